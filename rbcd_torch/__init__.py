@@ -1,0 +1,21 @@
+"""The exact Wasserstein distance and its transport plan, as a fast PyTorch loss."""
+
+from .loss.functional import optimal_pairs, transport_cost, w2_distance
+from .loss.modules import W2Loss, WassersteinLoss
+from .solver.api import solve, solve_sample
+from .solver.rounding import round_plan
+from .solver.solution import Solution, Step
+
+__version__ = "0.1.0"
+__all__ = [
+    "Solution",
+    "Step",
+    "W2Loss",
+    "WassersteinLoss",
+    "optimal_pairs",
+    "round_plan",
+    "solve",
+    "solve_sample",
+    "transport_cost",
+    "w2_distance",
+]

@@ -1,0 +1,1 @@
+"""The solver as a PyTorch loss. Its public names are exported by `rbcd_torch`."""

@@ -1,0 +1,82 @@
+"""What every loss does: solve under autograd, reduce, and hand back tensors like the input's."""
+
+import sys
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..solver.checks import check_choice, check_period, check_power
+from ..solver.options import read_options
+from .function import Transport
+from .inputs import Inputs, batch_size
+from .job import Job, Settings
+from .slots import Slots
+
+_Value = TypeVar("_Value")
+
+
+def read_settings(
+    p: float, period: Any, root: bool, reduction: str, nan_policy: str, options: dict[str, Any]
+) -> Settings:
+    check_choice("reduction", reduction, ("mean", "sum", "none"))
+    check_choice("nan_policy", nan_policy, ("raise", "propagate"))
+    if period is not None:
+        period = check_period(period.tolist() if isinstance(period, Tensor) else period).tolist()
+    return Settings(check_power(p), period, root, reduction, nan_policy, read_options(options))
+
+
+def eagerly(work: Callable[[], _Value]) -> _Value:
+    """Run `work` outside any `torch.compile` graph, without importing the compiler (1 s) to do so."""
+    return _uncompiled()(work) if "torch._dynamo" in sys.modules else work()
+
+
+def _uncompiled() -> Any:
+    if not _UNCOMPILED:
+        _UNCOMPILED.append(torch.compiler.disable(lambda work: work()))
+    return _UNCOMPILED[0]
+
+
+_UNCOMPILED: list[Any] = []
+
+
+def evaluate(
+    inputs: Inputs,
+    settings: Settings,
+    return_plan: bool,
+    slots: Slots | None = None,
+    key: Hashable = None,
+) -> Any:
+    tensors = inputs[:4]
+    training = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    job = Job(settings, batch_size(inputs), [] if slots is None else slots.get(key, training))
+    value = Transport.apply(job, *tensors)
+    if slots is not None:
+        slots.put(key, training, job.warm)
+    for result in job.results:
+        if result is not None and not result.outcome.converged:
+            reason = result.outcome.message.partition(";")[0]
+            warnings.warn(
+                f"the transport solver stopped early ({reason}), so the loss is only an upper "
+                "bound. Lift the limit for the exact value.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            break
+    if not job.batched:
+        value = value.squeeze(0)
+    elif settings.reduction != "none":
+        value = value.mean() if settings.reduction == "mean" else value.sum()
+    value = value.to(inputs.dtype).to(inputs.device)
+    return (value, _sparse_plan(job, inputs)) if return_plan else value
+
+
+def _sparse_plan(job: Job, inputs: Inputs) -> Tensor:
+    skip = 0 if job.batched else 1
+    indices, mass = torch.from_numpy(np.stack(job.plan[skip:3])), torch.from_numpy(job.plan.mass)
+    shape = (job.size, job.n, job.m)[skip:]
+    plan = torch.sparse_coo_tensor(indices, mass, shape, device="cpu", check_invariants=False)
+    return plan.coalesce().to(inputs.dtype).to(inputs.device)

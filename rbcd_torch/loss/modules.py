@@ -1,0 +1,125 @@
+"""The losses as modules, which keep their plans warm from call to call."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from torch import Tensor, nn
+
+from .evaluate import eagerly, evaluate, read_settings
+from .gather import gather
+from .inputs import read_clouds
+from .slots import Slots
+
+
+class WassersteinLoss(nn.Module):
+    """The exact distance `W_p = (min over plans P of sum P[i, j] |x[i] - y[j]|^p)^(1/p)`.
+
+    Args:
+        p: The power of the Euclidean distance, at least 1.
+        power: Return `W_p ** p`.
+
+    `W2Loss` documents the other arguments and the shapes.
+    """
+
+    def __init__(
+        self,
+        p: float = 2,
+        power: bool = False,
+        reduction: str = "mean",
+        warm_start: bool = True,
+        period: Any = None,
+        nan_policy: str = "raise",
+        gather: bool = False,
+        **solver_options: Any,
+    ) -> None:
+        super().__init__()
+        if solver_options.pop("squared", False):
+            if p != 2:
+                raise ValueError(f"squared is for p=2. For W_p ** p with p={p}, pass power=True.")
+            power = True
+        self._settings = read_settings(p, period, not power, reduction, nan_policy, solver_options)
+        self._solver_options, self._gather = solver_options, gather
+        self._slots = Slots() if warm_start else None
+
+    def forward(
+        self,
+        x: Tensor,
+        y: Tensor,
+        a: Tensor | None = None,
+        b: Tensor | None = None,
+        *,
+        key: Hashable = None,
+        return_plan: bool = False,
+    ) -> Any:
+        """The loss, or `(loss, plan)`. `key` names the warm start, if a step has several problems."""
+
+        def work() -> Any:
+            inputs = gather(lambda: read_clouds(x, y, a, b)) if self._gather else read_clouds(x, y, a, b)
+            # A tensor hashes by identity, so a fresh one would never find its slot again.
+            slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
+            return evaluate(inputs, self._settings, return_plan, self._slots, slot)
+
+        return eagerly(work)
+
+    def reset(self) -> None:
+        """Forget all warm starts."""
+        if self._slots is not None:
+            self._slots = Slots()
+
+    def _exponent_repr(self) -> str:
+        return f"p={self._settings.p:g}, power={not self._settings.root}"
+
+    def extra_repr(self) -> str:
+        settings = self._settings
+        shown = {
+            "reduction": (settings.reduction, "mean"),
+            "warm_start": (self._slots is not None, True),
+            "period": (settings.period, None),
+            "nan_policy": (settings.nan_policy, "raise"),
+            "gather": (self._gather, False),
+        }
+        changed = {name: value for name, (value, default) in shown.items() if value != default}
+        listed = (f"{name}={value!r}" for name, value in (changed | self._solver_options).items())
+        return ", ".join([self._exponent_repr(), *listed])
+
+
+class W2Loss(WassersteinLoss):
+    """The exact 2-Wasserstein distance between weighted point clouds.
+
+    Gradients reach both clouds and both weight vectors. A warm start changes only the time.
+
+    Args:
+        squared: Return W2² rather than W2.
+        reduction: Over a batch: "mean", "sum" or "none".
+        warm_start: Start each call from the last one with the same `key`.
+        period: Makes the space a torus: one length, or one for each axis.
+        nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
+        gather: Under `torch.distributed`, join the clouds of all ranks. All must make the call.
+        **solver_options: As for `solve`.
+
+    Shape:
+        - x: (n, d), (B, n, d), or (n,) on a line. y: likewise, with m points.
+        - a: (n,) or (B, n), nonnegative, scaled to sum 1; uniform by default. b: likewise.
+        - An input without the batch axis is shared by the batch.
+        - Output: a scalar, or (B,) if `reduction="none"`.
+        - Plan: a sparse COO tensor, (n, m) or (B, n, m), without gradient.
+
+    Example:
+        >>> loss = W2Loss()(generator(noise), target)
+        >>> loss.backward()
+    """
+
+    def __init__(
+        self,
+        squared: bool = False,
+        reduction: str = "mean",
+        warm_start: bool = True,
+        period: Any = None,
+        nan_policy: str = "raise",
+        gather: bool = False,
+        **solver_options: Any,
+    ) -> None:
+        super().__init__(2, squared, reduction, warm_start, period, nan_policy, gather, **solver_options)
+
+    def _exponent_repr(self) -> str:
+        return f"squared={not self._settings.root}"

@@ -1,0 +1,74 @@
+"""How the plan and the duals move with the inputs, for second derivatives in the weights.
+
+While the plan's support stays the same, its masses are linear in the weights and its duals are
+linear in the costs. The two maps are each other's transpose: both invert the support's
+incidence matrix.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..solver.kernels.jit import Floats
+from .job import Job
+
+
+class _Support:
+    def __init__(self, job: Job) -> None:
+        first = job.plan.problem * (job.n + job.m)
+        self.ends = first + job.plan.row, first + job.n + job.plan.col
+        self.arcs, self.nodes = len(first), job.size * (job.n + job.m)
+
+    @cached_property
+    def _factors(self) -> tuple[Any, Any]:
+        from scipy.sparse.csgraph import connected_components
+        from scipy.sparse.linalg import splu
+
+        ones, arc = np.ones(self.arcs), np.arange(self.arcs)
+        graph = scipy.sparse.csr_array((ones, self.ends), shape=(self.nodes, self.nodes))
+        _, roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)
+        kept = np.delete(np.arange(self.nodes), roots)  # One equation of each tree is redundant.
+        if len(kept) != self.arcs:
+            raise RuntimeError("second derivatives in the weights need a plan from pricing=True")
+        entries = np.tile(ones, 2), (np.concatenate(self.ends), np.tile(arc, 2))
+        incidence = scipy.sparse.csr_array(entries, shape=(self.nodes, self.arcs))
+        return kept, splu(incidence[kept].tocsc())
+
+    def solve(self, given: Floats, for_duals: bool) -> Floats:
+        out = np.zeros(self.nodes if for_duals else self.arcs)
+        if given.any():  # A first derivative passes only zeros, and is spared the factorisation.
+            kept, factors = self._factors
+            if for_duals:
+                out[kept] = factors.solve(given, "T")
+            else:
+                out[:] = factors.solve(given[kept])
+        return out
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(given: Tensor, support: _Support, for_duals: bool) -> Tensor:
+        return torch.from_numpy(support.solve(given.numpy(force=True), for_duals))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.support, ctx.for_duals = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return _Solve.apply(grads[0], ctx.support, not ctx.for_duals), None, None
+
+
+def follow_inputs(
+    job: Job, mass: Tensor, duals: Tensor, shares: Tensor, costs: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`mass` and `duals`, unchanged in value, but differentiable in `shares` and `costs`."""
+    if any(result is None for result in job.results):
+        return mass, duals
+    support = _Support(job)
+    mass = mass + _Solve.apply((shares - shares.detach()).reshape(-1), support, False)
+    return mass, duals + _Solve.apply(costs - costs.detach(), support, True).view(duals.shape)

@@ -1,0 +1,32 @@
+"""Where a loss keeps its warm starts."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from ..solver.warm import Warm
+
+CAPACITY = 64
+
+
+class Slots:
+    """The warm starts of the 64 keys used last, apart for training and for evaluation.
+
+    Each step is one operation on a dict, so threads need no lock. Copies and pickles are empty.
+    """
+
+    def __init__(self) -> None:
+        self._shelves: tuple[dict[Hashable, list[Warm | None]], ...] = ({}, {})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Slots, ()
+
+    def get(self, key: Hashable, training: bool) -> list[Warm | None]:
+        """Evaluation may borrow the start that training left, but never replaces it."""
+        return self._shelves[training].get(key) or self._shelves[True].get(key, [])
+
+    def put(self, key: Hashable, training: bool, warm: list[Warm | None]) -> None:
+        shelf = self._shelves[training]
+        shelf.pop(key, None)
+        shelf[key] = warm
+        for oldest in list(shelf)[:-CAPACITY]:
+            shelf.pop(oldest, None)

@@ -1,0 +1,82 @@
+"""`solve` and `solve_sample`: NumPy in, `Solution` out."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from .budget import Budget, available_threads
+from .checks import common_total
+from .options import Options, read_options
+from .problem import CloudProblem, MatrixProblem, Problem
+from .run import run
+from .solution import Solution
+
+
+def solve(
+    C: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, **solver_options: Any
+) -> Solution:
+    """Minimise `sum(P * C)` over plans `P >= 0` with row sums `a` and column sums `b`.
+
+    The method is ARBCD (Xie, Wang and Zhang, "Randomized methods for computing optimal transport
+    without regularization and their convergence analysis"), with priced working sets.
+
+    Args:
+        C: Costs, of shape (n, m). `inf` forbids a pair.
+        a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
+
+    Keyword Args:
+        method: The working-set rule: "arbcd", "rbcd-sdb", "rbcd-db" or "rbcd0".
+        pricing: False runs the algorithm exactly as published.
+        backend: The subproblem solver: "simplex" or "highs".
+        block_size: The paper's m: a draw has about m² entries. 16 with pricing, 100 without.
+        band_probability: The paper's s, the chance of a band rather than a submatrix (0.1).
+        momentum_interval: The paper's T, the iterations between momentum draws (10).
+        init: "auto", "product", a nearly feasible plan (dense or sparse), or a `Solution`.
+        rtol: Stop once the relative error is proved to be at most this.
+        max_iter: Stop after this many subproblems. No limit with pricing, 10,000 without.
+        time_limit: Stop after this many seconds, plus one pricing pass for the gap.
+        seed: Seeds the draws (0). None takes a fresh seed.
+        callback: Gets each `Step`, and stops the run by returning True.
+        progress: Show a progress bar.
+        threads: At most this many threads. The default is one for each core.
+    """
+    options = read_options(solver_options)
+    return _solve(MatrixProblem(C, a, b), options, common_total(a, b))
+
+
+def solve_sample(
+    x: ArrayLike,
+    y: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    p: float = 2,
+    period: ArrayLike | None = None,
+    **solver_options: Any,
+) -> Solution:
+    """`solve` for the costs `|x[i] - y[j]| ** p`, without their matrix. `value` is W_p ** p.
+
+    Args:
+        x, y: Points, of shapes (n, d) and (m, d), or (n,) and (m,) on a line.
+        p: The power of the Euclidean distance, at least 1.
+        period: Makes the space a torus: one length, or one for each axis.
+    """
+    options = read_options(solver_options)
+    return _solve(CloudProblem(x, y, a, b, p, period), options, common_total(a, b))
+
+
+def _solve(problem: Problem, options: Options, mass: float) -> Solution:
+    budget = Budget(options.threads or available_threads())
+    result, warm = run(problem, options, budget, mass=mass, record=True)
+    bound, converged, iterations, history, message = result.outcome
+    value, gap = (float(problem.in_user_units(cost)) * mass for cost in (result.value, bound.gap))
+    if math.isinf(result.value):
+        gap = math.inf
+    elif math.isinf(value):
+        raise ValueError("the transport cost overflows float64: rescale the input")
+    entries = (result.mass * mass, (result.row, result.col))
+    plan = scipy.sparse.csr_array(entries, shape=(problem.n, problem.m))
+    u, v = (np.nan_to_num(problem.in_user_units(dual)) for dual in result.duals(True))
+    return Solution(value, plan, u, v, gap, converged, iterations, history, message, warm)

@@ -1,0 +1,133 @@
+"""Costs answer two questions: what does this pair cost, and which columns suit this row best?
+
+A matrix and the kinds of point cloud in `clouds.py` answer them in their own ways, so nothing
+else in the solver knows which it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .budget import Budget
+from .kernels.jit import Floats, Ids
+from .kernels.lanes import LANES
+from .kernels.ranking import Answer, Query, column_minima, scan_matrix
+from .kernels.simplex import Arcs, merge
+
+#: Writes the answer to a query under some fixed v, and returns the number of arcs.
+Scan = Callable[[Query, Answer], int]
+
+
+def ids(count: int) -> Ids:
+    return np.arange(count, dtype=np.uint32)
+
+
+def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
+    """Merge two lists that are sorted by row. A row keeps old arcs until it has `width` in all."""
+    if old is None:
+        return new
+    size = len(new.row) + len(old.row)
+    out = Arcs(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
+    count = merge(new, old, m, width, out)
+    return Arcs(out.row[:count], out.col[:count], out.cost[:count])
+
+
+class PairCosts(ABC):
+    n: int
+    m: int
+
+    @abstractmethod
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        """The exact costs of the given pairs."""
+
+
+class Costs(PairCosts):
+    #: How many arcs of each row are worth keeping at hand.
+    width = 12
+    #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
+    rows_at_once: int
+
+    @abstractmethod
+    def scan(self, v: Floats, partner: Ids) -> Scan:
+        """A scan of `cost - v`. `partner` is a hint: for each column, a row that it suits."""
+
+    @abstractmethod
+    def every_other(self) -> "Costs":
+        """The costs between the even rows and the even columns, of those that have a successor."""
+
+    @abstractmethod
+    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+        """About the least `cost - u` over `rows` in each column. `partner` is a column per row."""
+
+    @abstractmethod
+    def matrix(self, budget: Budget) -> tuple[Floats, bool]:
+        """All costs of a small problem, and whether they are exact. Columns may be padded."""
+
+    def arcs(self, row: Ids, col: Ids) -> Arcs:
+        return Arcs(row, col, self.pairs(row, col))
+
+    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
+        def answer_from(start: int, _: Budget) -> Answer:
+            part = slice(start, start + self.rows_at_once)
+            query = Query(rows[part], limit[part], k)
+            size = len(query.rows)
+            row, col = np.empty(size * k, np.uint32), np.empty(size * k, np.uint32)
+            answer = Answer(row, col, np.empty(size))
+            count = scan(query, answer)
+            return Answer(row[:count], col[:count], answer.least)
+
+        if len(rows) <= self.rows_at_once:
+            return answer_from(0, budget)
+        parts = budget.map(answer_from, range(0, len(rows), self.rows_at_once))
+        return Answer(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def best(self, scan: Scan, rows: Ids, budget: Budget) -> Arcs:
+        """The `width` most promising arcs of each of `rows`."""
+        found = self.ask(scan, rows, np.full(len(rows), np.inf), min(self.width, LANES), budget)
+        return self.arcs(found.row, found.col)
+
+    def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
+        """Check `u[i] + v[j] <= cost` on every pair."""
+        found = self.ask(scan, ids(self.n), u, 1, budget)
+        if len(found.row) == 0:
+            return Violations(found.row, None, u)
+        arcs = confirmed(self.arcs(found.row, found.col), u, v)
+        return Violations(arcs.row, arcs, found.least)
+
+
+class Violations(NamedTuple):
+    rows: Ids  # Each row that has a violated pair.
+    arcs: Arcs | None  # At least one such pair for each of them.
+    u: Floats  # Lowered until no pair is violated.
+
+
+def confirmed(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
+    """The arcs that their exact cost shows to be violated; a scan may round differently."""
+    keep = arcs.cost - v[arcs.col] < u[arcs.row]
+    return Arcs(arcs.row[keep], arcs.col[keep], arcs.cost[keep])
+
+
+class MatrixCosts(Costs):
+    def __init__(self, matrix: Floats) -> None:
+        self._matrix = matrix
+        self.n, self.m = matrix.shape
+        self.rows_at_once = max(1, (1 << 21) // self.m)
+
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        return self._matrix.take(row * np.int64(self.m) + col)
+
+    def scan(self, v: Floats, partner: Ids) -> Scan:
+        return lambda query, answer: scan_matrix(self._matrix, query.rows, v, query, answer)
+
+    def every_other(self) -> "MatrixCosts":
+        return MatrixCosts(self._matrix[:-1:2, :-1:2].copy())
+
+    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+        v = np.full(self.m, np.inf)
+        column_minima(self._matrix, rows, u, v)
+        return v
+
+    def matrix(self, budget: Budget) -> tuple[Floats, bool]:
+        return self._matrix, True

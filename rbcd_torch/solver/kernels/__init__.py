@@ -1,0 +1,1 @@
+"""The compiled hot loops. They take plain arrays, release the GIL and check nothing."""

@@ -1,0 +1,54 @@
+"""How kernels are compiled and cached, and the array types that they share."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Ints = NDArray[np.int64]
+# Unsigned, so that Numba leaves out its test for negative indices.
+Ids = NDArray[np.uint32]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls, and keep the result on disk where possible."""
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def step(function: _Function) -> _Function:
+    """Compile a part of a kernel. It cannot allocate, which spares it reference counting."""
+    compiler = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(_Function, compiler(function))
+
+
+class _Announcer(event.Listener):
+    """Explains the first call's pause, once. A kernel loaded from the cache raises no event."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith(__package__):
+            self.announced = True
+            print(
+                "rbcd_torch: compiling the solver. This takes some seconds; later runs use a cache.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        """The listener interface requires this; there is nothing to add."""
+
+
+event.register("numba:compile", _Announcer())

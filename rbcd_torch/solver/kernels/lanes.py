@@ -1,0 +1,196 @@
+"""A vector of 16 floats for Numba.
+
+LLVM does not vectorise a loop that also selects, ranks or branches, and those are our hot loops.
+Kernels therefore work on explicit vectors, which LLVM maps to whatever registers the CPU has.
+Vectors support `+ - *` and `vector[lane]`; a scalar operand is repeated in every lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_I32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_I32, LANES), picks))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+    if isinstance(given, Vector):
+        if given == wanted:
+            return value
+        return builder.fpext(value, context.get_value_type(wanted))
+    blank = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    scalar = context.cast(builder, value, given, wanted.dtype)
+    return _shuffle(builder, builder.insert_element(blank, scalar, _I32(0)), blank, [0] * LANES)
+
+
+def _lanewise(emit: Callable[..., Any], result: Any = None) -> Callable[..., Any]:
+    """The typing of `emit(builder, *vectors)`. Operands take the widest vector's type."""
+
+    def typed(*operands: Any) -> Any:
+        vectors = [operand for operand in operands if isinstance(operand, Vector)]
+        common = max(vectors, key=lambda vector: vector.dtype.bitwidth)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(values, signature.args, strict=True)
+            return emit(builder, *(_as_vector(context, builder, *pair, common) for pair in pairs))
+
+        return (result or common)(*operands), generate
+
+    return typed
+
+
+def _unary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a: _lanewise(emit)(a))
+
+
+def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
+    return intrinsic(lambda _, a, b: _lanewise(emit, result)(a, b))
+
+
+def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    bits = 64 if isinstance(kind.element, ir.DoubleType) else 32
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v16f{bits}")
+    return builder.call(function, vectors)
+
+
+def _emit_minimum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _emit_below(builder: Any, a: Any, b: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
+
+
+def _fold(combine: Callable[..., Any]) -> Any:
+    def emit(builder: Any, a: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            a = combine(builder, a, _shuffle(builder, a, a, [k ^ half for k in range(LANES)]))
+        return builder.extract_element(a, _I32(0))
+
+    return intrinsic(lambda _, a: _lanewise(emit, a.dtype)(a))
+
+
+minimum = _binary(_emit_minimum)
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", a))
+lowest = _fold(_emit_minimum)
+total = _fold(lambda builder, a, b: builder.fadd(a, b))
+#: `below(a, b)` is an integer whose bit k is set where `a[k] < b[k]`.
+below = _binary(_emit_below, types.int64)
+#: `shifted(a, first)` is `first, a[0], ..., a[14]`.
+shifted = _binary(lambda builder, a, b: _shuffle(builder, a, b, [LANES, *range(LANES - 1)]))
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, fused where the CPU can."""
+    return _lanewise(lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))(a, b, c)
+
+
+@intrinsic
+def where_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `a < b`, and `otherwise` in the rest."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _lanewise(emit)(a, b, then, otherwise)
+
+
+@intrinsic
+def filled(_: Any, value: Any) -> Any:
+    """A vector with `value` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _as_vector(context, builder, values[0], value, Vector(value))
+
+    return Vector(value)(value), generate
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit. `bits &= bits - 1` clears it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, values[0])
+    if context.enable_boundscheck:
+        for end in (values[1], builder.add(values[1], values[1].type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    vector = context.get_value_type(Vector(kind.dtype))
+    return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """`array.flat[start : start + 16]`, of a C-contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return (Vector(array.dtype)(array, types.intp), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """`array.flat[start : start + 16] = vector`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, Vector(array.dtype)), generate
+
+
+@intrinsic
+def _lane(_: Any, vector: Any, lane: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return vector.dtype(vector, types.intp), generate
+
+
+def _define(operation: Any, implementation: Any) -> None:
+    @overload(operation)
+    def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical.
+        if isinstance(a, Vector) or isinstance(b, Vector):
+            return lambda a, b: implementation(a, b)
+        return None
+
+
+absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
+_define(operator.add, _binary(lambda builder, a, b: builder.fadd(a, b)))
+_define(operator.sub, _binary(lambda builder, a, b: builder.fsub(a, b)))
+_define(operator.mul, _binary(lambda builder, a, b: builder.fmul(a, b)))
+_define(operator.getitem, _lane)

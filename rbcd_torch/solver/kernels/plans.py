@@ -1,0 +1,109 @@
+"""Building feasible plans in integer units of mass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import Floats, Ids, Ints, kernel
+from .tree import add_exactly
+
+
+class Plan(NamedTuple):
+    row: Ids
+    col: Ids
+    flow: Ints
+
+
+@kernel
+def staircase(supply: Ints, demand: Ints, out: Plan) -> None:
+    """The north-west corner rule: n + m - 1 arcs. Those without flow run down a column."""
+    i = j = 0
+    left, wanted = supply[0], demand[0]
+    for arc in range(len(out.row)):
+        flow = min(left, wanted)
+        out.row[arc], out.col[arc], out.flow[arc] = i, j, flow
+        left, wanted = left - flow, wanted - flow
+        if left == 0 and i + 1 < len(supply):
+            i += 1
+            left = supply[i]
+        elif j + 1 < len(demand):
+            j += 1
+            wanted = demand[j]
+
+
+@kernel
+def fill(plan: Plan, most: Ints, supply: Ints, demand: Ints) -> None:
+    """Arc by arc, add as much flow as `most` and what is left of `supply` and `demand` allow."""
+    for arc in range(len(plan.row)):
+        i, j = plan.row[arc], plan.col[arc]
+        flow = min(most[arc], supply[i], demand[j])
+        plan.flow[arc] += flow
+        supply[i] -= flow
+        demand[j] -= flow
+
+
+@kernel
+def refine(
+    coarse: Plan, next_row: Ints, next_col: Ints, supply: Ints, demand: Ints, out: Plan
+) -> int:
+    """Share the flow between two groups among their members, in order. A forest stays a forest.
+
+    Groups are runs of members; `next_row` and `next_col` start at the first of each. All four
+    vectors are used up. Returns the number of arcs.
+    """
+    count = 0
+    for arc in range(len(coarse.row)):
+        left = coarse.flow[arc]
+        while left > 0:
+            i, j = next_row[coarse.row[arc]], next_col[coarse.col[arc]]
+            flow = min(left, supply[i], demand[j])
+            out.row[count], out.col[count], out.flow[count] = i, j, flow
+            count, left = count + 1, left - flow
+            supply[i] -= flow
+            demand[j] -= flow
+            next_row[coarse.row[arc]] += supply[i] == 0
+            next_col[coarse.col[arc]] += demand[j] == 0
+    return count
+
+
+@kernel
+def cost_and_gap(plan: Plan, total: int, cost: Floats, u: Floats, v: Floats) -> tuple[float, float]:
+    """A plan's cost per unit of mass, and its excess over the dual value of `u` and `v`."""
+    value = residue = gap = 0.0
+    for arc in range(len(plan.row)):
+        share = plan.flow[arc] / total
+        value, residue = add_exactly(value, residue, share * cost[arc], 0.0)
+        gap += share * (cost[arc] - v[plan.col[arc]] - u[plan.row[arc]])
+    return value, max(gap, 0.0)
+
+
+@kernel
+def weighted_sum(weights: Floats, values: Floats) -> float:
+    """A dot product that is accurate enough not to depend on the order of its terms."""
+    result = residue = 0.0
+    for at in range(len(weights)):
+        result, residue = add_exactly(result, residue, weights[at] * values[at], 0.0)
+    return result
+
+
+@kernel
+def drop_dust(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
+    """Remove the flows that only make up for the rounding of the weights. Returns the rest's count.
+
+    A flow is dust if it is tiny beside the total and beside both of its ends. On a pair that
+    costs 1e30 it would otherwise decide the value.
+    """
+    count = 0
+    for arc in range(len(plan.row)):
+        i, j, flow = plan.row[arc], plan.col[arc], plan.flow[arc]
+        if flow > min(total >> 48, min(supply[i], demand[j]) >> 20):
+            plan.row[count], plan.col[count], plan.flow[count] = i, j, flow
+            count += 1
+    return count
+
+
+@kernel
+def add_marginals(plan: Plan, sent: Ints, received: Ints) -> None:
+    for arc in range(len(plan.row)):
+        sent[np.int64(plan.row[arc])] += plan.flow[arc]
+        received[np.int64(plan.col[arc])] += plan.flow[arc]

@@ -1,0 +1,179 @@
+"""The spanning tree of a basic plan, and its potentials.
+
+Rows are the nodes 0 to n - 1, columns the next m, and the last node is an artificial root.
+Each part of the plan hangs from the root by one column, on an arc that never carries flow and
+whose "cost" is that column's potential. So no big-M cost is needed.
+
+Invariants:
+- The tree is strongly feasible: the arc from a column up to a row has positive flow. With the
+  simplex's leaving rule, this rules out cycling.
+- Flows are integers, so degeneracy is exact.
+- `potential[row] - potential[col]` is the cost of each tree arc; u is `potential` on the rows and
+  v is `-potential` on the columns. `potential + residue` holds it to twice float64's precision,
+  so that neither long paths nor huge costs blur the small potentials behind them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import Floats, Ids, Ints, kernel, step
+
+#: An arc counts as improving only if it beats this share of its two potentials.
+SLACK = 2.0**-47
+_RESIDUE_ERROR = 2.0**-96
+
+
+class Tree(NamedTuple):
+    n: int
+    parent: Ids
+    depth: Ids
+    after: Ids  # The next node in a cyclic preorder.
+    before: Ids
+    flow: Ints  # On the arc to the parent.
+    cost: Floats  # Of the arc to the parent.
+    potential: Floats
+    residue: Floats
+    noise: Floats  # A bound on the error that a potential inherits from its ancestors.
+
+
+def empty_tree(n: int, m: int) -> Tree:
+    links = np.zeros((4, n + m + 1), np.uint32)
+    reals = np.zeros((4, n + m + 1))
+    flow = np.zeros(n + m + 1, np.int64)
+    return Tree(n, links[0], links[1], links[2], links[3], flow, *reals)
+
+
+@step
+def add_exactly(high: float, low: float, other: float, other_low: float) -> tuple[float, float]:
+    """Add two numbers that are each a float and its residue (Knuth's two-sum)."""
+    rough = high + other
+    taken = rough - high
+    lost = (high - (rough - taken)) + (other - taken) + (low + other_low)
+    result = rough + lost
+    return result, lost - (result - rough)
+
+
+@step
+def slack(tree: Tree, node: int) -> float:
+    return SLACK * abs(tree.potential[node]) + tree.noise[node]
+
+
+@step
+def link(tree: Tree, first: int, second: int) -> None:
+    tree.after[first] = second
+    tree.before[second] = first
+
+
+@kernel
+def plant(tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, tops: Ids) -> None:
+    """Fill `tree` from arcs whose positive flows form a forest.
+
+    Each part hangs by its first column in `tops`, which keeps its dual from `v`. An arc without
+    flow joins two parts if it can do so from a column down to a row.
+    """
+    n, root = tree.n, len(tree.parent) - 1
+    first = np.empty(root, np.int64)
+    following = np.empty(2 * len(row), np.int64)
+    pending = np.empty(root, np.uint32)
+    for node in range(root):
+        first[node] = -1
+        tree.depth[node] = 0
+    for arc in range(len(row)):
+        following[2 * arc] = first[n + col[arc]]
+        first[n + col[arc]] = 2 * arc
+        if flow[arc] > 0:
+            following[2 * arc + 1] = first[row[arc]]
+            first[row[arc]] = 2 * arc + 1
+    last = root
+    tree.parent[root] = root
+    for j in tops:
+        top = n + j
+        if tree.depth[top] > 0:
+            continue
+        tree.parent[top], tree.depth[top], tree.flow[top], tree.cost[top] = root, 1, 0, -v[j]
+        pending[0], count = top, 1
+        while count > 0:
+            count -= 1
+            node = np.int64(pending[count])
+            link(tree, last, node)
+            last = node
+            end = first[node]
+            while end >= 0:
+                arc = end >> 1
+                child = n + col[arc] if end & 1 else np.int64(row[arc])
+                if tree.depth[child] == 0:
+                    tree.parent[child], tree.depth[child] = node, tree.depth[node] + 1
+                    tree.flow[child], tree.cost[child] = flow[arc], cost[arc]
+                    pending[count] = child
+                    count += 1
+                end = following[end]
+    link(tree, last, root)
+
+
+@kernel
+def compute_potentials(tree: Tree) -> None:
+    """Derive every potential afresh from the costs of the tree's arcs."""
+    root = len(tree.parent) - 1
+    node = tree.after[root]
+    while node != root:
+        above = tree.parent[node]
+        rise = tree.cost[node] if node < tree.n or above == root else -tree.cost[node]
+        tree.potential[node], tree.residue[node] = add_exactly(
+            tree.potential[above], tree.residue[above], rise, 0.0
+        )
+        tree.noise[node] = max(tree.noise[above], _RESIDUE_ERROR * abs(tree.potential[above]))
+        node = tree.after[node]
+
+
+@kernel
+def lowered_duals(tree: Tree, duals: Floats) -> None:
+    """Write u and then v, each less its slack. An arc that violates these is worth a pivot."""
+    for node in range(len(duals)):
+        dual = tree.potential[node] if node < tree.n else -tree.potential[node]
+        duals[node] = dual - 2 * slack(tree, node)
+
+
+@kernel
+def list_arcs(tree: Tree, least: int, row: Ids, col: Ids, below: Ids) -> int:
+    """Write the tree's arcs with at least `least` flow, and the lower node of each."""
+    n, root = tree.n, len(tree.parent) - 1
+    count = 0
+    for node in range(root):
+        above = np.int64(tree.parent[node])
+        if above != root and tree.flow[node] >= least:
+            row[count], col[count] = min(node, above), max(node, above) - n
+            below[count] = node
+            count += 1
+    return count
+
+
+@kernel
+def find_partners(tree: Tree, partner: Ids) -> None:
+    """For each column, a row that sends it mass."""
+    n, root = tree.n, len(tree.parent) - 1
+    for node in range(root):
+        if tree.flow[node] > 0:
+            above = np.int64(tree.parent[node])
+            partner[max(node, above) - n] = min(node, above)
+
+
+@kernel
+def is_inflated(tree: Tree) -> bool:
+    """Whether the potentials are larger than paths over the plan's own costs can explain.
+
+    Their slack then hides real improvements. Both the mean and a head count are tested, because
+    one outlier's cost dominates any mean.
+    """
+    ratio = max(16.0 * len(tree.parent), 1e5)
+    costs = potentials = 0.0
+    arcs = drowned = 0
+    for node in range(len(tree.parent) - 1):
+        if tree.flow[node] > 0:
+            cost = abs(tree.cost[node])
+            size = (slack(tree, node) + slack(tree, np.int64(tree.parent[node]))) / SLACK
+            costs += tree.flow[node] * 2.0**-62 * cost
+            potentials += tree.flow[node] * 2.0**-62 * size
+            arcs += cost > 0
+            drowned += cost > 0 and size > ratio * cost
+    return potentials > ratio * costs or 8 * drowned > arcs

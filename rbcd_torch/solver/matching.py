@@ -1,0 +1,87 @@
+"""The start for two equally large, uniformly weighted clouds: a matching, built coarse to fine.
+
+Each level guesses v from a problem of half the size, matches the rows over their best few arcs
+under that guess, and prices the result. The rows that fail are matched again.
+"""
+
+import numpy as np
+
+from .budget import SLICE, Budget
+from .clouds import LOW_DIMENSION, CloudCosts, cloud_costs
+from .costs import Costs, ids, join
+from .kernels.assignment import assign
+from .kernels.jit import Floats, Ids
+from .kernels.lanes import LANES
+from .kernels.paths import FREE, Matching, augment, empty_search, row_starts
+from .kernels.simplex import Arcs
+
+#: Up to this size, one pass over the whole matrix beats the levels.
+DENSE_SIZE = 256
+_ROUNDS = 30  # Then the simplex, which cannot stall, takes over.
+
+
+def match(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]:
+    """A perfect matching that is optimal or nearly so, and the arcs that were tried."""
+    if costs.n <= DENSE_SIZE:
+        return _match_densely(costs, budget)
+    half = costs.n // 2
+    if isinstance(costs, CloudCosts) and costs.x.shape[1] <= LOW_DIMENSION:
+        x, y = ((points[:-1:2] + points[1::2]) / 2 for points in (costs.x, costs.y))
+        coarse, _ = match(cloud_costs(x, y, costs.metric), budget)
+        v = costs.transform_from(x, coarse.cost - coarse.v[coarse.col], 2 * coarse.col, budget)
+    else:
+        coarse, _ = match(costs.every_other(), budget)
+        u = coarse.cost - coarse.v[coarse.col]
+        v = costs.transform(2 * ids(half), u, 2 * coarse.col, budget)
+    col = ids(costs.n)
+    col[: 2 * half] = (2 * coarse.col[:, None] + ids(2)).ravel()
+    return rematch(costs, col, v, budget)
+
+
+def _match_densely(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]:
+    n = costs.n
+    matrix, exact = costs.matrix(budget)
+    if matrix.shape[1] % LANES:
+        matrix = np.hstack([matrix, np.zeros((n, -matrix.shape[1] % LANES))])
+    matching = Matching(ids(n), ids(n), np.empty(n), np.zeros(n))
+    assign(matrix, matching)
+    if not exact:
+        matching = matching._replace(cost=costs.pairs(ids(n), matching.col))
+    return matching, None
+
+
+def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> tuple[Matching, Arcs | None]:
+    """Match from a guess at v. The arcs of the matching `col` keep the short lists feasible."""
+    n, free, pool = costs.n, ids(costs.n), None
+    matching = Matching(col, np.empty(n, np.uint32), costs.pairs(free, col), v)
+    matching.row[col] = free
+    scan, start, violated = costs.scan(v, matching.row), np.empty(n + 1, np.int64), None
+    for _ in range(_ROUNDS):
+        if len(free) == 0 or budget.expired():
+            break
+        held = join(Arcs(free, matching.col[free], matching.cost[free]), violated, n, 64)
+        fresh = join(held, costs.best(scan, free, budget), n, 64)
+        pool = join(fresh, pool, n, 2 * costs.width)
+        row_starts(pool.row, start)
+        attempt = Matching(*(field.copy() for field in matching))
+        if not _augment(attempt, pool, start, free, budget):
+            break
+        matching, v = attempt, attempt.v
+        scan = costs.scan(v, matching.row)
+        held_v = v[matching.col]
+        u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
+        free, violated, _ = costs.violations(scan, u, v, budget)
+    return matching, pool
+
+
+def _augment(matching: Matching, pool: Arcs, start: np.ndarray, free: Ids, budget: Budget) -> bool:
+    matching.row[matching.col[free]] = FREE
+    # In spatial order, the columns left free would be swept ever further from the rows left free.
+    free = free[np.argsort(free * np.uint32(2654435761))]
+    search = empty_search(len(matching.row), len(pool.row))
+    while len(free):
+        done = augment(matching, pool, start, search, free, SLICE // 16)
+        if done < 0 or budget.expired():
+            return False
+        free = free[done:]
+    return True

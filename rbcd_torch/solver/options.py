@@ -1,0 +1,63 @@
+"""The solver's options, checked once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from .checks import check_choice, check_count, is_real
+from .solution import Step
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """`solve` documents the fields."""
+
+    method: str = "arbcd"
+    pricing: bool = True
+    backend: str = "simplex"
+    block_size: int | None = None
+    band_probability: float = 0.1
+    momentum_interval: int = 10
+    init: Any = "auto"
+    rtol: float = 0.0
+    max_iter: int | None = None
+    time_limit: float | None = None
+    seed: int | None = 0
+    callback: Callable[[Step], object] | None = None
+    progress: bool = False
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("arbcd", "rbcd-sdb", "rbcd-db", "rbcd0"))
+        check_choice("backend", self.backend, ("simplex", "highs"))
+        if isinstance(self.init, str):
+            check_choice("init", self.init, ("auto", "product"))
+        check_count("momentum_interval", self.momentum_interval, 1)
+        for name, least in (("block_size", 1), ("max_iter", 0), ("seed", 0), ("threads", 1)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        if not (is_real(self.band_probability) and 0 <= self.band_probability <= 1):
+            raise ValueError(f"band_probability must be from 0 to 1, not {self.band_probability!r}")
+        for name, value in (("rtol", self.rtol), ("time_limit", self.time_limit)):
+            if value is not None and not (is_real(value) and value >= 0):
+                raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be callable, not {self.callback!r}")
+
+    @property
+    def iteration_limit(self) -> float:
+        """Without pricing a run can stall for good, so it gets the paper's limit."""
+        if self.max_iter is not None:
+            return self.max_iter
+        return float("inf") if self.pricing else 10_000
+
+
+_NAMES = tuple(field.name for field in dataclasses.fields(Options))
+DEFAULTS = Options()
+
+
+def read_options(given: dict[str, Any]) -> Options:
+    for name in given:
+        if name not in _NAMES:
+            raise TypeError(f"unknown solver option {name!r}; the options are {', '.join(_NAMES)}")
+    return Options(**given) if given else DEFAULTS

@@ -1,0 +1,39 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import scipy.sparse
+
+from .kernels.jit import Floats
+
+
+class Step(NamedTuple):
+    """The state of a run after `iteration` subproblems. Iteration 0 is the start."""
+
+    iteration: int
+    cost: float
+    gap: float  #: A true upper bound on `cost` less the optimum.
+    time: float  #: Seconds since the run began.
+    feasibility: float  #: ‖P1 - a‖ + ‖Pᵀ1 - b‖, or ‖Ax - b‖ for a general LP.
+    nonzeros: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """A feasible plan, and duals that bound how far it is from the best one.
+
+    `u[i] + v[j] <= C[i, j]` holds on all pairs, and `value - a @ u - b @ v` is `gap`, both up to
+    rounding. Pass a solution as `init=` to start a similar problem from it.
+    """
+
+    value: float  #: The plan's cost: the sum of `plan * C`.
+    plan: scipy.sparse.csr_array
+    u: Floats = dataclasses.field(repr=False)
+    v: Floats = dataclasses.field(repr=False)
+    gap: float  #: A true upper bound on `value` less the optimum.
+    converged: bool  #: Whether the duals prove the plan optimal, or within `rtol` if one was given.
+    iterations: int
+    history: list[Step] = dataclasses.field(repr=False)
+    message: str  #: Why the run ended.
+    _warm: Any = dataclasses.field(default=None, repr=False)
