@@ -5,6 +5,7 @@ weights. `backward` builds both from torch operations on the plan's arcs alone, 
 time and memory and can itself be differentiated.
 """
 
+import inspect
 from typing import Any
 
 import torch
@@ -51,6 +52,10 @@ class Transport(torch.autograd.Function):
             grad_a = _weight_gradient(a, shares[:, :n], duals[:, :n], rate) if for_a else None
             grad_b = _weight_gradient(b, shares[:, n:], duals[:, n:], rate) if for_b else None
         return None, *arcs.gradients(mass, grad, value, for_x, for_y), grad_a, grad_b
+
+
+# `apply` reads the signature on every call, which is slow unless it is stored.
+Transport.forward.__signature__ = inspect.signature(Transport.forward)  # type: ignore[attr-defined]
 
 
 def _shares(weights: Tensor | None, size: int, count: int) -> Tensor:
@@ -106,7 +111,8 @@ class _CloudArcs(_Arcs):
         super().__init__(job)
         self.x, self.y, d = x, y, x.shape[-1]
         self.row, self.col = self.flat(x, job.plan.row, job.n), self.flat(y, job.plan.col, job.m)
-        start = x.reshape(-1, d).index_select(0, self.row)
+        self.in_order = job.size == 1 and job.one_arc_per_row
+        start = x.reshape(-1, d) if self.in_order else x.reshape(-1, d).index_select(0, self.row)
         end = y.reshape(-1, d).index_select(0, self.col)
         if job.settings.period is not None or job.settings.p != 2:
             start = start.double()
@@ -128,11 +134,12 @@ class _CloudArcs(_Arcs):
             move = self.move / self.per_arc(value)[:, None] if root else self.move
             strength = strength * _norm_power(move, p - 2)
         pull, d = self.move * strength.to(self.move.dtype)[:, None], self.move.shape[1]
-        x, y = self.x, self.y
-        return (
-            _summed(pull, self.row, x.numel() // d).view(x.shape) if for_x else None,
-            -_summed(pull, self.col, y.numel() // d).view(y.shape) if for_y else None,
-        )
+        x, y, grad_x, grad_y = self.x, self.y, None, None
+        if for_x:
+            grad_x = (pull if self.in_order else _summed(pull, self.row, x.numel() // d)).view(x.shape)
+        if for_y:
+            grad_y = -_summed(pull, self.col, y.numel() // d).view(y.shape)
+        return grad_x, grad_y
 
 
 def _norm_power(vectors: Tensor, power: float) -> Tensor:

@@ -41,6 +41,7 @@ class Job:
     plan: BatchPlan
     n: int
     m: int
+    one_arc_per_row: bool  # In the first problem.
 
     def __init__(self, settings: Settings, size: int | None, warm: list[Warm | None]) -> None:
         self.settings, self.batched, self.size = settings, size is not None, size or 1
@@ -69,6 +70,7 @@ class Job:
         self.results, self.warm = [result for result, _ in solved], [warm for _, warm in solved]
         plans = [self._plan_of(at, result) for at, result in enumerate(self.results)]
         self.plan = plans[0] if self.size == 1 else BatchPlan(*map(np.concatenate, zip(*plans, strict=True)))
+        self.one_arc_per_row = self.results[0] is not None and self.results[0].one_arc_per_row
         return np.array([self._value_of(result) for result in self.results])
 
     def _pose(self, x: Any, y: Any, a: Any, b: Any) -> Problem:

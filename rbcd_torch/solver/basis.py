@@ -48,9 +48,12 @@ def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Ids]:
     return Plan(row[:count], col[:count], tree.flow.take(node[:count])), node[:count]
 
 
-def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> None:
-    """Pivot to the best plan on the tree and `arcs`, or until the deadline."""
-    start, block = 0, max(16, int(math.sqrt(len(arcs.row))) // 2)
+def optimise(tree: Tree, arcs: Arcs, local: bool, budget: Budget) -> None:
+    """Pivot to the best plan on the tree and `arcs`, or until the deadline.
+
+    `local` pivots, among neighbours, are cheap. Others repay a longer search for a good one.
+    """
+    start, block = 0, 24 if local else 16 + int(1.5 * math.sqrt(len(arcs.row)))
     while start >= 0 and not budget.expired():
         pivots, start = simplex.pivot(tree, arcs, start, block, 4 * SLICE)
         if pivots:
@@ -75,7 +78,7 @@ class Basis:
     def relax(self) -> "Basis":
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
-            optimise(self.tree, self.pool, self._budget)
+            optimise(self.tree, self.pool, self.costs.clustered, self._budget)
         return self
 
     def bound(self) -> Bound:
@@ -129,7 +132,7 @@ class Basis:
             arcs = Arcs(*map(np.concatenate, zip(arcs, drawn, strict=True)))
         if self.backend == "highs":
             self._jump_with_highs(arcs)
-        optimise(self.tree, arcs, self._budget)
+        optimise(self.tree, arcs, costs.clustered, self._budget)
 
     def _jump_with_highs(self, arcs: Arcs) -> None:
         """Move to HiGHS's optimum. Pivots then remove what its tolerances have left."""

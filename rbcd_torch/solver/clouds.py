@@ -1,12 +1,13 @@
 """Costs between point clouds, computed on demand. `cloud_costs` picks the fastest kind."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .budget import Budget
-from .costs import Costs, Scan, Violations, confirmed, ids, join
+from .costs import Costs, Groups, Lift, Scan, Table, Violations, confirmed, ids, join
 from .kernels.distances import PANEL, centre_as_singles, cost_rows, pack, pair_costs, products
 from .kernels.index import Index, build_index, fit_floors, search
 from .kernels.jit import Floats, Ids, Singles
@@ -14,10 +15,8 @@ from .kernels.lanes import LANES
 from .kernels.line import best_on_line
 from .kernels.ranking import Answer, Query, scan_matrix
 
-FLAT = np.empty(0)
 #: Up to this dimension, boxes prune well and neighbours can stand in for one another.
 LOW_DIMENSION = 5
-_KEPT_BYTES = 1 << 24  # A table of all pairs is kept only while it is this small.
 
 
 class Metric(NamedTuple):
@@ -35,17 +34,24 @@ class Metric(NamedTuple):
 def cloud_costs(x: Floats, y: Floats, metric: Metric) -> "CloudCosts":
     """The index expects `y` in k-d order; any other order only makes it slower."""
     pairs, d = len(x) * len(y), x.shape[1]
-    if metric.p != 2 or pairs * (d + 8) <= 1 << 20:
-        return CloudCosts(x, y, metric)
-    if d <= LOW_DIMENSION or len(metric.period):
-        return IndexedCosts(x, y, metric)
-    return ProductCosts(x, y, metric)
+    if metric.p == 2 and (d <= LOW_DIMENSION or len(metric.period)):
+        return (IndexedCosts if pairs > 1 << 16 else CloudCosts)(x, y, metric)
+    return (ProductCosts if metric.p == 2 and pairs * d > 1 << 22 else CloudCosts)(x, y, metric)
 
 
-def _packed(points: Any, width: int) -> Any:
-    out = np.empty((-(-len(points) // width), points.shape[1], width), points.dtype)
-    pack(points, out)
+def _packed(points: Floats, width: int, dtype: type, centre: Floats, scale: float) -> Any:
+    out: Any = np.empty((-(-len(points) // width), points.shape[1], width), dtype)
+    pack(points, centre, scale, out)
     return out
+
+
+def _centroids(points: Floats, groups: Groups) -> Floats:
+    weighted = points[: len(groups.share)] * groups.share[:, None]
+    if groups.size == 1:
+        return weighted
+    centroids = weighted[::2].copy()
+    centroids[: len(weighted) // 2] += weighted[1::2]
+    return centroids
 
 
 class CloudCosts(Costs):
@@ -56,23 +62,25 @@ class CloudCosts(Costs):
         self.n, self.m = len(x), len(y)
         effort = x.shape[1] + (0 if metric.p in (1, 2) else 100)
         self.rows_at_once = max(1, min(1 << 18, (1 << 26) // effort) // self.m)
+        self.clustered = x.shape[1] <= LOW_DIMENSION
         self._kept: Any = None
 
     @cached_property
     def _runs(self) -> Floats:
-        return _packed(self.y, LANES)
+        return _packed(self.y, LANES, np.float64, np.zeros(self.y.shape[1]), 1.0)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self.metric.pairs(self.x, self.y, row, col)
 
-    def _exact_rows(self, rows: Ids) -> Floats:
-        out = np.empty((len(rows), len(self._runs) * LANES))
+    def _exact_rows(self, rows: Ids, out: Floats | None = None) -> Floats:
+        if out is None:
+            out = np.empty((len(rows), len(self._runs) * LANES))
         cost_rows(self.x, self._runs, self.metric.period, self.metric.p, rows, out)
         return out
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        if self.n <= self.rows_at_once:
-            table = self._table()
+        if self._kept is not None or self.n <= self.rows_at_once:
+            table = self.table(Budget(1)).matrix
             return lambda query, answer: scan_matrix(table, query.rows, v, query, answer)
         return self._row_scan(v)
 
@@ -81,13 +89,20 @@ class CloudCosts(Costs):
             self._exact_rows(query.rows), ids(len(query.rows)), v, query, answer
         )
 
-    def _table(self) -> Floats:
+    def table(self, budget: Budget) -> Table:
         if self._kept is None:
-            self._kept = self._exact_rows(ids(self.n))
-        return self._kept
+            table = np.empty((self.n, len(self._runs) * LANES))
+            self._kept = self._filled(table, self._exact_rows, self.rows_at_once, budget)
+        return Table(self._kept)
 
-    def matrix(self, budget: Budget) -> tuple[Floats, bool]:
-        return self._table(), True
+    def _filled(self, table: Any, write: Callable[..., Any], count: int, budget: Budget) -> Any:
+        rows, parts = ids(self.n), [slice(at, at + count) for at in range(0, self.n, count)]
+        budget.map(lambda part, _: write(rows[part], table[part]), parts)
+        return table
+
+    def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
+        x, y = _centroids(self.x, rows), _centroids(self.y, cols)
+        return cloud_costs(x, y, self.metric), partial(self.transform_from, x)
 
     def every_other(self) -> "CloudCosts":
         return cloud_costs(self.x[:-1:2].copy(), self.y[:-1:2].copy(), self.metric)
@@ -146,6 +161,8 @@ class ProductCosts(CloudCosts):
     beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
     """
 
+    table_size = 2048  # 16 MB
+
     def __init__(self, x: Floats, y: Floats, metric: Metric) -> None:
         super().__init__(x, y, metric)
         d = x.shape[1]
@@ -154,8 +171,9 @@ class ProductCosts(CloudCosts):
         centres = np.stack([x[:: 1 + self.n // 32].mean(0), y[:: 1 + self.m // 32].mean(0)])
         (x_own, x_other), (y_other, y_own) = _squares_to(x, centres), _squares_to(y, centres)
         x_size, y_size = np.sqrt(x_own.max()) or 1.0, np.sqrt(y_own.max()) or 1.0
-        self._x = _singles(x, centres[0], -1 / x_size)
-        self._panels = _packed(_singles(y, centres[1], 1 / y_size), PANEL)
+        self._x = np.empty(x.shape, np.float32)
+        centre_as_singles(x, centres[0], -1 / x_size, self._x)
+        self._panels = _packed(y, PANEL, np.float32, centres[1], 1 / y_size)
         self._unit = 2 * x_size * y_size
         between = float(np.square(centres[0] - centres[1]).sum())
         single, double = (d + 4) * 2.0**-24 * 1.01, (d + 8) * 2.0**-52
@@ -163,7 +181,17 @@ class ProductCosts(CloudCosts):
         y_error = single * x_size / y_size * y_own + double * (y_other + between)
         underflow = self._unit * d * 2.0**-120
         self._alpha = x_other - x_error - underflow
-        self._beta = y_other - y_error - between
+        self._beta, self._offset = y_other - y_error - between, y_other - between
+        self._known = np.full(self.n * self.m, np.nan) if self.n * self.m <= 64 * d else None
+
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        """Where the points outweigh a table of all pairs, each cost is computed once."""
+        if self._known is None:
+            return super().pairs(row, col)
+        keys = row * np.int64(self.m) + col
+        new = np.isnan(self._known[keys])
+        self._known[keys[new]] = super().pairs(row[new], col[new])
+        return self._known[keys]
 
     def _products(self, rows: Ids, out: Singles | None = None) -> Singles:
         if out is None:
@@ -172,17 +200,14 @@ class ProductCosts(CloudCosts):
         return out
 
     def _keep_products(self, budget: Budget) -> None:
-        if self._kept is None and 4 * self.n * self.m <= _KEPT_BYTES:
-            rows, table = ids(self.n), np.empty((self.n, len(self._panels) * PANEL), np.float32)
+        if self._kept is None and self.n * self.m <= self.table_size**2:
+            table = np.empty((self.n, len(self._panels) * PANEL), np.float32)
             count = max(64, (1 << 24) // self.y.size)
-            parts = [slice(start, start + count) for start in range(0, self.n, count)]
-            budget.map(lambda part, _: self._products(rows[part], table[part]), parts)
-            self._kept = table
+            self._kept = self._filled(table, self._products, count, budget)
 
-    def matrix(self, budget: Budget) -> tuple[Floats, bool]:
+    def table(self, budget: Budget) -> Table:
         self._keep_products(budget)
-        table = self._kept[:, : self.m] * np.float64(self._unit)
-        return table + self._alpha[:, None] + self._beta, False
+        return Table(self._kept, self._unit, self._offset)
 
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
         self._keep_products(budget)
@@ -223,10 +248,4 @@ class ProductCosts(CloudCosts):
 def _squares_to(points: Floats, centres: Floats) -> Floats:
     """The squared distances from each of two centres to the points."""
     point, centre = np.indices((len(points), 2), np.uint32).reshape(2, -1)
-    return Metric(2.0, FLAT).pairs(points, centres, point, centre).reshape(-1, 2).T
-
-
-def _singles(points: Floats, centre: Floats, scale: float) -> Singles:
-    out = np.empty(points.shape, np.float32)
-    centre_as_singles(points, centre, scale, out)
-    return out
+    return Metric(2.0, np.empty(0)).pairs(points, centres, point, centre).reshape(-1, 2).T

@@ -6,14 +6,15 @@ else in the solver knows which it has.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .budget import Budget
 from .kernels.jit import Floats, Ids
 from .kernels.lanes import LANES
-from .kernels.ranking import Answer, Query, column_minima, scan_matrix
+from .kernels.matrices import average, column_minima
+from .kernels.ranking import Answer, Query, scan_matrix
 from .kernels.simplex import Arcs, merge
 
 #: Writes the answer to a query under some fixed v, and returns the number of arcs.
@@ -34,6 +35,25 @@ def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     return Arcs(out.row[:count], out.col[:count], out.cost[:count])
 
 
+class Table(NamedTuple):
+    """All costs at once: `matrix[i, j] * unit + offset[j]`, up to a constant in each row."""
+
+    matrix: Any  # Its columns may be padded.
+    unit: float = 1.0
+    offset: Floats | None = None  # None if the matrix holds the exact costs.
+
+
+class Groups(NamedTuple):
+    """Consecutive points, `size` at a time. Points beyond `share` are left out."""
+
+    size: int
+    share: Floats  # Each point's part of its group's mass.
+
+
+#: Turns a coarse problem's u, and a fine column for each of its rows, into a guess at the fine v.
+Lift = Callable[[Floats, Ids, Budget], Floats]
+
+
 class PairCosts(ABC):
     n: int
     m: int
@@ -48,10 +68,18 @@ class Costs(PairCosts):
     width = 12
     #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
     rows_at_once: int
+    #: Whether neighbours in the order of rows, and of columns, can stand in for one another.
+    clustered = False
+    #: The most points a side for which `table` may be asked.
+    table_size = 1024
 
     @abstractmethod
     def scan(self, v: Floats, partner: Ids) -> Scan:
         """A scan of `cost - v`. `partner` is a hint: for each column, a row that it suits."""
+
+    @abstractmethod
+    def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]:
+        """The costs between pairs of rows and groups of columns."""
 
     @abstractmethod
     def every_other(self) -> "Costs":
@@ -62,8 +90,8 @@ class Costs(PairCosts):
         """About the least `cost - u` over `rows` in each column. `partner` is a column per row."""
 
     @abstractmethod
-    def matrix(self, budget: Budget) -> tuple[Floats, bool]:
-        """All costs of a small problem, and whether they are exact. Columns may be padded."""
+    def table(self, budget: Budget) -> Table:
+        """All costs of a small problem."""
 
     def arcs(self, row: Ids, col: Ids) -> Arcs:
         return Arcs(row, col, self.pairs(row, col))
@@ -110,10 +138,10 @@ def confirmed(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
 
 
 class MatrixCosts(Costs):
-    def __init__(self, matrix: Floats) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: Floats, clustered: bool = False) -> None:
+        self._matrix, self.clustered = matrix, clustered
         self.n, self.m = matrix.shape
-        self.rows_at_once = max(1, (1 << 21) // self.m)
+        self.rows_at_once = max(1, (1 << 19) // self.m)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self._matrix.take(row * np.int64(self.m) + col)
@@ -121,7 +149,21 @@ class MatrixCosts(Costs):
     def scan(self, v: Floats, partner: Ids) -> Scan:
         return lambda query, answer: scan_matrix(self._matrix, query.rows, v, query, answer)
 
-    def every_other(self) -> "MatrixCosts":
+    def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
+        group = ids(len(cols.share)) // cols.size
+        means = np.zeros((-(-len(rows.share) // 2), group[-1] + 1))
+        average(self._matrix, rows.share, group, cols.share, means)
+
+        def lift(u: Floats, partner: Ids, budget: Budget) -> Floats:
+            # A row differs from its pair's mean by about a constant, read off at the partner.
+            first = 2 * ids(len(u))
+            second = np.minimum(first + 1, np.uint32(len(rows.share) - 1))
+            excess = (self.pairs(first, partner) - self.pairs(second, partner)) * rows.share[second]
+            return self.transform(first, u + excess, partner, budget)
+
+        return MatrixCosts(means, clustered=True), lift
+
+    def every_other(self) -> Costs:
         return MatrixCosts(self._matrix[:-1:2, :-1:2].copy())
 
     def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
@@ -129,5 +171,5 @@ class MatrixCosts(Costs):
         column_minima(self._matrix, rows, u, v)
         return v
 
-    def matrix(self, budget: Budget) -> tuple[Floats, bool]:
-        return self._matrix, True
+    def table(self, budget: Budget) -> Table:
+        return Table(self._matrix)

@@ -4,11 +4,12 @@ Each level guesses v from a problem of half the size, matches the rows over thei
 under that guess, and prices the result. The rows that fail are matched again.
 """
 
+from functools import partial
+
 import numpy as np
 
 from .budget import SLICE, Budget
-from .clouds import LOW_DIMENSION, CloudCosts, cloud_costs
-from .costs import Costs, ids, join
+from .costs import Costs, Groups, ids, join
 from .kernels.assignment import assign
 from .kernels.jit import Floats, Ids
 from .kernels.lanes import LANES
@@ -22,39 +23,54 @@ _ROUNDS = 30  # Then the simplex, which cannot stall, takes over.
 
 def match(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]:
     """A perfect matching that is optimal or nearly so, and the arcs that were tried."""
-    if costs.n <= DENSE_SIZE:
+    # Half of the points say little about the rest, so without clusters the levels start later.
+    if costs.n <= (DENSE_SIZE if costs.clustered else costs.table_size):
         return _match_densely(costs, budget)
     half = costs.n // 2
-    if isinstance(costs, CloudCosts) and costs.x.shape[1] <= LOW_DIMENSION:
-        x, y = ((points[:-1:2] + points[1::2]) / 2 for points in (costs.x, costs.y))
-        coarse, _ = match(cloud_costs(x, y, costs.metric), budget)
-        v = costs.transform_from(x, coarse.cost - coarse.v[coarse.col], 2 * coarse.col, budget)
+    if costs.clustered:
+        pairs = Groups(2, np.full(2 * half, 0.5))
+        smaller, lift = costs.grouped(pairs, pairs)
     else:
-        coarse, _ = match(costs.every_other(), budget)
-        u = coarse.cost - coarse.v[coarse.col]
-        v = costs.transform(2 * ids(half), u, 2 * coarse.col, budget)
+        smaller, lift = costs.every_other(), partial(costs.transform, 2 * ids(half))
+    coarse, _ = match(smaller, budget)
     col = ids(costs.n)
     col[: 2 * half] = (2 * coarse.col[:, None] + ids(2)).ravel()
+    if budget.expired():
+        return _matching(costs, col, np.zeros(costs.n)), None
+    v = lift(coarse.cost - coarse.v[coarse.col], 2 * coarse.col, budget)
     return rematch(costs, col, v, budget)
 
 
+def _matching(costs: Costs, col: Ids, v: Floats) -> Matching:
+    rows = ids(costs.n)
+    matching = Matching(col, np.empty_like(col), costs.pairs(rows, col), v)
+    matching.row[col] = rows
+    return matching
+
+
 def _match_densely(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]:
-    n = costs.n
-    matrix, exact = costs.matrix(budget)
-    if matrix.shape[1] % LANES:
-        matrix = np.hstack([matrix, np.zeros((n, -matrix.shape[1] % LANES))])
-    matching = Matching(ids(n), ids(n), np.empty(n), np.zeros(n))
-    assign(matrix, matching)
-    if not exact:
-        matching = matching._replace(cost=costs.pairs(ids(n), matching.col))
-    return matching, None
+    n, done = costs.n, 0
+    matrix, unit, offset = costs.table(budget)
+    if matrix.shape[1] < LANES:
+        matrix = np.hstack([matrix, np.zeros((n, LANES - n))])
+    matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
+    while done < n:
+        if budget.expired():
+            return _matching(costs, ids(n), np.zeros(n)), None
+        done = assign(matrix, matching, done, 16 * SLICE // n)
+    if offset is None:
+        return matching, None
+    # The table was rounded, so the arcs that it cannot tell from tight ones are in doubt.
+    matching = _matching(costs, matching.col, matching.v * unit + offset)
+    u = matching.cost - matching.v[matching.col]
+    doubtful = costs.ask(costs.scan(matching.v, matching.row), ids(n), u, LANES, budget)
+    return matching, costs.arcs(doubtful.row, doubtful.col)
 
 
 def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> tuple[Matching, Arcs | None]:
     """Match from a guess at v. The arcs of the matching `col` keep the short lists feasible."""
     n, free, pool = costs.n, ids(costs.n), None
-    matching = Matching(col, np.empty(n, np.uint32), costs.pairs(free, col), v)
-    matching.row[col] = free
+    matching = _matching(costs, col, v)
     scan, start, violated = costs.scan(v, matching.row), np.empty(n + 1, np.int64), None
     for _ in range(_ROUNDS):
         if len(free) == 0 or budget.expired():

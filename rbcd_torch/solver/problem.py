@@ -14,10 +14,12 @@ from . import checks
 from .budget import Budget
 from .clouds import LOW_DIMENSION, LineCosts, Metric, cloud_costs
 from .costs import Costs, MatrixCosts
+from .kernels.distances import extremes
 from .kernels.jit import Floats, Ids
+from .kernels.matrices import gather
 from .matching import DENSE_SIZE
 from .plans import Masses
-from .sides import Side, atoms_of, kd_order, masses_of, merged, reordered, rows_of, total_mass
+from .sides import Side, atoms_of, kd_order, masses_of, merged, reordered, rows_of, scattered_places, total_mass
 
 
 class Layout(NamedTuple):
@@ -26,6 +28,7 @@ class Layout(NamedTuple):
     total: int
     swapped: bool = False  # Whether the solver's rows are the user's columns.
     monotone: bool = False  # Whether the staircase over this order is optimal.
+    clustered: bool = False  # Whether a matrix's rows and columns are in k-d order.
 
     @property
     def masses(self) -> Masses:
@@ -65,9 +68,9 @@ class Problem(ABC):
         cols = Side(self.live_cols, masses_of(self.b, self.live_cols, total), None)
         return Layout(rows, cols, total)
 
+    @abstractmethod
     def layout(self, budget: Budget) -> Layout:
         """The layout that is fastest to solve."""
-        return _upright(self.plain_layout())
 
     @abstractmethod
     def costs(self, layout: Layout) -> Costs: ...
@@ -85,20 +88,20 @@ def _upright(layout: Layout) -> Layout:
     """Pricing finds a few arcs for each row, so the rows should be the many."""
     if len(layout.rows.nodes) >= len(layout.cols.nodes):
         return layout
-    return Layout(layout.cols, layout.rows, layout.total, swapped=True)
+    return layout._replace(rows=layout.cols, cols=layout.rows, swapped=True)
 
 
 class MatrixProblem(Problem):
     def __init__(self, C: Any, a: Any, b: Any) -> None:
         self._given = matrix = checks.check_matrix(C)
         super().__init__(len(matrix), matrix.shape[1], a, b)
-        least, most = float(matrix.min()), float(matrix.max())
-        if not least > -math.inf:
-            checks.refuse_not_finite("C", np.where(matrix == math.inf, 0.0, matrix))
-        self._forbids = most == math.inf
+        least, most = extremes(matrix.reshape(-1))
+        self._forbids = math.isnan(least)
         if self._forbids:
-            most = float(matrix.max(where=matrix < math.inf, initial=-math.inf))
-        size = max(abs(least), abs(most)) if least < math.inf else 0.0
+            allowed = np.where(matrix == math.inf, 0.0, matrix)
+            checks.refuse_not_finite("C", allowed)
+            least, most = extremes(allowed.reshape(-1))
+        size = max(abs(least), abs(most))
         if size > 2.0**900 or 0 < size < 2.0**-500:
             self.length = 2.0**128 if size > 1 else 2.0**-600
             matrix, size = matrix / self.length, size / self.length
@@ -107,14 +110,47 @@ class MatrixProblem(Problem):
             matrix = np.minimum(matrix, 4 * min(self.n, self.m) * (size or 1.0))
         self._matrix = matrix
 
+    def layout(self, budget: Budget) -> Layout:
+        layout = self.plain_layout()
+        rows, cols = layout.rows, layout.cols
+        large = min(len(rows.atoms), len(cols.atoms)) > DENSE_SIZE
+        if large and not self._forbids and (points := self._hidden_points()) is not None:
+            orders = [kd_order(side, np.ones(side.shape[1]), budget) for side in points]
+            rows, cols = reordered(rows, orders[0]), reordered(cols, orders[1])
+            layout = Layout(rows, cols, layout.total, clustered=True)
+        return _upright(layout)
+
+    def _hidden_points(self) -> tuple[Floats, Floats] | None:
+        """Coordinates for the rows and the columns, if a sample of the costs has about low rank.
+
+        Distances between points in a few dimensions do, once constants are taken from each row
+        and column. The coordinates only choose the order.
+        """
+        rows, cols = (live[scattered_places(24, len(live))] for live in (self.live_rows, self.live_cols))
+        across, down = self.block(self.live_rows, cols), self.block(rows, self.live_cols).T
+        size = np.abs(across).max() or 1.0
+        across, down = ((part - part.mean(1, keepdims=True)) / size for part in (across, down))
+        sample = across[scattered_places(24, len(across))]
+        left, strength, right = np.linalg.svd(sample - sample.mean(0))
+        if not np.square(strength[:4]).sum() > 0.85 * np.square(strength).sum() > 1e-100:
+            return None
+        kept = np.flatnonzero(strength[:4] > 1e-3 * strength[0])
+        scale = strength[kept] ** -0.5
+        return (
+            np.einsum("ik,rk->ir", across, right[kept] * scale[:, None], order="C"),
+            np.einsum("jk,kr->jr", np.clip(down, -1e50, 1e50), left[:, kept] * scale, order="C"),
+        )
+
     def costs(self, layout: Layout) -> Costs:
         rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)
-        whole = (len(rows), len(cols)) == (self.n, self.m)
+        whole = (len(rows), len(cols)) == (self.n, self.m) and not layout.clustered
         matrix = self._matrix if whole else self.block(rows, cols)
-        return MatrixCosts(matrix.T.copy() if layout.swapped else matrix)
+        return MatrixCosts(matrix.T.copy() if layout.swapped else matrix, layout.clustered)
 
     def block(self, rows: Ids, cols: Ids) -> Floats:
-        return self._matrix[np.ix_(rows, cols)]
+        out = np.empty((len(rows), len(cols)))
+        gather(self._matrix, rows, cols, out)
+        return out
 
     def check_result(self, row: Any, col: Any, value: float, converged: bool) -> float:
         if not (self._forbids and (self._given[row, col] == math.inf).any()):
@@ -151,10 +187,11 @@ class CloudProblem(Problem):
         self.x, self.y, self.metric = x, y, Metric(self.power, period)
 
     def layout(self, budget: Budget) -> Layout:
-        plain = self.plain_layout()
-        layout = _upright(
-            Layout(merged(plain.rows, self.x), merged(plain.cols, self.y), plain.total)
-        )
+        layout = self.plain_layout()
+        if self.n == self.m <= DENSE_SIZE and self.a is None is self.b and self.x.shape[1] > 1:
+            return layout  # A dense matching needs no order, and takes repeats in its stride.
+        rows, cols = merged(layout.rows, self.x), merged(layout.cols, self.y)
+        layout = _upright(Layout(rows, cols, layout.total))
         x, y = self.node_points(layout)
         if (axis := self._common_line(x, y)) is not None:
             orders = [np.argsort((points * axis).sum(1), kind="stable") for points in (x, y)]
@@ -211,13 +248,10 @@ class CloudProblem(Problem):
 
 def _span(name: str, points: Floats, live: Ids) -> tuple[float, float]:
     """The least and greatest coordinate among the points that have weight."""
-    least, most = float(points.min()), float(points.max())
-    if not (math.isfinite(least) and math.isfinite(most)):
+    span = extremes(points.reshape(-1))
+    if math.isnan(span[0]):
         checks.refuse_not_finite(name, points)
-    if len(live) < len(points):
-        points = points[live]
-        return float(points.min()), float(points.max())
-    return least, most
+    return span if len(live) == len(points) else extremes(points[live].reshape(-1))
 
 
 def _wrapped(points: Floats, period: Floats) -> Floats:

@@ -175,7 +175,7 @@ def solve_block(block: Plan, costs: Costs, backend: str, budget: Budget) -> Ints
         return flow
     start = Plan(row, col, block.flow[usable])
     tree = plant(local, cancel_cycles(in_parts(take(start, start.flow > 0)), local, Budget(1)))
-    optimise(tree, arcs, budget)
+    optimise(tree, arcs, False, budget)
     plan, _ = tree_arcs(tree, 1)
     at = np.searchsorted(keys_of(row, col, local.m), keys_of(plan.row, plan.col, local.m))
     flow[usable[at]] = plan.flow

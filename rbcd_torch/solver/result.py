@@ -40,6 +40,12 @@ class Result:
         if problem.a is not None or problem.b is not None:
             self._restore_light_weights(plan, *layout.facing(*self.shares), *ends)
         value = weighted_sum(self.mass, paid)
+        #: If so, the arcs are put in the order of their rows.
+        self.one_arc_per_row = len(self.row) == problem.n == len(problem.live_rows)
+        if self.one_arc_per_row:
+            order = np.empty_like(self.row)
+            order[self.row] = rows_in_order = np.arange(problem.n)
+            self.row, self.col, self.mass = rows_in_order, self.col[order], self.mass[order]
         self.value = problem.check_result(self.row, self.col, value, outcome.converged)
 
     @cached_property

@@ -64,6 +64,11 @@ def rows_of(points: Floats, which: Ids) -> Floats:
     return points.take(which, axis=0)
 
 
+def scattered_places(count: int, size: int) -> Ints:
+    """The same well-spread sample of places every time, which avoids the period of any grid."""
+    return (np.arange(1, count + 1) * 0.6180339887498949 % 1 * size).astype(np.int64)
+
+
 def merged(side: Side, points: Floats) -> Side:
     """Merge equal points if some are repeated so often that they would crowd out a row's best arcs."""
     points = rows_of(points, side.atoms)

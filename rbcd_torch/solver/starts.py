@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .basis import Basis, plant
+from .basis import Basis, plant, tree_arcs
 from .budget import Budget
-from .clouds import LOW_DIMENSION, CloudCosts, cloud_costs
-from .costs import Costs, ids
+from .costs import Costs, Groups, ids
 from .descent import descend
 from .kernels.jit import Floats, Ints
 from .kernels.paths import Matching
@@ -32,7 +31,8 @@ def matched_start(
     costs: Costs, masses: Masses, matching: Matching, pool: Arcs | None, budget: Budget
 ) -> Basis:
     plan = Plan(ids(costs.n), matching.col, masses.supply)
-    return Basis(costs, masses, plant(costs, plan, matching.v), pool, budget)
+    basis = Basis(costs, masses, plant(costs, plan, matching.v), pool, budget)
+    return basis if costs.clustered else basis.relax()
 
 
 def cold_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
@@ -40,7 +40,7 @@ def cold_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
         return sorted_start(costs, masses, budget)
     if is_assignment(masses):
         return matched_start(costs, masses, *match(costs, budget), budget)
-    if isinstance(costs, CloudCosts) and costs.x.shape[1] <= LOW_DIMENSION and costs.n > _COARSEST:
+    if costs.clustered and costs.n > _COARSEST:
         return _coarse_to_fine(costs, masses, budget)
     return greedy_start(costs, masses, _reduced_duals(costs, budget), budget)
 
@@ -63,24 +63,26 @@ def greedy_start(costs: Costs, masses: Masses, v: Floats, budget: Budget) -> Bas
     return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
 
 
-def _clusters(points: Floats, mass: Ints, size: int) -> tuple[Ints, Floats, Ints]:
-    """Runs of the k-d order: the first member, the centroid and the mass of each."""
+def _grouped(mass: Ints, size: int) -> tuple[Groups, Ints, Ints]:
+    """The groups, and the first member and the mass of each."""
     first = np.arange(0, len(mass), size)
     totals = np.add.reduceat(mass, first)
-    shares = mass / np.repeat(totals, size)[: len(mass)]
-    return first, np.add.reduceat(points * shares[:, None], first), totals
+    return Groups(size, mass / np.repeat(totals, size)[: len(mass)]), first, totals
 
 
-def _coarse_to_fine(costs: CloudCosts, masses: Masses, budget: Budget) -> Basis:
-    """Solve between clusters. Their plan gives the start, and their duals choose the pool."""
-    first_row, x, supply = _clusters(costs.x, masses.supply, F)
-    first_col, y, demand = _clusters(costs.y, masses.demand, F if F * costs.m > costs.n else 1)
-    coarse = cold_start(cloud_costs(x, y, costs.metric), Masses(supply, demand, masses.total), budget)
+def _coarse_to_fine(costs: Costs, masses: Masses, budget: Budget) -> Basis:
+    """Solve between pairs of neighbours. Their plan gives the start, and their duals the pool."""
+    rows, first_row, supply = _grouped(masses.supply, 2)
+    cols, first_col, demand = _grouped(masses.demand, 2 if 2 * costs.m > costs.n else 1)
+    smaller, lift = costs.grouped(rows, cols)
+    coarse = cold_start(smaller, Masses(supply, demand, masses.total), budget)
+    if budget.expired():
+        plan = refine(tree_arcs(coarse.tree, 1)[0], first_row, first_col, *masses[:2])
+        return Basis(costs, masses, plant(costs, plan), None, budget)
     descend(coarse, NoDraws(), DEFAULTS, budget)
-    plan = refine(coarse.plan, first_row, first_col, masses.supply, masses.demand)
-    target, source = np.zeros(len(x), np.uint32), np.zeros(costs.m, np.uint32)
-    target[plan.row // F], source[plan.col] = plan.col, plan.row
-    v = costs.transform_from(x, coarse.u, target, budget)
+    plan = refine(coarse.plan, first_row, first_col, *masses[:2])
+    target, source = np.zeros(smaller.n, np.uint32), np.zeros(costs.m, np.uint32)
+    target[plan.row // 2], source[plan.col] = plan.col, plan.row
+    v = lift(coarse.u, target, budget)
     pool = costs.best(costs.scan(v, source), ids(costs.n), budget)
     return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
-F=2

@@ -3,7 +3,10 @@
 | The new problem has                    | It reuses                             |
 | the same samples, moved a little       | the layout, the tree and the pool     |
 | the same samples, with nearby weights  | the layout, the tree's arcs, the pool |
-| other samples of similar distributions | the duals, through a c-transform      |
+| the same samples, reshuffled           | the duals, through a c-transform      |
+
+Fresh samples start cold. Old duals carry the old sample's noise, which costs more to remove than
+a whole coarse-to-fine solve.
 
 All of these are guesses that the descent then checks, so none can change the value.
 """
@@ -14,9 +17,10 @@ import numpy as np
 
 from .basis import Basis, plant, tree_arcs
 from .budget import Budget
-from .clouds import CloudCosts, IndexedCosts
-from .costs import Costs, ids
+from .clouds import IndexedCosts
+from .costs import Costs
 from .kernels.jit import Floats, Ids
+from .kernels.order import sketch
 from .kernels.simplex import count_improving
 from .kernels.tree import Tree, compute_potentials
 from .matching import DENSE_SIZE, rematch
@@ -39,7 +43,7 @@ class Warm(NamedTuple):
     tree: Tree
     pool: tuple[Ids, Ids] | None
     sample: Floats | None  # A few points, as they were when the layout was made.
-    rows: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
+    points: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
 
 
 def _shape(problem: Problem) -> tuple[int, ...]:
@@ -51,13 +55,11 @@ def _sample(problem: Problem, layout: Layout) -> Floats | None:
     """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
     if not isinstance(problem, CloudProblem):
         return None
-    clouds = zip(layout.facing(problem.x, problem.y), layout[:2], strict=True)
-    points = np.array([cloud[side.atoms[_SPREAD % len(side.atoms)], :64] for cloud, side in clouds])
-    points -= points.sum(1, keepdims=True) / 16
-    return points / (np.sqrt(np.square(points).sum((1, 2), keepdims=True)) + 1e-300)
-
-
-_SPREAD = np.arange(16) * 2654435761
+    out = np.empty((2, 16, min(problem.x.shape[1], 64)))
+    x, y = layout.facing(problem.x, problem.y)
+    sketch(x, layout.rows.atoms, out[0])
+    sketch(y, layout.cols.atoms, out[1])
+    return out
 
 
 def remember(problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None) -> Warm:
@@ -65,10 +67,10 @@ def remember(problem: Problem, layout: Layout, basis: Basis, earlier: Warm | Non
     sample = earlier.sample if earlier is not None and kept else _sample(problem, layout)
     a, b = (None if weights is None else weights.copy() for weights in (problem.a, problem.b))
     pool = None if basis.pool is None else (basis.pool.row, basis.pool.col)
-    costs, rows = basis.costs, None
+    costs, points = basis.costs, None
     if isinstance(costs, IndexedCosts):
-        rows = (costs.x, costs.y, basis.u)
-    return Warm(_shape(problem), a, b, layout, basis.tree, pool, sample, rows)
+        points = (costs.x, costs.y, basis.u)
+    return Warm(_shape(problem), a, b, layout, basis.tree, pool, sample, points)
 
 
 def _same(new: Floats | None, old: Floats | None) -> bool:
@@ -125,18 +127,24 @@ def _repriced(old: Tree, costs: Costs) -> Tree:
 
 
 def carry_duals(costs: Costs, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
-    """Start a matching from the old duals, if they suit the new samples."""
-    masses = layout.masses
-    if not (isinstance(costs, IndexedCosts) and warm.rows is not None and costs.n > DENSE_SIZE):
+    """Start a matching from the old duals, if these are the old samples in another order."""
+    if not (isinstance(costs, IndexedCosts) and warm.points is not None and costs.n > DENSE_SIZE):
         return None
-    x, y, u = warm.rows
-    if x.shape[1] != costs.x.shape[1] or 2 * len(x) < costs.n or not is_assignment(masses):
+    x, y, u = warm.points
+    if not (_same_set(costs.y, y) and _same_set(costs.x, x) and is_assignment(layout.masses)):
         return None
     plan, _ = tree_arcs(warm.tree, 1)
-    target = np.zeros(len(x), np.uint32)
-    target[plan.row] = plan.col * np.int64(costs.m) // len(y)
-    v = costs.transform_from(x, u, target, budget)
-    col = ids(costs.n)
-    if len(x) == costs.n and len(plan.row) == costs.n:
-        col = target
-    return matched_start(costs, masses, *rematch(costs, col, v, budget), budget)
+    if len(plan.row) != costs.n or not is_assignment(warm.layout.masses):
+        return None
+    col = np.empty(costs.n, np.uint32)
+    col[plan.row] = plan.col
+    v = costs.transform_from(x, u, col, budget)
+    return matched_start(costs, layout.masses, *rematch(costs, col, v, budget), budget)
+
+
+def _same_set(new: Floats, old: Floats) -> bool:
+    """Whether each axis has the same quantiles, to well within a fresh sample's error."""
+    return new.shape == old.shape and all(
+        np.abs(np.sort(ours) - np.sort(theirs)).mean() <= 0.2 * ours.std() / len(ours) ** 0.5
+        for ours, theirs in zip(new.T, old.T, strict=True)
+    )

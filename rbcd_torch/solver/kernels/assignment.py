@@ -1,4 +1,10 @@
-"""Shortest augmenting paths on a small dense matrix, 16 columns at a time."""
+"""Shortest augmenting paths on a dense matrix, 16 columns at a time.
+
+The matrix has at least 16 columns, and any beyond `len(v)` are padding. Where the columns do not
+fill whole vectors, the last vector overlaps the one before it.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +14,28 @@ from .paths import FREE, Matching
 
 
 @step
-def _relax(matrix: Floats, i: int, base: float, shut: Floats, front: Floats, via: Floats) -> int:
+def _reduce(matrix: Any, shut: Floats, front: Floats) -> None:
+    """Set `front` to the least of each column, once each row has lost its own least entry."""
+    width, stride = len(shut), matrix.shape[1]
+    for i in range(len(matrix)):
+        least = filled(np.inf)
+        for start in range(0, width, LANES):
+            j = min(start, width - LANES)
+            least = minimum(least, load(matrix, i * stride + j) - load(shut, j))
+        u = filled(lowest(least))
+        for start in range(0, width, LANES):
+            j = min(start, width - LANES)
+            store(front, j, minimum(load(matrix, i * stride + j) - u, load(front, j)))
+
+
+@step
+def _relax(matrix: Any, i: int, base: float, shut: Floats, front: Floats, via: Floats) -> int:
     """Offer row i's arcs to the columns still open, and return the nearest of those."""
-    width = matrix.shape[1]
+    width, stride = len(shut), matrix.shape[1]
     nearest, run = filled(np.inf), filled(0.0)
-    for j in range(0, width, LANES):
-        through, known = load(matrix, i * width + j) - load(shut, j) + base, load(front, j)
+    for start in range(0, width, LANES):
+        j = min(start, width - LANES)
+        through, known = load(matrix, i * stride + j) - load(shut, j) + base, load(front, j)
         store(via, j, where_below(through, known, float(i), load(via, j)))
         known = minimum(through, known)
         store(front, j, known)
@@ -23,18 +45,22 @@ def _relax(matrix: Floats, i: int, base: float, shut: Floats, front: Floats, via
 
 
 @kernel
-def assign(matrix: Floats, matching: Matching) -> None:
-    """Find the best matching. `matrix` is padded to whole runs; `matching.v` is any guess."""
-    n, width = matrix.shape
-    v = matching.v
+def assign(matrix: Any, matching: Matching, first: int, budget: int) -> int:
+    """Match the rows from `first` on, until `budget` rows have been read. Returns the next row."""
+    n, v = len(matrix), matching.v
+    width = max(n, LANES)
     shut = np.empty(width)  # v on the open columns, and -inf on those whose distance is final.
     front, via, distance = np.empty(width), np.empty(width), np.empty(n)
     closed = np.empty(n, np.int64)
     for j in range(width):
-        shut[j] = v[j] if j < n else -np.inf
+        shut[j], front[j] = 0.0 if j < n else -np.inf, np.inf
+    if first == 0:
+        _reduce(matrix, shut, front)
     for j in range(n):
-        matching.row[j] = FREE
-    for source in range(n):
+        if first == 0:
+            v[j], matching.row[j] = front[j], FREE
+        shut[j] = v[j]
+    for source in range(first, n):
         for j in range(width):
             front[j] = np.inf
         i, base, count = source, 0.0, 0
@@ -55,3 +81,7 @@ def assign(matrix: Floats, matching: Matching) -> None:
             matching.col[i], j = j, np.int64(matching.col[i])
             if i == source:
                 break
+        budget -= count + 1
+        if budget < 0:
+            return source + 1
+    return n

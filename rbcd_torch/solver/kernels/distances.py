@@ -6,22 +6,43 @@ import numpy as np
 
 from .index import squared_distances
 from .jit import Floats, Ids, Singles, kernel, step
-from .lanes import LANES, filled, load, multiply_add, sqrt, store, total
+from .lanes import LANES, filled, load, lowest, minimum, multiply_add, sqrt, store, total
 
 #: `products` reads its columns in panels of this many.
 PANEL = 2 * LANES
 
 
 @kernel
-def pack(points: Any, out: Any) -> None:
-    """Transpose each run of points into `out[run, axis, :]`. The last point fills the rest."""
-    width = out.shape[2]
+def pack(points: Floats, centre: Floats, scale: float, out: Any) -> None:
+    """Transpose each run of `(points - centre) * scale` into `out[run, axis, :]`.
+
+    The last point fills the rest. Four points at a time keep the writes within a cache line.
+    """
+    width, last = out.shape[2], len(points) - 1
     for run in range(len(out)):
-        for first in range(0, points.shape[1], 64):
-            for lane in range(width):
-                j = min(run * width + lane, len(points) - 1)
-                for axis in range(first, min(first + 64, points.shape[1])):
-                    out[run, axis, lane] = points[j, axis]
+        for lane in range(0, width, 4):
+            j = run * width + lane
+            lines = (min(j, last), min(j + 1, last), min(j + 2, last), min(j + 3, last))
+            for axis in range(points.shape[1]):
+                for k in range(4):
+                    value = points[np.uint64(lines[k]), axis]
+                    out[run, axis, np.uint64(lane + k)] = (value - centre[axis]) * scale
+
+
+@kernel
+def extremes(values: Floats) -> tuple[float, float]:
+    """The least and the greatest, in one pass. Both are NaN if any value is NaN or infinite."""
+    whole = len(values) - len(values) % LANES
+    lows = negated_highs = filled(np.inf)
+    poisons = filled(0.0)
+    for at in range(0, whole, LANES):
+        run = load(values, at)
+        lows, negated_highs = minimum(lows, run), minimum(negated_highs, 0.0 - run)
+        poisons = poisons + run * 0.0
+    low, high, poison = lowest(lows), -lowest(negated_highs), total(poisons)
+    for at in range(whole, len(values)):
+        low, high, poison = min(low, values[at]), max(high, values[at]), poison + values[at] * 0
+    return low + poison, high + poison
 
 
 @step

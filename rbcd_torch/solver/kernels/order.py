@@ -1,4 +1,4 @@
-"""Arranging points: the k-d order, and groups of equal points."""
+"""Arranging and recognising points: the k-d order, groups of equal points, and sketches."""
 
 import numpy as np
 
@@ -95,3 +95,20 @@ def group_equal(points: Floats, bits: Ints, group: Ids) -> tuple[int, int]:
         members[group[i]] += 1
         largest = max(largest, members[group[i]])
     return groups, largest
+
+
+@kernel
+def sketch(points: Floats, atoms: Ids, out: Floats) -> None:
+    """Fill `out` with the first coordinates of a few scattered points, centred and of norm 1."""
+    count, squares = len(out), 1e-300
+    for axis in range(out.shape[1]):
+        mean = 0.0
+        for at in range(count):
+            out[at, axis] = points[atoms[at * 2654435761 % len(atoms)], axis]
+            mean += out[at, axis] / count
+        for at in range(count):
+            out[at, axis] -= mean
+            squares += out[at, axis] ** 2
+    for at in range(count):
+        for axis in range(out.shape[1]):
+            out[at, axis] /= np.sqrt(squares)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import Floats, Ids, kernel, step
-from .lanes import LANES, below, filled, first_lane, load, shifted, where_below
+from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, shifted, where_below
 
 
 class Query(NamedTuple):
@@ -47,6 +47,18 @@ def report(query: Query, at: int, best: Any, cols: Any, answer: Answer, count: i
     return count
 
 
+@step
+def _first_cutoff(matrix: Any, first: int, v: Floats, k: int) -> float:
+    """Just above the k-th least of the lanes' minima, which few values get under, but k do."""
+    minima = filled(np.inf)
+    for j in range(0, len(v) - LANES + 1, LANES):
+        minima = minimum(minima, load(matrix, first + j) - load(v, j))
+    under = filled(0.0)
+    for lane in range(LANES):
+        under = under + where_below(minima, minima[lane], 0.0, 1.0)
+    return np.nextafter(lowest(where_below(under, float(k), np.inf, minima)), np.inf)
+
+
 @kernel
 def scan_matrix(matrix: Any, lines: Ids, v: Floats, query: Query, answer: Answer) -> int:
     """Answer `query` by reading row `lines[at]` of `matrix` for its row number `at`."""
@@ -57,6 +69,8 @@ def scan_matrix(matrix: Any, lines: Ids, v: Floats, query: Query, answer: Answer
         rest[lane] = np.inf
     for at in range(len(lines)):
         line, cutoff = np.int64(lines[at]), query.limit[at]
+        if cutoff == np.inf:
+            cutoff = _first_cutoff(matrix, line * stride, v, query.k)
         best, cols = filled(cutoff), filled(0.0)
         # Rows start at different columns, so that ties do not send all of them to the same ones.
         j = query.rows[at] * LANES % max(whole, 1)
@@ -70,12 +84,3 @@ def scan_matrix(matrix: Any, lines: Ids, v: Floats, query: Query, answer: Answer
         best, cols, cutoff = rank(best, cols, cutoff, query.k, load(rest, 0), whole)
         count = report(query, at, best, cols, answer, count)
     return count
-
-
-@kernel
-def column_minima(matrix: Floats, lines: Ids, u: Floats, v: Floats) -> None:
-    """Lower each `v[j]` to the least `matrix[lines[at], j] - u[at]`."""
-    for at in range(len(lines)):
-        line, dual = lines[at], u[at]
-        for j in range(len(v)):
-            v[j] = min(v[j], matrix[line, j] - dual)

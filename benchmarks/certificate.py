@@ -1,0 +1,43 @@
+"""An independent check of a solution, in plain NumPy. The tests use it too."""
+
+from typing import Any
+
+import numpy as np
+
+
+def cost_matrix(x: Any, y: Any, p: float = 2, period: Any = None) -> Any:
+    x, y = (np.asarray(points, float).reshape(len(points), -1) for points in (x, y))
+    squares = np.zeros((len(x), len(y)))
+    for axis in range(x.shape[1]):
+        apart = np.abs(x[:, axis, None] - y[:, axis])
+        if period is not None:
+            length = np.resize(period, x.shape[1])[axis]
+            apart = np.minimum(apart % length, length - apart % length)
+        squares += apart**2
+    return squares ** (p / 2)
+
+
+def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = True) -> None:
+    """Raise unless the plan and the duals are feasible, and the value and the gap are theirs."""
+    n, m = C.shape
+    a = np.full(n, 1 / n) if a is None else np.asarray(a, float)
+    b = np.full(m, 1 / m) if b is None else np.asarray(b, float)
+    plan, u, v = solution.plan.tocoo(), solution.u, solution.v
+    _require(plan.data.min() >= 0, "the plan has a negative entry")
+    error = max(np.abs(plan.sum(axis=1) - a).max(), np.abs(plan.sum(axis=0) - b).max())
+    _require(error <= 1e-12 * a.sum(), f"the marginals are off by {error:g}")
+    paid = C[plan.row, plan.col]
+    size = plan.data @ np.abs(paid)
+    _require(abs(plan.data @ paid - solution.value) <= 1e-12 * size, "the value is not the plan's")
+    rounding = 1e-13 * (np.abs(u)[:, None] + np.abs(v))
+    _require(bool((u[:, None] + v - rounding <= C).all()), "the duals are infeasible")
+    gap = solution.value - float(a.astype(np.longdouble) @ u + b.astype(np.longdouble) @ v)
+    _require(gap <= solution.gap * (1 + 1e-9) + 1e-9 * size, f"the true gap is {gap:g}")
+    if optimal:
+        _require(solution.converged, "it did not converge")
+        _require(gap <= 1e-9 * size, f"the gap is {gap:g} beside a value of {size:g}")
+
+
+def _require(holds: bool, failure: str) -> None:
+    if not holds:
+        raise AssertionError(failure)

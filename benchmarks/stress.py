@@ -1,0 +1,149 @@
+"""Solve random and degenerate problems, cold and warm, and verify every certificate.
+
+Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
+The kernels run with bounds checks. A problem that takes a minute ends the run as a hang.
+"""
+
+import argparse
+import faulthandler
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .certificate import cost_matrix, verify
+
+CHAIN = 4
+Generator = np.random.Generator
+
+
+def cloud(rng: Generator, n: int, d: int) -> Any:
+    points = rng.normal(size=(n, d))
+    match rng.integers(10):
+        case 0:  # a lattice
+            return rng.integers(rng.integers(2, 12), size=(n, d)).astype(float)
+        case 1:  # duplicates
+            return points[rng.integers(rng.integers(1, n + 1), size=n)]
+        case 2:  # collapsed, or nearly
+            return points[0] + rng.choice([0, 1e-12, 1e-6]) * points
+        case 3:  # clusters
+            return points[rng.integers(min(n, 5), size=n)] + 10.0 ** -rng.integers(1, 9) * points
+        case 4:  # on a line, or nearly
+            return points[:, :1] * points[0] + rng.choice([0, 1e-4]) * points
+        case 5:  # an outlier
+            points[0] *= 10.0 ** rng.integers(3, 13)
+    return points
+
+
+def weights(rng: Generator, n: int) -> Any:
+    match rng.integers(7):
+        case 0:
+            chosen = rng.random(n)
+        case 1:
+            chosen = rng.integers(3, size=n).astype(float)
+        case 2:
+            chosen = 10.0 ** -rng.integers(31, size=n)
+        case _:
+            return None
+    chosen[rng.integers(n)] = 1
+    return chosen / chosen.sum()
+
+
+def matrix(rng: Generator, n: int, m: int, a: Any, b: Any) -> Any:
+    C = rng.random((n, m))
+    match rng.integers(6):
+        case 0:
+            return rng.integers(rng.integers(1, 5), size=(n, m)).astype(float)
+        case 1:
+            return rng.normal(size=(n, m))
+        case 2:
+            return np.outer(np.arange(n), np.arange(m)).astype(float)
+        case 3:  # forbidden pairs, around a monotone plan that stays allowed
+            rows, cols = (np.cumsum(np.full(k, 1 / k) if w is None else w) for w, k in ((a, n), (b, m)))
+            starts = np.append(0, rows[:-1])[:, None], np.append(0, cols[:-1])
+            needed = (starts[0] <= cols + 1e-9) & (starts[1] <= rows[:, None] + 1e-9)
+            C[~needed & (rng.random((n, m)) < rng.random())] = rng.choice([1e30, np.inf])
+    return C
+
+
+def _changed(rng: Generator, points: Any, scale: float) -> Any:
+    match rng.integers(5):
+        case 0:
+            return points
+        case 1:
+            return rng.permutation(points)
+        case 2:
+            return scale * cloud(rng, *points.shape)
+    return points + scale * 10.0 ** -rng.integers(1, 6) * rng.normal(size=points.shape)
+
+
+def _reweighed(rng: Generator, old: Any) -> Any:
+    if old is None or rng.random() < 0.5:
+        return old
+    new = old * np.exp(10.0 ** -rng.integers(4) * rng.normal(size=len(old)))
+    return new / new.sum()
+
+
+def chain(seed: int) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Related problems: the arguments of `solve` or `solve_sample`, and the cost matrix."""
+    rng = np.random.default_rng(seed)
+    largest = rng.choice([4, 30, 120, 700], p=[0.15, 0.5, 0.28, 0.07])
+    n = int(rng.integers(1, largest + 1))
+    m = n if rng.random() < 0.6 else int(rng.integers(1, largest + 1))
+    a, b = weights(rng, n), weights(rng, m)
+    scale = 10.0 ** rng.choice([0, 0, 0, -12, 12])
+    if rng.random() < 0.25:
+        C = scale * matrix(rng, n, m, a, b)
+        for _ in range(CHAIN):
+            yield {"C": C, "a": a, "b": b}, C
+            C = C + scale * 10.0 ** -rng.integers(5) * rng.random(C.shape)
+        return
+    d, p = rng.choice([1, 2, 2, 2, 3, 5, 8, 40]), rng.choice([1, 1.5, 2, 2, 2, 2, 3])
+    x, y = scale * cloud(rng, n, d), scale * cloud(rng, m, d)
+    if n == m and rng.random() < 0.1:
+        y = rng.permutation(x)
+    period = scale * rng.uniform(1, 6, d) if rng.random() < 0.15 else None
+    for _ in range(CHAIN):
+        if period is not None:  # The check's own wrapping would round otherwise.
+            x, y = (np.fmod(points, period) for points in (x, y))
+            x, y = (points - period * np.rint(points / period) for points in (x, y))
+        yield {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period}, cost_matrix(x, y, p, period)
+        x, y = _changed(rng, x, scale), _changed(rng, y, scale) if rng.random() < 0.3 else y
+        a, b = _reweighed(rng, a), _reweighed(rng, b)
+
+
+def check(seed: int) -> None:
+    from rbcd_torch import solve, solve_sample
+
+    init: Any = "auto"
+    for arguments, C in chain(seed):
+        solver: Any = solve if "C" in arguments else solve_sample
+        init = solver(**arguments, init=init)
+        verify(init, C, arguments["a"], arguments["b"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=100_000)
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    arguments = parser.parse_args()
+    seeds = range(arguments.seed, arguments.seed - (-arguments.problems // CHAIN))
+    failures = 0
+    with tempfile.TemporaryDirectory() as cache:  # Cached kernels would lack the checks.
+        os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=cache)
+        for seed in seeds:
+            faulthandler.dump_traceback_later(60, exit=True)
+            try:
+                check(seed)
+            except Exception as error:
+                failures += 1
+                print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
+    faulthandler.cancel_dump_traceback_later()
+    print(f"{len(seeds) * CHAIN:,} problems, {failures} failures")
+    raise SystemExit(failures > 0)
+
+
+if __name__ == "__main__":
+    main()
