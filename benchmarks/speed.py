@@ -21,7 +21,10 @@ Steps = list[tuple[Tensor, Tensor]]
 
 
 def _row(name: str, ours: float, times: dict[str, float]) -> Row:
-    cells = [f"{1e3 * times[peer]:,.{2 if times[peer] < 0.1 else 0}f}" if peer in times else "" for peer in PEERS]
+    cells = [
+        f"{1e3 * times[peer]:,.{2 if times[peer] < 0.1 else 0}f}" if peer in times else ""
+        for peer in PEERS
+    ]
     return [name, f"{1e3 * ours:.2f}", *cells, f"{min(times.values()) / ours:.1f}"]
 
 
@@ -138,17 +141,27 @@ def others(data: Path | None) -> Iterator[Row]:
 
 def matrices(data: Path | None) -> Iterator[Row]:
     rng, n = np.random.default_rng(0), 2000
-    geometric = peers.squared_distances(*map(torch.from_numpy, (rng.random((n, 2)), rng.normal(size=(n, 2)))))
+    geometric = peers.squared_distances(
+        *map(torch.from_numpy, (rng.random((n, 2)), rng.normal(size=(n, 2))))
+    )
     for kind, C in (("2-D distances", geometric), ("random entries", rng.random((n, n)))):
         for weighted in (False, True):
             a, b = rng.dirichlet(np.ones(n), 2) if weighted else np.full((2, n), 1 / n)
-            yield _matrix_row(f"Given matrix, {kind}, {'weighted' if weighted else 'uniform'}, n = {n}", C, a, b, weighted)
+            yield _matrix_row(
+                f"Given matrix, {kind}, {'weighted' if weighted else 'uniform'}, n = {n}",
+                C,
+                a,
+                b,
+                weighted,
+            )
 
 
 def _matrix_row(name: str, C: Any, a: Any, b: Any, weighted: bool) -> Row:
     solve(C, a, b)
     ours, value = timed(lambda: solve(C, a, b).value)
-    rivals: dict[str, Callable[[], float]] = {"POT": lambda: peers.ot.emd2(a, b, C, numItermax=peers.NO_CAP)}
+    rivals: dict[str, Callable[[], float]] = {
+        "POT": lambda: peers.ot.emd2(a, b, C, numItermax=peers.NO_CAP)
+    }
     for peer, match in ({} if weighted else peers.MATCHERS).items():
         rivals[peer] = lambda match=match: C[np.arange(len(C)), match(C)].mean()  # type: ignore[misc]
     times = {}
@@ -191,7 +204,9 @@ def batch_on_threads() -> Iterator[Row]:
         yield [f"16 problems, n = {n}", f"{1e3 * one:.1f}", f"{1e3 * two:.1f}", f"{one / two:.2f}"]
 
 
-GROUPS = {group.__name__: group for group in (training, small, paper, clouds, others, matrices, dotmark)}
+GROUPS = {
+    group.__name__: group for group in (training, small, paper, clouds, others, matrices, dotmark)
+}
 
 
 def main() -> None:
@@ -199,7 +214,9 @@ def main() -> None:
     names = [*GROUPS, "threads"]
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     arguments = parser.parse_args()
-    rows = (row for name in arguments.only if name in GROUPS for row in GROUPS[name](arguments.data))
+    rows = (
+        row for name in arguments.only if name in GROUPS for row in GROUPS[name](arguments.data)
+    )
     table(["Work (times in ms)", "Ours", *PEERS, "Ratio to the fastest"], rows)
     if "threads" in arguments.only:
         table(["Batch (times in ms)", "One thread", "Two threads", "Ratio"], batch_on_threads())

@@ -61,7 +61,9 @@ def matrix(rng: Generator, n: int, m: int, a: Any, b: Any) -> Any:
         case 2:
             return np.outer(np.arange(n), np.arange(m)).astype(float)
         case 3:  # forbidden pairs, around a monotone plan that stays allowed
-            rows, cols = (np.cumsum(np.full(k, 1 / k) if w is None else w) for w, k in ((a, n), (b, m)))
+            rows, cols = (
+                np.cumsum(np.full(k, 1 / k) if w is None else w) for w, k in ((a, n), (b, m))
+            )
             starts = np.append(0, rows[:-1])[:, None], np.append(0, cols[:-1])
             needed = (starts[0] <= cols + 1e-9) & (starts[1] <= rows[:, None] + 1e-9)
             C[~needed & (rng.random((n, m)) < rng.random())] = rng.choice([1e30, np.inf])
@@ -109,7 +111,10 @@ def chain(seed: int) -> Iterator[tuple[dict[str, Any], Any]]:
         if period is not None:  # The check's own wrapping would round otherwise.
             x, y = (np.fmod(points, period) for points in (x, y))
             x, y = (points - period * np.rint(points / period) for points in (x, y))
-        yield {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period}, cost_matrix(x, y, p, period)
+        yield (
+            {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period},
+            cost_matrix(x, y, p, period),
+        )
         x, y = _changed(rng, x, scale), _changed(rng, y, scale) if rng.random() < 0.3 else y
         a, b = _reweighed(rng, a), _reweighed(rng, b)
 

@@ -2,12 +2,14 @@
 
 from .loss.functional import optimal_pairs, transport_cost, w2_distance
 from .loss.modules import W2Loss, WassersteinLoss
+from .lp import LPSolution, solve_lp
 from .solver.api import solve, solve_sample
 from .solver.rounding import round_plan
 from .solver.solution import Solution, Step
 
 __version__ = "0.1.0"
 __all__ = [
+    "LPSolution",
     "Solution",
     "Step",
     "W2Loss",
@@ -15,6 +17,7 @@ __all__ = [
     "optimal_pairs",
     "round_plan",
     "solve",
+    "solve_lp",
     "solve_sample",
     "transport_cost",
     "w2_distance",

@@ -79,7 +79,9 @@ def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = N
     match number:
         case 1 | 2:
             b = _normal_weights(_grid(n))
-            return Dataset(_grid(n), _grid(n), np.full(n, 1 / n), b if number == 1 else rng.permutation(b))
+            return Dataset(
+                _grid(n), _grid(n), np.full(n, 1 / n), b if number == 1 else rng.permutation(b)
+            )
         case 3:
             return _cellular(n, rng, measure)
         case 4 | 5:

@@ -136,7 +136,9 @@ class _CloudArcs(_Arcs):
         pull, d = self.move * strength.to(self.move.dtype)[:, None], self.move.shape[1]
         x, y, grad_x, grad_y = self.x, self.y, None, None
         if for_x:
-            grad_x = (pull if self.in_order else _summed(pull, self.row, x.numel() // d)).view(x.shape)
+            grad_x = (pull if self.in_order else _summed(pull, self.row, x.numel() // d)).view(
+                x.shape
+            )
         if for_y:
             grad_y = -_summed(pull, self.col, y.numel() // d).view(y.shape)
         return grad_x, grad_y

@@ -54,7 +54,9 @@ def transport_cost(
     return eagerly(work)
 
 
-def optimal_pairs(x: Tensor, y: Tensor, *, p: float = 2, period: Any = None) -> tuple[Tensor, Tensor]:
+def optimal_pairs(
+    x: Tensor, y: Tensor, *, p: float = 2, period: Any = None
+) -> tuple[Tensor, Tensor]:
     """Indices `i, j` that pair `x[i]` with `y[j]` at the least total `distance ** p`.
 
     Both batches have shape (n, ...), with any trailing shape. `i` is `arange(n)` and `j` is a

@@ -53,7 +53,9 @@ class Job:
 
         def solve_one(at: int, budget: Budget) -> tuple[Result | None, Warm | None]:
             try:
-                problem = self._pose(_pick(x, 3, at), _pick(y, 3, at), _pick(a, 2, at), _pick(b, 2, at))
+                problem = self._pose(
+                    _pick(x, 3, at), _pick(y, 3, at), _pick(a, 2, at), _pick(b, 2, at)
+                )
                 return run(problem, self.settings.options, budget, self.warm[at])
             except ValueError as error:
                 if isinstance(error, NotFiniteError) and self.settings.nan_policy == "propagate":
@@ -69,7 +71,11 @@ class Job:
             solved = budget.map(solve_one, range(self.size))
         self.results, self.warm = [result for result, _ in solved], [warm for _, warm in solved]
         plans = [self._plan_of(at, result) for at, result in enumerate(self.results)]
-        self.plan = plans[0] if self.size == 1 else BatchPlan(*map(np.concatenate, zip(*plans, strict=True)))
+        self.plan = (
+            plans[0]
+            if self.size == 1
+            else BatchPlan(*map(np.concatenate, zip(*plans, strict=True)))
+        )
         self.one_arc_per_row = self.results[0] is not None and self.results[0].one_arc_per_row
         return np.array([self._value_of(result) for result in self.results])
 

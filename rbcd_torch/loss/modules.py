@@ -54,7 +54,9 @@ class WassersteinLoss(nn.Module):
         """The loss, or `(loss, plan)`. `key` names the warm start, if a step has several problems."""
 
         def work() -> Any:
-            inputs = gather(lambda: read_clouds(x, y, a, b)) if self._gather else read_clouds(x, y, a, b)
+            inputs = (
+                gather(lambda: read_clouds(x, y, a, b)) if self._gather else read_clouds(x, y, a, b)
+            )
             # A tensor hashes by identity, so a fresh one would never find its slot again.
             slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
             return evaluate(inputs, self._settings, return_plan, self._slots, slot)
@@ -119,7 +121,9 @@ class W2Loss(WassersteinLoss):
         gather: bool = False,
         **solver_options: Any,
     ) -> None:
-        super().__init__(2, squared, reduction, warm_start, period, nan_policy, gather, **solver_options)
+        super().__init__(
+            2, squared, reduction, warm_start, period, nan_policy, gather, **solver_options
+        )
 
     def _exponent_repr(self) -> str:
         return f"squared={not self._settings.root}"

@@ -19,7 +19,17 @@ from .kernels.jit import Floats, Ids
 from .kernels.matrices import gather
 from .matching import DENSE_SIZE
 from .plans import Masses
-from .sides import Side, atoms_of, kd_order, masses_of, merged, reordered, rows_of, scattered_places, total_mass
+from .sides import (
+    Side,
+    atoms_of,
+    kd_order,
+    masses_of,
+    merged,
+    reordered,
+    rows_of,
+    scattered_places,
+    total_mass,
+)
 
 
 class Layout(NamedTuple):
@@ -126,7 +136,9 @@ class MatrixProblem(Problem):
         Distances between points in a few dimensions do, once constants are taken from each row
         and column. The coordinates only choose the order.
         """
-        rows, cols = (live[scattered_places(24, len(live))] for live in (self.live_rows, self.live_cols))
+        rows, cols = (
+            live[scattered_places(24, len(live))] for live in (self.live_rows, self.live_cols)
+        )
         across, down = self.block(self.live_rows, cols), self.block(rows, self.live_cols).T
         size = np.abs(across).max() or 1.0
         across, down = ((part - part.mean(1, keepdims=True)) / size for part in (across, down))

@@ -96,7 +96,10 @@ class Published:
         self._measure()
 
     def _measure(self) -> None:
-        self._sent, self._received = np.zeros(self._costs.n, np.int64), np.zeros(self._costs.m, np.int64)
+        self._sent, self._received = (
+            np.zeros(self._costs.n, np.int64),
+            np.zeros(self._costs.m, np.int64),
+        )
         self._cost = self._size = 0.0
         self._nonzeros = 0
         for part in self._entries.parts():

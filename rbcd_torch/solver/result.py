@@ -34,7 +34,10 @@ class Result:
             plan = refine(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)
             plan = without_dust(plan, Masses(rows.mass, cols.mass, layout.total))
             paid = costs.pairs(rows.node_of_atom[plan.row], cols.node_of_atom[plan.col])
-        ends = rows.atoms.take(plan.row).astype(np.int64), cols.atoms.take(plan.col).astype(np.int64)
+        ends = (
+            rows.atoms.take(plan.row).astype(np.int64),
+            cols.atoms.take(plan.col).astype(np.int64),
+        )
         self.row, self.col = layout.facing(*ends)
         self.mass = plan.flow / layout.total
         if problem.a is not None or problem.b is not None:

@@ -58,7 +58,9 @@ def _own_start(problem: Problem, warm: Warm | None, budget: Budget) -> tuple[Lay
     return layout, carried or cold_start(costs, layout.masses, budget)
 
 
-def _given_start(problem: Problem, init: object, budget: Budget, mass: float) -> tuple[Layout, Basis]:
+def _given_start(
+    problem: Problem, init: object, budget: Budget, mass: float
+) -> tuple[Layout, Basis]:
     layout = problem.layout(budget)
     costs, masses = problem.costs(layout), layout.masses
     if _is(init, "product"):

@@ -116,7 +116,10 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
             return None
         sides.append(side._replace(mass=mass))
     return layout._replace(rows=sides[0], cols=sides[1])
-MOVED=0.05
+
+
+MOVED = 0.05
+
 
 def _repriced(old: Tree, costs: Costs) -> Tree:
     tree = Tree(old.n, *(field.copy() for field in old[1:]))

@@ -48,6 +48,16 @@ class NoDraws:
         return NO_KEYS
 
 
+class Scattered:
+    """The rule of RBCD₀, for any LP."""
+
+    def __init__(self, count: int, size: int, seed: int | None) -> None:
+        self._count, self._size, self._rng = count, size, np.random.default_rng(seed)
+
+    def draw(self) -> Ints:
+        return scattered(self._rng, self._count, self._size)
+
+
 class WorkingSets:
     """Step 1 of the paper's Algorithms 1 to 4."""
 

@@ -32,7 +32,9 @@ class Search(NamedTuple):
 
 def empty_search(n: int, arcs: int) -> Search:
     via, touched = np.empty((2, n + 1), np.uint32)
-    return Search(np.full(n, np.inf), via, touched, np.empty(arcs + 2), np.empty(arcs + 2, np.uint32))
+    return Search(
+        np.full(n, np.inf), via, touched, np.empty(arcs + 2), np.empty(arcs + 2, np.uint32)
+    )
 
 
 @step

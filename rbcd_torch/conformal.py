@@ -1,0 +1,82 @@
+"""Elementary matrices: the simplest moves that leave a plan's marginals as they are.
+
+Any matrix with zero row and column sums is a sum of cycles that agree with it in sign (Section 4 of
+Xie, Wang and Zhang). A working set that holds one such cycle of `optimum - plan` can descend.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .solver import checks
+
+__all__ = ["conformal_realization", "elementary_matrix", "is_conformal"]
+
+
+def elementary_matrix(
+    rows: Sequence[int], cols: Sequence[int], shape: tuple[int, int]
+) -> scipy.sparse.coo_array:
+    """The cycle with +1 at `(rows[k], cols[k])` and -1 at `(rows[k + 1], cols[k])`, cyclically.
+
+    With `rows = cols = range(t)`, this is the paper's E^t.
+    """
+    if not 2 <= len(rows) == len(cols) == len(set(rows)) == len(set(cols)):
+        raise ValueError("rows and cols must be equally long, at least 2, and without repeats")
+    places = np.concatenate([rows, np.roll(rows, -1)]), np.tile(cols, 2)
+    return scipy.sparse.coo_array((np.repeat([1.0, -1.0], len(rows)), places), shape=shape)
+
+
+def _dense(name: str, matrix: Any) -> Any:
+    matrix = checks.real_array(name, matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+    checks.refuse_not_finite(name, matrix)
+    return matrix
+
+
+def is_conformal(part: Any, whole: Any) -> bool:
+    """Whether each nonzero of `part` has the sign of `whole` there."""
+    part, whole = _dense("part", part), _dense("whole", whole)
+    if part.shape != whole.shape:
+        raise ValueError(f"part has shape {part.shape}, but whole has {whole.shape}")
+    return bool(((part == 0) | (np.sign(part) == np.sign(whole))).all())
+
+
+def conformal_realization(D: Any) -> list[scipy.sparse.coo_array]:
+    """Multiples of elementary matrices that are conformal to `D` and sum to it, up to rounding."""
+    D = _dense("D", D).copy()
+    if D.ndim != 2 or D.size == 0:
+        raise ValueError(f"D must be a matrix, not of shape {D.shape}")
+    size = np.abs(D).max()
+    if (error := max(np.abs(D.sum(0)).max(), np.abs(D.sum(1)).max())) > 1e-9 * size:
+        raise ValueError(f"D's rows and columns must sum to zero, but one sums to ±{error:g}")
+    parts = []
+    while D.flat[start := D.argmax()] > 1e-14 * size:
+        if (cycle := _walk(D, int(start) // D.shape[1])) is not None:
+            part = elementary_matrix(*cycle, D.shape)
+            part.data *= np.abs(D[part.row, part.col]).min()
+            D[part.row, part.col] -= part.data
+            parts.append(part)
+    return parts
+
+
+def _walk(D: Any, i: int) -> tuple[list[int], list[int]] | None:
+    """Go from a row to its largest entry, then to that column's least, until a row recurs.
+
+    A dead end is an entry that only rounding has left. It is cleared.
+    """
+    visits: dict[int, int] = {}
+    cols: list[int] = []
+    while i not in visits:
+        visits[i] = len(cols)
+        j = int(D[i].argmax())
+        if D[i, j] <= 0:
+            D[i, cols[-1]] = 0
+            return None
+        below = int(D[:, j].argmin())
+        if D[below, j] >= 0:
+            D[i, j] = 0
+            return None
+        cols.append(j)
+        i = below
+    return list(visits)[visits[i] :], cols[visits[i] :]

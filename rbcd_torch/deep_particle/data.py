@@ -1,0 +1,108 @@
+"""The Lightning data module: for each κ a batch that is held for some steps, so its plan stays warm."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from ..solver import checks
+
+_Batch = tuple[Tensor, Tensor, Tensor]
+
+
+class _Batches:
+    def __init__(self, count: int, draw: Callable[[], _Batch]) -> None:
+        self._count, self._draw = count, draw
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[_Batch]:
+        return (self._draw() for _ in range(self._count))
+
+
+def _checked(name: str, clouds: Mapping[float, Any]) -> dict[float, Any]:
+    checked = {}
+    for kappa, cloud in clouds.items():
+        checked[float(kappa)] = points = checks.check_points(f"{name}[{kappa}]", cloud)
+        checks.refuse_not_finite(f"{name}[{kappa}]", points)
+    return checked
+
+
+class ParticleData(pl.LightningDataModule):
+    """Batches of `(kappas, noise, particles)`, of shapes (K,), (K, n, d) and (K, n, d).
+
+    A batch depends only on the seed, κ and the step, so a resumed or distributed run sees the same
+    data. Under DDP, each rank takes its share of the κ values.
+
+    Args:
+        train, validation: The particles for each κ. Validation's must not be among training's.
+        batch_size: The points for each κ, or all of them if a cloud has fewer.
+        hold: The steps for which a batch is kept.
+        epoch_steps: The steps between validations.
+    """
+
+    def __init__(
+        self,
+        train: Mapping[float, Any],
+        validation: Mapping[float, Any],
+        *,
+        batch_size: int = 2000,
+        hold: int = 10,
+        epoch_steps: int = 250,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        for name, count in (
+            ("batch_size", batch_size),
+            ("hold", hold),
+            ("epoch_steps", epoch_steps),
+        ):
+            checks.check_count(name, count, 1)
+        self._train, self._validation = _checked("train", train), _checked("validation", validation)
+        if not self._train or self._train.keys() != self._validation.keys():
+            raise ValueError("train and validation must have the same κ values, and at least one")
+        clouds = [*self._train.values(), *self._validation.values()]
+        if len(dims := {cloud.shape[1] for cloud in clouds}) > 1:
+            raise ValueError(f"all particles must have one dimension, not {sorted(dims)}")
+        self._batch_size, self._hold, self._epoch_steps, self._seed = (
+            batch_size,
+            hold,
+            epoch_steps,
+            seed,
+        )
+        self._held: tuple[int, _Batch] | None = None
+
+    def _draw(self, clouds: dict[float, Any], number: int) -> _Batch:
+        rank, ranks = (
+            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        )
+        if ranks > len(clouds):
+            raise ValueError(f"{ranks} processes cannot share out {len(clouds)} κ values")
+        size = min(self._batch_size, *map(len, clouds.values()))
+        kappas, noise, particles = [], [], []
+        for at, kappa in list(enumerate(sorted(clouds)))[rank::ranks]:
+            rng = np.random.default_rng([self._seed, at, number])
+            kappas.append(kappa)
+            particles.append(rng.choice(clouds[kappa], size, replace=False))
+            noise.append(rng.uniform(-1, 1, particles[-1].shape))
+        return torch.tensor(kappas, dtype=torch.float64), _stacked(noise), _stacked(particles)
+
+    def _current(self) -> _Batch:
+        number = 1 + (self.trainer.global_step if self.trainer else 0) // self._hold
+        if self._held is None or self._held[0] != number:
+            self._held = number, self._draw(self._train, number)
+        return self._held[1]
+
+    def train_dataloader(self) -> Any:
+        return _Batches(self._epoch_steps, self._current)
+
+    def val_dataloader(self) -> Any:
+        return _Batches(1, lambda: self._draw(self._validation, 0))
+
+
+def _stacked(arrays: list[Any]) -> Tensor:
+    return torch.from_numpy(np.stack(arrays))

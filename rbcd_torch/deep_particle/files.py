@@ -1,0 +1,82 @@
+"""Particle files: .npy, .npz and delimited text. Nothing here unpickles."""
+
+import io
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..solver import checks
+from ..solver.kernels.jit import Floats
+from .storage import FORMAT_VERSION, check_version, write_atomically
+from .text import parse_table, select_columns
+
+SUFFIXES = (".npy", ".npz", ".csv")
+_NPY, _ZIP = b"\x93NUMPY", b"PK"
+
+
+def read_particles(
+    path: str | Path,
+    *,
+    header: bool | None = None,
+    decimal: str | None = None,
+    columns: Sequence[int] | None = None,
+) -> Floats:
+    """The particles in a file, one to a row, as an array of shape (n, d).
+
+    An .npz file must hold one array, or one named `particles`. For text, the encoding, delimiter,
+    decimal mark and header are detected. Where that is ambiguous, the error names the option.
+
+    Args:
+        header: Whether the first row of a text file's table holds names.
+        decimal: A text file's decimal mark, "." or ",".
+        columns: The columns that hold coordinates, counted from 1. By default, all.
+    """
+    path = Path(path)
+    content = path.read_bytes()
+    try:
+        if path.suffix.lower() in (".npy", ".npz") or content.startswith((_NPY, _ZIP)):
+            arrays = load_arrays(content)
+            if "particles" not in arrays and len(arrays) != 1:
+                raise ValueError(f"it holds {sorted(arrays)}; name the right array 'particles'")
+            points = checks.check_points("it", arrays.get("particles", next(iter(arrays.values()))))
+            points = points[:, select_columns(columns, points.shape[1])]
+        else:
+            points = parse_table(content, header, decimal, columns)
+        checks.refuse_not_finite("it", points)
+        if points.shape[1] > max(len(points), 3):
+            raise ValueError(
+                f"it has {len(points)} rows of {points.shape[1]} numbers. Transpose it, so that "
+                "each particle has a row."
+            )
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return np.ascontiguousarray(points)
+
+
+def load_arrays(content: bytes) -> dict[str, Any]:
+    if not content.startswith((_NPY, _ZIP)):
+        raise ValueError("it is not a NumPy file")
+    try:
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        arrays = {"particles": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except (ValueError, EOFError, OSError, zipfile.BadZipFile) as error:
+        raise ValueError(f"it is damaged, or holds Python objects ({error})") from None
+    if not all(isinstance(array, np.ndarray) for array in arrays.values()):
+        raise ValueError("it is a zip archive or a workbook, not a NumPy file. Save it as CSV.")
+    check_version("it", arrays.pop("format_version", np.array(FORMAT_VERSION)).tolist())
+    return arrays
+
+
+def write_particles(path: Path, particles: Floats, **extras: Any) -> None:
+    """Write by the path's suffix. Only .npz has room for the version and the `extras`."""
+    writers: dict[str, Any] = {
+        ".npy": lambda file: np.save(file, particles),
+        ".npz": lambda file: np.savez(
+            file, format_version=FORMAT_VERSION, particles=particles, **extras
+        ),
+        ".csv": lambda file: np.savetxt(file, particles, "%.17e", ","),
+    }
+    write_atomically(path, writers[path.suffix.lower()])

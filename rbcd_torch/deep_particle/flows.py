@@ -1,0 +1,47 @@
+"""Velocity fields on the torus [0, 2π)^d, with period 1 in time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..solver.checks import check_choice, check_count
+
+PERIOD = 2 * math.pi
+
+
+class Flow(NamedTuple):
+    """`velocity(points, t)` maps points of shape (n, dim) to velocities of the same shape."""
+
+    velocity: Callable[[Any, float], Any]
+    dim: int
+
+
+# The built-in flows take sines in float32, which is far faster and well within the method's noise.
+
+
+def _cellular(points: Any, t: float) -> Any:
+    x, y = points.T.astype(np.float32)
+    sway = math.cos(PERIOD * t)
+    return np.array([-np.cos(y) - sway * np.sin(x), np.cos(x) + sway * np.sin(y)]).T
+
+
+def _kolmogorov(points: Any, t: float) -> Any:
+    return np.sin(points.T.astype(np.float32) + math.sin(PERIOD * t))[[2, 0, 1]].T
+
+
+FLOWS = {"cellular": Flow(_cellular, 2), "kolmogorov": Flow(_kolmogorov, 3)}
+
+
+def read_flow(flow: Any, dim: int | None) -> Flow:
+    """A flow from its name, from a `Flow`, or from a bare function, which is 2-D by default."""
+    if callable(flow):
+        flow = Flow(flow, 2 if dim is None else dim)
+    elif not isinstance(flow, Flow):
+        check_choice("flow", flow, tuple(FLOWS))
+        flow = FLOWS[flow]
+    check_count("dim", flow.dim, 1)
+    if dim not in (None, flow.dim):
+        raise ValueError(f"the flow has {flow.dim} dimensions, but dim or init has {dim}")
+    return flow

@@ -1,0 +1,66 @@
+"""A run's folder: what it holds, and when training may write there."""
+
+import dataclasses
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .figures import FIGURES
+from .settings import Settings
+from .storage import check_version, read_json, write_json
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.settings = self.path / "settings.json"
+        self.checkpoint = self.path / "checkpoint.ckpt"
+        self.metrics = self.path / "metrics.json"  # Written last, so it marks a finished run.
+        self.simulations = self.path / "simulations"
+
+    def claim(self, settings: Settings, fingerprint: str | None, overwrite: bool) -> None:
+        """Make the folder this run's, unless it holds another run or someone else's files."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"{self.path} is a file, not a folder")
+        record = {"settings": dataclasses.asdict(settings), "particles": fingerprint}
+        results = [self.metrics, self.checkpoint, *(self.path / name for name in FIGURES)]
+        if overwrite:
+            for path in results:
+                path.unlink(missing_ok=True)
+        elif self.settings.exists():
+            self._require_same(settings, fingerprint)
+            return
+        elif found := [path.name for path in results if path.exists()]:
+            raise ValueError(
+                f"{self.path} already holds {found[0]}. Pass --overwrite to replace it."
+            )
+        write_json(self.settings, record)
+
+    def _require_same(self, settings: Settings, fingerprint: str | None) -> None:
+        stored = read_json(self.settings)
+        try:
+            old = dataclasses.asdict(Settings(**stored["settings"]))
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{self.settings} is damaged ({error!r})") from None
+        new = dataclasses.asdict(settings)
+        changes = [f"{name} was {old[name]}" for name in new if new[name] != old[name]]
+        if stored.get("particles") != fingerprint:
+            changes.append("the particles differ")
+        if changes:
+            raise ValueError(
+                f"{self.path} holds a run with other settings ({', '.join(changes)}). Repeat its "
+                "command to resume it, choose another folder, or pass --overwrite to replace it."
+            )
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"{path.parent} has no {path.name}. Make one with deep-particle train.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError):
+        raise ValueError(f"{path} is damaged, or holds more than tensors and plain data") from None
+    check_version(path, checkpoint.get("format_version") if isinstance(checkpoint, dict) else None)
+    return checkpoint

@@ -1,0 +1,99 @@
+"""The particles of a run: simulated and cached, or the user's own."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from ..solver import checks
+from ..solver.budget import Budget
+from .files import load_arrays, write_particles
+from .settings import Settings
+from .simulation import Simulation, simulate, wrap
+
+_KEPT_PERIODS = 16
+
+
+class Measure(NamedTuple):
+    """Two independent sets of clouds at one κ, each (clouds, n, d). Training sees only `seen`."""
+
+    seen: Any
+    unseen: Any
+    eigenvalue: float | None = None
+
+
+def pooled(clouds: Any) -> Any:
+    return clouds.reshape(-1, clouds.shape[-1])
+
+
+def _cached_simulation(cache: Path, settings: Settings, kappa: float, replica: int) -> Simulation:
+    recipe = settings.flow, kappa, settings.lam, settings.n_particles, settings.periods
+    digest = hashlib.sha256(repr((*recipe, settings.seed, replica)).encode()).hexdigest()[:12]
+    path = cache / f"{settings.flow}-{kappa:.4g}-{digest}.npz"
+    try:
+        arrays = load_arrays(path.read_bytes())
+        return Simulation(**{name: array[()] for name, array in arrays.items()})
+    except (FileNotFoundError, ValueError):
+        pass  # A damaged entry is as good as none.
+    run = simulate(
+        settings.flow,
+        kappa,
+        lam=settings.lam,
+        n_particles=settings.n_particles,
+        periods=settings.periods,
+        keep=min(_KEPT_PERIODS, max(settings.periods // 3, 1)),
+        seed=int(digest, 16),
+    )
+    write_particles(path, **dataclasses.asdict(run))
+    return run
+
+
+def simulated_measures(settings: Settings, cache: Path, progress: bool) -> dict[float, Measure]:
+    kappas = list(dict.fromkeys(settings.kappas + settings.predict))
+    jobs = [(kappa, replica) for kappa in kappas for replica in (0, 1)]
+    with tqdm(total=len(jobs), desc="Simulating", disable=not progress) as bar:
+
+        def work(job: tuple[float, int], _: Budget) -> Simulation:
+            run = _cached_simulation(cache, settings, *job)
+            bar.update()
+            return run
+
+        runs = Budget(torch.get_num_threads()).map(work, jobs)
+    return {
+        kappa: Measure(seen.snapshots, unseen.snapshots, float(unseen.eigenvalue))
+        for kappa, seen, unseen in zip(kappas, runs[::2], runs[1::2], strict=True)
+    }
+
+
+def own_measures(particles: Mapping[float, Any], settings: Settings) -> dict[float, Measure]:
+    """Hold out a fifth of each cloud."""
+    measures = {}
+    for kappa in settings.kappas:
+        name = f"the cloud at {kappa:g}"
+        cloud = checks.check_points(name, particles[kappa])
+        checks.refuse_not_finite(name, cloud)
+        if len(cloud) < 10:
+            raise ValueError(f"{name} has {len(cloud)} particles, but training needs at least 10")
+        cloud = np.random.default_rng(settings.seed).permutation(cloud)
+        if settings.period is not None:
+            cloud = wrap(cloud, settings.period)
+        measures[kappa] = Measure(cloud[None, len(cloud) // 5 :], cloud[None, : len(cloud) // 5])
+    dims = {kappa: measure.seen.shape[-1] for kappa, measure in measures.items()}
+    if len(set(dims.values())) > 1:
+        raise ValueError(
+            f"all particles must have one dimension, but by parameter they have {dims}"
+        )
+    return measures
+
+
+def fingerprint(measures: dict[float, Measure]) -> str:
+    """Tells a resumed run whether the user's particles are still the same."""
+    digest = hashlib.sha256()
+    for measure in measures.values():
+        digest.update(measure.seen.tobytes() + measure.unseen.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,118 @@
+"""The Lightning module: a conditioned network, trained on the mean W2² over the parameter values."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from ..loss.modules import W2Loss
+from ..solver import checks
+from .network import ConditionedNetwork
+from .simulation import wrap
+from .storage import FORMAT_VERSION, check_version
+
+
+class DeepParticle(pl.LightningModule):
+    """Learns one measure for each κ, and the trend between them. Train it on a `ParticleData`.
+
+    Args:
+        kappas: The parameter values to be trained on. If all are positive, the network sees logs.
+        low, high: The corners of a box around the particles.
+        period: The particles live on a torus of this size, and samples are kept inside it.
+        torus_loss: Train with W2 on that torus, rather than in the flat box.
+        steps: The length of the cosine schedule of Adam's step size.
+        loss: Replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape (K, n, d).
+    """
+
+    def __init__(
+        self,
+        kappas: Sequence[float],
+        low: Sequence[float],
+        high: Sequence[float],
+        *,
+        period: float | None = None,
+        torus_loss: bool = False,
+        width: int = 64,
+        depth: int = 3,
+        steps: int = 3000,
+        learning_rate: float = 5e-3,
+        warm_start: bool = True,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        if torus_loss and period is None:
+            raise ValueError("torus_loss needs a period")
+        # Plain floats, so that the checkpoint loads with weights_only=True.
+        self.kappas, low, high = ([float(value) for value in row] for row in (kappas, low, high))
+        self.period = None if period is None else float(period)
+        self.save_hyperparameters(ignore=["loss"], logger=False)
+        self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
+        self.network = ConditionedNetwork(len(low), width, depth)
+        self._dim, self._torus_loss = len(low), torus_loss
+        self._box = np.add(high, low) / 2, np.subtract(high, low) / 2
+        metric = self.period if torus_loss else None
+        self._loss = loss or W2Loss(
+            squared=True, reduction="sum", period=metric, warm_start=warm_start
+        )
+        self._judge = W2Loss(reduction="sum", period=self.period, warm_start=False)
+
+    def _encoded(self, kappas: Tensor) -> Tensor:
+        """From -1 at the least trained value to 1 at the greatest."""
+        least, most = min(self.kappas), max(self.kappas)
+        if least > 0:
+            kappas, least, most = kappas.log(), math.log(least), math.log(most)
+        return (2 * kappas - least - most) / (most - least) if most > least else 0 * kappas
+
+    def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
+        """Points (K, n, d), in float64, from noise of that shape in [-1, 1] and K values of κ."""
+        centre, half = (torch.as_tensor(part, device=noise.device) for part in self._box)
+        parameter = self._encoded(kappas).to(self.network.first.weight.dtype)
+        return centre + half * self.network(noise.to(parameter.dtype), parameter)
+
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        kappas, noise, target = batch
+        # DDP averages over the ranks, each of which has only its share of the sum.
+        loss = self._loss(self(noise, kappas), target) * self.trainer.world_size / len(self.kappas)
+        self.log("loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> None:
+        kappas, noise, target = batch
+        total = self._judge(self(noise, kappas), target) * self.trainer.world_size
+        self.log("val_w2", total / len(self.kappas), prog_bar=True, sync_dist=True, batch_size=1)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.network.parameters(), self.hparams["learning_rate"])
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.hparams["steps"])
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = FORMAT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_version("the checkpoint", checkpoint.get("format_version"))
+
+    @torch.no_grad()
+    def sample(self, kappa: float, n: int, seed: int | None = None) -> Any:
+        """`n` particles at any κ, as a float64 array of shape (n, d)."""
+        checks.check_count("n", n, 1)
+        checks.check_memory(f"n={n}", 32 * n * self._dim, "Draw fewer at a time.")
+        if not (
+            checks.is_real(kappa) and (0 if min(self.kappas) > 0 else -math.inf) < kappa < math.inf
+        ):
+            raise ValueError(
+                f"kappa must be finite, and positive like the trained values: {kappa!r}"
+            )
+        noise = torch.from_numpy(np.random.default_rng(seed).uniform(-1, 1, (1, n, self._dim)))
+        kappas = torch.tensor([kappa], dtype=torch.float64, device=self.device)
+        parts = [self(part.to(self.device), kappas)[0].cpu() for part in noise.split(16384, 1)]
+        points = torch.cat(parts).numpy()
+        if self.period is None:
+            return points
+        if not self._torus_loss:  # The flat loss has put them next to this wall, so reflect them.
+            points = self.period - np.abs(self.period - np.abs(points))
+        return wrap(points, self.period)

@@ -1,0 +1,61 @@
+"""Everything that decides a run's result."""
+
+import dataclasses
+import math
+from typing import Any
+
+from ..solver import checks
+from .flows import FLOWS, PERIOD
+from .simulation import check_positive
+
+_COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
+_QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 300, "batch_size": 500}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options of `deep-particle train`, whose help describes them."""
+
+    flow: str = "cellular"
+    kappas: tuple[float, ...] = tuple(2 ** (-2 - k / 4) for k in range(8))
+    predict: tuple[float, ...] = (2**-4,)
+    lam: float = 2.0
+    n_particles: int = 20_000
+    periods: int = 48
+    period: float | None = PERIOD
+    torus_loss: bool = False
+    steps: int = 3000
+    batch_size: int = 2000
+    hold: int = 10
+    learning_rate: float = 5e-3
+    width: int = 64
+    depth: int = 3
+    warm_start: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.check_choice("flow", self.flow, tuple(FLOWS))
+        for name in _COUNTS:
+            checks.check_count(name, getattr(self, name), 1)
+        checks.check_count("seed", self.seed, 0)
+        check_positive("learning_rate", self.learning_rate)
+        if self.period is not None:
+            check_positive("period", self.period)
+        elif self.torus_loss:
+            raise ValueError("torus_loss needs a period")
+        for name in ("kappas", "predict"):
+            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
+        if not self.kappas or len(set(self.kappas)) < len(self.kappas):
+            raise ValueError(f"kappas must be distinct, and at least one, not {self.kappas}")
+        for value in (*self.kappas, *self.predict, self.lam):
+            if not math.isfinite(value):
+                raise ValueError(f"kappas, predict and lam must be finite, not {value}")
+        if min(self.kappas) > 0 >= min(self.predict, default=1):
+            raise ValueError(
+                f"predict must be positive like the trained values, not {self.predict}"
+            )
+
+    @classmethod
+    def quick(cls, **changes: Any) -> "Settings":
+        """A small run, to see that everything works."""
+        return cls(**(_QUICK | changes))

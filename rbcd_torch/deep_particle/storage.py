@@ -1,0 +1,50 @@
+"""Writing files safely, and the version that they carry."""
+
+import io
+import json
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+#: Of the settings, the metrics, the checkpoint and .npz particle files.
+FORMAT_VERSION = 1
+
+
+def check_version(what: object, version: Any) -> None:
+    if version is None:
+        raise ValueError(f"{what} has no format version: deep-particle did not write it")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, but this release reads version "
+            f"{FORMAT_VERSION}. Upgrade rbcd-torch."
+        )
+
+
+def write_atomically(path: Path, write: Callable[[io.BufferedWriter], object]) -> None:
+    """However the process ends, `path` holds its old content or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with temporary.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
+    write_atomically(path, lambda file: file.write(text.encode() + b"\n"))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from error
+    check_version(path, content.pop("format_version", None) if isinstance(content, dict) else None)
+    return content

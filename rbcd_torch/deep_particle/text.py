@@ -1,0 +1,184 @@
+"""Tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them. It never guesses silently."""
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.checks import check_choice, check_count
+from ..solver.kernels.jit import Floats
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity|na|#?n/a|null|#[a-z/0]+[!?])", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?([1-9]\d{0,2},\d{3}|\d{1,3})")
+_SPLIT_DECIMAL = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _BOMS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content.count(0) > len(content) // 4:
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    # Numbers are ASCII in every code page, so a byte that fails can only spoil a name.
+    text = content.decode(encoding, errors="replace").rstrip("\x1a")
+    if "\0" in text:
+        raise ValueError("it is a binary file. Save it as .npy, .npz or delimited text.")
+    return text.translate({0xFEFF: None, 0x200B: None, 0x2212: "-", 0xA0: " "})
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str | None:
+    """None stands for white space. The last lines decide, since titles come first."""
+    sample = [line.strip() for line in lines[len(lines) // 2 :]]
+    for mark in ";|\t":
+        if all(mark in line for line in sample):
+            return mark
+    if decimal == "," or not any("," in line for line in sample):
+        return None
+    if all(re.search(r"\d +[+-]?\d", line) and "." not in line for line in sample):
+        return None  # Decimal commas between spaces.
+    if decimal is None and all(_SPLIT_DECIMAL.fullmatch(line) for line in sample):
+        raise ValueError(
+            f"{sample[-1]!r} could be two numbers, or one with a decimal comma. "
+            "Pass --decimal . or --decimal , to say which."
+        )
+    return ","
+
+
+def _rows(text: str, decimal: str | None) -> tuple[list[_Row], str | None]:
+    lines = {
+        number: line
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        if line.strip(' \t,;|"') and not _is_comment(line.strip())
+    }
+    delimiter = _delimiter(list(lines.values()), decimal) if lines else None
+    rows = []
+    for number, line in lines.items():
+        try:
+            line = line if delimiter else " ".join(line.split())
+            cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+        except csv.Error as error:
+            raise ValueError(f"line {number} cannot be read: {error}") from None
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        rows.append(_Row(number, cells))
+    return rows, delimiter
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith(("#", "%")) and not _MISSING.match(line)
+
+
+def _is_data(row: _Row, columns: Sequence[int] | None, width: int) -> bool:
+    """A damaged first row must count as data, so that it is reported rather than skipped."""
+    cells = [cell for at, cell in enumerate(row.cells, 1) if columns is None or at in columns]
+    numeric = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells if cell]
+    return any(numeric) and (all(numeric) or len(row.cells) == width)
+
+
+def _split_header(
+    rows: list[_Row], header: bool | None, columns: Sequence[int] | None
+) -> tuple[list[str], list[_Row]]:
+    """The names, if any, and the data. Titles may stand above the names."""
+    width = len(rows[len(rows) // 2].cells)
+    first = next((at for at, row in enumerate(rows) if _is_data(row, columns, width)), len(rows))
+    names, data = rows[first - 1].cells if first else [], rows[first:]
+    if not data or (len(names) == width and header is not False):
+        return names, data
+    cells = data[0].cells
+    counting = [str(k) for k in range(len(cells))]
+    if header or (header is None and len(cells) > 1 and cells == ["", *counting[:-1]]):
+        return cells, data[1:]
+    if header is None and cells == counting:
+        raise ValueError(
+            f"line {data[0].line} could be a particle, or the column numbers that pandas writes. "
+            "Pass --header or --no-header."
+        )
+    return [], data
+
+
+def select_columns(columns: Sequence[int] | None, width: int) -> list[int]:
+    for column in columns or ():
+        check_count("each of columns", column, 1)
+        if column > width:
+            raise ValueError(f"it has {width} columns, so there is no column {column}")
+    return [column - 1 for column in columns] if columns else list(range(width))
+
+
+def _coordinate_columns(names: list[str], data: list[_Row], width: int) -> list[int]:
+    """All but the empty columns, and an index as pandas or R writes it."""
+    used = [at for at in range(width) if any(row.cells[at] for row in data)]
+    first = used[0]
+    if len(used) > 1 and len(names) == width and names[first] in ("", "Unnamed: 0"):
+        return used[1:]
+    numbers = [row.cells[first] for row in data]
+    counts = any(numbers == list(map(str, range(k, k + len(data)))) for k in (0, 1))
+    if len(used) > 1 and len(data) > 2 and counts:
+        rest = " ".join(str(at + 1) for at in used[1:])
+        raise ValueError(
+            f"column {first + 1} counts the rows, so it may not be a coordinate. "
+            f"Pass --columns {rest} to leave it out, or --columns {first + 1} {rest} to keep it."
+        )
+    return used
+
+
+def _check_marks(data: list[_Row], delimiter: str | None, decimal: str | None) -> None:
+    """One file has one decimal mark. A thousands separator would be the other one."""
+    seen = {
+        mark: next(((row.line, cell) for row in data for cell in row.cells if mark in cell), None)
+        for mark in ".,"
+    }
+    mark = decimal or ("," if seen[","] else ".")
+    if (stray := seen["." if mark == "," else ","]) is not None:
+        raise ValueError(
+            f"line {stray[0]} has {stray[1]!r}, but the decimal mark seems to be {mark!r}. "
+            "Save the file with one decimal mark and no thousands separators."
+        )
+    grouped = (_GROUPED.fullmatch(cell) for row in data for cell in row.cells)
+    if decimal is None and seen[","] and delimiter != ";" and all(grouped):
+        raise ValueError(
+            f"the comma in {seen[','][1]!r} (line {seen[','][0]}) could mark decimals or "
+            "thousands. Pass --decimal , or save the file without thousands separators."
+        )
+
+
+def parse_table(
+    content: bytes, header: bool | None, decimal: str | None, columns: Sequence[int] | None
+) -> Floats:
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    rows, delimiter = _rows(_decode(content), decimal)
+    names, data = _split_header(rows, header, columns) if rows else ([], [])
+    if not data:
+        raise ValueError("it has no rows of numbers")
+    width = len(data[len(data) // 2].cells)
+    for row in data:
+        if len(row.cells) != width and not (columns and len(row.cells) >= max(columns)):
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} values, but others have {width}"
+            )
+    kept = select_columns(columns, width) if columns else _coordinate_columns(names, data, width)
+    data = [_Row(row.line, [row.cells[at] for at in kept]) for row in data]
+    for row in data:
+        for at, cell in zip(kept, row.cells, strict=True):
+            if not _NUMBER.fullmatch(cell):
+                raise ValueError(
+                    f"line {row.line}, column {at + 1} has {cell[:40]!r}, which is not a finite "
+                    "number. Mend it, or choose other columns with --columns."
+                )
+    _check_marks(data, delimiter, decimal)
+    plain = str.maketrans(",dD", ".ee")
+    return np.array([[float(cell.translate(plain)) for cell in row.cells] for row in data])

@@ -1,0 +1,198 @@
+"""A whole run: get the particles, train or resume, assess, and write the folder."""
+
+import dataclasses
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from tqdm.auto import tqdm
+
+from ..solver.checks import check_count
+from .assessment import distances, head_start
+from .data import ParticleData
+from .figures import save_figures
+from .flows import PERIOD
+from .folder import RunFolder, read_checkpoint
+from .measures import Measure, fingerprint, own_measures, pooled, simulated_measures
+from .model import DeepParticle
+from .settings import Settings
+from .simulation import check_positive
+from .storage import read_json, write_atomically, write_json
+
+
+class _SafeCheckpoints(TorchCheckpointIO):
+    """Lightning's own save goes through the system's temporary folder, which may not be atomic."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_atomically(Path(path), lambda file: torch.save(checkpoint, file))
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class _Recorder(pl.callbacks.Checkpoint):
+    """Keeps the curves, shows one bar for the whole run, and saves after each epoch."""
+
+    def __init__(self, path: Path, progress: bool) -> None:
+        self.curves: dict[str, list[Any]] = {"loss": [], "validation": []}
+        self._path, self._progress = path, progress
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.curves
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.curves = state_dict
+
+    def on_train_start(self, trainer: pl.Trainer, *_: Any) -> None:
+        hidden = not (self._progress and trainer.is_global_zero)
+        self._bar = tqdm(
+            desc="Training", total=trainer.max_steps, initial=trainer.global_step, disable=hidden
+        )
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        self.curves["loss"].append(float(trainer.callback_metrics["loss"]))
+        self._bar.update()
+
+    def on_validation_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        self.curves["validation"].append(
+            [trainer.global_step, float(trainer.callback_metrics["val_w2"])]
+        )
+        self._bar.set_postfix(val_w2=self.curves["validation"][-1][1])
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        trainer.save_checkpoint(self._path)
+
+    def on_train_end(self, *_: Any) -> None:
+        self._bar.close()
+
+
+def build(
+    settings: Settings, measures: dict[float, Measure], loss: Any = None
+) -> tuple[DeepParticle, ParticleData]:
+    seen = {kappa: pooled(measures[kappa].seen) for kappa in settings.kappas}
+    unseen = {kappa: pooled(measures[kappa].unseen) for kappa in settings.kappas}
+    data = ParticleData(
+        seen,
+        unseen,
+        batch_size=settings.batch_size,
+        hold=settings.hold,
+        epoch_steps=min(max(settings.steps // 10, 1), 250),
+        seed=settings.seed,
+    )
+    low, high = np.quantile(np.concatenate(list(seen.values())), [0.001, 0.999], axis=0)
+    if settings.period is not None:
+        low[:], high[:] = 0, settings.period
+    margin = (high == low) * np.maximum(1e-6 * np.abs(high), 1e-6)
+    names = ("period", "torus_loss", "width", "depth", "steps", "learning_rate", "warm_start")
+    options = {name: getattr(settings, name) for name in names}
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.seed)
+        return DeepParticle(
+            settings.kappas, low - margin, high + margin, loss=loss, **options
+        ), data
+
+
+def _fit(
+    model: DeepParticle, data: ParticleData, folder: RunFolder, devices: int, progress: bool
+) -> dict[str, Any] | None:
+    """The curves, on the first rank only."""
+    recorder = _Recorder(folder.checkpoint, progress)
+    trainer = pl.Trainer(
+        accelerator="cpu",
+        devices=devices,
+        strategy="ddp" if devices > 1 else "auto",
+        max_steps=model.hparams["steps"],
+        max_epochs=-1,
+        callbacks=[recorder],
+        plugins=[_SafeCheckpoints()],
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        default_root_dir=folder.path,
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(LeafSpec|GPU available but not used)")
+        trainer.fit(
+            model, data, ckpt_path=folder.checkpoint if folder.checkpoint.exists() else None
+        )
+    return recorder.curves if trainer.is_global_zero else None
+
+
+def train(
+    out: str | Path,
+    settings: Settings | None = None,
+    *,
+    particles: Mapping[float, Any] | None = None,
+    cache: str | Path | None = None,
+    overwrite: bool = False,
+    devices: int = 1,
+    progress: bool = True,
+) -> dict[str, Any] | None:
+    """Train into the folder `out`, or resume the same run there, and return its metrics.
+
+    Args:
+        particles: A cloud for each parameter value, to use instead of simulations. By default they
+            lie in flat space; `settings.period` says otherwise, so set it to None or their period.
+        cache: Where simulations are kept. By default, in `out`.
+        overwrite: Replace a run that is in `out`.
+        devices: The CPU processes for DDP. Lightning runs the calling script again for each
+            further one, and there this function returns None.
+    """
+    began, folder = time.perf_counter(), RunFolder(out)
+    settings = settings or (Settings() if particles is None else Settings(period=None, predict=()))
+    if particles is not None:
+        settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
+    _check(settings, particles is None, devices)
+    own = None if particles is None else own_measures(particles, settings)
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        folder.claim(settings, None if own is None else fingerprint(own), overwrite)
+        if folder.metrics.exists():
+            return read_json(folder.metrics)
+    measures = own or simulated_measures(settings, Path(cache or folder.simulations), progress)
+    model, data = build(settings, measures)
+    if (curves := _fit(model, data, folder, devices, progress)) is None:
+        return None
+    kappas = tqdm(measures, "Assessing", disable=not progress)
+    metrics: dict[str, Any] = {
+        "distances": [distances(model, measures, kappa, settings.period) for kappa in kappas],
+        "head_starts": [
+            head_start(model, settings, kappa, reference)
+            for kappa in settings.predict
+            if kappa in measures and (reference := measures[kappa].eigenvalue) is not None
+        ],
+        **curves,
+    }
+    save_figures(folder.path, model, measures, settings.predict, metrics)
+    metrics["seconds"] = time.perf_counter() - began
+    write_json(folder.metrics, metrics)
+    return metrics
+
+
+def _check(settings: Settings, simulated: bool, devices: int) -> None:
+    check_count("devices", devices, 1)
+    if devices > len(settings.kappas):
+        raise ValueError(f"{devices} devices cannot share out {len(settings.kappas)} κ values")
+    if simulated:
+        for kappa in settings.kappas + settings.predict:
+            check_positive("kappa", kappa)
+        if settings.period != PERIOD:
+            raise ValueError("period is for your own particles: the flows have period 2π")
+
+
+def load_run(run: str | Path) -> DeepParticle:
+    """The network in a run's folder, as of its last checkpoint."""
+    checkpoint = read_checkpoint(RunFolder(run).checkpoint)
+    with torch.random.fork_rng(devices=[]):
+        model = DeepParticle(**checkpoint["hyper_parameters"])
+    model.load_state_dict(checkpoint["state_dict"])
+    return model.eval()

@@ -1,0 +1,152 @@
+"""RBCD₀ for a standard LP: minimise `c @ x` over `A @ x == b, x >= 0`.
+
+It runs the same descent loop as the transport solver, with HiGHS for the subproblems.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .solver import checks
+from .solver.budget import Budget
+from .solver.descent import Units, descend
+from .solver.kernels.jit import Floats
+from .solver.options import Options
+from .solver.solution import Step
+from .solver.working_sets import NoDraws, Scattered
+
+__all__ = ["LPSolution", "solve_lp"]
+
+_Tolerance = float | Callable[[int], float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LPSolution:
+    """The last iterate. The other fields mean what they do in a `Solution`."""
+
+    value: float
+    x: Floats = dataclasses.field(repr=False)
+    y: Floats = dataclasses.field(repr=False)  #: Duals. If `gap` is finite, `A.T @ y <= c`.
+    gap: float  #: Infinite while no feasible duals are known.
+    converged: bool
+    iterations: int
+    history: list[Step] = dataclasses.field(repr=False)
+    message: str
+
+
+def solve_lp(
+    c: Any,
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    size: int | None = None,
+    block_size: int | None = None,
+    pricing: bool = True,
+    descent_tolerance: _Tolerance = 0.0,
+    feasibility_tolerance: _Tolerance = 0.0,
+    rtol: float = 0.0,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    seed: int | None = 0,
+    callback: Callable[[Step], object] | None = None,
+    progress: bool = False,
+) -> LPSolution:
+    """Solve a standard LP by Algorithm 1 of Xie, Wang and Zhang, or by its inexact form 1(a).
+
+    Args:
+        c, A, b: The problem. `A` may be dense or sparse.
+        x0: A feasible start. By default one is found.
+        size: The paper's l, the variables drawn at each iteration. It must exceed the rank of `A`
+            for the published method to converge. The default is twice the number of rows.
+        block_size: Sets `size` to its square, as in `solve`.
+        pricing: Add the support and the variables of most negative reduced cost to each draw.
+            False runs the algorithm exactly as published.
+        descent_tolerance: The paper's ε_k < 1, as a number or a function of k = 1, 2, ...
+            A step need only reach 1 - ε_k of its subproblem's best descent.
+        feasibility_tolerance: The paper's ε̂_k, likewise: a step d may have ‖A d‖ up to this.
+            If either is positive, subproblems are left to an interior-point method and cut short.
+
+    The other arguments are those of `solve`. An infeasible or unbounded problem is a `ValueError`.
+    """
+    from .solver.linear import Inexact, LinearProgram
+
+    limits = {"rtol": rtol, "max_iter": max_iter, "time_limit": time_limit}
+    inexact = any(callable(t) or t != 0 for t in (descent_tolerance, feasibility_tolerance))
+    if inexact and max_iter is None:
+        limits["max_iter"] = Options(pricing=False).iteration_limit
+    options = Options(
+        pricing=pricing,
+        block_size=block_size,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        method="rbcd0",
+        **limits,  # type: ignore[arg-type]
+    )
+    c, A, b = _checked(c, A, b)
+    if size is not None and block_size is not None:
+        raise ValueError("pass size or block_size, not both")
+    size = (block_size**2 if block_size else 2 * len(b) + 2) if size is None else size
+    checks.check_count("size", size, 1)
+    budget = Budget(1)
+    budget.limit_time(time_limit)
+    program = LinearProgram(c, A, b, None if x0 is None else _checked_start(x0, A, b), budget)
+    if inexact or not pricing:
+        # These iterates give no feasible duals, so a priced run on a copy supplies the bound.
+        reference = program.copy()
+        descend(reference, NoDraws(), Options(), budget)
+        program.duals, program.lower, program.pricing = reference.duals, reference.lower, pricing
+    if inexact:
+        program.inexact = Inexact(
+            _sequence("descent_tolerance", descent_tolerance, 1),
+            _sequence("feasibility_tolerance", feasibility_tolerance, math.inf),
+        )
+    outcome = descend(program, Scattered(len(c), size, seed), options, budget, Units(float, 1.0))
+    return LPSolution(
+        outcome.bound.cost, program.x, program.user_duals(), outcome.bound.gap, *outcome[1:]
+    )
+
+
+def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
+    c, b = checks.real_array("c", c), checks.real_array("b", b)
+    if not scipy.sparse.issparse(A):
+        A = checks.real_array("A", A)
+    if c.ndim != 1 or b.ndim != 1 or A.shape != (len(b), len(c)) or 0 in A.shape:
+        raise ValueError(
+            f"c, A and b must have shapes (N,), (M, N) and (M,), not {c.shape}, {A.shape} and {b.shape}"
+        )
+    A = scipy.sparse.csc_array(A, copy=True)
+    A.data = checks.real_array("A", A.data)
+    A.sum_duplicates()
+    for name, values in (("c", c), ("A", A.data), ("b", b)):
+        checks.refuse_not_finite(name, values)
+    return c, A, b
+
+
+def _checked_start(x0: Any, A: Any, b: Floats) -> Floats:
+    x = checks.real_array("x0", x0)
+    if x.shape != (A.shape[1],):
+        raise ValueError(f"x0 must have shape ({A.shape[1]},), not {x.shape}")
+    checks.refuse_not_finite("x0", x)
+    if x.min() < -1e-12 * x.max():
+        raise ValueError(f"x0 is not feasible: it has the negative entry {x.min():g}")
+    error = np.abs(A @ x - b)
+    if (error > 1e-8 * (abs(A) @ np.abs(x) + np.abs(b)) + 1e-14 * np.abs(b).max()).any():
+        raise ValueError(f"x0 is not feasible: A @ x0 is off from b by {error.max():g}")
+    return np.maximum(x, 0)
+
+
+def _sequence(name: str, given: _Tolerance, limit: float) -> Callable[[int], float]:
+    def term(k: int) -> float:
+        value = given(k) if callable(given) else given
+        if not (checks.is_real(value) and 0 <= value < limit):
+            raise ValueError(f"{name} must be at least 0 and below {limit}, not {value!r}")
+        return value
+
+    term(1)
+    return term
