@@ -2,8 +2,10 @@
 
 import argparse
 import itertools
+import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -52,3 +54,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         print(lines[-1], flush=True)
     print()
     return "\n".join(lines)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of a call in a fresh interpreter, and that process's peak memory in GB (Linux)."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, function, *arguments).result()
+
+
+def _with_peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = function(*arguments)
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return result, int(peak) * 1024 / 1e9

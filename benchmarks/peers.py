@@ -79,5 +79,5 @@ def matching_loss(match: Callable[[Any], Any]) -> Callable[[Tensor, Tensor], Ten
 
 
 def losses() -> dict[str, Callable[[Tensor, Tensor], Tensor]]:
-    matchers = {"POT": PotMatcher(False), "POT warm": PotMatcher(True), **MATCHERS}
+    matchers: dict[str, Any] = {"POT": PotMatcher(False), "POT warm": PotMatcher(True), **MATCHERS}
     return {name: matching_loss(match) for name, match in matchers.items()}

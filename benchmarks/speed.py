@@ -41,7 +41,7 @@ def cold(name: str, x: Any, y: Any, a: Any = None, b: Any = None) -> Row:
     return _row(name, seconds, times)
 
 
-def _replay(loss: Callable[[Tensor, Tensor], Tensor], steps: Steps) -> tuple[float, list[Any]]:
+def replay(loss: Callable[[Tensor, Tensor], Tensor], steps: Steps) -> tuple[float, list[Any]]:
     """The mean time of forward and backward after the first step, and the gradients."""
     times, gradients = [], []
     for x, y in steps:
@@ -59,11 +59,11 @@ def as_loss(name: str, steps: Steps, rivals: tuple[str, ...], warm_start: bool =
     def measure(make: Callable[[], Any]) -> tuple[float, list[float]]:
         runs: list[float] = []
         while sum(runs) * len(steps) < 1:
-            seconds, gradients = _replay(make(), steps)
+            seconds, gradients = replay(make(), steps)
             runs.append(seconds)
         return float(np.median(runs)), [float(g.double().square().sum()) for g in gradients]
 
-    _replay(W2Loss(), steps[:3])
+    replay(W2Loss(), steps[:3])
     ours, values = measure(lambda: W2Loss(squared=True, warm_start=warm_start))
     times = {}
     for peer in rivals:

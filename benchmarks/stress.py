@@ -33,14 +33,14 @@ def cloud(rng: Generator, n: int, d: int) -> Any:
         case 4:  # on a line, or nearly
             return points[:, :1] * points[0] + rng.choice([0, 1e-4]) * points
         case 5:  # an outlier
-            points[0] *= 10.0 ** rng.integers(3, 13)
+            points[0] *= 10.0 ** rng.integers(3, 25)
     return points
 
 
 def weights(rng: Generator, n: int) -> Any:
     match rng.integers(7):
         case 0:
-            chosen = rng.random(n)
+            chosen: Any = rng.random(n)
         case 1:
             chosen = rng.integers(3, size=n).astype(float)
         case 2:

@@ -118,7 +118,8 @@ def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
         A = checks.real_array("A", A)
     if c.ndim != 1 or b.ndim != 1 or A.shape != (len(b), len(c)) or 0 in A.shape:
         raise ValueError(
-            f"c, A and b must have shapes (N,), (M, N) and (M,), not {c.shape}, {A.shape} and {b.shape}"
+            f"c, A and b must have shapes (N,), (M, N) and (M,), "
+            f"not {c.shape}, {A.shape} and {b.shape}"
         )
     A = scipy.sparse.csc_array(A, copy=True)
     A.data = checks.real_array("A", A.data)

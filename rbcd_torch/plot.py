@@ -58,10 +58,10 @@ def clouds(
 ) -> Axes:
     """Scatter two clouds, in their first two coordinates."""
     ax, size = _axes(ax, title), float(np.clip(3000 / max(len(x), len(y)), 1, 20))
-    handles = [
-        ax.scatter(*_in_plane(points, level).T, s=size, c=_COLOURS[level], lw=0, zorder=3 - level)
-        for level, points in enumerate((x, y))
-    ]
+    handles = []
+    for level, points in enumerate((x, y)):
+        across, up = _in_plane(points, level).T
+        handles.append(ax.scatter(across, up, size, _COLOURS[level], lw=0, zorder=3 - level))
     _legend(ax, handles, list(labels), loc="upper right", markerscale=(20 / size) ** 0.5)
     if _points(x).shape[1] > 1:
         ax.set_aspect("equal")

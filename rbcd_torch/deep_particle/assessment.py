@@ -76,7 +76,8 @@ def summary(metrics: dict[str, Any]) -> str:
     for start in metrics["head_starts"]:
         network, uniform = (start[name][HEAD_START_PERIODS - 1] for name in ("network", "uniform"))
         lines.append(
-            f"Eigenvalue at kappa = {start['kappa']:.4g} over the first {HEAD_START_PERIODS} periods: "
+            f"Eigenvalue at kappa = {start['kappa']:.4g} over its first"
+            f" {HEAD_START_PERIODS} periods: "
             f"{network:.4f} from the network, {uniform:.4f} from a uniform start "
             f"(a long run gives {start['reference']:.4f})."
         )

@@ -96,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="VALUE=FILE",
-        help="a .npy, .npz or text file for each parameter value; write --particles=-1=FILE if negative",
+        help="a .npy, .npz or text file for each value; --particles=-1=FILE if negative",
     )
     own.add_argument("--period", type=float, help="they lie on a torus of this size")
     _add_text_options(sub)

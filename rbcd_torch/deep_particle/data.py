@@ -1,4 +1,4 @@
-"""The Lightning data module: for each κ a batch that is held for some steps, so its plan stays warm."""
+"""The Lightning data module: each κ's batch is held for some steps, so its plan stays warm."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any

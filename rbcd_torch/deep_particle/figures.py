@@ -22,7 +22,7 @@ def _densities(
     trained = sorted(model.kappas, reverse=True)
     kappas = list(dict.fromkeys([trained[0], trained[len(trained) // 2], trained[-1], *predict]))
     figure = Figure((2.9 * max(len(kappas), 2), 6), layout="constrained")
-    extent = np.transpose([model.hparams["low"], model.hparams["high"]])[-2:]
+    extent = list(zip(model.hparams["low"], model.hparams["high"], strict=True))[-2:]
     for kappa, axes in zip(kappas, figure.subplots(2, len(kappas), squeeze=False).T, strict=True):
         generated = model.sample(kappa, 200_000, seed=0)[:, -2:]
         reference = pooled(measures[kappa].unseen)[:, -2:] if kappa in measures else generated

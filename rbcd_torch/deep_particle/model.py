@@ -1,4 +1,4 @@
-"""The Lightning module: a conditioned network, trained on the mean W2² over the parameter values."""
+"""The Lightning module: a conditioned network, trained on the mean W2² over the values of κ."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ class DeepParticle(pl.LightningModule):
         torus_loss: bool = False,
         width: int = 64,
         depth: int = 3,
-        steps: int = 3000,
+        steps: int = 1500,
         learning_rate: float = 5e-3,
         warm_start: bool = True,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,

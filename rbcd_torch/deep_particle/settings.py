@@ -24,7 +24,7 @@ class Settings:
     periods: int = 48
     period: float | None = PERIOD
     torus_loss: bool = False
-    steps: int = 3000
+    steps: int = 1500
     batch_size: int = 2000
     hold: int = 10
     learning_rate: float = 5e-3

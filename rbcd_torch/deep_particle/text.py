@@ -1,4 +1,4 @@
-"""Tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them. It never guesses silently."""
+"""Tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them."""
 
 import codecs
 import csv

@@ -30,7 +30,7 @@ def read_settings(
 
 
 def eagerly(work: Callable[[], _Value]) -> _Value:
-    """Run `work` outside any `torch.compile` graph, without importing the compiler (1 s) to do so."""
+    """Run `work` outside any `torch.compile` graph, without the slow import of the compiler."""
     return _uncompiled()(work) if "torch._dynamo" in sys.modules else work()
 
 

@@ -17,7 +17,7 @@ from .sensitivity import follow_inputs
 
 
 class Transport(torch.autograd.Function):
-    """`apply(job, x, y, a, b)` gives one float64 value per problem. Without `y`, `x` holds costs."""
+    """`apply(job, x, y, a, b)` gives a float64 value per problem. Without `y`, `x` is costs."""
 
     @staticmethod
     def forward(*arguments: Any) -> Tensor:

@@ -67,7 +67,7 @@ def optimal_pairs(
         source, target = as_tensor("x", x).detach(), as_tensor("y", y).detach()
         if source.ndim == 0 or source.shape != target.shape:
             raise ValueError(
-                f"x and y must have the same shape (n, ...) to be paired, not {tuple(source.shape)} "
+                f"x and y must have the same shape (n, ...), not {tuple(source.shape)} "
                 f"and {tuple(target.shape)}. For unequal batches, use return_plan=True on a loss."
             )
         inputs = read_clouds(source[..., None].flatten(1), target[..., None].flatten(1), None, None)

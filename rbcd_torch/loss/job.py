@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..solver.arrays import concatenated
 from ..solver.budget import Budget
 from ..solver.checks import NotFiniteError
+from ..solver.cloud_problem import CloudProblem
 from ..solver.kernels.jit import Floats, Ints
+from ..solver.matrix_problem import MatrixProblem
 from ..solver.options import Options
-from ..solver.problem import CloudProblem, MatrixProblem, Problem
+from ..solver.problem import Problem
 from ..solver.result import Result
 from ..solver.run import run
 from ..solver.warm import Warm
@@ -45,7 +48,7 @@ class Job:
 
     def __init__(self, settings: Settings, size: int | None, warm: list[Warm | None]) -> None:
         self.settings, self.batched, self.size = settings, size is not None, size or 1
-        self.warm = warm if len(warm) == self.size else [None] * self.size
+        self.warm: list[Warm | None] = warm if len(warm) == self.size else [None] * self.size
 
     def solve(self, x: Any, y: Any, a: Any, b: Any, threads: int) -> Floats:
         """Solve every problem, and return their values."""
@@ -71,11 +74,7 @@ class Job:
             solved = budget.map(solve_one, range(self.size))
         self.results, self.warm = [result for result, _ in solved], [warm for _, warm in solved]
         plans = [self._plan_of(at, result) for at, result in enumerate(self.results)]
-        self.plan = (
-            plans[0]
-            if self.size == 1
-            else BatchPlan(*map(np.concatenate, zip(*plans, strict=True)))
-        )
+        self.plan = concatenated(plans)
         self.one_arc_per_row = self.results[0] is not None and self.results[0].one_arc_per_row
         return np.array([self._value_of(result) for result in self.results])
 
@@ -89,7 +88,9 @@ class Job:
             return BatchPlan(np.full(len(result.row), at), result.row, result.col, result.mass)
         # NaN mass on every point makes every gradient NaN, which is what a scaler looks for.
         arc = np.arange(max(self.n, self.m))
-        return BatchPlan(np.full(len(arc), at), arc % self.n, arc % self.m, arc * math.nan)
+        return BatchPlan(
+            np.full(len(arc), at), arc % self.n, arc % self.m, np.full(len(arc), math.nan)
+        )
 
     def _value_of(self, result: Result | None) -> float:
         if result is None:

@@ -51,7 +51,7 @@ class WassersteinLoss(nn.Module):
         key: Hashable = None,
         return_plan: bool = False,
     ) -> Any:
-        """The loss, or `(loss, plan)`. `key` names the warm start, if a step has several problems."""
+        """The loss, or `(loss, plan)`. `key` names the warm start, among several problems."""
 
         def work() -> Any:
             inputs = (

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from .budget import Budget, available_threads
 from .checks import common_total
+from .cloud_problem import CloudProblem
+from .matrix_problem import MatrixProblem
 from .options import Options, read_options
-from .problem import CloudProblem, MatrixProblem, Problem
+from .problem import Problem
 from .run import run
 from .solution import Solution
 

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from .arrays import concatenated, ends_of, ids, keys_of, take
 from .budget import SLICE, Budget
-from .costs import Costs, PairCosts, Scan, Violations, ids, join
+from .costs import Costs, PairCosts, Scan, Violations, join
 from .descent import Bound
 from .kernels import simplex
 from .kernels import tree as trees
@@ -20,13 +21,10 @@ from .kernels.tree import Tree
 from .plans import (
     Masses,
     cancel_cycles,
-    ends_of,
     greedy,
     in_parts,
-    keys_of,
     marginal_error,
     marginals,
-    take,
     without_dust,
 )
 
@@ -129,7 +127,7 @@ class Basis:
         self.pool = arcs = join(fresh, self.pool, costs.m, 2 * costs.width)
         if len(keys):
             drawn = costs.arcs(*ends_of(keys, costs.m))
-            arcs = Arcs(*map(np.concatenate, zip(arcs, drawn, strict=True)))
+            arcs = concatenated([arcs, drawn])
         if self.backend == "highs":
             self._jump_with_highs(arcs)
         optimise(self.tree, arcs, costs.clustered, self._budget)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arrays import ids, keys_of, where
 from .budget import Budget
-from .costs import Costs, Groups, Lift, Scan, Table, Violations, confirmed, ids, join
+from .costs import Costs, Groups, Lift, Scan, Table, Violations, confirmed, join
 from .kernels.distances import PANEL, centre_as_singles, cost_rows, pack, pair_costs, products
 from .kernels.index import Index, build_index, fit_floors, search
 from .kernels.jit import Floats, Ids, Singles
@@ -188,7 +189,7 @@ class ProductCosts(CloudCosts):
         """Where the points outweigh a table of all pairs, each cost is computed once."""
         if self._known is None:
             return super().pairs(row, col)
-        keys = row * np.int64(self.m) + col
+        keys = keys_of(row, col, self.m)
         new = np.isnan(self._known[keys])
         self._known[keys[new]] = super().pairs(row[new], col[new])
         return self._known[keys]
@@ -235,7 +236,7 @@ class ProductCosts(CloudCosts):
         np.minimum.at(lowered, arcs.row, arcs.cost - v[arcs.col])
         # A row that filled its 16 places may have more pairs that pass the filter.
         full = np.bincount(found.row, minlength=self.n) == LANES
-        doubtful = np.flatnonzero(full & (lowered == u)).astype(np.uint32)
+        doubtful = where(full & (lowered == u))
         lowered[full] = np.minimum(found.least, lowered)[full]
         if len(doubtful):
             exact = CloudCosts(self.x, self.y, self.metric)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arrays import concatenated, ids, keys_of, take
 from .budget import Budget
 from .kernels.jit import Floats, Ids
 from .kernels.lanes import LANES
@@ -21,18 +22,13 @@ from .kernels.simplex import Arcs, merge
 Scan = Callable[[Query, Answer], int]
 
 
-def ids(count: int) -> Ids:
-    return np.arange(count, dtype=np.uint32)
-
-
 def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     """Merge two lists that are sorted by row. A row keeps old arcs until it has `width` in all."""
     if old is None:
         return new
     size = len(new.row) + len(old.row)
     out = Arcs(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
-    count = merge(new, old, m, width, out)
-    return Arcs(out.row[:count], out.col[:count], out.cost[:count])
+    return take(out, slice(merge(new, old, m, width, out)))
 
 
 class Table(NamedTuple):
@@ -109,7 +105,7 @@ class Costs(PairCosts):
         if len(rows) <= self.rows_at_once:
             return answer_from(0, budget)
         parts = budget.map(answer_from, range(0, len(rows), self.rows_at_once))
-        return Answer(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+        return concatenated(parts)
 
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> Arcs:
         """The `width` most promising arcs of each of `rows`."""
@@ -133,8 +129,7 @@ class Violations(NamedTuple):
 
 def confirmed(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
     """The arcs that their exact cost shows to be violated; a scan may round differently."""
-    keep = arcs.cost - v[arcs.col] < u[arcs.row]
-    return Arcs(arcs.row[keep], arcs.col[keep], arcs.cost[keep])
+    return take(arcs, arcs.cost - v[arcs.col] < u[arcs.row])
 
 
 class MatrixCosts(Costs):
@@ -144,7 +139,7 @@ class MatrixCosts(Costs):
         self.rows_at_once = max(1, (1 << 19) // self.m)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        return self._matrix.take(row * np.int64(self.m) + col)
+        return self._matrix.take(keys_of(row, col, self.m))
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
         return lambda query, answer: scan_matrix(self._matrix, query.rows, v, query, answer)

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from .arrays import copied, ids
 from .budget import SLICE, Budget
-from .costs import Costs, Groups, ids, join
+from .costs import Costs, Groups, join
 from .kernels.assignment import assign
-from .kernels.jit import Floats, Ids
+from .kernels.jit import Floats, Ids, Ints
 from .kernels.lanes import LANES
 from .kernels.paths import FREE, Matching, augment, empty_search, row_starts
 from .kernels.simplex import Arcs
@@ -79,7 +80,7 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> tuple[Matching
         fresh = join(held, costs.best(scan, free, budget), n, 64)
         pool = join(fresh, pool, n, 2 * costs.width)
         row_starts(pool.row, start)
-        attempt = Matching(*(field.copy() for field in matching))
+        attempt = copied(matching)
         if not _augment(attempt, pool, start, free, budget):
             break
         matching, v = attempt, attempt.v
@@ -90,7 +91,7 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> tuple[Matching
     return matching, pool
 
 
-def _augment(matching: Matching, pool: Arcs, start: np.ndarray, free: Ids, budget: Budget) -> bool:
+def _augment(matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget) -> bool:
     matching.row[matching.col[free]] = FREE
     # In spatial order, the columns left free would be swept ever further from the rows left free.
     free = free[np.argsort(free * np.uint32(2654435761))]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import concatenated, copied, ends_of, take, where
 from .budget import Budget
 from .costs import PairCosts
 from .kernels import plans
@@ -25,19 +26,6 @@ def _empty_plan(size: int) -> Plan:
     return Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.int64))
 
 
-def take(plan: Plan, which: slice | np.ndarray) -> Plan:
-    return Plan(plan.row[which], plan.col[which], plan.flow[which])
-
-
-def keys_of(row: Ids, col: Ids, m: int) -> Ints:
-    return row * np.int64(m) + col
-
-
-def ends_of(keys: Ints, m: int) -> tuple[Ids, Ids]:
-    row, col = np.divmod(keys, m)
-    return row.astype(np.uint32), col.astype(np.uint32)
-
-
 def staircase(supply: Ints, demand: Ints) -> Plan:
     """The monotone plan, which is optimal for sorted points on a line."""
     plan = _empty_plan(len(supply) + len(demand) - 1)
@@ -55,11 +43,10 @@ def greedy(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan
     if most is not None:
         plans.fill(plan, most, supply, demand)
     plans.fill(plan, np.full(len(row), masses.total), supply, demand)
-    rows, cols = np.flatnonzero(supply).astype(np.uint32), np.flatnonzero(demand).astype(np.uint32)
+    rows, cols = where(supply), where(demand)
     if len(rows):
         rest = staircase(supply[rows], demand[cols])
-        parts = zip(plan, (rows[rest.row], cols[rest.col], rest.flow), strict=True)
-        plan = Plan(*map(np.concatenate, parts))
+        plan = concatenated([plan, Plan(rows[rest.row], cols[rest.col], rest.flow)])
     return take(plan, plan.flow > 0)
 
 
@@ -71,7 +58,7 @@ def refine(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand:
 
 
 def without_dust(plan: Plan, masses: Masses) -> Plan:
-    plan = Plan(plan.row.copy(), plan.col.copy(), plan.flow.copy())
+    plan = copied(plan)
     return take(plan, slice(plans.drop_dust(plan, *masses)))
 
 

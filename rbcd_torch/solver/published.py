@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .arrays import concatenated, ends_of, keys_of, take, where
 from .basis import optimise, plant, tree_arcs
 from .budget import Budget
 from .checks import check_memory
@@ -15,13 +16,10 @@ from .kernels.simplex import Arcs
 from .plans import (
     Masses,
     cancel_cycles,
-    ends_of,
     in_parts,
-    keys_of,
     marginal_error,
     marginals,
     product_parts,
-    take,
 )
 from .working_sets import NO_KEYS
 
@@ -113,7 +111,7 @@ class Published:
         self._size += weighted_sum(np.abs(shares), np.abs(paid))
 
     def plan(self) -> Plan:
-        return Plan(*map(np.concatenate, zip(*self._entries.parts(), strict=True)))
+        return concatenated(self._entries.parts())
 
     def bound(self) -> Bound:
         best, margin, proved = self._reference
@@ -165,7 +163,7 @@ def solve_block(block: Plan, costs: Costs, backend: str, budget: Budget) -> Ints
     usable = np.flatnonzero((sent[block.row] > 0) & (received[block.col] > 0))
     if len(usable) == 0:
         return block.flow
-    rows, cols = (np.flatnonzero(mass).astype(np.uint32) for mass in (sent, received))
+    rows, cols = where(sent), where(received)
     row = (np.cumsum(sent > 0, dtype=np.uint32) - np.uint32(1))[block.row[usable]]
     col = (np.cumsum(received > 0, dtype=np.uint32) - np.uint32(1))[block.col[usable]]
     local = _BlockCosts(costs, rows, cols)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .arrays import ids, where
 from .costs import Costs
 from .descent import Outcome
 from .kernels.jit import Floats, Ids, Ints
@@ -77,7 +78,7 @@ class Result:
         live_rows, live_cols = problem.live_rows, problem.live_cols
         for rows in _empty_runs(problem.a, len(live_cols)):
             u[rows] = _least(problem.block(rows, live_cols) - v[live_cols], 1)
-        rows = np.arange(problem.n, dtype=np.uint32) if feasible_when_empty else live_rows
+        rows = ids(problem.n) if feasible_when_empty else live_rows
         for cols in _empty_runs(problem.b, len(rows)):
             v[cols] = _least(problem.block(rows, cols) - u[rows, None], 0)
         return u, v
@@ -91,7 +92,7 @@ def _least(values: Floats, axis: int) -> Floats:
 def _empty_runs(weights: Floats | None, width: int) -> list[Ids]:
     if weights is None:
         return []
-    empty, count = np.flatnonzero(weights == 0).astype(np.uint32), max(1, (1 << 18) // width)
+    empty, count = where(weights == 0), max(1, (1 << 18) // width)
     return [empty[start : start + count] for start in range(0, len(empty), count)]
 
 

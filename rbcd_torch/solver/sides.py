@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import ids, where
 from .budget import Budget
-from .costs import ids
 from .kernels.jit import Floats, Ids, Ints
 from .kernels.order import group_equal, split_cells
 
@@ -45,7 +45,7 @@ def total_mass(n: int, m: int) -> int:
 
 
 def atoms_of(weights: Floats | None, count: int) -> Ids:
-    return ids(count) if weights is None else np.flatnonzero(weights).astype(np.uint32)
+    return ids(count) if weights is None else where(weights)
 
 
 def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
@@ -70,7 +70,7 @@ def scattered_places(count: int, size: int) -> Ints:
 
 
 def merged(side: Side, points: Floats) -> Side:
-    """Merge equal points if some are repeated so often that they would crowd out a row's best arcs."""
+    """Merge equal points, if some recur so often that they would crowd out a row's best arcs."""
     points = rows_of(points, side.atoms)
     group = np.empty(len(points), np.uint32)
     count, largest = group_equal(points, points.view(np.int64), group)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .arrays import ids
 from .basis import Basis, plant, tree_arcs
 from .budget import Budget
-from .costs import Costs, Groups, ids
+from .costs import Costs, Groups
 from .descent import descend
 from .kernels.jit import Floats, Ints
 from .kernels.paths import Matching

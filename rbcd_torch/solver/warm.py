@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import copied
 from .basis import Basis, plant, tree_arcs
 from .budget import Budget
+from .cloud_problem import CloudProblem
 from .clouds import IndexedCosts
 from .costs import Costs
 from .kernels.jit import Floats, Ids
@@ -25,12 +27,14 @@ from .kernels.simplex import count_improving
 from .kernels.tree import Tree, compute_potentials
 from .matching import DENSE_SIZE, rematch
 from .plans import greedy
-from .problem import CloudProblem, Layout, Problem
+from .problem import Layout, Problem
 from .sides import masses_of, still_merged
 from .starts import is_assignment, matched_start
 
 #: A tree is worth keeping while fewer than this share of the pool's arcs improve on it.
 STALE = 0.3
+#: Its arcs are worth keeping while the weights have moved by less than this share of the mass.
+MOVED = 0.05
 
 
 class Warm(NamedTuple):
@@ -42,7 +46,7 @@ class Warm(NamedTuple):
     layout: Layout
     tree: Tree
     pool: tuple[Ids, Ids] | None
-    sample: Floats | None  # A few points, as they were when the layout was made.
+    sample: Floats  # A few points, as they were when the layout was made.
     points: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
 
 
@@ -51,10 +55,10 @@ def _shape(problem: Problem) -> tuple[int, ...]:
     return problem.n, problem.m, d
 
 
-def _sample(problem: Problem, layout: Layout) -> Floats | None:
+def _sample(problem: Problem, layout: Layout) -> Floats:
     """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
     if not isinstance(problem, CloudProblem):
-        return None
+        return np.empty(0)
     out = np.empty((2, 16, min(problem.x.shape[1], 64)))
     x, y = layout.facing(problem.x, problem.y)
     sketch(x, layout.rows.atoms, out[0])
@@ -88,8 +92,10 @@ def resume(problem: Problem, warm: Warm, budget: Budget) -> tuple[Layout, Basis]
         if not all(map(still_merged, layout[:2], layout.facing(problem.x, problem.y))):
             return None
     same_weights = _same(problem.a, warm.a) and _same(problem.b, warm.b)
-    if not same_weights and (layout := _reweighed(problem, layout)) is None:
-        return None
+    if not same_weights:
+        if (reweighed := _reweighed(problem, layout)) is None:
+            return None
+        layout = reweighed
     costs = problem.costs(layout)
     tree = _repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
@@ -118,11 +124,8 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
     return layout._replace(rows=sides[0], cols=sides[1])
 
 
-MOVED = 0.05
-
-
 def _repriced(old: Tree, costs: Costs) -> Tree:
-    tree = Tree(old.n, *(field.copy() for field in old[1:]))
+    tree = copied(old)
     plan, nodes = tree_arcs(tree, 0)
     tree.cost.put(nodes, costs.pairs(plan.row, plan.col))
     compute_potentials(tree)

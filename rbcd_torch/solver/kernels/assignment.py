@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Floats, kernel, step
+from .jit import Floats, kernel, signed, step
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_below
 from .paths import FREE, Matching
 
@@ -41,7 +41,7 @@ def _relax(matrix: Any, i: int, base: float, shut: Floats, front: Floats, via: F
         store(front, j, known)
         run, nearest = where_below(known, nearest, float(j), run), minimum(known, nearest)
     lane = first_lane(~below(lowest(nearest), nearest))
-    return np.int64(run[lane]) + lane
+    return signed(run[lane]) + lane
 
 
 @kernel
@@ -69,16 +69,16 @@ def assign(matrix: Any, matching: Matching, first: int, budget: int) -> int:
             if matching.row[j] == FREE:
                 break
             closed[count], distance[count], count = j, front[j], count + 1
-            i = np.int64(matching.row[j])
+            i = signed(matching.row[j])
             base = front[j] - (matching.cost[i] - v[j])
             shut[j], front[j] = -np.inf, np.inf
         for at in range(count):
             v[closed[at]] -= front[j] - distance[at]
             shut[closed[at]] = v[closed[at]]
         while True:
-            i = np.int64(via[j])
+            i = signed(via[j])
             matching.row[j], matching.cost[i] = i, matrix[i, j]
-            matching.col[i], j = j, np.int64(matching.col[i])
+            matching.col[i], j = j, signed(matching.col[i])
             if i == source:
                 break
         budget -= count + 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .index import squared_distances
-from .jit import Floats, Ids, Singles, kernel, step
+from .jit import Floats, Ids, Singles, kernel, signed, step
 from .lanes import LANES, filled, load, lowest, minimum, multiply_add, sqrt, store, total
 
 #: `products` reads its columns in panels of this many.
@@ -80,7 +80,7 @@ def cost_rows(x: Floats, packed: Floats, period: Floats, p: float, rows: Ids, ou
     stride = out.shape[1]
     for at in range(len(rows)):
         for leaf in range(len(packed)):
-            squares = squared_distances(packed, period, x, np.int64(rows[at]), leaf)
+            squares = squared_distances(packed, period, x, signed(rows[at]), leaf)
             store(out, at * stride + leaf * LANES, sqrt(squares) if p == 1 else squares)
         if p != 1 and p != 2:
             for j in range(stride):

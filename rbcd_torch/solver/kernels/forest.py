@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, step
+from .jit import Floats, Ids, Ints, kernel, signed, step
 from .plans import Plan
 from .tree import Tree
 
@@ -31,11 +31,11 @@ def _common_ancestor(forest: Forest, i: int, j: int, mark: int) -> int:
         forest.marked[i] = mark
         if forest.parent[i] == i:
             break
-        i = np.int64(forest.parent[i])
+        i = signed(forest.parent[i])
     while forest.marked[j] != mark:
         if forest.parent[j] == j:
             return -1
-        j = np.int64(forest.parent[j])
+        j = signed(forest.parent[j])
     return j
 
 
@@ -44,7 +44,7 @@ def _path_cost(forest: Forest, node: int, apex: int) -> float:
     cost = 0.0
     while node != apex:
         cost += forest.cost[node] if node < forest.n else -forest.cost[node]
-        node = np.int64(forest.parent[node])
+        node = signed(forest.parent[node])
     return cost
 
 
@@ -55,7 +55,7 @@ def _narrowest(forest: Forest, node: int, apex: int, up: int, room: int) -> tupl
     while node != apex:
         if (node >= forest.n) == (up > 0) and forest.flow[node] < room:
             blocking, room = node, forest.flow[node]
-        node = np.int64(forest.parent[node])
+        node = signed(forest.parent[node])
     return blocking, room
 
 
@@ -63,7 +63,7 @@ def _narrowest(forest: Forest, node: int, apex: int, up: int, room: int) -> tupl
 def _attach(forest: Forest, node: int, onto: int, flow: int, cost: float) -> None:
     """Make `node` the root of its tree, and hang it below `onto`."""
     while True:
-        above = np.int64(forest.parent[node])
+        above = signed(forest.parent[node])
         forest.parent[node] = onto
         forest.flow[node], flow = flow, forest.flow[node]
         forest.cost[node], cost = cost, forest.cost[node]
@@ -77,7 +77,7 @@ def push(forest: Forest | Tree, node: int, apex: int, amount: int) -> None:
     """Send `amount` up from `node` to `apex`."""
     while node != apex:
         forest.flow[node] += amount if node < forest.n else -amount
-        node = np.int64(forest.parent[node])
+        node = signed(forest.parent[node])
 
 
 @kernel
@@ -86,7 +86,7 @@ def absorb(forest: Forest, plan: Plan, cost: Floats) -> None:
     for node in range(len(forest.marked)):
         forest.marked[node] = -1
     for arc in range(len(plan.row)):
-        i, j, flow = np.int64(plan.row[arc]), forest.n + plan.col[arc], plan.flow[arc]
+        i, j, flow = signed(plan.row[arc]), forest.n + plan.col[arc], plan.flow[arc]
         if flow == 0:
             continue
         apex = _common_ancestor(forest, i, j, arc)

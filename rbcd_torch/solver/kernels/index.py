@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, step
+from .jit import Floats, Ids, Ints, kernel, signed, step
 from .lanes import LANES, absolute, below, filled, first_lane, load, lowest, minimum, store
 from .ranking import Answer, Query, rank, report
 
@@ -65,7 +65,7 @@ def _fit_boxes(index: Index) -> None:
 
 @kernel
 def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
-    """Fit the bounds to `v`, which is padded with -inf. Row `partner[j]` is close to tight for j."""
+    """Fit the bounds to `v`, which is padded with -inf. Row `partner[j]` suits column j."""
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
         span = 1 << 4 * level
@@ -140,7 +140,7 @@ def search(index: Index, x: Floats, v: Floats, query: Query, answer: Answer) -> 
     unvisited = np.empty(top + 1, np.int64)
     count = 0
     for at in range(len(query.rows)):
-        i, cutoff = np.int64(query.rows[at]), query.limit[at]
+        i, cutoff = signed(query.rows[at]), query.limit[at]
         best, cols = filled(cutoff), filled(0.0)
         level, group, entering = top, 0, True
         while level <= top:

@@ -14,6 +14,8 @@ Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 # Unsigned, so that Numba leaves out its test for negative indices.
 Ids = NDArray[np.uint32]
+#: Makes an id a signed integer, so that a variable keeps one type.
+signed = cast(Callable[[Any], int], np.int64)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -43,7 +45,7 @@ class _Announcer(event.Listener):
         if not self.announced and module.startswith(__package__):
             self.announced = True
             print(
-                "rbcd_torch: compiling the solver. This takes some seconds; later runs use a cache.",
+                "rbcd_torch: compiling the solver. It takes seconds, and is then cached.",
                 file=sys.stderr,
             )
 

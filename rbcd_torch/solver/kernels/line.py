@@ -1,8 +1,8 @@
-"""Pricing sorted points on a line, where a row's best column never lies left of the previous row's."""
+"""Pricing sorted points on a line, where the best column moves right from row to row."""
 
 import numpy as np
 
-from .jit import Floats, Ids, kernel
+from .jit import Floats, Ids, kernel, signed
 
 
 @kernel
@@ -13,8 +13,8 @@ def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Fl
         stride *= 2
     while stride > 0:
         for i in range(stride - 1, n, 2 * stride):
-            first = np.int64(best[i - stride]) if i >= stride else 0
-            last = np.int64(best[i + stride]) if i + stride < n else len(y) - 1
+            first = signed(best[i - stride]) if i >= stride else 0
+            last = signed(best[i + stride]) if i + stride < n else len(y) - 1
             least[i] = np.inf
             for j in range(first, last + 1):
                 value = abs(x[i] - y[j]) ** p - v[j]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, step
+from .jit import Floats, Ids, Ints, kernel, signed, step
 from .simplex import Arcs
 
 FREE = np.uint32(2**32 - 1)
@@ -73,7 +73,7 @@ def _find_path(
                 touched += distance[j] == np.inf
                 distance[j], search.via[j] = through, arc
                 if matching.row[j] == FREE:
-                    end, length = np.int64(j), through
+                    end, length = signed(j), through
                 else:
                     size += 1
                     _sift_up(search, size, through, j)
@@ -85,7 +85,7 @@ def _find_path(
         reached, j = search.keys[1], search.items[1]
         _drop_top(search, size)
         size -= 1
-        i = np.int64(matching.row[j])
+        i = signed(matching.row[j])
         base = reached - (matching.cost[i] - v[j])
     for at in range(touched):
         j = search.touched[at]
@@ -104,14 +104,14 @@ def augment(
     Returns how many it has matched, or -1 if the arcs hold no perfect matching.
     """
     for at in range(len(free)):
-        j, work = _find_path(matching, arcs, start, search, np.int64(free[at]))
+        j, work = _find_path(matching, arcs, start, search, signed(free[at]))
         if j < 0:
             return -1
         while True:
             arc = search.via[j]
             i = arcs.row[arc]
             matching.row[j], matching.cost[i] = i, arcs.cost[arc]
-            matching.col[i], j = j, np.int64(matching.col[i])
+            matching.col[i], j = j, signed(matching.col[i])
             if i == free[at]:
                 break
         budget -= work

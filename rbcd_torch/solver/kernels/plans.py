@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from .jit import Floats, Ids, Ints, kernel
+from .jit import Floats, Ids, Ints, kernel, signed
 from .tree import add_exactly
 
 
@@ -105,5 +103,5 @@ def drop_dust(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
 @kernel
 def add_marginals(plan: Plan, sent: Ints, received: Ints) -> None:
     for arc in range(len(plan.row)):
-        sent[np.int64(plan.row[arc])] += plan.flow[arc]
-        received[np.int64(plan.col[arc])] += plan.flow[arc]
+        sent[signed(plan.row[arc])] += plan.flow[arc]
+        received[signed(plan.col[arc])] += plan.flow[arc]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, kernel, step
+from .jit import Floats, Ids, kernel, signed, step
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, shifted, where_below
 
 
@@ -68,7 +68,7 @@ def scan_matrix(matrix: Any, lines: Ids, v: Floats, query: Query, answer: Answer
     for lane in range(LANES):
         rest[lane] = np.inf
     for at in range(len(lines)):
-        line, cutoff = np.int64(lines[at]), query.limit[at]
+        line, cutoff = signed(lines[at]), query.limit[at]
         if cutoff == np.inf:
             cutoff = _first_cutoff(matrix, line * stride, v, query.k)
         best, cols = filled(cutoff), filled(0.0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .forest import push
-from .jit import Floats, Ids, kernel, step
+from .jit import Floats, Ids, kernel, signed, step
 from .tree import Tree, add_exactly, link, slack
 
 
@@ -17,7 +17,7 @@ class Arcs(NamedTuple):
 
 @step
 def _find_entering(tree: Tree, arcs: Arcs, start: int, block: int) -> tuple[int, int, int]:
-    """The best arc of the first block that has an improving one, or -1; where to go on; the work."""
+    """The best arc of the first block with an improving one, or -1; where to go on; the work."""
     potential, count, n = tree.potential, len(arcs.row), np.uint32(tree.n)
     best, entering, seen = 0.0, -1, 0
     while entering < 0 and seen < count:
@@ -25,8 +25,8 @@ def _find_entering(tree: Tree, arcs: Arcs, start: int, block: int) -> tuple[int,
         for arc in range(np.uint64(start), np.uint64(stop)):
             i, j = arcs.row[arc], n + arcs.col[arc]
             reduced = arcs.cost[arc] + potential[j] - potential[i]
-            if reduced < best and reduced < -slack(tree, np.int64(i)) - slack(tree, np.int64(j)):
-                best, entering = reduced, np.int64(arc)
+            if reduced < best and reduced < -slack(tree, signed(i)) - slack(tree, signed(j)):
+                best, entering = reduced, signed(arc)
         seen += stop - start
         start = stop if stop < count else 0
     return entering, start, seen
@@ -44,14 +44,14 @@ def _find_leaving(tree: Tree, i: int, j: int) -> tuple[int, bool, int, int]:
     room_i = room_j = 2**63 - 1
     while i != j:
         if tree.depth[i] >= tree.depth[j]:
-            above = np.int64(tree.parent[i])
+            above = signed(tree.parent[i])
             if (i < tree.n or above == root) and tree.flow[i] < room_i:
                 on_i, room_i = i, tree.flow[i]
                 if room_i == 0:
                     break
             i = above
         else:
-            above = np.int64(tree.parent[j])
+            above = signed(tree.parent[j])
             if j >= tree.n and above != root and tree.flow[j] <= room_j:
                 on_j, room_j = j, tree.flow[j]
             j = above
@@ -70,11 +70,11 @@ def _rehang(
     on it brings along its old subtree, less the part that has moved already. Returns the size.
     """
     after, depth = tree.after, tree.depth
-    ahead, anchor = np.int64(tree.before[cut]), onto
+    ahead, anchor = signed(tree.before[cut]), onto
     head, tail, beyond, moved, size = node, -1, -1, -1, 0
-    new_depth = np.int64(depth[onto]) + 1
+    new_depth = signed(depth[onto]) + 1
     while True:
-        level = np.int64(depth[node])
+        level = signed(depth[node])
         if tail >= 0:
             link(tree, tail, node)
         walker = node
@@ -84,14 +84,14 @@ def _rehang(
                 tree.potential[walker], tree.residue[walker], high, low
             )
             size += 1
-            tail, walker = walker, np.int64(after[walker])
+            tail, walker = walker, signed(after[walker])
             if walker == moved:
                 walker = beyond
                 if depth[walker] > level:
                     link(tree, tail, walker)
             if depth[walker] <= level:
                 break
-        beyond, moved, above = walker, node, np.int64(tree.parent[node])
+        beyond, moved, above = walker, node, signed(tree.parent[node])
         tree.parent[node], onto = onto, node
         tree.flow[node], flow = flow, tree.flow[node]
         tree.cost[node], cost = cost, tree.cost[node]
@@ -99,7 +99,7 @@ def _rehang(
             break
         node, new_depth = above, new_depth + 1
     link(tree, ahead, beyond)
-    link(tree, tail, np.int64(after[anchor]))
+    link(tree, tail, signed(after[anchor]))
     link(tree, anchor, head)
     return size
 
@@ -115,7 +115,7 @@ def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> tuple[
         arc, start, seen = _find_entering(tree, arcs, start, block)
         if arc < 0:
             return pivots, -1
-        i, j, cost = np.int64(arcs.row[arc]), tree.n + arcs.col[arc], arcs.cost[arc]
+        i, j, cost = signed(arcs.row[arc]), tree.n + arcs.col[arc], arcs.cost[arc]
         cut, on_row_side, amount, apex = _find_leaving(tree, i, j)
         if amount > 0:
             push(tree, i, apex, -amount)
@@ -134,7 +134,7 @@ def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> tuple[
 def count_improving(tree: Tree, arcs: Arcs) -> int:
     count = 0
     for arc in range(len(arcs.row)):
-        i, j = np.int64(arcs.row[arc]), tree.n + arcs.col[arc]
+        i, j = signed(arcs.row[arc]), tree.n + arcs.col[arc]
         reduced = arcs.cost[arc] + tree.potential[j] - tree.potential[i]
         count += reduced < -slack(tree, i) - slack(tree, j)
     return count

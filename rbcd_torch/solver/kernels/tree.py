@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, step
+from .jit import Floats, Ids, Ints, kernel, signed, step
 
 #: An arc counts as improving only if it beats this share of its two potentials.
 SLACK = 2.0**-47
-_RESIDUE_ERROR = 2.0**-96
+_EPSILON = 2.0**-52
 
 
 class Tree(NamedTuple):
@@ -95,13 +95,13 @@ def plant(tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, t
         pending[0], count = top, 1
         while count > 0:
             count -= 1
-            node = np.int64(pending[count])
+            node = signed(pending[count])
             link(tree, last, node)
             last = node
             end = first[node]
             while end >= 0:
                 arc = end >> 1
-                child = n + col[arc] if end & 1 else np.int64(row[arc])
+                child = n + col[arc] if end & 1 else signed(row[arc])
                 if tree.depth[child] == 0:
                     tree.parent[child], tree.depth[child] = node, tree.depth[node] + 1
                     tree.flow[child], tree.cost[child] = flow[arc], cost[arc]
@@ -122,7 +122,10 @@ def compute_potentials(tree: Tree) -> None:
         tree.potential[node], tree.residue[node] = add_exactly(
             tree.potential[above], tree.residue[above], rise, 0.0
         )
-        tree.noise[node] = max(tree.noise[above], _RESIDUE_ERROR * abs(tree.potential[above]))
+        # The only rounding is where the old residue meets the new one.
+        old = abs(tree.residue[above])
+        rounding = min(old, _EPSILON * (old + _EPSILON * abs(tree.potential[node])))
+        tree.noise[node] = tree.noise[above] + 4 * rounding
         node = tree.after[node]
 
 
@@ -140,7 +143,7 @@ def list_arcs(tree: Tree, least: int, row: Ids, col: Ids, below: Ids) -> int:
     n, root = tree.n, len(tree.parent) - 1
     count = 0
     for node in range(root):
-        above = np.int64(tree.parent[node])
+        above = signed(tree.parent[node])
         if above != root and tree.flow[node] >= least:
             row[count], col[count] = min(node, above), max(node, above) - n
             below[count] = node
@@ -154,7 +157,7 @@ def find_partners(tree: Tree, partner: Ids) -> None:
     n, root = tree.n, len(tree.parent) - 1
     for node in range(root):
         if tree.flow[node] > 0:
-            above = np.int64(tree.parent[node])
+            above = signed(tree.parent[node])
             partner[max(node, above) - n] = min(node, above)
 
 
@@ -171,7 +174,7 @@ def is_inflated(tree: Tree) -> bool:
     for node in range(len(tree.parent) - 1):
         if tree.flow[node] > 0:
             cost = abs(tree.cost[node])
-            size = (slack(tree, node) + slack(tree, np.int64(tree.parent[node]))) / SLACK
+            size = (slack(tree, node) + slack(tree, signed(tree.parent[node]))) / SLACK
             costs += tree.flow[node] * 2.0**-62 * cost
             potentials += tree.flow[node] * 2.0**-62 * size
             arcs += cost > 0

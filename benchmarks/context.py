@@ -1,0 +1,115 @@
+"""Figures that put the speed in context: a warm step's floor, GeomLoss, and the one-time costs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from geomloss import SamplesLoss
+
+from rbcd_torch import W2Loss, w2_distance
+from rbcd_torch.solver.budget import Budget
+from rbcd_torch.solver.cloud_problem import CloudProblem
+from rbcd_torch.solver.clouds import CloudCosts
+from rbcd_torch.solver.options import DEFAULTS
+from rbcd_torch.solver.run import run
+
+from .common import cellular_measure, parser_with_data, table, timed
+from .speed import adam_steps, replay
+
+
+def floors(measure: Any) -> Iterator[list[str]]:
+    steps, budget = adam_steps(measure, 2000, 131, fresh=False)[100:], Budget(2)
+    seconds = np.median([replay(W2Loss(), steps)[0] for _ in range(9)])
+    yield ["A warm step, forward and backward", f"{1e3 * seconds:.2f}"]
+    problem = CloudProblem(*steps[-1], None, None, 2, None)
+    _, warm = run(problem, DEFAULTS, budget)
+    assert warm is not None
+    indexed: Any = problem.costs(warm.layout)
+    u, v = warm.tree.potential[:2000] - 1e-12, -warm.tree.potential[2000:-1]
+    partner = np.zeros(2000, np.uint32)
+    partner[warm.tree.parent[:2000] - 2000] = np.arange(2000)
+    plain = CloudCosts(indexed.x, indexed.y, indexed.metric)
+
+    def certify(costs: Any) -> None:
+        assert len(costs.violations(costs.scan(v, partner), u, v, budget).rows) == 0
+
+    for name, costs in (("the index", indexed), ("all pairs", plain)):
+        seconds, _ = timed(partial(certify, costs))
+        yield [f"One certificate pass over {name}", f"{1e3 * seconds:.2f}"]
+
+
+def sinkhorn(measure: Any) -> Iterator[list[str]]:
+    steps = adam_steps(measure, 2000, 101, fresh=False)
+    for name, (x, y) in (("untrained", steps[0]), ("after 100 steps", steps[100])):
+        ours = w2_distance(x.requires_grad_(), y, squared=True)
+        exact = torch.autograd.grad(ours, x)[0]
+        for blur, scaling in ((0.05, 0.5), (0.01, 0.9)):
+            loss = SamplesLoss("sinkhorn", blur=blur, scaling=scaling, backend="tensorized")
+
+            def step(loss: Any = loss, x: Any = x, y: Any = y) -> Any:
+                value = 2 * loss(x, y)  # GeomLoss halves the squared distance.
+                return value, torch.autograd.grad(value, x)[0]
+
+            seconds, (value, gradient) = timed(step)
+            errors = abs(value / ours - 1), (gradient - exact).norm() / exact.norm()
+            yield [
+                name,
+                f"{blur}, {scaling}",
+                f"{1e3 * seconds:,.0f}",
+                *(f"{e.item():.1%}" for e in errors),
+            ]
+
+
+_FIRST_CALL = """
+import time, torch
+start = time.perf_counter()
+from rbcd_torch import W2Loss
+imported = time.perf_counter()
+loss, x, y = W2Loss(), torch.rand(1000, 2), torch.randn(1000, 2)
+loss(x, y)
+first = time.perf_counter()
+loss(x + 0.01 * torch.rand(1000, 2), y)
+print(*(f"{t:.2f}" for t in (imported - start, first - imported, time.perf_counter() - first)))
+"""
+
+
+def start_up() -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("Empty cache", "A later process"):
+            env = os.environ | {"NUMBA_CACHE_DIR": cache}
+            done = subprocess.run(
+                [sys.executable, "-c", _FIRST_CALL], env=env, capture_output=True, check=True
+            )
+            yield [name, *done.stdout.decode().split()]
+
+
+def memory(count: int) -> Iterator[list[str]]:
+    loss, x, y = W2Loss(), torch.randn(300, 2), torch.randn(300, 2)
+    for step in range(1, count + 1):
+        moved = (x + 0.01 * torch.randn(300, 2)).requires_grad_()
+        loss(moved, y, key=step if step % 100 == 0 else None).backward()
+        if step in (count // 10, count // 2, count):
+            resident = Path("/proc/self/status").read_text().partition("VmRSS:")[2].split()[0]
+            yield [f"{step:,}", f"{int(resident) / 1024:.1f}"]
+
+
+def main() -> None:
+    measure = cellular_measure(parser_with_data(__doc__).parse_args().data)
+    table(["n = 2000", "ms"], floors(measure))
+    table(
+        ["Generator", "blur, scaling", "ms", "Error of W2²", "Error of the gradient"],
+        sinkhorn(measure),
+    )
+    table(["Seconds", "Import, after torch", "First call", "First warm call"], start_up())
+    table(["Steps", "Resident MB"], memory(100_000))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""A problem given by two point clouds."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .budget import Budget
+from .clouds import LOW_DIMENSION, LineCosts, Metric, cloud_costs
+from .costs import Costs
+from .kernels.distances import extremes
+from .kernels.jit import Floats, Ids
+from .matching import DENSE_SIZE
+from .problem import Layout, Problem, upright
+from .sides import (
+    kd_order,
+    merged,
+    reordered,
+    rows_of,
+)
+
+
+class CloudProblem(Problem):
+    def __init__(self, x: Any, y: Any, a: Any, b: Any, p: Any, period: Any) -> None:
+        x, y = checks.check_points("x", x), checks.check_points("y", y)
+        d = x.shape[1]
+        if y.shape[1] != d:
+            raise ValueError(
+                f"x and y must have the same dimension, but x has {d} and y has {y.shape[1]}"
+            )
+        super().__init__(len(x), len(y), a, b)
+        self.power, period = checks.check_power(p), checks.check_period(period, d)
+        spans = _span("x", x, self.live_rows), _span("y", y, self.live_cols)
+        reach = max(spans[0][1], spans[1][1]) / 2 - min(spans[0][0], spans[1][0]) / 2
+        if len(period):
+            x, y, reach = _wrapped(x, period), _wrapped(y, period), min(reach, period.max() / 4)
+        exponent = math.frexp(reach)[1] + 1 + math.log2(d) / 2  # No distance exceeds 2^exponent.
+        if reach and (self.power > 8 or abs(exponent) * max(self.power, 2) > 200):
+            # Put the largest cost near the top of the range, which leaves most room below it.
+            shift = math.ceil(exponent - min(100, 900 / self.power))
+            self.length = 2.0 ** min(max(shift, -1000), 1000)
+            with np.errstate(over="ignore"):  # Points without weight may lie anywhere.
+                x, y, period = x / self.length, y / self.length, period / self.length
+        self.x, self.y, self.metric = x, y, Metric(self.power, period)
+
+    def layout(self, budget: Budget) -> Layout:
+        layout = self.plain_layout()
+        if self.n == self.m <= DENSE_SIZE and self.a is None is self.b and self.x.shape[1] > 1:
+            return layout  # A dense matching needs no order, and takes repeats in its stride.
+        rows, cols = merged(layout.rows, self.x), merged(layout.cols, self.y)
+        layout = upright(Layout(rows, cols, layout.total))
+        x, y = self.node_points(layout)
+        if (axis := self._common_line(x, y)) is not None:
+            orders: list[Any] = [
+                np.argsort((points * axis).sum(1), kind="stable") for points in (x, y)
+            ]
+            layout = layout._replace(monotone=True)
+        elif len(x) > DENSE_SIZE // 2 and (x.shape[1] <= LOW_DIMENSION or len(self.metric.period)):
+            # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells
+            # suit the plan best when cut in the frame where both clouds have the same shape.
+            spread = [points[:: 1 + len(points) // 256].std(0) for points in (x, y)]
+            stretch = np.ones(x.shape[1])
+            if self.power == 2 and not len(self.metric.period):
+                stretch = np.clip((spread[1] + 1e-150) / (spread[0] + 1e-150), 1e-30, 1e30)
+            orders = [kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget)]
+        else:
+            return layout
+        rows, cols = reordered(layout.rows, orders[0]), reordered(layout.cols, orders[1])
+        return layout._replace(rows=rows, cols=cols)
+
+    def _common_line(self, x: Floats, y: Floats) -> Floats | None:
+        """A direction along which sorting is optimal. For W2, one straight cloud will do."""
+        if len(self.metric.period):
+            return None
+        if x.shape[1] == 1:
+            return np.ones(1)
+        if self.power == 2 and len(x) > DENSE_SIZE:
+            for points in (x, y):
+                if _direction(points[:4]) is not None and (axis := _direction(points)) is not None:
+                    return axis
+        return None
+
+    def node_points(self, layout: Layout) -> tuple[Floats, Floats]:
+        x, y = layout.facing(self.x, self.y)
+        return rows_of(x, layout.rows.nodes), rows_of(y, layout.cols.nodes)
+
+    def costs(self, layout: Layout) -> Costs:
+        x, y = self.node_points(layout)
+        if layout.monotone and x.shape[1] == 1:
+            return LineCosts(x, y, self.metric)
+        return cloud_costs(x, y, self.metric)
+
+    def block(self, rows: Ids, cols: Ids) -> Floats:
+        row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))
+        return self.metric.pairs(self.x, self.y, row, col).reshape(len(rows), len(cols))
+
+    def check_result(self, row: Any, col: Any, value: float, converged: bool) -> float:
+        if value < 1e-290 and not np.array_equal(self.x[row], self.y[col]):
+            apart = np.abs(self.x[row] - self.y[col]).max()
+            if apart < 1e-140 or self.power * math.log10(apart) < -290:
+                raise ValueError(
+                    f"x and y span too many orders of magnitude for p={self.power:g}: "
+                    "the costs of the matched pairs underflow float64"
+                )
+        return value
+
+
+def _span(name: str, points: Floats, live: Ids) -> tuple[float, float]:
+    """The least and greatest coordinate among the points that have weight."""
+    span = extremes(points.reshape(-1))
+    if math.isnan(span[0]):
+        checks.refuse_not_finite(name, points)
+    return span if len(live) == len(points) else extremes(points[live].reshape(-1))
+
+
+def _wrapped(points: Floats, period: Floats) -> Floats:
+    """The points within half a period of the origin. Neither step rounds."""
+    inside = np.fmod(points, period)
+    return inside - period * np.rint(inside / period)
+
+
+def _direction(points: Floats) -> Floats | None:
+    """The direction of a cloud that lies on a line, to float64's rounding."""
+    offsets = points - points[0]
+    squares = np.square(offsets).sum(1)
+    longest = squares.argmax()
+    axis = offsets[longest] / (math.sqrt(squares[longest]) or 1.0)
+    across = offsets - (offsets * axis).sum(1)[:, None] * axis
+    return axis if np.square(across).max() <= 1e-26 * squares[longest] else None

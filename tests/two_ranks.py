@@ -1,0 +1,45 @@
+"""Two gloo processes on loopback, for `test_training_stacks.py`."""
+
+import copy
+import datetime
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from rbcd_torch import W2Loss
+
+
+def check(rank, rendezvous):
+    patience = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", f"file://{rendezvous}", patience, world_size=2, rank=rank)
+    torch.manual_seed(0)
+    alone = torch.nn.Linear(2, 3).double()
+    shared, loss = DistributedDataParallel(copy.deepcopy(alone)), W2Loss(gather=True)
+    z, y = torch.randn(50, 2).double(), torch.randn(40, 2).double()
+    ours, target = z.split([13, 37])[rank], y.split([40, 0])[rank]
+
+    for spoilt, message in [
+        ((ours * torch.nan, target), "x must be finite"),
+        ((ours[None, None], target), r"x must have shape.*on rank 1"),
+        ((ours[:, :1], target), "x may differ between ranks only"),
+        ((ours, target, torch.ones(37)), "a must be given on every rank"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            loss(*(spoilt if rank == 1 else (ours, target)))
+
+    values = []
+    for model, criterion, noise, goal in ((shared, loss, ours, target), (alone, W2Loss(), z, y)):
+        out = model(noise)
+        values.append(criterion(out[:, :2], goal, out[:, 2].exp()))
+        values[-1].backward()
+    torch.testing.assert_close(*values)
+    torch.testing.assert_close(shared.module.weight.grad, alone.weight.grad)
+    print(f"rank {rank} agrees")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.spawn(check, (sys.argv[1],), nprocs=2)
