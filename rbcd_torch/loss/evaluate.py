@@ -66,9 +66,7 @@ def evaluate(
                 stacklevel=2,
             )
             break
-    if not job.batched:
-        value = value.squeeze(0)
-    elif settings.reduction != "none":
+    if job.batched and settings.reduction != "none":
         value = value.mean() if settings.reduction == "mean" else value.sum()
     value = value.to(inputs.dtype).to(inputs.device)
     return (value, _sparse_plan(job, inputs)) if return_plan else value

@@ -76,7 +76,8 @@ class Job:
         plans = [self._plan_of(at, result) for at, result in enumerate(self.results)]
         self.plan = concatenated(plans)
         self.one_arc_per_row = self.results[0] is not None and self.results[0].one_arc_per_row
-        return np.array([self._value_of(result) for result in self.results])
+        values = [self._value_of(result) for result in self.results]
+        return np.array(values if self.batched else values[0])
 
     def _pose(self, x: Any, y: Any, a: Any, b: Any) -> Problem:
         if y is None:

@@ -16,7 +16,6 @@ from .problem import Layout, Problem, upright
 from .sides import (
     kd_order,
     merged,
-    reordered,
     rows_of,
 )
 
@@ -46,28 +45,26 @@ class CloudProblem(Problem):
 
     def layout(self, budget: Budget) -> Layout:
         layout = self.plain_layout()
-        if self.n == self.m <= DENSE_SIZE and self.a is None is self.b and self.x.shape[1] > 1:
+        if self.is_small_assignment and self.x.shape[1] > 1:
             return layout  # A dense matching needs no order, and takes repeats in its stride.
         rows, cols = merged(layout.rows, self.x), merged(layout.cols, self.y)
         layout = upright(Layout(rows, cols, layout.total))
         x, y = self.node_points(layout)
         if (axis := self._common_line(x, y)) is not None:
-            orders: list[Any] = [
-                np.argsort((points * axis).sum(1), kind="stable") for points in (x, y)
-            ]
-            layout = layout._replace(monotone=True)
-        elif len(x) > DENSE_SIZE // 2 and (x.shape[1] <= LOW_DIMENSION or len(self.metric.period)):
-            # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells
-            # suit the plan best when cut in the frame where both clouds have the same shape.
-            spread = [points[:: 1 + len(points) // 256].std(0) for points in (x, y)]
-            stretch = np.ones(x.shape[1])
-            if self.power == 2 and not len(self.metric.period):
-                stretch = np.clip((spread[1] + 1e-150) / (spread[0] + 1e-150), 1e-30, 1e30)
-            orders = [kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget)]
-        else:
+            orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
+            return layout.reordered(*orders)._replace(monotone=True)
+        if x.shape[1] > LOW_DIMENSION and not len(self.metric.period):
+            return self._ordered_by_costs(layout, budget)
+        if len(x) <= DENSE_SIZE // 2:
             return layout
-        rows, cols = reordered(layout.rows, orders[0]), reordered(layout.cols, orders[1])
-        return layout._replace(rows=rows, cols=cols)
+        # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
+        # the plan best when they are cut in the frame where both clouds have the same shape.
+        stretch = np.ones(x.shape[1])
+        if self.power == 2 and not len(self.metric.period):
+            spread = [points[:: 1 + len(points) // 256].std(0) + 1e-150 for points in (x, y)]
+            stretch = np.clip(spread[1] / spread[0], 1e-30, 1e30)
+        layout = layout.reordered(kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget))
+        return layout._replace(clustered=x.shape[1] <= LOW_DIMENSION)
 
     def _common_line(self, x: Floats, y: Floats) -> Floats | None:
         """A direction along which sorting is optimal. For W2, one straight cloud will do."""
@@ -88,8 +85,8 @@ class CloudProblem(Problem):
     def costs(self, layout: Layout) -> Costs:
         x, y = self.node_points(layout)
         if layout.monotone and x.shape[1] == 1:
-            return LineCosts(x, y, self.metric)
-        return cloud_costs(x, y, self.metric)
+            return LineCosts(x, y, self.metric, True)
+        return cloud_costs(x, y, self.metric, layout.clustered)
 
     def block(self, rows: Ids, cols: Ids) -> Floats:
         row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))

@@ -32,12 +32,14 @@ class Metric(NamedTuple):
         return out
 
 
-def cloud_costs(x: Floats, y: Floats, metric: Metric) -> "CloudCosts":
+def cloud_costs(x: Floats, y: Floats, metric: Metric, clustered: bool = False) -> "CloudCosts":
     """The index expects `y` in k-d order; any other order only makes it slower."""
     pairs, d = len(x) * len(y), x.shape[1]
     if metric.p == 2 and (d <= LOW_DIMENSION or len(metric.period)):
-        return (IndexedCosts if pairs > 1 << 16 else CloudCosts)(x, y, metric)
-    return (ProductCosts if metric.p == 2 and pairs * d > 1 << 22 else CloudCosts)(x, y, metric)
+        return (IndexedCosts if pairs > 1 << 16 else CloudCosts)(x, y, metric, clustered)
+    return (ProductCosts if metric.p == 2 and pairs * d > 1 << 22 else CloudCosts)(
+        x, y, metric, clustered
+    )
 
 
 def _packed(points: Floats, width: int, dtype: type, centre: Floats, scale: float) -> Any:
@@ -58,12 +60,12 @@ def _centroids(points: Floats, groups: Groups) -> Floats:
 class CloudCosts(Costs):
     """Computes whole rows of costs, and scans them."""
 
-    def __init__(self, x: Floats, y: Floats, metric: Metric) -> None:
+    def __init__(self, x: Floats, y: Floats, metric: Metric, clustered: bool = False) -> None:
         self.x, self.y, self.metric = x, y, metric
         self.n, self.m = len(x), len(y)
         effort = x.shape[1] + (0 if metric.p in (1, 2) else 100)
         self.rows_at_once = max(1, min(1 << 18, (1 << 26) // effort) // self.m)
-        self.clustered = x.shape[1] <= LOW_DIMENSION
+        self.clustered = clustered
         self._kept: Any = None
 
     @cached_property
@@ -103,7 +105,7 @@ class CloudCosts(Costs):
 
     def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         x, y = _centroids(self.x, rows), _centroids(self.y, cols)
-        return cloud_costs(x, y, self.metric), partial(self.transform_from, x)
+        return cloud_costs(x, y, self.metric, True), partial(self.transform_from, x)
 
     def every_other(self) -> "CloudCosts":
         return cloud_costs(self.x[:-1:2].copy(), self.y[:-1:2].copy(), self.metric)
@@ -121,8 +123,8 @@ class CloudCosts(Costs):
 class IndexedCosts(CloudCosts):
     """Squared distances in few dimensions, through a spatial index."""
 
-    def __init__(self, x: Floats, y: Floats, metric: Metric) -> None:
-        super().__init__(x, y, metric)
+    def __init__(self, x: Floats, y: Floats, metric: Metric, clustered: bool = False) -> None:
+        super().__init__(x, y, metric, clustered)
         # Ties can defeat all pruning, so the bound on one call's time assumes none.
         self.rows_at_once = max(1, min(1024, (1 << 30) // y.size))
 
@@ -164,8 +166,8 @@ class ProductCosts(CloudCosts):
 
     table_size = 2048  # 16 MB
 
-    def __init__(self, x: Floats, y: Floats, metric: Metric) -> None:
-        super().__init__(x, y, metric)
+    def __init__(self, x: Floats, y: Floats, metric: Metric, clustered: bool = False) -> None:
+        super().__init__(x, y, metric, clustered)
         d = x.shape[1]
         self.width = 12 if d <= 256 else 4  # An exact cost reads 2 d numbers.
         self.rows_at_once = max(4, min(1 << 22, (1 << 31) // d) // self.m)

@@ -11,13 +11,7 @@ from .costs import Costs, MatrixCosts
 from .kernels.distances import extremes
 from .kernels.jit import Floats, Ids
 from .kernels.matrices import gather
-from .matching import DENSE_SIZE
 from .problem import Layout, Problem, upright
-from .sides import (
-    kd_order,
-    reordered,
-    scattered_places,
-)
 
 
 class MatrixProblem(Problem):
@@ -40,37 +34,8 @@ class MatrixProblem(Problem):
         self._matrix = matrix
 
     def layout(self, budget: Budget) -> Layout:
-        layout = self.plain_layout()
-        rows, cols = layout.rows, layout.cols
-        large = min(len(rows.atoms), len(cols.atoms)) > DENSE_SIZE
-        if large and not self._forbids and (points := self._hidden_points()) is not None:
-            orders = [kd_order(side, np.ones(side.shape[1]), budget) for side in points]
-            rows, cols = reordered(rows, orders[0]), reordered(cols, orders[1])
-            layout = Layout(rows, cols, layout.total, clustered=True)
-        return upright(layout)
-
-    def _hidden_points(self) -> tuple[Floats, Floats] | None:
-        """Coordinates for the rows and the columns, if a sample of the costs has about low rank.
-
-        Distances between points in a few dimensions do, once constants are taken from each row
-        and column. The coordinates only choose the order.
-        """
-        rows, cols = (
-            live[scattered_places(24, len(live))] for live in (self.live_rows, self.live_cols)
-        )
-        across, down = self.block(self.live_rows, cols), self.block(rows, self.live_cols).T
-        size = np.abs(across).max() or 1.0
-        across, down = ((part - part.mean(1, keepdims=True)) / size for part in (across, down))
-        sample = across[scattered_places(24, len(across))]
-        left, strength, right = np.linalg.svd(sample - sample.mean(0))
-        if not np.square(strength[:4]).sum() > 0.85 * np.square(strength).sum() > 1e-100:
-            return None
-        kept = np.flatnonzero(strength[:4] > 1e-3 * strength[0])
-        scale = strength[kept] ** -0.5
-        return (
-            np.einsum("ik,rk->ir", across, right[kept] * scale[:, None], order="C"),
-            np.einsum("jk,kr->jr", np.clip(down, -1e50, 1e50), left[:, kept] * scale, order="C"),
-        )
+        layout = upright(self.plain_layout())
+        return layout if self._forbids else self._ordered_by_costs(layout, budget)
 
     def costs(self, layout: Layout) -> Costs:
         rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)

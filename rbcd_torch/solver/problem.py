@@ -12,12 +12,16 @@ import numpy as np
 from . import checks
 from .budget import Budget
 from .costs import Costs
+from .embedding import hidden_points
 from .kernels.jit import Floats, Ids
+from .matching import DENSE_SIZE
 from .plans import Masses
 from .sides import (
     Side,
     atoms_of,
+    kd_order,
     masses_of,
+    reordered,
     total_mass,
 )
 
@@ -28,11 +32,14 @@ class Layout(NamedTuple):
     total: int
     swapped: bool = False  # Whether the solver's rows are the user's columns.
     monotone: bool = False  # Whether the staircase over this order is optimal.
-    clustered: bool = False  # Whether a matrix's rows and columns are in k-d order.
+    clustered: bool = False  # Whether both sides are in k-d order.
 
     @property
     def masses(self) -> Masses:
         return Masses(self.rows.node_mass, self.cols.node_mass, self.total)
+
+    def reordered(self, rows: Any, cols: Any) -> "Layout":
+        return self._replace(rows=reordered(self.rows, rows), cols=reordered(self.cols, cols))
 
     def facing(self, first: Any, second: Any) -> tuple[Any, Any]:
         """Turn a pair from the user's order into the solver's, or back."""
@@ -53,6 +60,10 @@ class Problem(ABC):
         self.a, self.b = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
         self.live_rows, self.live_cols = atoms_of(self.a, n), atoms_of(self.b, m)
 
+    @property
+    def is_small_assignment(self) -> bool:
+        return self.n == self.m <= DENSE_SIZE and self.a is None and self.b is None
+
     def in_user_units(self, cost: Any) -> Any:
         """Two steps, because the whole factor may be out of range where the result is not."""
         if self.length == 1:
@@ -71,6 +82,16 @@ class Problem(ABC):
     @abstractmethod
     def layout(self, budget: Budget) -> Layout:
         """The layout that is fastest to solve."""
+
+    def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
+        """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
+        if len(layout.rows.nodes) <= DENSE_SIZE:
+            return layout
+        points = hidden_points(self.block, *layout.facing(layout.rows.nodes, layout.cols.nodes))
+        if points is None:
+            return layout
+        orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.facing(*points))
+        return layout.reordered(*orders)._replace(clustered=True)
 
     @abstractmethod
     def costs(self, layout: Layout) -> Costs: ...

@@ -29,7 +29,8 @@ class Result:
         self.problem, self.outcome, self._layout, self._duals = problem, outcome, layout, duals
         rows, cols = layout.rows, layout.cols
         if rows.first is None and cols.first is None:
-            plan = without_dust(plan, layout.masses)
+            if len(plan.row) > costs.n:  # Else every arc is some row's only one.
+                plan = without_dust(plan, layout.masses)
             paid = costs.pairs(plan.row, plan.col)
         else:
             plan = refine(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)

@@ -30,12 +30,13 @@ def run(
         units = Units(problem.in_user_units, mass)
     if not options.pricing:
         return _run_published(problem, options, budget, mass, units), None
-    if warm is None and isinstance(options.init, Solution):
-        warm = options.init._warm
-    if warm is not None or options.init is None or _is(options.init, "auto"):
+    init = options.init
+    if isinstance(init, Solution):
+        layout, basis = _own_start(problem, warm := warm or init._warm, budget)
+    elif warm is not None or init is None or _is(init, "auto"):
         layout, basis = _own_start(problem, warm, budget)
     else:
-        layout, basis = _given_start(problem, options.init, budget, mass)
+        layout, basis = _given_start(problem, init, budget, mass)
     basis.backend = options.backend
     rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
     outcome = descend(basis, rule, options, budget, units)
@@ -66,8 +67,7 @@ def _given_start(
     if _is(init, "product"):
         parts = product_parts(masses)
     else:
-        plan = init.plan if isinstance(init, Solution) else init
-        parts = in_parts(read_plan(plan, problem, layout, mass))
+        parts = in_parts(read_plan(init, problem, layout, mass))
     plan = basic_plan(cancel_cycles(parts, costs, budget), costs, masses)
     return layout, Basis(costs, masses, plant(costs, plan), None, budget)
 

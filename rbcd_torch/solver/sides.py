@@ -51,7 +51,7 @@ def atoms_of(weights: Floats | None, count: int) -> Ids:
 def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
     """Integer masses. However light an atom is, it gets one unit, and so a place in the plan."""
     if weights is None or (weights := weights[atoms]).min() == weights.max():
-        return np.full(len(atoms), total // len(atoms))
+        return np.full(len(atoms), total // len(atoms), np.int64)
     mass = np.maximum(np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64), 1)
     mass[mass.argmax()] += total - mass.sum()
     return mass
@@ -59,14 +59,9 @@ def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
 
 def rows_of(points: Floats, which: Ids) -> Floats:
     """`points[which]`, which is spared the copy if it takes every row in order."""
-    if points.shape[1] > 16 and len(which) == len(points) and (which[1:] > which[:-1]).all():
+    if points.size > 1 << 14 and len(which) == len(points) and (which[1:] > which[:-1]).all():
         return points
     return points.take(which, axis=0)
-
-
-def scattered_places(count: int, size: int) -> Ints:
-    """The same well-spread sample of places every time, which avoids the period of any grid."""
-    return (np.arange(1, count + 1) * 0.6180339887498949 % 1 * size).astype(np.int64)
 
 
 def merged(side: Side, points: Floats) -> Side:

@@ -43,7 +43,7 @@ def cold_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
         return matched_start(costs, masses, *match(costs, budget), budget)
     if costs.clustered and costs.n > _COARSEST:
         return _coarse_to_fine(costs, masses, budget)
-    return greedy_start(costs, masses, _reduced_duals(costs, budget), budget)
+    return _greedy_start(costs, masses, budget)
 
 
 def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
@@ -54,14 +54,39 @@ def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
     return costs.transform(rows, u, hint, budget)
 
 
-def greedy_start(costs: Costs, masses: Masses, v: Floats, budget: Budget) -> Basis:
-    """Give every row its first choice under `v`, then its second, and so on."""
-    partner = (np.arange(costs.m) * costs.n // costs.m).astype(np.uint32)
-    pool = costs.best(costs.scan(v, partner), ids(costs.n), budget)
-    choice = np.arange(len(pool.row)) - np.searchsorted(pool.row, ids(costs.n))[pool.row]
-    order = np.argsort(choice.astype(np.uint8), kind="stable")
+def _greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
+    """Without neighbours to group: fill each row's best arcs, the most promising first."""
+    v, partner = _reduced_duals(costs, budget), np.zeros(costs.m, np.uint32)
+    for round_ in range(3 if costs.n > _COARSEST else 1):
+        pool = costs.best(costs.scan(v, partner), ids(costs.n), budget)
+        steps = 15 if costs.n > _COARSEST else 1
+        v, promise = _balanced(pool, masses, v, 0.2 * 0.7**round_, steps)
+        if budget.expired():
+            break
+    order = np.argsort(-promise)
     plan = greedy(pool.row[order], pool.col[order], masses)
     return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
+
+
+def _balanced(
+    pool: Arcs, masses: Masses, v: Floats, blur: float, steps: int
+) -> tuple[Floats, Floats]:
+    """A better v, from over-relaxed Sinkhorn steps on the pool, and how full each arc then is.
+
+    Every row has equally many arcs, best first. `blur` is relative to their typical spread.
+    """
+    supply, demand = masses.supply / masses.total, masses.demand / masses.total
+    col = pool.col.astype(np.intp).reshape(len(supply), -1)
+    excess = pool.cost.reshape(col.shape) - v[col]
+    excess = excess - excess.min(1, keepdims=True)
+    epsilon = max(blur * float(np.median(excess[:, -1])), 1e-300)
+    gibbs, scaling = np.exp(-np.minimum(excess, 50 * epsilon) / epsilon), np.ones(len(demand))
+    for _ in range(steps):
+        flow = gibbs * scaling[col]
+        flow *= (supply / flow.sum(1))[:, None]
+        received = np.bincount(col.ravel(), flow.ravel(), len(demand)) + 1e-3 * demand
+        scaling = np.clip(scaling * (demand / received) ** 1.3, 1e-3, 1e3)
+    return v + epsilon * np.log(scaling), (flow / np.minimum(supply[:, None], demand[col])).ravel()
 
 
 def _grouped(mass: Ints, size: int) -> tuple[Groups, Ints, Ints]:

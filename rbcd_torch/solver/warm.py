@@ -25,16 +25,16 @@ from .kernels.jit import Floats, Ids
 from .kernels.order import sketch
 from .kernels.simplex import count_improving
 from .kernels.tree import Tree, compute_potentials
-from .matching import DENSE_SIZE, rematch
+from .matching import rematch
 from .plans import greedy
 from .problem import Layout, Problem
 from .sides import masses_of, still_merged
 from .starts import is_assignment, matched_start
 
-#: A tree is worth keeping while fewer than this share of the pool's arcs improve on it.
-STALE = 0.3
-#: Its arcs are worth keeping while the weights have moved by less than this share of the mass.
-MOVED = 0.05
+# Where a warm solve was measured to cost as much as a cold one:
+_STALE = 0.18  # this share of the pool's arcs improves on the old tree;
+_STRIDE = 3  # the points have moved by this many times their spacing;
+_REWEIGHED = 0.08  # this share of the mass has moved.
 
 
 class Warm(NamedTuple):
@@ -46,7 +46,8 @@ class Warm(NamedTuple):
     layout: Layout
     tree: Tree
     pool: tuple[Ids, Ids] | None
-    sample: Floats  # A few points, as they were when the layout was made.
+    first_sketch: Floats  # From when the layout was made.
+    last_sketch: Floats
     points: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
 
 
@@ -55,7 +56,7 @@ def _shape(problem: Problem) -> tuple[int, ...]:
     return problem.n, problem.m, d
 
 
-def _sample(problem: Problem, layout: Layout) -> Floats:
+def _sketch(problem: Problem, layout: Layout) -> Floats:
     """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
     if not isinstance(problem, CloudProblem):
         return np.empty(0)
@@ -66,15 +67,18 @@ def _sample(problem: Problem, layout: Layout) -> Floats:
     return out
 
 
-def remember(problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None) -> Warm:
-    kept = earlier is not None and earlier.layout.rows.atoms is layout.rows.atoms
-    sample = earlier.sample if earlier is not None and kept else _sample(problem, layout)
+def remember(problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None) -> Warm | None:
+    if problem.is_small_assignment or layout.monotone:
+        return None  # These are solved faster than they are resumed.
+    first = last = _sketch(problem, layout)
+    if earlier is not None and earlier.layout.rows.atoms is layout.rows.atoms:
+        first = earlier.first_sketch
     a, b = (None if weights is None else weights.copy() for weights in (problem.a, problem.b))
     pool = None if basis.pool is None else (basis.pool.row, basis.pool.col)
     costs, points = basis.costs, None
     if isinstance(costs, IndexedCosts):
         points = (costs.x, costs.y, basis.u)
-    return Warm(_shape(problem), a, b, layout, basis.tree, pool, sample, points)
+    return Warm(_shape(problem), a, b, layout, basis.tree, pool, first, last, points)
 
 
 def _same(new: Floats | None, old: Floats | None) -> bool:
@@ -84,10 +88,13 @@ def _same(new: Floats | None, old: Floats | None) -> bool:
 def resume(problem: Problem, warm: Warm, budget: Budget) -> tuple[Layout, Basis] | None:
     """Go on from the old tree, if these are the old samples and it is still a good one."""
     layout = warm.layout
-    if warm.shape != _shape(problem) or layout.monotone:
+    if warm.shape != _shape(problem):
         return None
     if isinstance(problem, CloudProblem):
-        if np.square(_sample(problem, layout) - warm.sample).sum() > 0.5:
+        now, spacing = _sketch(problem, layout), problem.n ** (-1 / problem.x.shape[1])
+        if np.square(now - warm.last_sketch).sum() > (_STRIDE * spacing) ** 2:
+            return None
+        if np.square(now - warm.first_sketch).sum() > 0.5:  # The order no longer suits the points.
             return None
         if not all(map(still_merged, layout[:2], layout.facing(problem.x, problem.y))):
             return None
@@ -99,7 +106,7 @@ def resume(problem: Problem, warm: Warm, budget: Budget) -> tuple[Layout, Basis]
     costs = problem.costs(layout)
     tree = _repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
-    if pool is not None and count_improving(tree, pool) > STALE * len(pool.row):
+    if pool is not None and count_improving(tree, pool) > _STALE * len(pool.row):
         return None
     if not same_weights:
         plan, nodes = tree_arcs(tree, 0)
@@ -118,7 +125,7 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
         if not np.array_equal(np.sort(side.atoms), atoms):
             return None
         mass = masses_of(new, side.atoms, layout.total)
-        if np.abs(mass - side.mass).sum() > MOVED * layout.total:
+        if np.abs(mass - side.mass).sum() > _REWEIGHED * layout.total:
             return None
         sides.append(side._replace(mass=mass))
     return layout._replace(rows=sides[0], cols=sides[1])
@@ -134,7 +141,7 @@ def _repriced(old: Tree, costs: Costs) -> Tree:
 
 def carry_duals(costs: Costs, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
     """Start a matching from the old duals, if these are the old samples in another order."""
-    if not (isinstance(costs, IndexedCosts) and warm.points is not None and costs.n > DENSE_SIZE):
+    if not (isinstance(costs, IndexedCosts) and warm.points is not None):
         return None
     x, y, u = warm.points
     if not (_same_set(costs.y, y) and _same_set(costs.x, x) and is_assignment(layout.masses)):

@@ -1,8 +1,16 @@
 """Pricing sorted points on a line, where the best column moves right from row to row."""
 
-import numpy as np
+import math
 
-from .jit import Floats, Ids, kernel, signed
+from .jit import Floats, Ids, kernel, signed, step
+
+
+@step
+def _cost_change(x: float, old: float, new: float, p: float) -> float:
+    """`|x - new|^p - |x - old|^p`, without cancellation. Else a far row would mislead the rest."""
+    if abs(old - new) < 0.5 * abs(x - old):
+        return abs(x - old) ** p * math.expm1(p * math.log1p((old - new) / (x - old)))
+    return abs(x - new) ** p - abs(x - old) ** p
 
 
 @kernel
@@ -13,11 +21,10 @@ def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Fl
         stride *= 2
     while stride > 0:
         for i in range(stride - 1, n, 2 * stride):
-            first = signed(best[i - stride]) if i >= stride else 0
+            k = signed(best[i - stride]) if i >= stride else 0
             last = signed(best[i + stride]) if i + stride < n else len(y) - 1
-            least[i] = np.inf
-            for j in range(first, last + 1):
-                value = abs(x[i] - y[j]) ** p - v[j]
-                if value < least[i]:
-                    best[i], least[i] = j, value
+            for j in range(k + 1, last + 1):
+                if _cost_change(x[i], y[k], y[j], p) < v[j] - v[k]:
+                    k = j
+            best[i], least[i] = k, abs(x[i] - y[k]) ** p - v[k]
         stride //= 2
