@@ -97,19 +97,15 @@ def solve_lp(
     budget.limit_time(time_limit)
     program = LinearProgram(c, A, b, None if x0 is None else _checked_start(x0, A, b), budget)
     if inexact or not pricing:
-        # These iterates give no feasible duals, so a priced run on a copy supplies the bound.
-        reference = program.copy()
-        descend(reference, NoDraws(), Options(), budget)
-        program.duals, program.lower, program.pricing = reference.duals, reference.lower, pricing
-    if inexact:
-        program.inexact = Inexact(
+        sequences = Inexact(
             _sequence("descent_tolerance", descent_tolerance, 1),
             _sequence("feasibility_tolerance", feasibility_tolerance, math.inf),
         )
+        reference = program.copy()
+        descend(reference, NoDraws(), Options(), budget)
+        program.follow(reference, pricing, sequences if inexact else None)
     outcome = descend(program, Scattered(len(c), size, seed), options, budget, Units(float, 1.0))
-    return LPSolution(
-        outcome.bound.cost, program.x, program.user_duals(), outcome.bound.gap, *outcome[1:]
-    )
+    return LPSolution(outcome.bound.cost, program.x, program.y, outcome.bound.gap, *outcome[1:])
 
 
 def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
@@ -130,16 +126,18 @@ def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
 
 
 def _checked_start(x0: Any, A: Any, b: Floats) -> Floats:
+    from .solver.linear import excess_residual
+
     x = checks.real_array("x0", x0)
     if x.shape != (A.shape[1],):
         raise ValueError(f"x0 must have shape ({A.shape[1]},), not {x.shape}")
     checks.refuse_not_finite("x0", x)
     if x.min() < -1e-12 * x.max():
         raise ValueError(f"x0 is not feasible: it has the negative entry {x.min():g}")
-    error = np.abs(A @ x - b)
-    if (error > 1e-8 * (abs(A) @ np.abs(x) + np.abs(b)) + 1e-14 * np.abs(b).max()).any():
-        raise ValueError(f"x0 is not feasible: A @ x0 is off from b by {error.max():g}")
-    return np.maximum(x, 0)
+    x = np.maximum(x, 0)
+    if (error := np.abs(excess_residual(A, x, b)).max()) > 0:
+        raise ValueError(f"x0 is not feasible: A @ x0 is off from b by {error:g}")
+    return x
 
 
 def _sequence(name: str, given: _Tolerance, limit: float) -> Callable[[int], float]:

@@ -136,3 +136,10 @@ def test_bad_input_is_named(call, message):
 
 def test_the_repr_shows_what_is_not_default():
     assert repr(W2Loss(period=2, seed=3)) == "W2Loss(squared=False, period=2.0, seed=3)"
+
+
+def test_the_loss_can_be_scaled_in_place():
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    loss = W2Loss()(x, x.detach() + 3)
+    loss *= 2
+    assert torch.autograd.grad(loss, x)[0].item() == -2

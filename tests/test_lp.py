@@ -35,6 +35,26 @@ def test_a_degenerate_rank_deficient_lp_is_solved_at_any_scale(rng, scale):
     assert found.value == pytest.approx(scale**2 * by_pot(C), rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_costs_that_are_mostly_huge_do_not_hide_the_small_ones(seed):
+    rng = np.random.default_rng(seed)
+    c, A, b, _ = random_lp(rng)
+    A_all = np.hstack([A, rng.normal(size=(6, 90))])
+    found = solve_lp(np.append(c, np.full(90, 1e9)), A_all, b)
+    assert found.converged
+    assert found.value == pytest.approx(linprog(c, A_eq=A, b_eq=b).fun, rel=1e-8)
+
+
+def test_a_start_that_is_feasible_only_to_rounding_ends():
+    found = solve_lp([2, 1, 3], [[1, 1, 1]], [1], [0.333333334] * 3)
+    assert (found.converged, found.value) == (True, pytest.approx(1))
+
+
+def test_the_search_for_a_start_obeys_the_time_limit(rng):
+    with pytest.raises(TimeoutError, match="x0"):
+        solve_lp(*random_lp(rng, 100, 300)[:3], time_limit=0)
+
+
 def test_a_published_step_moves_only_its_working_set(rng):
     c, A, b, x = random_lp(rng)
     found = solve_lp(c, A, b, x, size=9, pricing=False, max_iter=1)
@@ -67,6 +87,8 @@ def test_the_inexact_form_stops_early_and_keeps_the_theorems_bounds(rng, drift):
         (([1, 1], [[1, 1]], [-1]), "infeasible"),
         (([-1, 0], [[1, -1]], [1]), "unbounded"),
         (([1, -1], [[1, 0]], [1]), "unbounded"),
+        (([1e9, 1e9, -1], [[1, 1, 0]], [1]), "unbounded"),
+        (([1, 1, 1], np.eye(3), [1e10, 1e10, -1]), "infeasible"),
         (([1, 1], [[1, 1]], [1], [1, 1]), "x0 is not feasible"),
         (([1, 1, 1], [[1, 1]], [1]), "must have shapes"),
         (([1, np.nan], [[1, 1]], [1]), "c must be finite"),

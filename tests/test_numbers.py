@@ -163,3 +163,28 @@ def test_strided_and_read_only_input_is_read_and_left_alone(rng):
     expected = by_pot(cost_matrix(x, y))
     assert solve_sample(x, y).value == close(expected)
     assert W2Loss(squared=True)(torch.from_numpy(x), y).item() == close(expected)
+
+
+def test_half_precision_padding_keeps_the_weights_gradient_finite(rng):
+    x, logits = torch.randn(6, 2).half(), torch.zeros(6).half().requires_grad_()
+    x[5] = 1e3
+    a = logits.masked_fill(torch.arange(6) == 5, -torch.inf).softmax(0)
+    W2Loss(squared=True)(x, torch.randn(4, 2).half(), a).backward()
+    assert logits.grad.isfinite().all()
+    assert logits.grad.any()
+
+
+def test_a_loss_too_large_for_its_dtype_warns():
+    with pytest.warns(RuntimeWarning, match="overflows torch.float16"):
+        W2Loss(squared=True)(torch.tensor([300.0]).half(), torch.zeros(1).half())
+
+
+def test_rtol_does_not_stop_on_a_forbidden_pair():
+    found = solve([[1, np.inf], [1, 1]], [0.01, 0.99], [0.5, 0.5], pricing=False, rtol=0.1)
+    assert found.value == close(1)
+
+
+def test_highs_subproblems_keep_a_very_light_row():
+    a = np.array([2 / 3, 1e-30, 1 / 3])
+    found = solve(1 - np.eye(3), a, [0.1, 0.6, 0.3], pricing=False, backend="highs")
+    np.testing.assert_allclose(found.plan.sum(axis=1), a, rtol=1e-9)

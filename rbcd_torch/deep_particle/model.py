@@ -1,7 +1,7 @@
 """The Lightning module: a conditioned network, trained on the mean W2² over the values of κ."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,21 @@ class DeepParticle(pl.LightningModule):
         centre, half = (torch.as_tensor(part, device=noise.device) for part in self._box)
         parameter = self._encoded(kappas).to(self.network.first.weight.dtype)
         return centre + half * self.network(noise.to(parameter.dtype), parameter)
+
+    @torch.no_grad()
+    def start_near(self, particles: Mapping[float, Any]) -> None:
+        """Before training, fit the map's shift and stretch to the mean and spread of each cloud.
+
+        A cloud much smaller than the box would otherwise be reached by folding the map.
+        """
+        centre, half = self._box
+        clouds = [(np.asarray(cloud) - centre) / half for cloud in particles.values()]
+        # Noise on [-1, 1] has the variance 1/3.
+        goals = [np.append(c.mean(0), np.log(3 * c.var(0) + 1e-12) / 2) for c in clouds]
+        codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64)).numpy()
+        slope, level = np.linalg.lstsq(np.vander(codes, 2), np.array(goals), rcond=None)[0]
+        self.network.trend.weight[:, 0] = torch.from_numpy(slope)
+        self.network.trend.bias[:] = torch.from_numpy(level)
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         kappas, noise, target = batch

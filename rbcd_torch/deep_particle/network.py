@@ -25,7 +25,8 @@ class ConditionedNetwork(nn.Module):
     """Maps noise in [-1, 1]^d to points, for each of K parameter values of about unit size.
 
     Each residual block has one layer whose weights a shallow network makes from the parameter.
-    A global skip connection makes the map start as the identity.
+    A global skip connection makes the map start as the identity. A last shift and stretch follow
+    the parameter directly, so a measure that moves or spreads with it interpolates well.
 
     Shape:
         - noise: (K, n, d). parameter: (K,). Output: (K, n, d).
@@ -38,12 +39,14 @@ class ConditionedNetwork(nn.Module):
         self.first = nn.Linear(dim, width)
         self.blocks = nn.ModuleList(_ConditionedLinear(width, code_size) for _ in range(depth))
         self.last = nn.Linear(width, dim)
-        nn.init.zeros_(self.last.weight)
-        nn.init.zeros_(self.last.bias)
+        self.trend = nn.Linear(1, 2 * dim)
+        for tensor in (*self.last.parameters(), *self.trend.parameters()):
+            nn.init.zeros_(tensor)
 
     def forward(self, noise: Tensor, parameter: Tensor) -> Tensor:
         code = self.encode(parameter[:, None])
         hidden = functional.silu(self.first(torch.pi * noise))
         for block in self.blocks:
             hidden = hidden + functional.silu(block(hidden, code))
-        return noise + self.last(hidden) / torch.pi
+        shift, stretch = self.trend(parameter[:, None, None]).chunk(2, dim=-1)
+        return shift + stretch.exp() * (noise + self.last(hidden) / torch.pi)

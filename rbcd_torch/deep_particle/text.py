@@ -107,7 +107,7 @@ def _split_header(
             f"line {data[0].line} could be a particle, or the column numbers that pandas writes. "
             "Pass --header or --no-header."
         )
-    return [], data
+    return ([] if header is False else names), data
 
 
 def select_columns(columns: Sequence[int] | None, width: int) -> list[int]:
@@ -121,6 +121,9 @@ def select_columns(columns: Sequence[int] | None, width: int) -> list[int]:
 def _coordinate_columns(names: list[str], data: list[_Row], width: int) -> list[int]:
     """All but the empty columns, and an index as pandas or R writes it."""
     used = [at for at in range(width) if any(row.cells[at] for row in data)]
+    for at, name in enumerate(names if len(names) >= width else []):
+        if name and at not in used:
+            raise ValueError(f"column {at + 1}, {name!r}, is empty. Choose others with --columns.")
     first = used[0]
     if len(used) > 1 and len(names) == width and names[first] in ("", "Unnamed: 0"):
         return used[1:]
@@ -162,6 +165,8 @@ def parse_table(
         check_choice("decimal", decimal, (".", ","))
     rows, delimiter = _rows(_decode(content), decimal)
     names, data = _split_header(rows, header, columns) if rows else ([], [])
+    if delimiter is None and data and len(names) != len(data[0].cells):
+        names = []  # Between spaces, these are the words of a title.
     if not data:
         raise ValueError("it has no rows of numbers")
     width = len(data[len(data) // 2].cells)

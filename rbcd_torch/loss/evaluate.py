@@ -68,7 +68,11 @@ def evaluate(
             break
     if job.batched and settings.reduction != "none":
         value = value.mean() if settings.reduction == "mean" else value.sum()
-    value = value.to(inputs.dtype).to(inputs.device)
+    # A copy, so that the user's in-place operations leave the saved value alone.
+    value = value.to(inputs.dtype, copy=True).to(inputs.device)
+    if job.largest > torch.finfo(inputs.dtype).max:
+        message = f"the loss, {job.largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return (value, _sparse_plan(job, inputs)) if return_plan else value
 
 

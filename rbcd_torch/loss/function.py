@@ -22,7 +22,7 @@ class Transport(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> Tensor:
         job, *tensors = arguments
-        arrays = (None if tensor is None else tensor.numpy(force=True) for tensor in tensors)
+        arrays = (None if tensor is None else _as_array(tensor) for tensor in tensors)
         return torch.from_numpy(job.solve(*arrays, torch.get_num_threads()))
 
     @staticmethod
@@ -58,6 +58,10 @@ class Transport(torch.autograd.Function):
 Transport.forward.__signature__ = inspect.signature(Transport.forward)  # type: ignore[attr-defined]
 
 
+def _as_array(tensor: Tensor) -> Any:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
 def _shares(weights: Tensor | None, size: int, count: int) -> Tensor:
     if weights is None:
         return torch.full((size, count), 1 / count, dtype=torch.float64, device="cpu")
@@ -70,7 +74,7 @@ def _weight_gradient(weights: Tensor, shares: Tensor, duals: Tensor, rate: Tenso
     centred = duals - (duals * shares).sum(1, keepdim=True)
     grad = (rate * centred / weights.double().sum(-1, keepdim=True)).sum_to_size(weights.shape)
     # A far-off point of weight zero must not get inf, which its mask would turn into NaN.
-    largest = torch.finfo(weights.dtype).max
+    largest = torch.finfo(weights.dtype).max ** 0.75
     return torch.where(weights == 0, grad.clamp(-largest, largest), grad)
 
 
@@ -131,7 +135,7 @@ class _CloudArcs(_Arcs):
         strength = mass * self.per_arc(grad / value if root else grad * p)
         if p != 2:
             # Measured in units of W_p, no power of a distance leaves the range of a float.
-            move = self.move / self.per_arc(value)[:, None] if root else self.move
+            move = self.move / self.per_arc(value)[..., None] if root else self.move
             strength = strength * _norm_power(move, p - 2)
         pull, d = self.move * strength.to(self.move.dtype)[:, None], self.move.shape[1]
         x, y, grad_x, grad_y = self.x, self.y, None, None

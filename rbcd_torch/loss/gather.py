@@ -27,7 +27,7 @@ def gather(read: Callable[[], Inputs]) -> Inputs:
     message: Any
     try:
         inputs = read()
-        message = [None if part is None else part.numpy(force=True) for part in inputs[:4]]
+        message = [None if part is None else part.detach().clone() for part in inputs[:4]]
     except Exception as error:  # Whatever went wrong, the other ranks are waiting to hear.
         message = str(error)
     messages: list[Any] = [None] * dist.get_world_size()
@@ -45,9 +45,9 @@ def _joined(name: str, own: Tensor | None, shards: tuple[Any, ...], axis: int) -
         return None
     if own is None or any(shard is None for shard in shards):
         raise ValueError(f"{name} must be given on every rank or on none")
-    shapes = [shard.shape for shard in shards]
+    shapes = [tuple(shard.shape) for shard in shards]
     if len({shape[:axis] + shape[axis:][1:] for shape in shapes}) > 1:
         raise ValueError(f"{name} may differ between ranks only in its points, but has {shapes}")
-    parts = [torch.from_numpy(shard) for shard in shards]
+    parts = list(shards)
     parts[dist.get_rank()] = _amplified(own, len(shards)) if own.requires_grad else own
     return torch.cat(parts, axis)

@@ -65,7 +65,7 @@ def _weights(name: str, value: Any, count: int) -> Tensor | None:
             f"{name} must have shape ({count},) or (B, {count}), one weight for each point, "
             f"not {tuple(tensor.shape)}"
         )
-    return _on_cpu(tensor)
+    return tensor.cpu()
 
 
 def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:

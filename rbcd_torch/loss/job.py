@@ -44,6 +44,7 @@ class Job:
     plan: BatchPlan
     n: int
     m: int
+    largest: float  # Of the values.
     one_arc_per_row: bool  # In the first problem.
 
     def __init__(self, settings: Settings, size: int | None, warm: list[Warm | None]) -> None:
@@ -77,6 +78,7 @@ class Job:
         self.plan = concatenated(plans)
         self.one_arc_per_row = self.results[0] is not None and self.results[0].one_arc_per_row
         values = [self._value_of(result) for result in self.results]
+        self.largest = max(map(abs, values))
         return np.array(values if self.batched else values[0])
 
     def _pose(self, x: Any, y: Any, a: Any, b: Any) -> Problem:

@@ -1,6 +1,7 @@
 """The losses as modules, which keep their plans warm from call to call."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -54,9 +55,8 @@ class WassersteinLoss(nn.Module):
         """The loss, or `(loss, plan)`. `key` names the warm start, among several problems."""
 
         def work() -> Any:
-            inputs = (
-                gather(lambda: read_clouds(x, y, a, b)) if self._gather else read_clouds(x, y, a, b)
-            )
+            read = partial(read_clouds, x, y, a, b)
+            inputs = gather(read) if self._gather else read()
             # A tensor hashes by identity, so a fresh one would never find its slot again.
             slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
             return evaluate(inputs, self._settings, return_plan, self._slots, slot)

@@ -92,7 +92,7 @@ class CloudProblem(Problem):
         row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))
         return self.metric.pairs(self.x, self.y, row, col).reshape(len(rows), len(cols))
 
-    def check_result(self, row: Any, col: Any, value: float, converged: bool) -> float:
+    def check_result(self, row: Any, col: Any, value: float, optimal: bool) -> float:
         if value < 1e-290 and not np.array_equal(self.x[row], self.y[col]):
             apart = np.abs(self.x[row] - self.y[col]).max()
             if apart < 1e-140 or self.power * math.log10(apart) < -290:

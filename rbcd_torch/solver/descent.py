@@ -14,6 +14,7 @@ class Bound(NamedTuple):
     cost: float
     gap: float
     optimal: bool
+    stalled: bool = False  # Whether rounding allows no further progress.
 
 
 class Iterate(Protocol):
@@ -59,7 +60,7 @@ def descend(
         bar = tqdm(total=limit if limit < float("inf") else None, desc=options.method)
     try:
         while True:
-            cost, gap, optimal = bound = iterate.bound()
+            cost, gap, optimal, stalled = bound = iterate.bound()
             stopped = False
             if units is not None:
                 error, nonzeros = iterate.health()
@@ -75,12 +76,14 @@ def descend(
             close = bool(options.rtol) and gap <= options.rtol * max(cost - gap, -cost, 0)
             if optimal or close:
                 message = "optimal" if optimal else "within rtol of the optimum"
+            elif stalled:
+                message = "stalled at the limit of float64; rescale the problem"
             elif stopped:
                 message = "stopped by the callback"
             elif iteration >= options.iteration_limit:
-                message = "reached max_iter; raise it, or pass the solution as init= to go on"
+                message = "reached max_iter; raise it, or start again from this solution"
             elif budget.expired():
-                message = "reached time_limit; raise it, or pass the solution as init= to go on"
+                message = "reached time_limit; raise it, or start again from this solution"
             else:
                 iterate.improve(rule.draw())
                 iteration += 1

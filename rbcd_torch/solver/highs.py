@@ -1,6 +1,7 @@
 """HiGHS as a subproblem backend. Only a run that asks for it imports this module."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import highspy
@@ -15,11 +16,14 @@ from .plans import Masses
 Status = highspy.HighsModelStatus
 
 
-def run_highs(c: Floats, A: Any, b: Floats, budget: Budget, **settings: Any) -> highspy.Highs:
-    """Minimise `c @ x` over `A @ x == b, x >= 0`, for `A` in CSC form."""
+def run_highs(
+    c: Floats, A: Any, b: Floats, budget: Budget, lower: Floats | None = None, **settings: Any
+) -> highspy.Highs:
+    """Minimise `c @ x` over `A @ x == b, x >= lower` (or 0), for `A` in CSC form."""
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = A.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = c, np.zeros(len(c)), np.full(len(c), np.inf)
+    lp.col_cost_, lp.col_upper_ = c, np.full(len(c), np.inf)
+    lp.col_lower_ = np.zeros(len(c)) if lower is None else lower
     lp.row_lower_ = lp.row_upper_ = b
     lp.a_matrix_.format_ = highspy.MatrixFormat.kColwise
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
@@ -36,8 +40,22 @@ def run_highs(c: Floats, A: Any, b: Floats, budget: Budget, **settings: Any) -> 
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused the option {name}={value!r}")
     highs.passModel(lp)
-    highs.run()
+    if A.nnz < 20_000:
+        highs.run()
+    else:
+        _run_interruptibly(highs)
     return highs
+
+
+def _run_interruptibly(highs: highspy.Highs) -> None:
+    """On another thread, so that this one can take a Ctrl-C and pass it on."""
+    highs.HandleUserInterrupt = True
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(highs.run).result()
+        except BaseException:
+            highs.cancelSolve()
+            raise
 
 
 def transport_with_highs(arcs: Arcs, masses: Masses, budget: Budget) -> Ints | None:

@@ -19,8 +19,8 @@ class MatrixProblem(Problem):
         self._given = matrix = checks.check_matrix(C)
         super().__init__(len(matrix), matrix.shape[1], a, b)
         least, most = extremes(matrix.reshape(-1))
-        self._forbids = math.isnan(least)
-        if self._forbids:
+        self.forbids = math.isnan(least)
+        if self.forbids:
             allowed = np.where(matrix == math.inf, 0.0, matrix)
             checks.refuse_not_finite("C", allowed)
             least, most = extremes(allowed.reshape(-1))
@@ -28,14 +28,14 @@ class MatrixProblem(Problem):
         if size > 2.0**900 or 0 < size < 2.0**-500:
             self.length = 2.0**128 if size > 1 else 2.0**-600
             matrix, size = matrix / self.length, size / self.length
-        if self._forbids:
+        if self.forbids:
             # Dearer than any cycle of finite costs, so a plan uses as little of these as it can.
             matrix = np.minimum(matrix, 4 * min(self.n, self.m) * (size or 1.0))
         self._matrix = matrix
 
     def layout(self, budget: Budget) -> Layout:
         layout = upright(self.plain_layout())
-        return layout if self._forbids else self._ordered_by_costs(layout, budget)
+        return layout if self.forbids else self._ordered_by_costs(layout, budget)
 
     def costs(self, layout: Layout) -> Costs:
         rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)
@@ -48,10 +48,10 @@ class MatrixProblem(Problem):
         gather(self._matrix, rows, cols, out)
         return out
 
-    def check_result(self, row: Any, col: Any, value: float, converged: bool) -> float:
-        if not (self._forbids and (self._given[row, col] == math.inf).any()):
+    def check_result(self, row: Any, col: Any, value: float, optimal: bool) -> float:
+        if not (self.forbids and (self._given[row, col] == math.inf).any()):
             return value
-        if converged:
+        if optimal:
             raise ValueError(
                 "C admits no plan of finite cost: its infinite entries forbid pairs that every "
                 "plan with these weights must use"

@@ -41,6 +41,8 @@ class Options:
         for name, value in (("rtol", self.rtol), ("time_limit", self.time_limit)):
             if value is not None and not (is_real(value) and value >= 0):
                 raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
+        if self.pricing not in (True, False):
+            raise ValueError(f"pricing must be True or False, not {self.pricing!r}")
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be callable, not {self.callback!r}")
 

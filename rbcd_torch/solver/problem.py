@@ -54,6 +54,8 @@ class Problem(ABC):
     #: The user's cost is the solver's times `length ** power`.
     length = 1.0
     power = 1.0
+    #: Whether a large finite cost stands in for infinite ones.
+    forbids = False
 
     def __init__(self, n: int, m: int, a: Any, b: Any) -> None:
         self.n, self.m = n, m
@@ -101,7 +103,7 @@ class Problem(ABC):
         """The costs between any of the user's points, in the solver's units."""
 
     @abstractmethod
-    def check_result(self, row: Any, col: Any, value: float, converged: bool) -> float:
+    def check_result(self, row: Any, col: Any, value: float, optimal: bool) -> float:
         """The value to report for a plan on these pairs. Raises if there is none."""
 
 

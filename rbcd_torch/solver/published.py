@@ -114,7 +114,7 @@ class Published:
         return concatenated(self._entries.parts())
 
     def bound(self) -> Bound:
-        best, margin, proved = self._reference
+        best, margin, proved, _ = self._reference
         if abs(self._cost - best) < 1e-13 * self._size and self._size > 4 * abs(self._cost):
             self._measure()  # The running sum has cancelled too much to judge by.
         optimal = proved and self._cost - best <= margin + 1e-12 * abs(best)
@@ -172,7 +172,11 @@ def solve_block(block: Plan, costs: Costs, backend: str, budget: Budget) -> Ints
         from .highs import transport_with_highs
 
         best = transport_with_highs(arcs, Masses(sent[rows], received[cols], sent.sum()), budget)
-        flow[usable] = block.flow[usable] if best is None else best
+        if best is None:
+            return block.flow
+        # HiGHS takes a very light row or column for an empty one, so that keeps its entries.
+        sent, received = marginals(Plan(row, col, best), local.n, local.m)
+        flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.flow[usable], best)
         return flow
     start = Plan(row, col, block.flow[usable])
     tree = plant(local, cancel_cycles(in_parts(take(start, start.flow > 0)), local, Budget(1)))

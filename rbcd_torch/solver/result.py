@@ -51,7 +51,7 @@ class Result:
             order = np.empty_like(self.row)
             order[self.row] = rows_in_order = np.arange(problem.n)
             self.row, self.col, self.mass = rows_in_order, self.col[order], self.mass[order]
-        self.value = problem.check_result(self.row, self.col, value, outcome.converged)
+        self.value = problem.check_result(self.row, self.col, value, outcome.bound.optimal)
 
     @cached_property
     def shares(self) -> tuple[Floats, Floats]:

@@ -1,5 +1,7 @@
 """One solve from end to end: choose the start and the iterate, descend, and collect the result."""
 
+import dataclasses
+
 from .basis import Basis, basic_plan, plant
 from .budget import Budget
 from .descent import Units, descend
@@ -25,6 +27,8 @@ def run(
 ) -> tuple[Result, Warm | None]:
     """Solve `problem`. `mass` is the total of the user's weights; `record` keeps a history."""
     budget.limit_time(options.time_limit)
+    if problem.forbids:  # A plan can be close to the optimum in the stand-in costs, yet forbidden.
+        options = dataclasses.replace(options, rtol=0.0)
     units = None
     if record or options.callback or options.progress:
         units = Units(problem.in_user_units, mass)

@@ -1,0 +1,84 @@
+"""The code in the manual, the examples and the notebooks runs as written."""
+
+import re
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+import torch
+
+import rbcd_torch
+from rbcd_torch import W2Loss, deep_particle, plot, solve
+
+from .conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code_of(page), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    names = [*rbcd_torch.__all__, *deep_particle.__all__, *plot.__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", manual)] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, 4)
+    saved = pictures(notebook)
+    monkeypatch.setenv("RBCD_SMALL", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    assert pictures(notebook) == saved >= 2
+
+
+@pytest.mark.parametrize(
+    ("script", "figure", "bound"),
+    [
+        ("lightning_trainer", r"W2 = ([\d.]+\d)", 0.3),
+        ("uniform_to_normal", r"map: ([\d.]+\d)", 0.1),
+        ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
+    ],
+)
+def test_an_example_learns_and_draws(python, tmp_path, script, figure, bound):
+    printed = python(f"examples/{script}.py", "--steps", 400, "--out", tmp_path / "out.png")
+    assert float(re.search(figure, printed)[1]) < bound
+    assert plt.imread(tmp_path / "out.png").std() > 0
+
+
+def test_a_plan_is_drawn_between_its_pairs_and_labels_stay_text():
+    x, y = torch.tensor([0.0, 1.0], requires_grad=True), torch.tensor([3.0, 2.0])
+    label = r"_$\broken{$"
+    ax = plot.plan(x, y, W2Loss()(x, y, return_plan=True)[1], labels=(label, "y"), title=label)
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_texts()[0].get_text() == label
+    ends = sorted(segment[:, 0].tolist() for segment in ax.collections[-1].get_segments())
+    assert ends == [[0, 2], [1, 3]]
+
+
+def test_convergence_draws_the_history(rng):
+    found = solve(rng.random((9, 9)), pricing=False, block_size=4, max_iter=5)
+    (line,) = plot.convergence({"run": found}).lines
+    np.testing.assert_array_equal(line.get_ydata(), [step.gap for step in found.history])
