@@ -118,7 +118,7 @@ def test_the_line_problem_has_the_papers_optimum_and_starting_gap():
     assert start.gap == pytest.approx(0.62365, abs=1e-5)
 
 
-@pytest.mark.parametrize(("number", "d"), enumerate([1, 1, 2, 3, 3, 4, 10, 3], 1))
+@pytest.mark.parametrize(("number", "d"), list(enumerate([1, 1, 2, 3, 3, 4, 10, 3], 1)))
 def test_datasets_are_seeded_and_solved_exactly(rng, number, d):
     measure = rng.random((500, 2))
     first, again, other = (paper_dataset(number, 300, seed=s, measure=measure) for s in (1, 1, 2))

@@ -47,8 +47,8 @@ def four_methods(setting: Setting) -> str:
                 for ax, curve, label in zip(
                     column, mean.T, ("gap", "feasibility error", "nonzeros"), strict=True
                 ):
-                    ax.semilogy(curve, label=name)
-                    ax.set_ylabel(label)
+                    ax.plot(curve, label=name)
+                    ax.set(ylabel=label, yscale="linear" if "error" in label else "log")
                 gaps, paper = mean[::stride, 0], GAPS.get((name, dim))
                 rates = 1 - (gaps[1:] / gaps[:-1]) ** (1 / stride)
                 cells = [f"{gaps[k]:.3g}" + (f" ({paper[k]})" if paper else "") for k in range(6)]

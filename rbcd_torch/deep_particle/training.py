@@ -96,9 +96,10 @@ def build(
     options = {name: getattr(settings, name) for name in names}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
-        return DeepParticle(
-            settings.kappas, low - margin, high + margin, loss=loss, **options
-        ), data
+        model = DeepParticle(settings.kappas, low - margin, high + margin, loss=loss, **options)
+    if settings.period is None:
+        model.start_near(seen)
+    return model, data
 
 
 def _fit(

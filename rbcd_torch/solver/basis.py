@@ -53,7 +53,7 @@ def optimise(tree: Tree, arcs: Arcs, local: bool, budget: Budget) -> None:
     """
     start, block = 0, 24 if local else 16 + int(1.5 * math.sqrt(len(arcs.row)))
     while start >= 0 and not budget.expired():
-        pivots, start = simplex.pivot(tree, arcs, start, block, 4 * SLICE)
+        pivots, start = simplex.pivot(tree, arcs, start, block, 2 * SLICE)
         if pivots:
             trees.compute_potentials(tree)
 
