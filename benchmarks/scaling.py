@@ -14,7 +14,7 @@ from rbcd_torch import solve_sample
 from .common import in_new_process, require_equal, table, timed
 
 SIZES = (128, 300, 1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
-LARGEST = {"Ours": 10**6, "POT": 10_000, "POT lazy": 10_000, "SciPy": 3000, "lapjv": 3000}
+LARGEST = {"Ours": 10**6, "POT": 10_000, "POT lazy": 3000, "SciPy": 1000, "lapjv": 1000}
 
 
 def _clouds(n: int) -> tuple[Any, Any]:

@@ -86,7 +86,7 @@ def choice_of_m(setting: Setting) -> str:
                     run[0] + (f" ({theirs:,})" if dim == 1 else "")
                     for run, theirs in zip(runs, paper, strict=True)
                 ]
-                times.append([run[1] for run in runs])
+                times.append([np.nan if run[0].startswith("over") else run[1] for run in runs])
                 yield [
                     f"{dim}-D",
                     size,

@@ -18,15 +18,7 @@ from .kernels.jit import Floats, Ids, Ints
 from .kernels.plans import Plan, cost_and_gap
 from .kernels.simplex import Arcs
 from .kernels.tree import Tree
-from .plans import (
-    Masses,
-    cancel_cycles,
-    greedy,
-    in_parts,
-    marginal_error,
-    marginals,
-    without_dust,
-)
+from .plans import Masses, cancel_cycles, greedy, in_parts, marginal_error, marginals, without_dust
 
 
 def plant(costs: PairCosts, plan: Plan, v: Floats | None = None, tops: Ids | None = None) -> Tree:

@@ -13,11 +13,7 @@ from .kernels.distances import extremes
 from .kernels.jit import Floats, Ids
 from .matching import DENSE_SIZE
 from .problem import Layout, Problem, upright
-from .sides import (
-    kd_order,
-    merged,
-    rows_of,
-)
+from .sides import kd_order, merged, rows_of
 
 
 class CloudProblem(Problem):

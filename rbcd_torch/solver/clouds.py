@@ -35,11 +35,12 @@ class Metric(NamedTuple):
 def cloud_costs(x: Floats, y: Floats, metric: Metric, clustered: bool = False) -> "CloudCosts":
     """The index expects `y` in k-d order; any other order only makes it slower."""
     pairs, d = len(x) * len(y), x.shape[1]
+    kind = CloudCosts
     if metric.p == 2 and (d <= LOW_DIMENSION or len(metric.period)):
-        return (IndexedCosts if pairs > 1 << 16 else CloudCosts)(x, y, metric, clustered)
-    return (ProductCosts if metric.p == 2 and pairs * d > 1 << 22 else CloudCosts)(
-        x, y, metric, clustered
-    )
+        kind = IndexedCosts if pairs > 1 << 16 else kind
+    elif metric.p == 2 and pairs * d > 1 << 22:
+        kind = ProductCosts
+    return kind(x, y, metric, clustered)
 
 
 def _packed(points: Floats, width: int, dtype: type, centre: Floats, scale: float) -> Any:
@@ -160,7 +161,7 @@ class LineCosts(CloudCosts):
 class ProductCosts(CloudCosts):
     """Squared distances in many dimensions. A float32 product filters, and float64 decides.
 
-    With each cloud centred on its own mean, `cost = alpha[i] + beta[j] - 2 x[i]·y[j]`. Alpha and
+    With each cloud about centred, `cost = alpha[i] + beta[j] - 2 x[i]·y[j]`. Alpha and
     beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
     """
 
@@ -205,7 +206,8 @@ class ProductCosts(CloudCosts):
     def _keep_products(self, budget: Budget) -> None:
         if self._kept is None and self.n * self.m <= self.table_size**2:
             table = np.empty((self.n, len(self._panels) * PANEL), np.float32)
-            count = max(64, (1 << 24) // self.y.size)
+            # After a torch operation its threads spin on the other cores, so share only long work.
+            count = max(64, (1 << 26) // self.y.size)
             self._kept = self._filled(table, self._products, count, budget)
 
     def table(self, budget: Budget) -> Table:

@@ -16,14 +16,7 @@ from .embedding import hidden_points
 from .kernels.jit import Floats, Ids
 from .matching import DENSE_SIZE
 from .plans import Masses
-from .sides import (
-    Side,
-    atoms_of,
-    kd_order,
-    masses_of,
-    reordered,
-    total_mass,
-)
+from .sides import Side, atoms_of, kd_order, masses_of, reordered, total_mass
 
 
 class Layout(NamedTuple):

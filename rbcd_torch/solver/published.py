@@ -13,14 +13,7 @@ from .descent import Bound
 from .kernels.jit import Ids, Ints
 from .kernels.plans import Plan, add_marginals, weighted_sum
 from .kernels.simplex import Arcs
-from .plans import (
-    Masses,
-    cancel_cycles,
-    in_parts,
-    marginal_error,
-    marginals,
-    product_parts,
-)
+from .plans import Masses, cancel_cycles, in_parts, marginal_error, marginals, product_parts
 from .working_sets import NO_KEYS
 
 
