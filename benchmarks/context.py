@@ -101,14 +101,17 @@ def memory(count: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    measure = cellular_measure(parser_with_data(__doc__).parse_args().data)
+    parser = parser_with_data(__doc__)
+    parser.add_argument("--steps", type=int, default=100_000, help="to watch the memory for")
+    arguments = parser.parse_args()
+    measure = cellular_measure(arguments.data)
     table(["n = 2000", "ms"], floors(measure))
     table(
         ["Generator", "blur, scaling", "ms", "Error of W2²", "Error of the gradient"],
         sinkhorn(measure),
     )
     table(["Seconds", "Import, after torch", "First call", "First warm call"], start_up())
-    table(["Steps", "Resident MB"], memory(100_000))
+    table(["Steps", "Resident MB"], memory(arguments.steps))
 
 
 if __name__ == "__main__":

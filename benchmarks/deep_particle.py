@@ -79,28 +79,15 @@ def losses(cache: Path) -> Iterator[list[Any]]:
         f"{ours:.0f}",
         *_ratios(model, measures, settings.period),
     ]
-    model, seconds = _fit(dataclasses.replace(settings, warm_start=False), measures)
-    yield [
-        "Ours, warm starts off",
-        settings.steps,
-        f"{seconds:.0f}",
-        *_ratios(model, measures, settings.period),
-    ]
-
     each = [matching_loss(PotMatcher(warm=True)) for _ in settings.kappas]
-    _, seconds = _fit(
-        settings,
-        measures,
-        lambda xs, ys: sum(f(x, y) for f, x, y in zip(each, xs, ys, strict=True)),
-        20,
-    )
-    yield [
-        "POT with `potentials_init`, from its first 20 steps",
-        settings.steps,
-        f"{seconds / 20 * settings.steps:,.0f}",
-        "",
-        "",
-    ]
+
+    def pot(xs: torch.Tensor, ys: torch.Tensor) -> Any:
+        return sum(loss(x, y) for loss, x, y in zip(each, xs, ys, strict=True))
+
+    cold = dataclasses.replace(settings, warm_start=False)
+    for name, loss, steps in (("Ours, warm starts off", None, 200), ("POT, warm", pot, 10)):
+        seconds = _fit(cold, measures, loss, steps)[1] / steps * settings.steps
+        yield [f"{name}, scaled from {steps} steps", settings.steps, f"{seconds:,.0f}", "", ""]
 
     sinkhorn = SamplesLoss("sinkhorn", blur=0.05, backend="tensorized")
 
