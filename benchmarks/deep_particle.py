@@ -94,17 +94,12 @@ def losses(cache: Path) -> Iterator[list[Any]]:
     def geomloss(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         return 2 * sinkhorn(x.float(), y.float()).sum()
 
-    for size in (settings.batch_size, 250):
-        fresh = dataclasses.replace(settings, batch_size=size, hold=1)
-        trial = max(2, 5000 // size)
-        steps = round(ours / _fit(fresh, measures, geomloss, trial)[1] * trial)
-        model, seconds = _fit(dataclasses.replace(fresh, steps=steps), measures, geomloss)
-        yield [
-            f"GeomLoss, batches of {size}",
-            steps,
-            f"{seconds:.0f}",
-            *_ratios(model, measures, settings.period),
-        ]
+    # Sinkhorn's time is quadratic in the batch, so at ours it would get only a handful of steps.
+    fresh = dataclasses.replace(settings, batch_size=250, hold=1)
+    steps = round(ours / _fit(fresh, measures, geomloss, 40)[1] * 40)
+    model, seconds = _fit(dataclasses.replace(fresh, steps=steps), measures, geomloss)
+    ratios = _ratios(model, measures, settings.period)
+    yield ["GeomLoss, batches of 250", steps, f"{seconds:.0f}", *ratios]
 
 
 def metrics(runs: list[Path], cache: Path) -> Iterator[list[Any]]:
