@@ -188,3 +188,11 @@ def test_highs_subproblems_keep_a_very_light_row():
     a = np.array([2 / 3, 1e-30, 1 / 3])
     found = solve(1 - np.eye(3), a, [0.1, 0.6, 0.3], pricing=False, backend="highs")
     np.testing.assert_allclose(found.plan.sum(axis=1), a, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1, 1e4), (1e-12, 0), (1e-36, 0), (1e36, 0)])
+@pytest.mark.parametrize(("n", "p"), [(20, 2), (130, 2), (20, 1)])
+def test_float32_images_are_matched_in_float64(rng, scale, shift, n, p):
+    x, y = (scale * rng.normal(size=(2, n, 301)) + shift).astype(np.float32)
+    for target in (y, y[np.arange(n) % 3], np.nextafter(x[::-1], np.inf)):
+        verify(solve_sample(x, target, p=p), cost_matrix(x, target, p))

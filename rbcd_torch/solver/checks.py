@@ -13,7 +13,7 @@ MAX_POINTS = 10_000_000
 MAX_POWER = 100
 
 
-def real_array(name: str, value: Any) -> Floats:
+def real_array(name: str, value: Any, dtype: type = np.float64) -> Floats:
     """`value` in the one layout that the kernels are compiled for, copied only if need be."""
     if scipy.sparse.issparse(value) or np.ma.is_masked(value):
         raise ValueError(f"{name} must be a dense array, with no masked entries")
@@ -23,7 +23,7 @@ def real_array(name: str, value: Any) -> Floats:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    array = np.asarray(array, np.float64, order="C")
+    array = np.asarray(array, dtype, order="C")
     return array if array.flags.writeable and array.flags.aligned else array.copy()
 
 
@@ -49,8 +49,8 @@ def check_size(name: str, count: int) -> None:
         )
 
 
-def check_points(name: str, value: Any) -> Floats:
-    points = real_array(name, value)
+def check_points(name: str, value: Any, dtype: type = np.float64) -> Floats:
+    points = real_array(name, value, dtype)
     if points.ndim not in (1, 2):
         raise ValueError(f"{name} must have shape (n, d) or (n,), not {points.shape}")
     check_size(name, len(points))

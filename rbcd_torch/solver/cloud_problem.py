@@ -18,7 +18,9 @@ from .sides import kd_order, merged, rows_of
 
 class CloudProblem(Problem):
     def __init__(self, x: Any, y: Any, a: Any, b: Any, p: Any, period: Any) -> None:
-        x, y = checks.check_points("x", x), checks.check_points("y", y)
+        plain = a is None and b is None and period is None
+        dtype = np.float32 if plain and _are_few_wide_singles(x, y) else np.float64
+        x, y = checks.check_points("x", x, dtype), checks.check_points("y", y, dtype)
         d = x.shape[1]
         if y.shape[1] != d:
             raise ValueError(
@@ -35,6 +37,7 @@ class CloudProblem(Problem):
             # Put the largest cost near the top of the range, which leaves most room below it.
             shift = math.ceil(exponent - min(100, 900 / self.power))
             self.length = 2.0 ** min(max(shift, -1000), 1000)
+            x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
             with np.errstate(over="ignore"):  # Points without weight may lie anywhere.
                 x, y, period = x / self.length, y / self.length, period / self.length
         self.x, self.y, self.metric = x, y, Metric(self.power, period)
@@ -97,6 +100,12 @@ class CloudProblem(Problem):
                     "the costs of the matched pairs underflow float64"
                 )
         return value
+
+
+def _are_few_wide_singles(x: Any, y: Any) -> bool:
+    """A small batch of images takes longer to widen than to match, so the kernels widen on load."""
+    singles = all(isinstance(z, np.ndarray) and z.dtype == np.float32 for z in (x, y))
+    return singles and x.shape == y.shape and x.ndim == 2 and len(x) <= DENSE_SIZE < x.shape[1]
 
 
 def _span(name: str, points: Floats, live: Ids) -> tuple[float, float]:

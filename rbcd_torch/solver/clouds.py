@@ -179,8 +179,8 @@ class ProductCosts(CloudCosts):
         centre_as_singles(x, centres[0], -1 / x_size, self._x)
         self._panels = _packed(y, PANEL, np.float32, centres[1], 1 / y_size)
         self._unit = 2 * x_size * y_size
-        between = float(np.square(centres[0] - centres[1]).sum())
-        single, double = (d + 4) * 2.0**-24 * 1.01, (d + 8) * 2.0**-52
+        between = float(np.square(np.subtract(*centres, dtype=np.float64)).sum())
+        single, double = (d + 6) * 2.0**-24 * 1.01, (d + 8) * 2.0**-52
         x_error = single * y_size / x_size * x_own + double * (x_other + between)
         y_error = single * x_size / y_size * y_own + double * (y_other + between)
         underflow = self._unit * d * 2.0**-120

@@ -63,11 +63,11 @@ def pair_costs(
         if whole:
             squares = filled(0.0)
             for axis in range(0, whole, LANES):
-                gaps = load(x, i * d + axis) - load(y, j * d + axis)
+                gaps = filled(0.0) + load(x, i * d + axis) - load(y, j * d + axis)  # In float64.
                 squares = multiply_add(gaps, gaps, squares)
             square = total(squares)
         for axis in range(np.uint64(whole), np.uint64(d)):
-            apart = abs(x[i, axis] - y[j, axis])
+            apart = abs(np.float64(x[i, axis]) - y[j, axis])
             if len(period):
                 apart = min(apart, period[axis] - apart)
             square += apart * apart
