@@ -12,7 +12,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..solver.checks import check_count
 from .assessment import distances, head_start

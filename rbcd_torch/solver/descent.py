@@ -54,7 +54,7 @@ def descend(
     """Run until the gap closes or a limit is reached. A history is kept if `units` are given."""
     began, history, iteration, bar = time.perf_counter(), [], 0, None
     if options.progress:
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         limit = options.iteration_limit
         bar = tqdm(total=limit if limit < float("inf") else None, desc=options.method)
