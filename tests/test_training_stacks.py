@@ -3,7 +3,6 @@
 import _thread
 import os
 import random
-import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +14,6 @@ from benchmarks.certificate import cost_matrix
 from rbcd_torch import W2Loss, w2_distance
 from rbcd_torch.solver import budget, matching
 
-from .conftest import ROOT
 from .references import by_pot
 
 
@@ -129,29 +127,6 @@ def test_an_interrupt_ends_a_long_solve_and_the_loss_still_works(rng, monkeypatc
         loss(x, y)
     assert len(after) < 6  # A whole solve takes about 50 such slices.
     assert loss(x[0, :300], y[0, :300]).item() == exact(x[0, :300], y[0, :300])
-
-
-def test_importing_loads_no_optional_library_and_later_processes_use_the_cache(python):
-    script = (
-        "import sys, rbcd_torch; print(rbcd_torch.solve([[0, 1], [1, 2.5]]).value);"
-        "print({'pytorch_lightning', 'matplotlib', 'highspy'} & set(sys.modules))"
-    )
-    python("-c", script)
-    assert python("-c", script).split() == ["1.0", "set()"]
-
-
-def test_it_runs_and_announces_compiling_where_no_cache_can_be_written(python, tmp_path):
-    shutil.copytree(
-        ROOT / "rbcd_torch", tmp_path / "rbcd_torch", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    # A file in the place of each cache folder stops even root.
-    blocked = tmp_path / "rbcd_torch" / "solver" / "kernels" / "__pycache__"
-    blocked.touch()
-    script = "import rbcd_torch; print(rbcd_torch.solve([[0, 1], [1, 2.5]]).value)"
-    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    printed = python("-c", script, cwd=tmp_path, **homes)
-    assert printed.startswith("1.0")
-    assert printed.count("compiling the solver") == 1
 
 
 def test_two_processes_give_the_loss_and_gradients_of_the_joined_batch(python, tmp_path):

@@ -1,5 +1,6 @@
-"""How kernels are compiled and cached, and the array types that they share."""
+"""How kernels are compiled, and the array types that they share."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -8,6 +9,8 @@ import numba
 import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
+
+from .cache import KernelCache
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -23,10 +26,10 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep the result on disk where possible."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return cast(_Function, compiled)
 
 
 def step(function: _Function) -> _Function:
