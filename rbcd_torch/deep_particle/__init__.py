@@ -4,14 +4,19 @@ A particle system is simulated where that is cheap. A network learns to map unif
 invariant measure, as a function of the diffusivity κ, and so predicts the measure at other κ.
 """
 
-from .data import ParticleData
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from .files import read_particles
 from .flows import Flow
-from .model import DeepParticle
 from .network import ConditionedNetwork
 from .settings import Settings
 from .simulation import FrontSpeed, Simulation, front_speed, simulate
-from .training import load_run, train
+
+if TYPE_CHECKING:
+    from .data import ParticleData
+    from .model import DeepParticle
+    from .training import load_run, train
 
 __all__ = [
     "ConditionedNetwork",
@@ -27,3 +32,21 @@ __all__ = [
     "simulate",
     "train",
 ]
+
+# These import Lightning, which takes seconds that help and simulations should not wait.
+_LATE = {
+    "ParticleData": "data",
+    "DeepParticle": "model",
+    "load_run": "training",
+    "train": "training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_LATE[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_LATE]

@@ -8,13 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .assessment import summary
 from .files import SUFFIXES, read_particles, write_particles
 from .flows import FLOWS
 from .folder import RunFolder
 from .settings import Settings
 from .simulation import front_speed, simulate
-from .training import load_run, train
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "flow": {"choices": list(FLOWS), "help": "the flow: cellular is 2-D, kolmogorov 3-D"},
@@ -88,7 +86,9 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--out", type=Path, required=True, metavar="RUN", help="the run's folder")
     sub.add_argument("--quick", action="store_true", help="a small run, of under a minute")
     sub.add_argument("--cache", type=Path, help="keep simulations here (default: RUN/simulations)")
-    sub.add_argument("--devices", type=int, default=1, help="CPU processes to share out the kappas")
+    sub.add_argument(
+        "--devices", type=int, default=1, help="local processes to share out the kappas"
+    )
     _add_settings(sub.add_argument_group("settings"), list(_SETTINGS))
     own = sub.add_argument_group("your own particles, instead of simulations")
     own.add_argument(
@@ -170,6 +170,9 @@ def _train(arguments: argparse.Namespace) -> None:
         particles = _own_particles(arguments)
         changes = {"period": None, "predict": (), "kappas": tuple(particles)} | changes
     settings = Settings.quick(**changes) if arguments.quick else Settings(**changes)
+    from .assessment import summary
+    from .training import train
+
     folder = RunFolder(arguments.out)
     finished = folder.metrics.exists() and not arguments.overwrite
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
@@ -183,6 +186,8 @@ def _train(arguments: argparse.Namespace) -> None:
 
 def _sample(arguments: argparse.Namespace) -> None:
     _check_out(arguments)
+    from .training import load_run
+
     model = load_run(arguments.folder)
     if not RunFolder(arguments.folder).metrics.exists():
         print("deep-particle: this run is unfinished; using its last checkpoint.", file=sys.stderr)

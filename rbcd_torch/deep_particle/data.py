@@ -1,7 +1,8 @@
 """The Lightning data module: each κ's batch is held for some steps, so its plan stays warm."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import pytorch_lightning as pl
@@ -14,14 +15,14 @@ _Batch = tuple[Tensor, Tensor, Tensor]
 
 
 class _Batches:
-    def __init__(self, count: int, draw: Callable[[], _Batch]) -> None:
+    def __init__(self, count: int, draw: Callable[[int], _Batch]) -> None:
         self._count, self._draw = count, draw
 
     def __len__(self) -> int:
         return self._count
 
     def __iter__(self) -> Iterator[_Batch]:
-        return (self._draw() for _ in range(self._count))
+        return map(self._draw, range(self._count))
 
 
 def _checked(name: str, clouds: Mapping[float, Any]) -> dict[float, Any]:
@@ -36,7 +37,8 @@ class ParticleData(pl.LightningDataModule):
     """Batches of `(kappas, noise, particles)`, of shapes (K,), (K, n, d) and (K, n, d).
 
     A batch depends only on the seed, κ and the step, so a resumed or distributed run sees the same
-    data. Under DDP, each rank takes its share of the κ values.
+    data. Under DDP, each rank takes its share of the κ values. Batches have the module's dtype,
+    or float64 where float32 would blur the particles or the κ values.
 
     Args:
         train, validation: The particles for each κ. Validation's must not be among training's.
@@ -74,9 +76,24 @@ class ParticleData(pl.LightningDataModule):
             epoch_steps,
             seed,
         )
-        self._held: tuple[int, _Batch] | None = None
+        self._held: tuple[int, dict[int, _Batch]] = (0, {})
 
-    def _draw(self, clouds: dict[float, Any], number: int) -> _Batch:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _held=(0, {}))
+
+    @cached_property
+    def _needs_float64(self) -> bool:
+        """Whether some cloud, or the κ values, lie far from zero beside their spread."""
+        clouds = [*self._train.values(), np.array(list(self._train))[:, None]]
+        sizes = [(np.abs(cloud).max(), cloud.std(0).max()) for cloud in clouds]
+        return any(spread and not 1e-15 < size < min(1e3 * spread, 1e15) for size, spread in sizes)
+
+    def _dtype(self) -> torch.dtype:
+        module = self.trainer.lightning_module if self.trainer else None
+        dtype: Any = torch.get_default_dtype() if module is None else module.dtype
+        return torch.promote_types(dtype, torch.float64 if self._needs_float64 else torch.float32)
+
+    def _draw(self, clouds: dict[float, Any], number: int, turn: int = 0) -> _Batch:
         rank, ranks = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
@@ -85,24 +102,28 @@ class ParticleData(pl.LightningDataModule):
         size = min(self._batch_size, *map(len, clouds.values()))
         kappas, noise, particles = [], [], []
         for at, kappa in list(enumerate(sorted(clouds)))[rank::ranks]:
-            rng = np.random.default_rng([self._seed, at, number])
+            rng = np.random.default_rng([self._seed, at, number, turn][: 4 if turn else 3])
             kappas.append(kappa)
             particles.append(rng.choice(clouds[kappa], size, replace=False))
             noise.append(rng.uniform(-1, 1, particles[-1].shape))
-        return torch.tensor(kappas, dtype=torch.float64), _stacked(noise), _stacked(particles)
+        stacked = (torch.from_numpy(np.array(part)) for part in (kappas, noise, particles))
+        return cast(_Batch, tuple(part.to(self._dtype()) for part in stacked))
 
-    def _current(self) -> _Batch:
+    def _turns(self) -> int:
+        return self.trainer.accumulate_grad_batches if self.trainer else 1
+
+    def _current(self, index: int) -> _Batch:
         number = 1 + (self.trainer.global_step if self.trainer else 0) // self._hold
-        if self._held is None or self._held[0] != number:
-            self._held = number, self._draw(self._train, number)
-        return self._held[1]
+        if self._held[0] != number:
+            self._held = number, {}
+        held, turn = self._held[1], index % self._turns()
+        if turn not in held:
+            held[turn] = self._draw(self._train, number, turn)
+        return held[turn]
 
     def train_dataloader(self) -> Any:
-        return _Batches(self._epoch_steps, self._current)
+        self._held = 0, {}
+        return _Batches(self._epoch_steps * self._turns(), self._current)
 
     def val_dataloader(self) -> Any:
-        return _Batches(1, lambda: self._draw(self._validation, 0))
-
-
-def _stacked(arrays: list[Any]) -> Tensor:
-    return torch.from_numpy(np.stack(arrays))
+        return _Batches(1, lambda _: self._draw(self._validation, 0))

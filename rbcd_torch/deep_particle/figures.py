@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
+from .folder import FIGURES
 from .measures import Measure, pooled
 from .model import DeepParticle
 from .storage import write_atomically
-
-FIGURES = ("densities.png", "loss.png", "eigenvalue.png")
 
 
 def _densities(

@@ -1,15 +1,12 @@
 """A run's folder: what it holds, and when training may write there."""
 
 import dataclasses
-import pickle
 from pathlib import Path
-from typing import Any
 
-import torch
-
-from .figures import FIGURES
 from .settings import Settings
-from .storage import check_version, read_json, write_json
+from .storage import read_json, write_json
+
+FIGURES = ("densities.png", "loss.png", "eigenvalue.png")
 
 
 class RunFolder:
@@ -53,14 +50,3 @@ class RunFolder:
                 f"{self.path} holds a run with other settings ({', '.join(changes)}). Repeat its "
                 "command to resume it, choose another folder, or pass --overwrite to replace it."
             )
-
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise ValueError(f"{path.parent} has no {path.name}. Make one with deep-particle train.")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError):
-        raise ValueError(f"{path} is damaged, or holds more than tensors and plain data") from None
-    check_version(path, checkpoint.get("format_version") if isinstance(checkpoint, dict) else None)
-    return checkpoint

@@ -13,7 +13,7 @@ from ..loss.modules import W2Loss
 from ..solver import checks
 from .network import ConditionedNetwork
 from .simulation import wrap
-from .storage import FORMAT_VERSION, check_version
+from .storage import FORMAT_VERSION, check_version, plain
 
 
 class DeepParticle(pl.LightningModule):
@@ -50,12 +50,13 @@ class DeepParticle(pl.LightningModule):
         self.kappas, low, high = ([float(value) for value in row] for row in (kappas, low, high))
         self.period = None if period is None else float(period)
         self.save_hyperparameters(ignore=["loss"], logger=False)
+        self.hparams.update({name: plain(value) for name, value in self.hparams.items()})
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
-        self.network = ConditionedNetwork(len(low), width, depth)
+        self.network = ConditionedNetwork(len(low), plain(width), plain(depth))
         self._dim, self._torus_loss = len(low), torus_loss
         self._box = np.add(high, low) / 2, np.subtract(high, low) / 2
         metric = self.period if torus_loss else None
-        self._loss = loss or W2Loss(
+        self._loss: Callable[..., Tensor] = loss or W2Loss(
             squared=True, reduction="sum", period=metric, warm_start=warm_start
         )
         self._judge = W2Loss(reduction="sum", period=self.period, warm_start=False)
@@ -68,8 +69,12 @@ class DeepParticle(pl.LightningModule):
         return (2 * kappas - least - most) / (most - least) if most > least else 0 * kappas
 
     def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
-        """Points (K, n, d), in float64, from noise of that shape in [-1, 1] and K values of κ."""
-        centre, half = (torch.as_tensor(part, device=noise.device) for part in self._box)
+        """Points (K, n, d) from noise of that shape in [-1, 1] and K values of κ.
+
+        They have the module's dtype, or the noise's if that is wider.
+        """
+        dtype = torch.promote_types(noise.dtype, self.network.first.weight.dtype)
+        centre, half = (torch.as_tensor(part, dtype=dtype).to(noise.device) for part in self._box)
         parameter = self._encoded(kappas).to(self.network.first.weight.dtype)
         return centre + half * self.network(noise.to(parameter.dtype), parameter)
 
@@ -85,13 +90,17 @@ class DeepParticle(pl.LightningModule):
         goals = [np.append(c.mean(0), np.log(3 * c.var(0) + 1e-12) / 2) for c in clouds]
         codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64)).numpy()
         slope, level = np.linalg.lstsq(np.vander(codes, 2), np.array(goals), rcond=None)[0]
-        self.network.trend.weight[:, 0] = torch.from_numpy(slope)
-        self.network.trend.bias[:] = torch.from_numpy(level)
+        self.network.trend.weight[:, 0] = self.network.trend.bias.new_tensor(slope)
+        self.network.trend.bias[:] = self.network.trend.bias.new_tensor(level)
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         kappas, noise, target = batch
+        # Each micro-batch of a step keeps its own plan.
+        turn = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
+        slot = {"key": turn} if isinstance(self._loss, W2Loss) else {}
+        total = self._loss(self(noise, kappas), target, **slot)
         # DDP averages over the ranks, each of which has only its share of the sum.
-        loss = self._loss(self(noise, kappas), target) * self.trainer.world_size / len(self.kappas)
+        loss = total * self.trainer.world_size / len(self.kappas)
         self.log("loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
         return loss
 
@@ -123,9 +132,12 @@ class DeepParticle(pl.LightningModule):
                 f"kappa must be finite, and positive like the trained values: {kappa!r}"
             )
         noise = torch.from_numpy(np.random.default_rng(seed).uniform(-1, 1, (1, n, self._dim)))
-        kappas = torch.tensor([kappa], dtype=torch.float64, device=self.device)
-        parts = [self(part.to(self.device), kappas)[0].cpu() for part in noise.split(16384, 1)]
-        points = torch.cat(parts).numpy()
+        dtype: Any = (
+            torch.float64 if self.device.type == "cpu" else self.dtype
+        )  # MPS has no float64.
+        kappas = torch.tensor([kappa], dtype=dtype, device=self.device)
+        parts = [self(part.to(dtype).to(self.device), kappas)[0] for part in noise.split(16384, 1)]
+        points = torch.cat(parts).cpu().double().numpy()
         if self.period is None:
             return points
         if not self._torus_loss:  # The flat loss has put them next to this wall, so reflect them.

@@ -7,6 +7,7 @@ from typing import Any
 from ..solver import checks
 from .flows import FLOWS, PERIOD
 from .simulation import check_positive
+from .storage import plain
 
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 300, "batch_size": 500}
@@ -34,6 +35,8 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, plain(value))
         checks.check_choice("flow", self.flow, tuple(FLOWS))
         for name in _COUNTS:
             checks.check_count(name, getattr(self, name), 1)
@@ -48,12 +51,15 @@ class Settings:
         if not self.kappas or len(set(self.kappas)) < len(self.kappas):
             raise ValueError(f"kappas must be distinct, and at least one, not {self.kappas}")
         for value in (*self.kappas, *self.predict, self.lam):
-            if not math.isfinite(value):
+            if not (checks.is_real(value) and math.isfinite(value)):
                 raise ValueError(f"kappas, predict and lam must be finite, not {value}")
         if min(self.kappas) > 0 >= min(self.predict, default=1):
             raise ValueError(
                 f"predict must be positive like the trained values, not {self.predict}"
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Settings.__init__(self, **state)
 
     @classmethod
     def quick(cls, **changes: Any) -> "Settings":

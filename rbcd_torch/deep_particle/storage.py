@@ -8,8 +8,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 #: Of the settings, the metrics, the checkpoint and .npz particle files.
 FORMAT_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """A NumPy or torch scalar as Python's own, which JSON and a restricted unpickler can hold."""
+    if getattr(value, "ndim", None) != 0:
+        return value
+    return float(value) if isinstance(value, np.floating) else value.item()
 
 
 def check_version(what: object, version: Any) -> None:

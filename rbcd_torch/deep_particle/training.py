@@ -1,42 +1,32 @@
 """A whole run: get the particles, train or resume, assess, and write the folder."""
 
 import dataclasses
-import os
 import time
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
 from ..solver.checks import check_count
 from .assessment import distances, head_start
+from .checkpoints import SafeCheckpoints, read_checkpoint
 from .data import ParticleData
 from .figures import save_figures
 from .flows import PERIOD
-from .folder import RunFolder, read_checkpoint
+from .folder import RunFolder
 from .measures import Measure, fingerprint, own_measures, pooled, simulated_measures
 from .model import DeepParticle
+from .ranks import LocalRanks, from_first_rank, given_rank, on_local_ranks
 from .settings import Settings
+from .signals import KeepHandler, resumable
 from .simulation import check_positive
-from .storage import read_json, write_atomically, write_json
-
-
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Lightning's own save goes through the system's temporary folder, which may not be atomic."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        write_atomically(Path(path), lambda file: torch.save(checkpoint, file))
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(Path(path))
+from .storage import read_json, write_json
 
 
 class _Recorder(pl.callbacks.Checkpoint):
@@ -103,9 +93,15 @@ def build(
 
 
 def _fit(
-    model: DeepParticle, data: ParticleData, folder: RunFolder, devices: int, progress: bool
-) -> dict[str, Any] | None:
-    """The curves, on the first rank only."""
+    settings: Settings,
+    measures: dict[float, Measure],
+    folder: RunFolder,
+    devices: int,
+    progress: bool,
+    rank: int,
+) -> tuple[DeepParticle, dict[str, Any]]:
+    """The trained network, and its curves."""
+    model, data = build(settings, measures)
     recorder = _Recorder(folder.checkpoint, progress)
     trainer = pl.Trainer(
         accelerator="cpu",
@@ -113,8 +109,8 @@ def _fit(
         strategy="ddp" if devices > 1 else "auto",
         max_steps=model.hparams["steps"],
         max_epochs=-1,
-        callbacks=[recorder],
-        plugins=[_SafeCheckpoints()],
+        callbacks=[recorder, KeepHandler()],
+        plugins=[SafeCheckpoints(), LocalRanks(rank)],
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
@@ -122,11 +118,11 @@ def _fit(
         default_root_dir=folder.path,
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(LeafSpec|GPU available but not used)")
+        warnings.filterwarnings("ignore", ".*(LeafSpec|GPU available but not used|`srun` command)")
         trainer.fit(
             model, data, ckpt_path=folder.checkpoint if folder.checkpoint.exists() else None
         )
-    return recorder.curves if trainer.is_global_zero else None
+    return model, recorder.curves
 
 
 def train(
@@ -146,37 +142,51 @@ def train(
             lie in flat space; `settings.period` says otherwise, so set it to None or their period.
         cache: Where simulations are kept. By default, in `out`.
         overwrite: Replace a run that is in `out`.
-        devices: The CPU processes for DDP. Lightning runs the calling script again for each
-            further one, and there this function returns None.
+        devices: The processes for DDP, which are started on this machine's CPU. Under torchrun its
+            ranks serve instead, and all but the first get None.
     """
     began, folder = time.perf_counter(), RunFolder(out)
     settings = settings or (Settings() if particles is None else Settings(period=None, predict=()))
     if particles is not None:
+        particles = {float(value): cloud for value, cloud in particles.items()}
         settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
     _check(settings, particles is None, devices)
     own = None if particles is None else own_measures(particles, settings)
-    if os.environ.get("LOCAL_RANK", "0") == "0":
+    rank = given_rank(devices)
+
+    def prepare() -> dict[float, Measure] | None:
+        """The particles, unless the run is finished."""
         folder.claim(settings, None if own is None else fingerprint(own), overwrite)
         if folder.metrics.exists():
-            return read_json(folder.metrics)
-    measures = own or simulated_measures(settings, Path(cache or folder.simulations), progress)
-    model, data = build(settings, measures)
-    if (curves := _fit(model, data, folder, devices, progress)) is None:
-        return None
+            return None
+        return own or simulated_measures(settings, Path(cache or folder.simulations), progress)
+
+    with resumable(folder.path):
+        if (measures := prepare() if rank is None else from_first_rank(prepare)) is None:
+            return None if rank else read_json(folder.metrics)
+        fit = partial(_fit, settings, measures, folder, int(devices), progress)
+        model, curves = on_local_ranks(int(devices), fit) if rank is None else fit(rank)
+        if rank:
+            return None
+        metrics = _assess(model, settings, measures, progress) | curves
+        save_figures(folder.path, model, measures, settings.predict, metrics)
+        metrics["seconds"] = time.perf_counter() - began
+        write_json(folder.metrics, metrics)
+    return metrics
+
+
+def _assess(
+    model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
+) -> dict[str, Any]:
     kappas = tqdm(measures, "Assessing", disable=not progress)
-    metrics: dict[str, Any] = {
+    return {
         "distances": [distances(model, measures, kappa, settings.period) for kappa in kappas],
         "head_starts": [
             head_start(model, settings, kappa, reference)
             for kappa in settings.predict
             if kappa in measures and (reference := measures[kappa].eigenvalue) is not None
         ],
-        **curves,
     }
-    save_figures(folder.path, model, measures, settings.predict, metrics)
-    metrics["seconds"] = time.perf_counter() - began
-    write_json(folder.metrics, metrics)
-    return metrics
 
 
 def _check(settings: Settings, simulated: bool, devices: int) -> None:
