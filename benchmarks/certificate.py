@@ -24,18 +24,26 @@ def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = 
     b = np.full(m, 1 / m) if b is None else np.asarray(b, float)
     plan, u, v = solution.plan.tocoo(), solution.u, solution.v
     _require(plan.data.min() >= 0, "the plan has a negative entry")
-    error = max(np.abs(plan.sum(axis=1) - a).max(), np.abs(plan.sum(axis=0) - b).max())
-    _require(error <= 1e-12 * a.sum(), f"the marginals are off by {error:g}")
+    weights = np.append(a, b)
+    errors = np.abs(np.append(plan.sum(axis=1), plan.sum(axis=0)) - weights)
+    _require(errors.max() <= 1e-12 * a.sum(), f"the marginals are off by {errors.max():g}")
+    _require(bool((errors <= 1e-9 * weights).all()), "a light point does not ship its weight")
     paid = C[plan.row, plan.col]
     size = plan.data @ np.abs(paid)
     _require(abs(plan.data @ paid - solution.value) <= 1e-12 * size, "the value is not the plan's")
     rounding = 1e-13 * (np.abs(u)[:, None] + np.abs(v))
     _require(bool((u[:, None] + v - rounding <= C).all()), "the duals are infeasible")
     gap = solution.value - float(a.astype(np.longdouble) @ u + b.astype(np.longdouble) @ v)
-    _require(gap <= solution.gap * (1 + 1e-9) + 1e-9 * size, f"the true gap is {gap:g}")
+    allowed = 1e-9 * size
+    if weights[weights > 0].min() < 1e-12 * a.sum():
+        # The lightest points can weigh less than the rounding of the heavy ones' weights.
+        between = np.abs(C[a > 1e-6 * a.sum()][:, b > 1e-6 * a.sum()]).max()
+        allowed += 1e-13 * min(a.sum() * between, weights @ np.abs(np.append(u, v)))
+    _require(gap <= solution.gap * (1 + 1e-9) + allowed, f"the true gap is {gap:g}")
+    _require(gap >= -allowed, f"the duals' value exceeds the plan's by {-gap:g}")
     if optimal:
         _require(solution.converged, "it did not converge")
-        _require(gap <= 1e-9 * size, f"the gap is {gap:g} beside a value of {size:g}")
+        _require(gap <= allowed, f"the gap is {gap:g} beside a value of {size:g}")
 
 
 def _require(holds: bool, failure: str) -> None:

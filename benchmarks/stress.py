@@ -20,7 +20,7 @@ Generator = np.random.Generator
 
 def cloud(rng: Generator, n: int, d: int) -> Any:
     points = rng.normal(size=(n, d))
-    match rng.integers(10):
+    match rng.integers(11):
         case 0:  # a lattice
             return rng.integers(rng.integers(2, 12), size=(n, d)).astype(float)
         case 1:  # duplicates
@@ -33,17 +33,22 @@ def cloud(rng: Generator, n: int, d: int) -> Any:
             return points[:, :1] * points[0] + rng.choice([0, 1e-4]) * points
         case 5:  # an outlier
             points[0] *= 10.0 ** rng.integers(3, 25)
+        case 6:  # a few far points, which the other cloud may share
+            points[:3] += 1e10
     return points
 
 
 def weights(rng: Generator, n: int) -> Any:
-    match rng.integers(7):
+    match rng.integers(8):
         case 0:
             chosen: Any = rng.random(n)
         case 1:
             chosen = rng.integers(3, size=n).astype(float)
         case 2:
             chosen = 10.0 ** -rng.integers(31, size=n)
+        case 3:  # The first points, which may be far away, weigh about the solver's unit or less.
+            chosen = np.ones(n)
+            chosen[:3] = n * 10.0 ** -rng.uniform(16, rng.choice([20, 40]), min(n, 3))
         case _:
             return None
     chosen[rng.integers(n)] = 1
@@ -106,10 +111,13 @@ def chain(seed: int) -> Iterator[tuple[dict[str, Any], Any]]:
     if n == m and rng.random() < 0.1:
         y = rng.permutation(x)
     period = scale * rng.uniform(1, 6, d) if rng.random() < 0.15 else None
+    if period is not None and rng.random() < 0.3:
+        period[rng.integers(d)] = np.inf
     for _ in range(CHAIN):
         if period is not None:  # The check's own wrapping would round otherwise.
             x, y = (np.fmod(points, period) for points in (x, y))
-            x, y = (points - period * np.rint(points / period) for points in (x, y))
+            finite = np.nan_to_num(period, posinf=0)
+            x, y = (points - finite * np.rint(points / period) for points in (x, y))
         yield (
             {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period},
             cost_matrix(x, y, p, period),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ._common.eager import uncompiled
 from .solver import checks
 from .solver.budget import Budget
 from .solver.descent import Units, descend
@@ -38,6 +39,7 @@ class LPSolution:
     message: str
 
 
+@uncompiled
 def solve_lp(
     c: Any,
     A: Any,

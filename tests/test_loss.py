@@ -113,7 +113,9 @@ ONES = torch.ones(3, 2)
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: W2Loss()(torch.ones(2, 3, 4, 4), ONES), "x must have shape.*flatten"),
+        (lambda: W2Loss()(torch.ones(2, 3, 4, 4), ONES), r"image.*flatten\(1\).*batch axes"),
+        (lambda: transport_cost(torch.eye(2).to_sparse()), "Put inf at the pairs"),
+        (lambda: W2Loss()(np.ma.masked_equal([1, 2], 2), [1]), "no masked entries"),
         (lambda: W2Loss()(ONES, torch.ones(3, 4)), "x has 2 and y has 4"),
         (lambda: W2Loss()(ONES, ONES[:0]), "y is empty"),
         (lambda: W2Loss()(ONES, ONES, torch.ones(4)), r"a must have shape \(3,\)"),
@@ -121,7 +123,7 @@ ONES = torch.ones(3, 2)
         (lambda: W2Loss()(ONES, ONES, torch.eye(3) * torch.arange(3)), "a sums to zero.*problem 0"),
         (lambda: W2Loss()(torch.ones(2, 3, 2), torch.ones(4, 3, 2)), "x has 2, y has 4"),
         (lambda: W2Loss()(ONES * 1j, ONES), "x must be a dense tensor that holds real"),
-        (lambda: W2Loss()(ONES, "points"), "y must be a tensor"),
+        (lambda: W2Loss()(ONES, "points"), "y must hold real numbers"),
         (lambda: W2Loss(reduction="max"), "reduction must be one of"),
         (lambda: W2Loss(period=-1), "period must be"),
         (lambda: WassersteinLoss(0.5), "p must be"),

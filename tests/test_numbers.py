@@ -1,11 +1,22 @@
 """Input whose size or precision is awkward."""
 
+from fractions import Fraction
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from benchmarks.certificate import cost_matrix, verify
-from rbcd_torch import W2Loss, WassersteinLoss, solve, solve_sample, transport_cost, w2_distance
+from rbcd_torch import (
+    W2Loss,
+    WassersteinLoss,
+    optimal_pairs,
+    solve,
+    solve_sample,
+    transport_cost,
+    w2_distance,
+)
 
 from .references import by_highs, by_pot
 
@@ -196,3 +207,93 @@ def test_float32_images_are_matched_in_float64(rng, scale, shift, n, p):
     x, y = (scale * rng.normal(size=(2, n, 301)) + shift).astype(np.float32)
     for target in (y, y[np.arange(n) % 3], np.nextafter(x[::-1], np.inf)):
         verify(solve_sample(x, target, p=p), cost_matrix(x, target, p))
+
+
+def test_python_floats_keep_64_bits_in_every_argument():
+    early, late = [1.7e9 + 1, 1.7e9 + 5], [1.7e9 + 11, 1.7e9 + 15]
+    assert WassersteinLoss(p=1)(early, late).item() == 10
+    assert transport_cost([early, late[::-1]]).item() == 1.7e9 + 6
+    assert optimal_pairs(early, late[::-1])[1].tolist() == [1, 0]
+    assert WassersteinLoss(p=1)([0.0, 1], [0], [1, 1e-60]).item() == close(1e-60)
+    beside_a_tensor = WassersteinLoss(p=1)(torch.tensor([1.7e9]), late)
+    assert (beside_a_tensor.item(), beside_a_tensor.dtype) == (13, torch.float32)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        pd.DataFrame,
+        lambda rows: pd.DataFrame(rows).astype({0: "Float64", 1: bool}),
+        lambda rows: np.array(rows, ">f4"),
+        lambda rows: np.array(rows, np.longdouble),
+        lambda rows: np.array(rows, np.uint64),
+        lambda rows: np.array(rows[::-1])[::-1],
+        lambda rows: memoryview(np.array(rows)),
+        lambda rows: [[Fraction(value) for value in row] for row in rows],
+    ],
+)
+def test_the_losses_read_what_numpy_reads(read):
+    x, y = read([[0, 0], [1, 0], [2, 0]]), read([[1, 1], [2, 1], [3, 1]])
+    a = pd.Series([1 / 3] * 3, index=[7, 8, 9])
+    assert w2_distance(x, y, a).item() == close(2**0.5, 1e-6)
+    assert solve_sample(x, y, a).value == close(2)
+    assert transport_cost(y).item() == close(7 / 6, 1e-6)
+
+
+def test_a_light_point_ships_its_own_weight():
+    x, y, a, b = [[0, 0], [1e10, 0]], [[0, 0], [1, 0], [1, 1]], [1, 3e-18], [1, 1e-30, 1e-30]
+    found = solve_sample(x, y, a, b)
+    assert found.value == found.history[-1].cost == close(300)
+    verify(found, cost_matrix(x, y), a, b)
+
+
+@pytest.mark.parametrize("unit", [1e-17, 1e-25, 1e-200])
+def test_light_points_are_weighed_against_each_other(rng, unit):
+    """The heavy points stay put, so the value is that of the light ones alone."""
+    x, y = 50 + rng.normal(size=(2, 13, 2))
+    a, b = rng.dirichlet(np.ones(12), 2)
+    x[0] = y[0] = 0
+    C, heavy_a, heavy_b = cost_matrix(x, y), np.append(1, unit * a), np.append(1, unit * b)
+    found = solve_sample(x, y, heavy_a, heavy_b)
+    assert found.value == close(unit * by_pot(C[1:, 1:], a, b))
+    verify(found, C, heavy_a, heavy_b)
+
+
+@pytest.mark.parametrize("junk", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("period", [None, 100])
+def test_padding_may_hold_anything(junk, period):
+    x, y, b = (torch.tensor(row).requires_grad_() for row in ([0.0, 1], [2, 3, junk], [1.0, 1, 0]))
+    loss = w2_distance(x, y, None, b, period=period)
+    assert loss.item() == 2
+    assert solve_sample([0, 1], [2, 3, junk], None, [0.5, 0.5, 0], period=period).value == 4
+    loss.backward()
+    assert y.grad.tolist() == [0.5, 0.5, 0]
+    assert b.grad.isfinite().all()
+    assert b.grad[2] == 0
+    C = torch.tensor([[1, 5, junk], [4, 2, 0], [junk, 0, junk]], requires_grad=True)
+    transport_cost(C, b, b).backward()
+    assert C.grad.tolist() == [[0.5, 0, 0], [0, 0.5, 0], [0, 0, 0]]
+    assert b.grad.isfinite().all()
+    with pytest.raises(ValueError, match=r"y must be finite.*\[2, 0\]"):
+        w2_distance(x, y, None, [0, 1, 1])
+
+
+@pytest.mark.parametrize(("n", "m", "p"), [(30, 20, 1), (600, 600, 2), (600, 500, 2)])
+def test_an_infinite_period_leaves_its_axis_flat(rng, n, m, p):
+    x, y, period = 9 * rng.normal(size=(n, 2)), 9 * rng.random((m, 2)), (np.inf, 2 * np.pi)
+    verify(solve_sample(x, y, p=p, period=period), cost_matrix(x, y, p, (1e3, 2 * np.pi)))
+    x, y = torch.from_numpy(x), torch.from_numpy(y)
+    cylinder, torus = (
+        torch.func.grad(WassersteinLoss(p, period=lengths))(x, y)
+        for lengths in (period, (1e3, 2 * np.pi))
+    )
+    torch.testing.assert_close(cylinder, torus)
+    assert w2_distance(x, y, period=np.inf) == w2_distance(x, y)
+
+
+def test_the_overflow_warning_sees_past_nan_and_judges_the_reduced_value():
+    x, y = torch.tensor([torch.nan, 300, 200, 200]).half().view(4, 1, 1), torch.zeros(1).half()
+    with pytest.warns(RuntimeWarning, match="overflows"):
+        w2_distance(x, y, squared=True, reduction="none", nan_policy="propagate")
+    with pytest.warns(RuntimeWarning, match="overflows"):
+        w2_distance(x[2:], y, squared=True, reduction="sum")

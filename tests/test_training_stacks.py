@@ -3,6 +3,7 @@
 import _thread
 import os
 import random
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ import pytest
 import torch
 
 from benchmarks.certificate import cost_matrix
-from rbcd_torch import W2Loss, w2_distance
+from rbcd_torch import W2Loss, solve_sample, w2_distance
 from rbcd_torch.solver import budget, matching
 
 from .references import by_pot
@@ -48,6 +49,23 @@ def test_a_compiled_training_step_equals_the_eager_one(rng):
         z, y = torch.randn(2, 50, 2)
         gradients = [torch.autograd.grad(f(z, y), layer.weight) for f in (compiled, step)]
         torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_compiled_step_may_call_backward_and_the_solver(rng, backend):
+    if backend == "inductor" and not shutil.which(os.environ.get("CXX", "g++")):
+        pytest.skip("torch.compile's default backend needs a C++ compiler")
+    loss, y = W2Loss(), torch.randn(30, 2)
+
+    def step(x, logits):
+        loss(2 * x, y, logits.softmax(0)).backward()
+        return x.grad, logits.grad, solve_sample(x.detach().numpy(), y.numpy()).value
+
+    compiled = torch.compile(step, backend=backend)
+    for _ in range(2):
+        inputs = torch.randn(20, 2), torch.randn(20)
+        found = [f(*(t.clone().requires_grad_() for t in inputs)) for f in (compiled, step)]
+        torch.testing.assert_close(*found)
 
 
 def test_several_forward_calls_share_one_backward(rng):

@@ -37,6 +37,10 @@ def check(rank, rendezvous):
         values[-1].backward()
     torch.testing.assert_close(*values)
     torch.testing.assert_close(shared.module.weight.grad, alone.weight.grad)
+    own, whole = torch.func.grad(loss)(ours, target), torch.func.grad(W2Loss())(z, y)
+    torch.testing.assert_close(own, 2 * whole.split([13, 37])[rank])
+    with pytest.raises(ValueError, match="on rank 1"):
+        torch.func.grad(loss)(ours[None, None] if rank == 1 else ours, target)
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
 

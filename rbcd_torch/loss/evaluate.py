@@ -1,9 +1,8 @@
 """What every loss does: solve under autograd, reduce, and hand back tensors like the input's."""
 
-import sys
 import warnings
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +15,6 @@ from .inputs import Inputs, batch_size
 from .job import Job, Settings
 from .slots import Slots
 
-_Value = TypeVar("_Value")
-
 
 def read_settings(
     p: float, period: Any, root: bool, reduction: str, nan_policy: str, options: dict[str, Any]
@@ -27,20 +24,6 @@ def read_settings(
     if period is not None:
         period = check_period(period.tolist() if isinstance(period, Tensor) else period).tolist()
     return Settings(check_power(p), period, root, reduction, nan_policy, read_options(options))
-
-
-def eagerly(work: Callable[[], _Value]) -> _Value:
-    """Run `work` outside any `torch.compile` graph, without the slow import of the compiler."""
-    return _uncompiled()(work) if "torch._dynamo" in sys.modules else work()
-
-
-def _uncompiled() -> Any:
-    if not _UNCOMPILED:
-        _UNCOMPILED.append(torch.compiler.disable(lambda work: work()))
-    return _UNCOMPILED[0]
-
-
-_UNCOMPILED: list[Any] = []
 
 
 def evaluate(
@@ -66,13 +49,15 @@ def evaluate(
                 stacklevel=2,
             )
             break
+    values: Any = job.values
     if job.batched and settings.reduction != "none":
         value = value.mean() if settings.reduction == "mean" else value.sum()
+        values = np.nansum(values) / (job.size if settings.reduction == "mean" else 1)
+    if (largest := np.fmax.reduce(np.abs(values), None)) > torch.finfo(inputs.dtype).max:
+        message = f"the loss, {largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     # A copy, so that the user's in-place operations leave the saved value alone.
     value = value.to(inputs.dtype, copy=True).to(inputs.device)
-    if job.largest > torch.finfo(inputs.dtype).max:
-        message = f"the loss, {job.largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return (value, _sparse_plan(job, inputs)) if return_plan else value
 
 

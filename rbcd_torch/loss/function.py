@@ -11,7 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.eager import uncompiled
 from ..solver.checks import check_period
+from .inputs import as_array
 from .job import Job
 from .sensitivity import follow_inputs
 
@@ -22,7 +24,7 @@ class Transport(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> Tensor:
         job, *tensors = arguments
-        arrays = (None if tensor is None else _as_array(tensor) for tensor in tensors)
+        arrays = (None if tensor is None else as_array(tensor) for tensor in tensors)
         return torch.from_numpy(job.solve(*arrays, torch.get_num_threads()))
 
     @staticmethod
@@ -31,6 +33,7 @@ class Transport(torch.autograd.Function):
         ctx.save_for_backward(*inputs[1:], output)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (grad,), job, (x, y, a, b, value) = grads, ctx.job, ctx.saved_tensors
         _, for_x, for_y, for_a, for_b = ctx.needs_input_grad
@@ -48,18 +51,18 @@ class Transport(torch.autograd.Function):
                 mass, duals = follow_inputs(job, mass, duals, shares, arcs.costs(lengths))
             p = job.settings.p
             rate = lengths * (value / lengths) ** (1 - p) / p if job.settings.root else lengths**p
-            rate, n = (grad * rate)[:, None], job.n
-            grad_a = _weight_gradient(a, shares[:, :n], duals[:, :n], rate) if for_a else None
-            grad_b = _weight_gradient(b, shares[:, n:], duals[:, n:], rate) if for_b else None
+            rate, n = (grad * rate)[:, None] * torch.from_numpy(~job.blanks()), job.n
+            grad_a = (
+                _weight_gradient(a, shares[:, :n], duals[:, :n], rate[:, :n]) if for_a else None
+            )
+            grad_b = (
+                _weight_gradient(b, shares[:, n:], duals[:, n:], rate[:, n:]) if for_b else None
+            )
         return None, *arcs.gradients(mass, grad, value, for_x, for_y), grad_a, grad_b
 
 
 # `apply` reads the signature on every call, which is slow unless it is stored.
 Transport.forward.__signature__ = inspect.signature(Transport.forward)  # type: ignore[attr-defined]
-
-
-def _as_array(tensor: Tensor) -> Any:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def _shares(weights: Tensor | None, size: int, count: int) -> Tensor:
@@ -115,15 +118,16 @@ class _CloudArcs(_Arcs):
         super().__init__(job)
         self.x, self.y, d = x, y, x.shape[-1]
         self.row, self.col = self.flat(x, job.plan.row, job.n), self.flat(y, job.plan.col, job.m)
-        self.in_order = job.size == 1 and job.one_arc_per_row
+        self.in_order = job.in_order
         start = x.reshape(-1, d) if self.in_order else x.reshape(-1, d).index_select(0, self.row)
         end = y.reshape(-1, d).index_select(0, self.col)
         if job.settings.period is not None or job.settings.p != 2:
             start = start.double()
         self.move = start - end
-        if job.settings.period is not None:
-            period = torch.from_numpy(check_period(job.settings.period, d))
-            self.move = self.move - period * torch.round(self.move.detach() / period)
+        if len(lengths := check_period(job.settings.period, d)):
+            period = torch.from_numpy(lengths)
+            turns = torch.round(self.move.detach() / period)
+            self.move = self.move - period.nan_to_num(posinf=0) * turns
 
     def costs(self, lengths: Tensor) -> Tensor:
         return _norm_power(self.move / self.per_arc(lengths)[:, None], self.job.settings.p)

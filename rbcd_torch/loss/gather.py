@@ -12,26 +12,57 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .inputs import Inputs
+from .inputs import Inputs, as_array
 
 
-def _amplified(tensor: Tensor, factor: int) -> Tensor:
-    """The same values, with `factor` times the gradient."""
-    return tensor.detach() + factor * (tensor - tensor.detach())
+class _Exchange(torch.autograd.Function):
+    """`apply(receive, error, *tensors)` passes each rank's arrays, or its error, to `receive`.
+
+    Only inside a Function do the tensors of `torch.func` show their storage.
+    """
+
+    @staticmethod
+    def forward(
+        receive: Callable[[Any], None], error: str | None, *tensors: Tensor | None
+    ) -> Tensor:
+        messages: list[Any] = [None] * dist.get_world_size()
+        arrays = [None if tensor is None else as_array(tensor) for tensor in tensors]
+        dist.all_gather_object(messages, error or arrays)
+        receive(messages)
+        return torch.empty(0)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+
+class _Amplified(torch.autograd.Function):
+    """The same values, with the gradient multiplied by the number of ranks."""
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.ranks = dist.get_world_size()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Tensor:
+        return ctx.ranks * grads[0]
 
 
 def gather(read: Callable[[], Inputs]) -> Inputs:
     """Exchange what `read` returns. If it raises on any rank, this raises on all."""
     if not (dist.is_available() and dist.is_initialized()):
         return read()
-    message: Any
+    messages: list[Any] = []
     try:
         inputs = read()
-        message = [None if part is None else part.detach().clone() for part in inputs[:4]]
     except Exception as error:  # Whatever went wrong, the other ranks are waiting to hear.
-        message = str(error)
-    messages: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(messages, message)
+        _Exchange.apply(messages.extend, str(error) or repr(error))
+    else:
+        _Exchange.apply(messages.extend, None, *inputs[:4])
     for rank, received in enumerate(messages):
         if isinstance(received, str):
             raise ValueError(f"{received} (on rank {rank})")
@@ -45,9 +76,9 @@ def _joined(name: str, own: Tensor | None, shards: tuple[Any, ...], axis: int) -
         return None
     if own is None or any(shard is None for shard in shards):
         raise ValueError(f"{name} must be given on every rank or on none")
-    shapes = [tuple(shard.shape) for shard in shards]
+    shapes = [shard.shape for shard in shards]
     if len({shape[:axis] + shape[axis:][1:] for shape in shapes}) > 1:
         raise ValueError(f"{name} may differ between ranks only in its points, but has {shapes}")
-    parts = list(shards)
-    parts[dist.get_rank()] = _amplified(own, len(shards)) if own.requires_grad else own
+    parts = [torch.from_numpy(shard) for shard in shards]
+    parts[dist.get_rank()] = _Amplified.apply(own)
     return torch.cat(parts, axis)

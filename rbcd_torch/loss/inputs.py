@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..solver.checks import read_numbers, refuse_gaps
+
 _WORKING = (torch.float32, torch.float64)
 
 
@@ -21,14 +23,26 @@ class Inputs(NamedTuple):
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
+    """Anything else is read as NumPy reads it, so Python's floats keep their 64 bits."""
     if not isinstance(value, Tensor):
-        try:
-            value = torch.tensor(value.copy() if isinstance(value, np.ndarray) else value)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name} must be a tensor of real numbers: {error}") from error
-    if value.is_complex() or value.layout != torch.strided or value.is_nested or value.is_meta:
+        array = read_numbers(name, value)
+        return torch.from_numpy(np.array(array, _nearest_dtype(array.dtype), order="C"))
+    if value.layout != torch.strided and not value.is_nested:
+        refuse_gaps(name)
+    if value.is_complex() or value.is_nested or value.is_meta:
         raise ValueError(f"{name} must be a dense tensor that holds real numbers")
     return value
+
+
+def _nearest_dtype(dtype: np.dtype[Any]) -> Any:
+    """torch lacks long doubles, the other byte order, and most operations on unsigned integers."""
+    if dtype.kind == "f":
+        return f"f{min(dtype.itemsize, 8)}"
+    return np.int64 if np.can_cast(dtype, np.int64) else np.float64
+
+
+def as_array(tensor: Tensor) -> Any:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def _on_cpu(tensor: Tensor) -> Tensor:
@@ -51,7 +65,8 @@ def _points(name: str, tensor: Tensor) -> Tensor:
     if not 1 <= tensor.ndim <= 3:
         raise ValueError(
             f"{name} must have shape (n, d), (B, n, d) or (n,), not {tuple(tensor.shape)}. "
-            "Flatten images with .flatten(1)."
+            "If each point is an image, flatten it with .flatten(1). If there are several batch "
+            "axes, join them with .flatten(0, -3)."
         )
     return _on_cpu(tensor[:, None] if tensor.ndim == 1 else tensor)
 
@@ -69,9 +84,13 @@ def _weights(name: str, value: Any, count: int) -> Tensor | None:
 
 
 def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
-    x, y = as_tensor("x", x), as_tensor("y", y)
+    given, (x, y) = (x, y), (as_tensor("x", x), as_tensor("y", y))
     dtype = x.dtype if x.dtype == y.dtype else torch.promote_types(x.dtype, y.dtype)
-    dtype, device = _result_dtype(dtype, x.device), x.device
+    device = x.device if isinstance(given[0], Tensor) else y.device
+    for plain, other in zip(given, (y, x), strict=True):  # Like scalars, lists adapt to a tensor.
+        if isinstance(plain, list | tuple) and other.is_floating_point():
+            dtype = other.dtype
+    dtype = _result_dtype(dtype, device)
     x, y = _points("x", x), _points("y", y)
     return Inputs(x, y, _weights("a", a, x.shape[-2]), _weights("b", b, y.shape[-2]), dtype, device)
 
@@ -79,7 +98,8 @@ def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
 def read_matrix(C: Any, a: Any, b: Any) -> Inputs:
     C = as_tensor("C", C)
     if C.ndim not in (2, 3):
-        raise ValueError(f"C must have shape (n, m) or (B, n, m), not {tuple(C.shape)}")
+        advice = " Join several batch axes with .flatten(0, -3)." if C.ndim > 3 else ""
+        raise ValueError(f"C must have shape (n, m) or (B, n, m), not {tuple(C.shape)}.{advice}")
     weights = _weights("a", a, C.shape[-2]), _weights("b", b, C.shape[-1])
     return Inputs(_on_cpu(C), None, *weights, _result_dtype(C.dtype, C.device), C.device)
 

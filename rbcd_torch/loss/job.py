@@ -44,8 +44,8 @@ class Job:
     plan: BatchPlan
     n: int
     m: int
-    largest: float  # Of the values.
-    one_arc_per_row: bool  # In the first problem.
+    values: Floats
+    in_order = False  # Whether there is one problem, and arc i is the only one of row i.
 
     def __init__(self, settings: Settings, size: int | None, warm: list[Warm | None]) -> None:
         self.settings, self.batched, self.size = settings, size is not None, size or 1
@@ -76,10 +76,8 @@ class Job:
         self.results, self.warm = [result for result, _ in solved], [warm for _, warm in solved]
         plans = [self._plan_of(at, result) for at, result in enumerate(self.results)]
         self.plan = concatenated(plans)
-        self.one_arc_per_row = self.results[0] is not None and self.results[0].one_arc_per_row
-        values = [self._value_of(result) for result in self.results]
-        self.largest = max(map(abs, values))
-        return np.array(values if self.batched else values[0])
+        self.values = np.array([self._value_of(result) for result in self.results])
+        return np.array(self.values if self.batched else self.values[0])
 
     def _pose(self, x: Any, y: Any, a: Any, b: Any) -> Problem:
         if y is None:
@@ -88,7 +86,9 @@ class Job:
 
     def _plan_of(self, at: int, result: Result | None) -> BatchPlan:
         if result is not None:
-            return BatchPlan(np.full(len(result.row), at), result.row, result.col, result.mass)
+            ordered = result.by_rows() if self.size == 1 else None
+            self.in_order = ordered is not None
+            return BatchPlan(np.full(len(result.plan.row), at), *(ordered or result.plan))
         # NaN mass on every point makes every gradient NaN, which is what a scaler looks for.
         arc = np.arange(max(self.n, self.m))
         return BatchPlan(
@@ -113,6 +113,14 @@ class Job:
             if result is not None:
                 out[: self.n], out[self.n :] = result.duals(feasible_when_empty=False)
         return duals
+
+    def blanks(self) -> Any:
+        """Laid out like `duals`: which points are padding that is not finite, and so have none."""
+        blank = np.zeros((self.size, self.n + self.m), bool)
+        for out, result in zip(blank, self.results, strict=True):
+            if result is not None:
+                out[result.problem.blank] = True
+        return blank
 
 
 def _pick(array: Any, batched_ndim: int, at: int) -> Any:

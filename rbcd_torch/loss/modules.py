@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .evaluate import eagerly, evaluate, read_settings
+from .._common.eager import uncompiled
+from .evaluate import evaluate, read_settings
 from .gather import gather
 from .inputs import read_clouds
 from .slots import Slots
@@ -42,6 +43,7 @@ class WassersteinLoss(nn.Module):
         self._solver_options, self._gather = solver_options, gather
         self._slots = Slots() if warm_start else None
 
+    @uncompiled
     def forward(
         self,
         x: Tensor,
@@ -53,15 +55,11 @@ class WassersteinLoss(nn.Module):
         return_plan: bool = False,
     ) -> Any:
         """The loss, or `(loss, plan)`. `key` names the warm start, among several problems."""
-
-        def work() -> Any:
-            read = partial(read_clouds, x, y, a, b)
-            inputs = gather(read) if self._gather else read()
-            # A tensor hashes by identity, so a fresh one would never find its slot again.
-            slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
-            return evaluate(inputs, self._settings, return_plan, self._slots, slot)
-
-        return eagerly(work)
+        read = partial(read_clouds, x, y, a, b)
+        inputs = gather(read) if self._gather else read()
+        # A tensor hashes by identity, so a fresh one would never find its slot again.
+        slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
+        return evaluate(inputs, self._settings, return_plan, self._slots, slot)
 
     def reset(self) -> None:
         """Forget all warm starts."""
@@ -94,7 +92,7 @@ class W2Loss(WassersteinLoss):
         squared: Return W2² rather than W2.
         reduction: Over a batch: "mean", "sum" or "none".
         warm_start: Start each call from the last one with the same `key`.
-        period: Makes the space a torus: one length, or one for each axis.
+        period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
         gather: Under `torch.distributed`, join the clouds of all ranks. All must make the call.
         **solver_options: As for `solve`.

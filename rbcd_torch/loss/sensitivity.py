@@ -13,6 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._common.eager import uncompiled
 from ..solver.kernels.jit import Floats
 from .job import Job
 
@@ -22,30 +23,39 @@ class _Support:
         first = job.plan.problem * (job.n + job.m)
         self.ends = first + job.plan.row, first + job.n + job.plan.col
         self.arcs, self.nodes = len(first), job.size * (job.n + job.m)
+        self._job = job
+
+    def _graph(self, values: Any) -> Any:
+        ends = tuple(end.astype(np.int32) for end in self.ends)
+        return scipy.sparse.csr_array((values, ends), shape=(self.nodes, self.nodes))
 
     @cached_property
-    def _factors(self) -> tuple[Any, Any]:
-        from scipy.sparse.csgraph import connected_components
+    def _factors(self) -> tuple[Any, Any, Any]:
+        """The nodes and the arcs of a square part of the incidence matrix, and its factors."""
+        from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
         from scipy.sparse.linalg import splu
 
-        ones, arc = np.ones(self.arcs), np.arange(self.arcs)
-        graph = scipy.sparse.csr_array((ones, self.ends), shape=(self.nodes, self.nodes))
-        _, roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)
-        kept = np.delete(np.arange(self.nodes), roots)  # One equation of each tree is redundant.
-        if len(kept) != self.arcs:
+        # The arcs of very light points can close cycles. The heavier arcs then decide.
+        heavy_first = np.argsort(-self._job.plan.mass)
+        forest = minimum_spanning_tree(self._graph(np.argsort(heavy_first) + 1.0))
+        used = heavy_first[forest.data.astype(np.int64) - 1]
+        if len(used) < self.arcs and not self._job.settings.options.pricing:
             raise RuntimeError("second derivatives in the weights need a plan from pricing=True")
-        entries = np.tile(ones, 2), (np.concatenate(self.ends), np.tile(arc, 2))
-        incidence = scipy.sparse.csr_array(entries, shape=(self.nodes, self.arcs))
-        return kept, splu(incidence[kept].tocsc())
+        _, roots = np.unique(connected_components(forest, directed=False)[1], return_index=True)
+        kept = np.delete(np.arange(self.nodes), roots)  # One equation of each tree is redundant.
+        places = np.concatenate([end[used] for end in self.ends]), np.tile(np.arange(len(used)), 2)
+        shape = self.nodes, len(used)
+        incidence = scipy.sparse.csr_array((np.ones(2 * len(used)), places), shape=shape)
+        return kept, used, splu(incidence[kept].tocsc())
 
     def solve(self, given: Floats, for_duals: bool) -> Floats:
         out = np.zeros(self.nodes if for_duals else self.arcs)
         if given.any():  # A first derivative passes only zeros, and is spared the factorisation.
-            kept, factors = self._factors
+            kept, used, factors = self._factors
             if for_duals:
-                out[kept] = factors.solve(given, "T")
+                out[kept] = factors.solve(given[used], "T")
             else:
-                out[:] = factors.solve(given[kept])
+                out[used] = factors.solve(given[kept])
         return out
 
 
@@ -59,6 +69,7 @@ class _Solve(torch.autograd.Function):
         _, ctx.support, ctx.for_duals = inputs
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
         return _Solve.apply(grads[0], ctx.support, not ctx.for_duals), None, None
 

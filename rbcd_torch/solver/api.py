@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from .._common.eager import uncompiled
 from .budget import Budget, available_threads
 from .checks import common_total
 from .cloud_problem import CloudProblem
@@ -17,6 +18,7 @@ from .run import run
 from .solution import Solution
 
 
+@uncompiled
 def solve(
     C: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, **solver_options: Any
 ) -> Solution:
@@ -49,6 +51,7 @@ def solve(
     return _solve(MatrixProblem(C, a, b), options, common_total(a, b))
 
 
+@uncompiled
 def solve_sample(
     x: ArrayLike,
     y: ArrayLike,
@@ -63,7 +66,7 @@ def solve_sample(
     Args:
         x, y: Points, of shapes (n, d) and (m, d), or (n,) and (m,) on a line.
         p: The power of the Euclidean distance, at least 1.
-        period: Makes the space a torus: one length, or one for each axis.
+        period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
     """
     options = read_options(solver_options)
     return _solve(CloudProblem(x, y, a, b, p, period), options, common_total(a, b))
@@ -72,13 +75,13 @@ def solve_sample(
 def _solve(problem: Problem, options: Options, mass: float) -> Solution:
     budget = Budget(options.threads or available_threads())
     result, warm = run(problem, options, budget, mass=mass, record=True)
-    bound, converged, iterations, history, message = result.outcome
-    value, gap = (float(problem.in_user_units(cost)) * mass for cost in (result.value, bound.gap))
-    if math.isinf(result.value):
-        gap = math.inf
-    elif math.isinf(value):
-        raise ValueError("the transport cost overflows float64: rescale the input")
-    entries = (result.mass * mass, (result.row, result.col))
+    _, converged, iterations, history, message = result.outcome
+    value, gap = (float(problem.in_user_units(cost)) * mass for cost in (result.value, result.gap))
+    if math.isfinite(result.value):
+        if math.isinf(value):
+            raise ValueError("the transport cost overflows float64: rescale the input")
+        history[-1] = history[-1]._replace(cost=value, gap=gap)
+    entries = (result.plan.mass * mass, (result.plan.row, result.plan.col))
     plan = scipy.sparse.csr_array(entries, shape=(problem.n, problem.m))
     u, v = (np.nan_to_num(problem.in_user_units(dual)) for dual in result.duals(True))
     return Solution(value, plan, u, v, gap, converged, iterations, history, message, warm)

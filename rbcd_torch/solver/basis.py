@@ -100,17 +100,25 @@ class Basis:
         if attempts == 2:
             return False
         self._settled = (attempts + 1, min(cost, before))
-        plan = without_dust(self.plan, self.masses)
         if attempts == 0:
+            plan = without_dust(self.plan, self.masses)
             tops = plan.col[np.argsort(np.abs(self.costs.pairs(plan.row, plan.col)))]
             self.tree = plant(self.costs, plan, None, tops)
         else:
-            v = -self.tree.potential[self.costs.n : -1]
-            middle = np.argsort(v)[len(v) // 2]
-            residue = self.tree.residue[self.costs.n : -1]
-            v = (v - v[middle]) - (residue - residue[middle])
-            self.tree = plant(self.costs, plan, v, np.argsort(np.abs(v)).astype(np.uint32))
+            self._shift(int(np.argsort(self.tree.potential[self.costs.n : -1])[self.costs.m // 2]))
         return True
+
+    def _shift(self, col: int) -> None:
+        """Replant the tree with the same duals, less that of `col`."""
+        high, low = (part[self.costs.n : -1] for part in (self.tree.potential, self.tree.residue))
+        v = (high[col] - high) + (low[col] - low)
+        tops = np.argsort(np.abs(v)).astype(np.uint32)
+        self.tree = plant(self.costs, without_dust(self.plan, self.masses), v, tops)
+
+    def anchor(self, col: int) -> None:
+        """Put the dual of `col` at zero for good, where its slack costs least."""
+        self._shift(col)
+        self._settled = (2, -math.inf)
 
     def improve(self, keys: Ints) -> None:
         assert self._priced is not None, "`bound` prices, so it comes first"

@@ -2,28 +2,51 @@
 
 import math
 import os
-from typing import Any
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
 from .kernels.jit import Floats
 
 MAX_POINTS = 10_000_000
 MAX_POWER = 100
+_REAL = (Real, Decimal, np.bool_)
+
+
+def refuse_gaps(name: str) -> NoReturn:
+    """For a sparse or masked input, whose missing entries could mean several things."""
+    advice = "Put inf at the pairs that are forbidden: a zero would be a pair that costs nothing."
+    raise ValueError(
+        f"{name} must be a dense array, with no masked entries. "
+        + (advice if name.partition("[")[0] == "C" else "Fill them in, or leave them out.")
+    )
+
+
+def read_numbers(name: str, value: Any) -> NDArray[Any]:
+    """Whatever NumPy reads as real numbers, in the dtype that it chooses."""
+    if type(value) is not np.ndarray:
+        sparse = scipy.sparse.issparse(value) or "sparse" in str(getattr(value, "layout", ""))
+        if sparse or (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
+            refuse_gaps(name)
+    try:
+        array: NDArray[Any] = np.asarray(value)
+        # A table with columns of several dtypes arrives as objects, and so do huge integers.
+        if array.dtype == object and all(isinstance(item, _REAL) for item in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
 
 
 def real_array(name: str, value: Any, dtype: type = np.float64) -> Floats:
     """`value` in the one layout that the kernels are compiled for, copied only if need be."""
-    if scipy.sparse.issparse(value) or np.ma.is_masked(value):
-        raise ValueError(f"{name} must be a dense array, with no masked entries")
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    array = np.asarray(array, dtype, order="C")
+    array = np.asarray(read_numbers(name, value), dtype, order="C")
     return array if array.flags.writeable and array.flags.aligned else array.copy()
 
 
@@ -90,7 +113,7 @@ def common_total(a: Any, b: Any) -> float:
     """The mass of checked weights, whose totals must agree to the rounding of their dtypes."""
     sides = []
     for weights in (a, b):
-        array = np.asarray(1.0 if weights is None else weights)
+        array = read_numbers("the weights", 1.0 if weights is None else weights)
         rounding = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
         terms = 2 if rounding > 1e-4 else 4 + math.sqrt(array.size)
         sides.append((max(rounding * terms, 1e-12), float(array.sum(dtype=np.float64))))
@@ -114,13 +137,16 @@ def check_period(period: Any, d: int | None = None) -> Floats:
     if period is None:
         return np.empty(0)
     lengths = real_array("period", period)
-    if lengths.ndim > 1 or lengths.size == 0 or not (np.isfinite(lengths) & (lengths > 0)).all():
-        raise ValueError(f"period must be a finite positive length or one per axis, not {period!r}")
+    if lengths.ndim > 1 or lengths.size == 0 or not (lengths > 0).all():
+        raise ValueError(
+            f"period must be a positive length, or one per axis with inf for a flat axis, "
+            f"not {period!r}"
+        )
     if d is None:
         return lengths
     if lengths.size not in (1, d):
         raise ValueError(f"period has {lengths.size} lengths, but the points have {d} axes")
-    return np.resize(lengths, d)
+    return np.resize(lengths, d if lengths.min() < math.inf else 0)
 
 
 def is_real(value: Any) -> bool:

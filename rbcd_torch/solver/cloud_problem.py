@@ -10,7 +10,7 @@ from .budget import Budget
 from .clouds import LOW_DIMENSION, LineCosts, Metric, cloud_costs
 from .costs import Costs
 from .kernels.distances import extremes
-from .kernels.jit import Floats, Ids
+from .kernels.jit import Floats, Ids, Ints
 from .matching import DENSE_SIZE
 from .problem import Layout, Problem, upright
 from .sides import kd_order, merged, rows_of
@@ -28,8 +28,8 @@ class CloudProblem(Problem):
             )
         super().__init__(len(x), len(y), a, b)
         self.power, period = checks.check_power(p), checks.check_period(period, d)
-        spans = _span("x", x, self.live_rows), _span("y", y, self.live_cols)
-        reach = max(spans[0][1], spans[1][1]) / 2 - min(spans[0][0], spans[1][0]) / 2
+        (x, *x_span), (y, *y_span) = self._read("x", x, 0), self._read("y", y, 1)
+        reach = max(x_span[1], y_span[1]) / 2 - min(x_span[0], y_span[0]) / 2
         if len(period):
             x, y, reach = _wrapped(x, period), _wrapped(y, period), min(reach, period.max() / 4)
         exponent = math.frexp(reach)[1] + 1 + math.log2(d) / 2  # No distance exceeds 2^exponent.
@@ -41,6 +41,20 @@ class CloudProblem(Problem):
             with np.errstate(over="ignore"):  # Points without weight may lie anywhere.
                 x, y, period = x / self.length, y / self.length, period / self.length
         self.x, self.y, self.metric = x, y, Metric(self.power, period)
+
+    def _read(self, name: str, points: Floats, side: int) -> tuple[Floats, float, float]:
+        """Finite points, and the least and greatest coordinate of those that have weight."""
+        live = (self.live_rows, self.live_cols)[side]
+        span = extremes((points[live] if len(live) < len(points) else points).ravel())
+        if math.isnan(span[0]):
+            shown = np.zeros_like(points)
+            shown[live] = points[live]
+            checks.refuse_not_finite(name, shown)
+        if len(live) < len(points) and math.isnan(extremes(points.ravel())[0]):
+            junk: Any = ~np.isfinite(points).all(1)
+            self.blank = np.append(self.blank, side * self.n + np.flatnonzero(junk))
+            points = np.where(junk[:, None], points[live[0]], points)
+        return points, *span
 
     def layout(self, budget: Budget) -> Layout:
         layout = self.plain_layout()
@@ -91,7 +105,10 @@ class CloudProblem(Problem):
         row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))
         return self.metric.pairs(self.x, self.y, row, col).reshape(len(rows), len(cols))
 
-    def check_result(self, row: Any, col: Any, value: float, optimal: bool) -> float:
+    def pairs(self, row: Ints, col: Ints) -> Floats:
+        return self.metric.pairs(self.x, self.y, row.astype(np.uint32), col.astype(np.uint32))
+
+    def check_value(self, row: Ints, col: Ints, value: float) -> None:
         if value < 1e-290 and not np.array_equal(self.x[row], self.y[col]):
             apart = np.abs(self.x[row] - self.y[col]).max()
             if apart < 1e-140 or self.power * math.log10(apart) < -290:
@@ -99,7 +116,6 @@ class CloudProblem(Problem):
                     f"x and y span too many orders of magnitude for p={self.power:g}: "
                     "the costs of the matched pairs underflow float64"
                 )
-        return value
 
 
 def _are_few_wide_singles(x: Any, y: Any) -> bool:
@@ -108,18 +124,10 @@ def _are_few_wide_singles(x: Any, y: Any) -> bool:
     return singles and x.shape == y.shape and x.ndim == 2 and len(x) <= DENSE_SIZE < x.shape[1]
 
 
-def _span(name: str, points: Floats, live: Ids) -> tuple[float, float]:
-    """The least and greatest coordinate among the points that have weight."""
-    span = extremes(points.reshape(-1))
-    if math.isnan(span[0]):
-        checks.refuse_not_finite(name, points)
-    return span if len(live) == len(points) else extremes(points[live].reshape(-1))
-
-
 def _wrapped(points: Floats, period: Floats) -> Floats:
     """The points within half a period of the origin. Neither step rounds."""
     inside = np.fmod(points, period)
-    return inside - period * np.rint(inside / period)
+    return inside - np.where(period < math.inf, period, 0) * np.rint(inside / period)
 
 
 def _direction(points: Floats) -> Floats | None:

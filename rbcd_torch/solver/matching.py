@@ -53,7 +53,7 @@ def _match_densely(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]
     n, done = costs.n, 0
     matrix, unit, offset = costs.table(budget)
     if matrix.shape[1] < LANES:
-        matrix = np.hstack([matrix, np.zeros((n, LANES - n))])
+        matrix = np.hstack([matrix, np.zeros((n, LANES - matrix.shape[1]))])
     matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
     while done < n:
         if budget.expired():

@@ -9,7 +9,7 @@ from . import checks
 from .budget import Budget
 from .costs import Costs, MatrixCosts
 from .kernels.distances import extremes
-from .kernels.jit import Floats, Ids
+from .kernels.jit import Floats, Ids, Ints
 from .kernels.matrices import gather
 from .problem import Layout, Problem, upright
 
@@ -19,6 +19,9 @@ class MatrixProblem(Problem):
         self._given = matrix = checks.check_matrix(C)
         super().__init__(len(matrix), matrix.shape[1], a, b)
         least, most = extremes(matrix.reshape(-1))
+        if math.isnan(least) and len(self.live_rows) * len(self.live_cols) < matrix.size:
+            self._given = matrix = self._without_padding(matrix)
+            least, most = extremes(matrix.reshape(-1))
         self.forbids = math.isnan(least)
         if self.forbids:
             allowed = np.where(matrix == math.inf, 0.0, matrix)
@@ -32,6 +35,13 @@ class MatrixProblem(Problem):
             # Dearer than any cycle of finite costs, so a plan uses as little of these as it can.
             matrix = np.minimum(matrix, 4 * min(self.n, self.m) * (size or 1.0))
         self._matrix = matrix
+
+    def _without_padding(self, matrix: Floats) -> Floats:
+        """The lines without weight may hold anything. The largest cost stands in for it."""
+        rows, cols = (shares > 0 for shares in self.shares)
+        junk = ~(matrix > -math.inf) & ~np.outer(rows, cols)
+        self.blank = np.flatnonzero(np.append(junk[:, cols].any(1), junk[rows].any(0)))
+        return np.where(junk, matrix.max(where=np.isfinite(matrix), initial=0), matrix)
 
     def layout(self, budget: Budget) -> Layout:
         layout = upright(self.plain_layout())
@@ -48,12 +58,8 @@ class MatrixProblem(Problem):
         gather(self._matrix, rows, cols, out)
         return out
 
-    def check_result(self, row: Any, col: Any, value: float, optimal: bool) -> float:
-        if not (self.forbids and (self._given[row, col] == math.inf).any()):
-            return value
-        if optimal:
-            raise ValueError(
-                "C admits no plan of finite cost: its infinite entries forbid pairs that every "
-                "plan with these weights must use"
-            )
-        return math.inf
+    def pairs(self, row: Ints, col: Ints) -> Floats:
+        return self._matrix[row, col]
+
+    def is_forbidden(self, row: Ints, col: Ints) -> bool:
+        return self.forbids and bool((self._given[row, col] == math.inf).any())

@@ -4,6 +4,7 @@ The solver's problem has no empty points, integer masses, costs within float64's
 as many rows as columns, and its points in a useful order. A `Layout` records the difference.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -13,10 +14,10 @@ from . import checks
 from .budget import Budget
 from .costs import Costs
 from .embedding import hidden_points
-from .kernels.jit import Floats, Ids
+from .kernels.jit import Floats, Ids, Ints
 from .matching import DENSE_SIZE
 from .plans import Masses
-from .sides import Side, atoms_of, kd_order, masses_of, reordered, total_mass
+from .sides import Side, atoms_of, kd_order, masses_of, reordered, shares_of, total_mass
 
 
 class Layout(NamedTuple):
@@ -49,11 +50,22 @@ class Problem(ABC):
     power = 1.0
     #: Whether a large finite cost stands in for infinite ones.
     forbids = False
+    #: The rows, and n + the columns, whose padding was not finite.
+    blank = np.empty(0, np.int64)
 
     def __init__(self, n: int, m: int, a: Any, b: Any) -> None:
         self.n, self.m = n, m
         self.a, self.b = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
         self.live_rows, self.live_cols = atoms_of(self.a, n), atoms_of(self.b, m)
+
+    def reweighed(self, a: Floats, b: Floats) -> "Problem":
+        other = copy.copy(self)
+        Problem.__init__(other, self.n, self.m, a, b)
+        return other
+
+    @property
+    def shares(self) -> tuple[Floats, Floats]:
+        return shares_of(self.a, self.n), shares_of(self.b, self.m)
 
     @property
     def is_small_assignment(self) -> bool:
@@ -96,8 +108,15 @@ class Problem(ABC):
         """The costs between any of the user's points, in the solver's units."""
 
     @abstractmethod
-    def check_result(self, row: Any, col: Any, value: float, optimal: bool) -> float:
-        """The value to report for a plan on these pairs. Raises if there is none."""
+    def pairs(self, row: Ints, col: Ints) -> Floats:
+        """Like `block`, for a list of pairs."""
+
+    def is_forbidden(self, row: Ints, col: Ints) -> bool:
+        """Whether any of these pairs is."""
+        return False
+
+    def check_value(self, row: Ints, col: Ints, value: float) -> None:  # noqa: B027
+        """Raise if rounding has robbed the cost of a plan on these pairs of its meaning."""
 
 
 def upright(layout: Layout) -> Layout:

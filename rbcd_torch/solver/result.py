@@ -1,69 +1,94 @@
 """Carrying a plan and its duals from the solver's problem back to the user's."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import ids, where
-from .costs import Costs
+from .arrays import ids, take, where
 from .descent import Outcome
 from .kernels.jit import Floats, Ids, Ints
 from .kernels.plans import Plan, weighted_sum
+from .light import RESOLVED, Entries, summed, weighed
 from .plans import Masses, refine, without_dust
 from .problem import Layout, Problem
-from .sides import Side, shares_of
+from .sides import Side
 
 
 class Result:
-    """`row`, `col` and `mass` are the plan, of total mass 1. `value` is in the solver's units."""
+    """`value` and `gap` are those of `plan`, in the solver's units."""
+
+    plan: Entries
+    value: float
+    gap: float
+    #: The mass that strays (`light.py`), if that costs enough to matter.
+    misplaced = 0.0
+    #: Whether there are light points, and the duals' slack leaves a gap that matters.
+    is_loose = False
 
     def __init__(
         self,
         problem: Problem,
         layout: Layout,
-        costs: Costs,
         plan: Plan,
         duals: tuple[Floats, Floats],
         outcome: Outcome,
     ) -> None:
         self.problem, self.outcome, self._layout, self._duals = problem, outcome, layout, duals
-        rows, cols = layout.rows, layout.cols
-        if rows.first is None and cols.first is None:
-            if len(plan.row) > costs.n:  # Else every arc is some row's only one.
-                plan = without_dust(plan, layout.masses)
-            paid = costs.pairs(plan.row, plan.col)
+        entries = _entries(plan, layout)
+        weighted = problem.a is not None or problem.b is not None
+        if weighted and min(layout.rows.mass.min(), layout.cols.mass.min()) < RESOLVED:
+            entries, strays = weighed(problem, entries, *self._live_duals)
+            size = self.adopt(summed(entries, strays, problem.m) if len(strays.row) else entries)
+            excess = self._excess(strays, problem.pairs(strays.row, strays.col))
+            if excess > 1e-13 * size or problem.is_forbidden(strays.row, strays.col):
+                self.misplaced = float(strays.mass.sum())
+            self.is_loose = not self.misplaced and self.gap > 1e-10 * size
         else:
-            plan = refine(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)
-            plan = without_dust(plan, Masses(rows.mass, cols.mass, layout.total))
-            paid = costs.pairs(rows.node_of_atom[plan.row], cols.node_of_atom[plan.col])
-        ends = (
-            rows.atoms.take(plan.row).astype(np.int64),
-            cols.atoms.take(plan.col).astype(np.int64),
-        )
-        self.row, self.col = layout.facing(*ends)
-        self.mass = plan.flow / layout.total
-        if problem.a is not None or problem.b is not None:
-            self._restore_light_weights(plan, *layout.facing(*self.shares), *ends)
-        value = weighted_sum(self.mass, paid)
-        #: If so, the arcs are put in the order of their rows.
-        self.one_arc_per_row = len(self.row) == problem.n == len(problem.live_rows)
-        if self.one_arc_per_row:
-            order = np.empty_like(self.row)
-            order[self.row] = rows_in_order = np.arange(problem.n)
-            self.row, self.col, self.mass = rows_in_order, self.col[order], self.mass[order]
-        self.value = problem.check_result(self.row, self.col, value, outcome.bound.optimal)
+            self.plan, self.gap = entries, outcome.bound.gap
+            self.value = weighted_sum(entries.mass, problem.pairs(entries.row, entries.col))
+
+    def adopt(self, plan: Entries, prover: "Result | None" = None) -> float:
+        """Take another plan, and the duals of `prover`. Returns the size of the value's terms."""
+        if prover is not None:
+            self._live_duals = prover._live_duals
+        paid = self.problem.pairs(plan.row, plan.col)
+        self.plan, self.value = plan, weighted_sum(plan.mass, paid)
+        floor = weighted_sum(np.concatenate(self.problem.shares), np.concatenate(self._live_duals))
+        self.gap = max(self.value - floor, self._excess(plan, paid))
+        return weighted_sum(plan.mass, np.abs(paid))
+
+    def _excess(self, plan: Entries, paid: Floats) -> float:
+        u, v = self._live_duals
+        return max(weighted_sum(plan.mass, paid - v[plan.col] - u[plan.row]), 0.0)
+
+    def checked(self) -> "Result":
+        """Refuse a value that means nothing. That of an unfinished, forbidden plan is infinite."""
+        self.problem.check_value(self.plan.row, self.plan.col, self.value)
+        if self.problem.is_forbidden(self.plan.row, self.plan.col):
+            if self.outcome.bound.optimal:
+                raise ValueError(
+                    "C admits no plan of finite cost: its infinite entries forbid pairs that every "
+                    "plan with these weights must use"
+                )
+            self.value = self.gap = math.inf
+        return self
+
+    def by_rows(self) -> Entries | None:
+        """The plan in the order of its rows, if each has exactly one arc."""
+        if len(self.plan.row) != self.problem.n:
+            return None
+        order = np.full(self.problem.n, -1)
+        order[self.plan.row] = np.arange(self.problem.n)
+        return take(self.plan, order) if order.min() >= 0 else None
 
     @cached_property
-    def shares(self) -> tuple[Floats, Floats]:
-        problem = self.problem
-        return shares_of(problem.a, problem.n), shares_of(problem.b, problem.m)
-
-    def _restore_light_weights(self, plan: Plan, a: Floats, b: Floats, i: Ints, j: Ints) -> None:
-        """Units are coarse for a very light point, so its arcs share out its true weight."""
-        supply, demand = self._layout.rows.mass[plan.row], self._layout.cols.mass[plan.col]
-        light = np.minimum(supply, demand) < 1 << 53
-        exact = np.where(a[i] <= b[j], plan.flow / supply * a[i], plan.flow / demand * b[j])
-        self.mass[light] = exact[light]
+    def _live_duals(self) -> tuple[Floats, Floats]:
+        layout, u, v = self._layout, np.zeros(self.problem.n), np.zeros(self.problem.m)
+        sides = layout.rows, layout.cols
+        for out, side, duals in zip(layout.facing(u, v), sides, self._duals, strict=True):
+            out[side.atoms] = duals[side.node_of_atom]
+        return u, v
 
     def duals(self, feasible_when_empty: bool) -> tuple[Floats, Floats]:
         """u and v in the solver's units.
@@ -72,10 +97,7 @@ class Result:
         which the value grows with its weight. `feasible_when_empty` lowers the empty columns'
         further, so that pairs of two empty points hold too.
         """
-        problem, layout = self.problem, self._layout
-        u, v = np.zeros(problem.n), np.zeros(problem.m)
-        for out, side, duals in zip(layout.facing(u, v), layout[:2], self._duals, strict=True):
-            out[side.atoms] = duals[side.node_of_atom]
+        problem, (u, v) = self.problem, (duals.copy() for duals in self._live_duals)
         live_rows, live_cols = problem.live_rows, problem.live_cols
         for rows in _empty_runs(problem.a, len(live_cols)):
             u[rows] = _least(problem.block(rows, live_cols) - v[live_cols], 1)
@@ -83,6 +105,16 @@ class Result:
         for cols in _empty_runs(problem.b, len(rows)):
             v[cols] = _least(problem.block(rows, cols) - u[rows, None], 0)
         return u, v
+
+
+def _entries(plan: Plan, layout: Layout) -> Entries:
+    rows, cols = layout.rows, layout.cols
+    if rows.first is not None or cols.first is not None:
+        plan = refine(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)
+    if len(plan.row) > max(len(rows.atoms), len(cols.atoms)):  # Else each is some point's only arc.
+        plan = without_dust(plan, Masses(rows.mass, cols.mass, layout.total))
+    row, col = layout.facing(rows.atoms.take(plan.row), cols.atoms.take(plan.col))
+    return Entries(row.astype(np.int64), col.astype(np.int64), plan.flow / layout.total)
 
 
 def _least(values: Floats, axis: int) -> Floats:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._common.eager import uncompiled
 from . import checks
 from .kernels.jit import Floats
 from .kernels.plans import Plan
@@ -35,6 +36,7 @@ def _shrunk(plan: Any, a: Floats, b: Floats) -> Any:
     return plan * np.divide(b, received, out=np.ones_like(b), where=received > b)
 
 
+@uncompiled
 def round_plan(plan: Any, a: Any = None, b: Any = None) -> Floats:
     """A dense plan with marginals `a` and `b` (uniform by default), close to `plan`.
 
@@ -59,7 +61,7 @@ def read_plan(init: Any, problem: Problem, layout: Layout, mass: float) -> Plan:
     plan = _checked("init", init)
     if plan.shape != (problem.n, problem.m):
         raise ValueError(f"init must have shape {(problem.n, problem.m)}, not {plan.shape}")
-    a, b = shares_of(problem.a, problem.n), shares_of(problem.b, problem.m)
+    a, b = problem.shares
     plan = plan / mass
     error = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()
     if error > 0.5:

@@ -1,10 +1,15 @@
 """One solve from end to end: choose the start and the iterate, descend, and collect the result."""
 
 import dataclasses
+from typing import Any
+
+import numpy as np
 
 from .basis import Basis, basic_plan, plant
 from .budget import Budget
-from .descent import Units, descend
+from .descent import Outcome, Units, descend
+from .kernels.jit import Floats
+from .light import Entries, summed
 from .options import DEFAULTS, Options
 from .plans import cancel_cycles, greedy, in_parts, product_parts
 from .problem import Layout, Problem
@@ -13,7 +18,7 @@ from .result import Result
 from .rounding import read_plan
 from .solution import Solution
 from .starts import cold_start, sorted_start
-from .warm import Warm, carry_duals, remember, resume
+from .warm import Warm, carry_duals, recognise, remember, resume
 from .working_sets import NoDraws, WorkingSets
 
 
@@ -36,24 +41,73 @@ def run(
         return _run_published(problem, options, budget, mass, units), None
     init = options.init
     if isinstance(init, Solution):
-        layout, basis = _own_start(problem, warm := warm or init._warm, budget)
-    elif warm is not None or init is None or _is(init, "auto"):
-        layout, basis = _own_start(problem, warm, budget)
+        warm = warm or init._warm
+        init = None
+    seen = recognise(problem, warm)
+    if warm is not None or init is None or _is(init, "auto"):
+        layout, basis = _own_start(problem, budget, warm, seen)
     else:
         layout, basis = _given_start(problem, init, budget, mass)
     basis.backend = options.backend
     rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
     outcome = descend(basis, rule, options, budget, units)
-    result = Result(problem, layout, basis.costs, basis.plan, (basis.u, basis.v), outcome)
-    return result, remember(problem, layout, basis, warm)
+    result = collect(problem, layout, basis, outcome, budget)
+    return result.checked(), remember(problem, layout, basis, warm, seen)
+
+
+def collect(
+    problem: Problem,
+    layout: Layout,
+    basis: Basis,
+    outcome: Outcome,
+    budget: Budget,
+    whole: Problem | None = None,
+) -> Result:
+    """The result of a descent on `problem`, which may be a subproblem of `whole`."""
+    result = Result(problem, layout, basis.plan, (basis.u, basis.v), outcome)
+    if outcome.bound.optimal and (whole is not None or result.is_loose):
+        # Where light points make up the value, the slack in a heavy point's dual can outweigh it.
+        weights = layout.facing(*(whole or problem).shares)[1][layout.cols.atoms]
+        basis.anchor(int(layout.cols.node_of_atom[weights.argmax()]))
+        descend(basis, NoDraws(), DEFAULTS, budget)
+        result = Result(problem, layout, basis.plan, (basis.u, basis.v), outcome)
+    return _refined(result, whole or problem, budget)
+
+
+def _solved(problem: Problem, budget: Budget, whole: Problem | None = None) -> Result:
+    layout, basis = _own_start(problem, budget)
+    outcome = descend(basis, NoDraws(), DEFAULTS, budget)
+    return collect(problem, layout, basis, outcome, budget, whole)
+
+
+def _refined(result: Result, whole: Problem, budget: Budget) -> Result:
+    """Put the strays of very light points in their best places, by a solve in finer units.
+
+    Without its strays the plan is optimal, so no arc has to change by more than their mass. The
+    subproblem takes a little more than that from each arc, and its duals then hold for the whole.
+    """
+    if not (result.misplaced and result.outcome.bound.optimal):
+        return result
+    problem, (row, col, mass) = result.problem, result.plan
+    part = np.minimum(mass, 4 * result.misplaced)
+    a: Any = np.bincount(row, part, problem.n)
+    b: Any = np.bincount(col, part, problem.m)
+    finer = _solved(problem.reweighed(a, b), budget, whole)
+    moved = finer.plan._replace(mass=finer.plan.mass * part.sum())
+    result.adopt(summed(Entries(row, col, mass - part), moved, problem.m), finer)
+    if not finer.outcome.converged:
+        result.outcome = finer.outcome._replace(history=result.outcome.history)
+    return result
 
 
 def _is(init: object, name: str) -> bool:
     return isinstance(init, str) and init == name
 
 
-def _own_start(problem: Problem, warm: Warm | None, budget: Budget) -> tuple[Layout, Basis]:
-    if warm is not None and (resumed := resume(problem, warm, budget)) is not None:
+def _own_start(
+    problem: Problem, budget: Budget, warm: Warm | None = None, seen: Floats | None = None
+) -> tuple[Layout, Basis]:
+    if warm and seen is not None and (resumed := resume(problem, warm, seen, budget)):
         return resumed
     layout = problem.layout(budget)
     costs = problem.costs(layout)
@@ -88,12 +142,11 @@ def _run_published(
         plan = read_plan(init.plan if isinstance(init, Solution) else init, problem, layout, mass)
         entries = SparseEntries(greedy(plan.row, plan.col, masses, plan.flow), costs.m)
     # A priced solve supplies the duals, and so the gap. It has no effect on the iterates.
-    priced_layout, basis = _own_start(problem, None, budget)
-    outcome = descend(basis, NoDraws(), DEFAULTS, budget)
-    reference = Result(problem, priced_layout, basis.costs, basis.plan, (basis.u, basis.v), outcome)
+    reference = _solved(problem, budget).checked()
     u, v = reference.duals(feasible_when_empty=False)
-    iterate = Published(costs, masses, entries, outcome.bound, options.backend, budget)
+    iterate = Published(costs, masses, entries, reference.outcome.bound, options.backend, budget)
     rule = WorkingSets(costs.n, costs.m, options, iterate)
     outcome = descend(iterate, rule, options, budget, units)
     duals = u[layout.rows.atoms], v[layout.cols.atoms]
-    return Result(problem, layout, costs, iterate.plan(), duals, outcome)
+    result = Result(problem, layout, iterate.plan(), duals, outcome)
+    return _refined(result, problem, budget).checked()

@@ -56,7 +56,7 @@ def _shape(problem: Problem) -> tuple[int, ...]:
     return problem.n, problem.m, d
 
 
-def _sketch(problem: Problem, layout: Layout) -> Floats:
+def sketch_of(problem: Problem, layout: Layout) -> Floats:
     """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
     if not isinstance(problem, CloudProblem):
         return np.empty(0)
@@ -67,12 +67,16 @@ def _sketch(problem: Problem, layout: Layout) -> Floats:
     return out
 
 
-def remember(problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None) -> Warm | None:
+def remember(
+    problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None, seen: Floats | None
+) -> Warm | None:
+    """`seen` is the sketch in the earlier layout."""
     if problem.is_small_assignment or layout.monotone:
         return None  # These are solved faster than they are resumed.
-    first = last = _sketch(problem, layout)
-    if earlier is not None and earlier.layout.rows.atoms is layout.rows.atoms:
-        first = earlier.first_sketch
+    if earlier is not None and seen is not None and earlier.layout.rows.atoms is layout.rows.atoms:
+        first, last = earlier.first_sketch, seen
+    else:
+        first = last = sketch_of(problem, layout)
     a, b = (None if weights is None else weights.copy() for weights in (problem.a, problem.b))
     pool = None if basis.pool is None else (basis.pool.row, basis.pool.col)
     costs, points = basis.costs, None
@@ -85,13 +89,20 @@ def _same(new: Floats | None, old: Floats | None) -> bool:
     return new is old if new is None or old is None else np.array_equal(new, old)
 
 
-def resume(problem: Problem, warm: Warm, budget: Budget) -> tuple[Layout, Basis] | None:
+def recognise(problem: Problem, warm: Warm | None) -> Floats | None:
+    """The problem's sketch in the old layout, if it has the old shape."""
+    if warm is None or warm.shape != _shape(problem):
+        return None
+    return sketch_of(problem, warm.layout)
+
+
+def resume(
+    problem: Problem, warm: Warm, now: Floats, budget: Budget
+) -> tuple[Layout, Basis] | None:
     """Go on from the old tree, if these are the old samples and it is still a good one."""
     layout = warm.layout
-    if warm.shape != _shape(problem):
-        return None
     if isinstance(problem, CloudProblem):
-        now, spacing = _sketch(problem, layout), problem.n ** (-1 / problem.x.shape[1])
+        spacing = problem.n ** (-1 / problem.x.shape[1])
         if np.square(now - warm.last_sketch).sum() > (_STRIDE * spacing) ** 2:
             return None
         if np.square(now - warm.first_sketch).sum() > 0.5:  # The order no longer suits the points.

@@ -25,7 +25,7 @@ class Index(NamedTuple):
     """Boxes are numbered level by level, leaves first; group g holds boxes 16 g to 16 g + 15."""
 
     points: Floats  # (leaves, d, 16)
-    period: Floats  # (d,), or empty in flat space.
+    period: Floats  # (d,), infinite on a flat axis. Empty if all are flat.
     level_start: Ints  # The first group of each level, and then the number of groups.
     centre: Floats  # (groups, d, 16)
     half: Floats
@@ -43,6 +43,11 @@ def build_index(points: Floats, period: Floats) -> Index:
     index = Index(points, period, np.array(starts, np.int64), centre, half, anchor, floor)
     _fit_boxes(index)
     return index
+
+
+@step
+def _wraps(index: Index, axis: int) -> bool:
+    return len(index.period) > 0 and index.period[axis] < np.inf
 
 
 @kernel
@@ -78,7 +83,7 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
                 for j in range(first, stop, span):
                     y = index.points[j >> 4, axis, j & 15]
                     move = x[partner[j], axis] - y
-                    if len(index.period) and 2 * abs(move) > index.period[axis]:
+                    if _wraps(index, axis) and 2 * abs(move) > index.period[axis]:
                         move -= np.copysign(index.period[axis], move)
                     anchor += y - index.centre[group, axis, lane] + move
                     samples += 1
@@ -86,7 +91,7 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
                 index.anchor[group, axis, lane] = anchor
                 offset += anchor * anchor
                 reach += (abs(anchor) + index.half[group, axis, lane]) ** 2
-                if len(index.period):
+                if _wraps(index, axis):
                     reach += index.period[axis] ** 2
             least = filled(np.inf)
             for leaf in range(box * span, min((box + 1) * span, leaves)):
@@ -111,7 +116,7 @@ def _box_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
         away, anchor = x[i, axis] - load(index.centre, at), load(index.anchor, at)
         width = load(index.half, at) * 2.0
         term = away * away * shrink - absolute(away - anchor) * width
-        if len(index.period):
+        if _wraps(index, axis):
             for turn in (-index.period[axis], index.period[axis]):
                 image = away + turn
                 term = minimum(term, image * image * shrink - absolute(image - anchor) * width)
