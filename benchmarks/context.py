@@ -14,10 +14,10 @@ import torch
 from geomloss import SamplesLoss
 
 from rbcd_torch import W2Loss, w2_distance
-from rbcd_torch.solver.budget import Budget
-from rbcd_torch.solver.cloud_problem import CloudProblem
-from rbcd_torch.solver.clouds import CloudCosts
+from rbcd_torch._common.budget import Budget
+from rbcd_torch.solver.costs.rows import RowCosts
 from rbcd_torch.solver.options import DEFAULTS
+from rbcd_torch.solver.problem.cloud import CloudProblem
 from rbcd_torch.solver.run import run
 
 from .common import cellular_measure, parser_with_data, table, timed
@@ -35,7 +35,7 @@ def floors(measure: Any) -> Iterator[list[str]]:
     u, v = warm.tree.potential[:2000] - 1e-12, -warm.tree.potential[2000:-1]
     partner = np.zeros(2000, np.uint32)
     partner[warm.tree.parent[:2000] - 2000] = np.arange(2000)
-    plain = CloudCosts(indexed.x, indexed.y, indexed.metric)
+    plain = RowCosts(indexed.x, indexed.y, indexed.metric)
 
     def certify(costs: Any) -> None:
         assert len(costs.violations(costs.scan(v, partner), u, v, budget).rows) == 0

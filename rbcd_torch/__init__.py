@@ -1,16 +1,19 @@
 """The exact Wasserstein distance and its transport plan, as a fast PyTorch loss."""
 
+from . import _released
 from .loss.functional import optimal_pairs, transport_cost, w2_distance
 from .loss.modules import W2Loss, WassersteinLoss
 from .lp import LPSolution, solve_lp
 from .solver.api import solve, solve_sample
-from .solver.rounding import round_plan
+from .solver.options import SolverOptions
+from .solver.problem.rounding import round_plan
 from .solver.solution import Solution, Step
 
 __version__ = "0.1.0"
 __all__ = [
     "LPSolution",
     "Solution",
+    "SolverOptions",
     "Step",
     "W2Loss",
     "WassersteinLoss",
@@ -22,3 +25,5 @@ __all__ = [
     "transport_cost",
     "w2_distance",
 ]
+
+_released.register()

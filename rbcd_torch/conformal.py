@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .solver import checks
+from ._common import checks
 
 __all__ = ["conformal_realization", "elementary_matrix", "is_conformal"]
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .solver.checks import check_count, check_points
-from .solver.kernels.jit import Floats
+from ._common.arrays import Floats
+from ._common.checks import check_count, check_points
 
 __all__ = ["Dataset", "large_line", "paper_dataset", "paper_pair"]
 

@@ -10,21 +10,24 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
+from ._common import checks
+from ._common.arrays import Floats
+from ._common.budget import Budget
 from ._common.eager import uncompiled
-from .solver import checks
-from .solver.budget import Budget
-from .solver.descent import Units, descend
-from .solver.kernels.jit import Floats
+from ._common.public import public
+from .solver.descent.loop import Units, descend
+from .solver.descent.working_sets import NoDraws, Scattered
 from .solver.options import Options
 from .solver.solution import Step
-from .solver.working_sets import NoDraws, Scattered
 
 __all__ = ["LPSolution", "solve_lp"]
 
 _Tolerance = float | Callable[[int], float]
 
 
+@public()
 @dataclasses.dataclass(frozen=True, eq=False)
 class LPSolution:
     """The last iterate. The other fields mean what they do in a `Solution`."""
@@ -41,10 +44,10 @@ class LPSolution:
 
 @uncompiled
 def solve_lp(
-    c: Any,
-    A: Any,
-    b: Any,
-    x0: Any = None,
+    c: ArrayLike,
+    A: ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
     *,
     size: int | None = None,
     block_size: int | None = None,
@@ -75,7 +78,7 @@ def solve_lp(
 
     The other arguments are those of `solve`. An infeasible or unbounded problem is a `ValueError`.
     """
-    from .solver.linear import Inexact, LinearProgram
+    from .solver.descent.linear import Inexact, LinearProgram
 
     limits = {"rtol": rtol, "max_iter": max_iter, "time_limit": time_limit}
     inexact = any(callable(t) or t != 0 for t in (descent_tolerance, feasibility_tolerance))
@@ -128,7 +131,7 @@ def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
 
 
 def _checked_start(x0: Any, A: Any, b: Floats) -> Floats:
-    from .solver.linear import excess_residual
+    from .solver.descent.linear import excess_residual
 
     x = checks.real_array("x0", x0)
     if x.shape != (A.shape[1],):

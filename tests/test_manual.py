@@ -27,6 +27,27 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile(code_of(page), page.name, "exec"), {})
 
 
+TYPES = """
+from typing import assert_type
+assert_type(loss, torch.Tensor)
+assert_type(plan, torch.Tensor)
+assert_type([w1, on_torus, each, any_cost, i, j], list[torch.Tensor])
+assert_type(first.value, float)
+W2Loss(max_itr=3)  # type: ignore[call-arg]
+W2Loss(period="round")  # type: ignore[arg-type]
+solve(C, method="fast")  # type: ignore[arg-type]
+"""
+
+
+def test_strict_mypy_sees_the_true_types_in_the_manuals_code(python, tmp_path):
+    (tmp_path / "manual.py").write_text(
+        code_of(ROOT / "README.md") + code_of(ROOT / "docs" / "api.md") + TYPES, "utf-8"
+    )
+    # torch leaves `backward` without annotations.
+    flags = ["--strict", "--allow-untyped-calls", "--follow-imports=silent"]
+    assert "no issues" in python("-m", "mypy", *flags, tmp_path / "manual.py")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))

@@ -11,9 +11,9 @@ import torch
 from matplotlib.figure import Figure
 
 from rbcd_torch import plot, round_plan, solve_sample
+from rbcd_torch._common.budget import Budget
 from rbcd_torch.datasets import Dataset, paper_dataset
-from rbcd_torch.solver.budget import Budget
-from rbcd_torch.solver.highs import run_highs
+from rbcd_torch.solver.descent.highs import run_highs
 
 from ..certificate import cost_matrix
 from ..common import table

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.api import solve_sample
+from .. import solve_sample
 from .measures import Measure
 from .model import DeepParticle
 from .settings import Settings

@@ -9,7 +9,8 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ..solver import checks
+from .._common import checks
+from .._common.public import public
 
 _Batch = tuple[Tensor, Tensor, Tensor]
 
@@ -33,6 +34,7 @@ def _checked(name: str, clouds: Mapping[float, Any]) -> dict[float, Any]:
     return checked
 
 
+@public(__package__)
 class ParticleData(pl.LightningDataModule):
     """Batches of `(kappas, noise, particles)`, of shapes (K,), (K, n, d) and (K, n, d).
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..solver import checks
-from ..solver.kernels.jit import Floats
+from .._common import checks
+from .._common.arrays import Floats
 from .storage import FORMAT_VERSION, check_version, write_atomically
 from .text import parse_table, select_columns
 

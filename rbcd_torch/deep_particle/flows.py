@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solver.checks import check_choice, check_count
+from .._common.checks import check_choice, check_count
+from .._common.public import public
 
 PERIOD = 2 * math.pi
 
 
+@public(__package__)
 class Flow(NamedTuple):
     """`velocity(points, t)` maps points of shape (n, dim) to velocities of the same shape."""
 

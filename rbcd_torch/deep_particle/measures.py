@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..solver import checks
-from ..solver.budget import Budget
+from .._common import checks
+from .._common.budget import Budget
 from .files import load_arrays, write_particles
 from .settings import Settings
 from .simulation import Simulation, simulate, wrap

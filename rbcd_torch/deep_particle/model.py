@@ -9,13 +9,15 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ..loss.modules import W2Loss
-from ..solver import checks
+from .. import W2Loss
+from .._common import checks
+from .._common.public import public
 from .network import ConditionedNetwork
 from .simulation import wrap
 from .storage import FORMAT_VERSION, check_version, plain
 
 
+@public(__package__)
 class DeepParticle(pl.LightningModule):
     """Learns one measure for each κ, and the trend between them. Train it on a `ParticleData`.
 

@@ -1,26 +1,32 @@
 """A light generator whose weights depend on a physical parameter."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._common.public import public
 
-class _ConditionedLinear(nn.Module):
+#: The class of a block in pickles of format 1.
+_ConditionedLinear = nn.ModuleDict
+
+
+def _block(width: int, code_size: int) -> nn.ModuleDict:
+    shared, change = nn.Linear(width, width), nn.Linear(code_size, (width + 1) * width, bias=False)
+    nn.init.zeros_(change.weight)
+    return nn.ModuleDict({"shared": shared, "change": change})
+
+
+def _conditioned(block: Any, hidden: Tensor, code: Tensor) -> Tensor:
     """A linear layer whose weights and biases are a linear function of a short code."""
-
-    def __init__(self, width: int, code_size: int) -> None:
-        super().__init__()
-        self.shared = nn.Linear(width, width)
-        self.change = nn.Linear(code_size, (width + 1) * width, bias=False)
-        nn.init.zeros_(self.change.weight)
-
-    def forward(self, hidden: Tensor, code: Tensor) -> Tensor:
-        # Without this scale, Adam would move these weights much faster than the shared ones.
-        change = self.change(code / code.shape[-1]).unflatten(-1, (-1, hidden.shape[-1]))
-        bias, weight = self.shared.bias + change[:, :1], self.shared.weight.T + change[:, 1:]
-        return torch.baddbmm(bias, hidden, weight)
+    # Without this scale, Adam would move these weights much faster than the shared ones.
+    change = block.change(code / code.shape[-1]).unflatten(-1, (-1, hidden.shape[-1]))
+    bias, weight = block.shared.bias + change[:, :1], block.shared.weight.T + change[:, 1:]
+    return torch.baddbmm(bias, hidden, weight)
 
 
+@public(__package__)
 class ConditionedNetwork(nn.Module):
     """Maps noise in [-1, 1]^d to points, for each of K parameter values of about unit size.
 
@@ -37,7 +43,7 @@ class ConditionedNetwork(nn.Module):
         code_size = 4
         self.encode = nn.Sequential(nn.Linear(1, code_size), nn.Softplus())
         self.first = nn.Linear(dim, width)
-        self.blocks = nn.ModuleList(_ConditionedLinear(width, code_size) for _ in range(depth))
+        self.blocks = nn.ModuleList(_block(width, code_size) for _ in range(depth))
         self.last = nn.Linear(width, dim)
         self.trend = nn.Linear(1, 2 * dim)
         for tensor in (*self.last.parameters(), *self.trend.parameters()):
@@ -47,6 +53,6 @@ class ConditionedNetwork(nn.Module):
         code = self.encode(parameter[:, None])
         hidden = functional.silu(self.first(torch.pi * noise))
         for block in self.blocks:
-            hidden = hidden + functional.silu(block(hidden, code))
+            hidden = hidden + functional.silu(_conditioned(block, hidden, code))
         shift, stretch = self.trend(parameter[:, None, None]).chunk(2, dim=-1)
         return shift + stretch.exp() * (noise + self.last(hidden) / torch.pi)

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-from ..solver import checks
+from .._common import checks
+from .._common.public import public
 from .flows import FLOWS, PERIOD
 from .simulation import check_positive
 from .storage import plain
@@ -13,6 +14,7 @@ _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "de
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 300, "batch_size": 500}
 
 
+@public(__package__)
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """The options of `deep-particle train`, whose help describes them."""

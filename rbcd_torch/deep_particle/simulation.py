@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ..solver import checks
-from ..solver.kernels.jit import Floats, Singles
+from .._common import checks
+from .._common.arrays import Floats, Singles
+from .._common.public import public
 from .flows import PERIOD, Flow, read_flow
 
 _SELECTIONS = 4  # In each period.
 
 
+@public(__package__)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
     particles: Floats = dataclasses.field(repr=False)  #: The last cloud, (n, d), in [0, 2π).
@@ -28,6 +30,7 @@ class Simulation:
     snapshots: Singles = dataclasses.field(repr=False)  #: The clouds of the last `keep` periods.
 
 
+@public(__package__)
 class FrontSpeed(NamedTuple):
     speed: float
     error: float

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.checks import check_choice, check_count
-from ..solver.kernels.jit import Floats
+from .._common.arrays import Floats
+from .._common.checks import check_choice, check_count
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity|na|#?n/a|null|#[a-z/0]+[!?])", re.IGNORECASE)

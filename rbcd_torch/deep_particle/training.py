@@ -13,7 +13,7 @@ import pytorch_lightning as pl
 import torch
 from tqdm import tqdm
 
-from ..solver.checks import check_count
+from .._common.checks import check_count
 from .assessment import distances, head_start
 from .checkpoints import SafeCheckpoints, read_checkpoint
 from .data import ParticleData

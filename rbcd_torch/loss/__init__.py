@@ -1,1 +1,5 @@
-"""The solver as a PyTorch loss. Its public names are exported by `rbcd_torch`."""
+"""The solver as PyTorch losses. Everything here is private.
+
+`modules` and `functional` read their `inputs` and `evaluate` them. `function` is the autograd
+Function, and `job` its NumPy side.
+"""

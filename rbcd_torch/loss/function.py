@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.checks import check_period
 from .._common.eager import uncompiled
-from ..solver.checks import check_period
 from .inputs import as_array
 from .job import Job
 from .sensitivity import follow_inputs
@@ -37,7 +37,7 @@ class Transport(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (grad,), job, (x, y, a, b, value) = grads, ctx.job, ctx.saved_tensors
         _, for_x, for_y, for_a, for_b = ctx.needs_input_grad
-        if job.settings.root:
+        if job.recipe.root:
             # W_p has a kink at zero, where zero is a subgradient.
             at_zero = value == 0
             grad, value = grad.masked_fill(at_zero, 0), value.masked_fill(at_zero, 1)
@@ -49,8 +49,8 @@ class Transport(torch.autograd.Function):
             duals = torch.from_numpy(job.duals())
             if torch.is_grad_enabled():
                 mass, duals = follow_inputs(job, mass, duals, shares, arcs.costs(lengths))
-            p = job.settings.p
-            rate = lengths * (value / lengths) ** (1 - p) / p if job.settings.root else lengths**p
+            p = job.recipe.p
+            rate = lengths * (value / lengths) ** (1 - p) / p if job.recipe.root else lengths**p
             rate, n = (grad * rate)[:, None] * torch.from_numpy(~job.blanks()), job.n
             grad_a = (
                 _weight_gradient(a, shares[:, :n], duals[:, :n], rate[:, :n]) if for_a else None
@@ -121,21 +121,21 @@ class _CloudArcs(_Arcs):
         self.in_order = job.in_order
         start = x.reshape(-1, d) if self.in_order else x.reshape(-1, d).index_select(0, self.row)
         end = y.reshape(-1, d).index_select(0, self.col)
-        if job.settings.period is not None or job.settings.p != 2:
+        if job.recipe.period is not None or job.recipe.p != 2:
             start = start.double()
         self.move = start - end
-        if len(lengths := check_period(job.settings.period, d)):
+        if len(lengths := check_period(job.recipe.period, d)):
             period = torch.from_numpy(lengths)
             turns = torch.round(self.move.detach() / period)
             self.move = self.move - period.nan_to_num(posinf=0) * turns
 
     def costs(self, lengths: Tensor) -> Tensor:
-        return _norm_power(self.move / self.per_arc(lengths)[:, None], self.job.settings.p)
+        return _norm_power(self.move / self.per_arc(lengths)[:, None], self.job.recipe.p)
 
     def gradients(
         self, mass: Tensor, grad: Tensor, value: Tensor, for_x: bool, for_y: bool
     ) -> tuple[Tensor | None, Tensor | None]:
-        p, root = self.job.settings.p, self.job.settings.root
+        p, root = self.job.recipe.p, self.job.recipe.root
         strength = mass * self.per_arc(grad / value if root else grad * p)
         if p != 2:
             # Measured in units of W_p, no power of a distance leaves the range of a float.

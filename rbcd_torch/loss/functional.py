@@ -1,57 +1,133 @@
 """The stateless losses, and optimal pairs."""
 
-from typing import Any
+from typing import Literal, Unpack, overload
 
 import torch
 from torch import Tensor
 
 from .._common.eager import uncompiled
-from .evaluate import evaluate, read_settings
-from .inputs import as_tensor, read_clouds, read_matrix
+from ..solver.options import SolverOptions
+from .evaluate import evaluate, read_recipe
+from .inputs import Period, Values, as_tensor, read_clouds, read_matrix
 
 
-@uncompiled
+@overload
 def w2_distance(
-    x: Tensor,
-    y: Tensor,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    x: Values,
+    y: Values,
+    a: Values | None = None,
+    b: Values | None = None,
     *,
     squared: bool = False,
     reduction: str = "mean",
-    period: Any = None,
+    period: Period = None,
+    nan_policy: str = "raise",
+    return_plan: Literal[False] = False,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor: ...
+@overload
+def w2_distance(
+    x: Values,
+    y: Values,
+    a: Values | None = None,
+    b: Values | None = None,
+    *,
+    squared: bool = False,
+    reduction: str = "mean",
+    period: Period = None,
+    nan_policy: str = "raise",
+    return_plan: Literal[True],
+    **solver_options: Unpack[SolverOptions],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def w2_distance(
+    x: Values,
+    y: Values,
+    a: Values | None = None,
+    b: Values | None = None,
+    *,
+    squared: bool = False,
+    reduction: str = "mean",
+    period: Period = None,
+    nan_policy: str = "raise",
+    return_plan: bool,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor | tuple[Tensor, Tensor]: ...
+@uncompiled
+def w2_distance(
+    x: Values,
+    y: Values,
+    a: Values | None = None,
+    b: Values | None = None,
+    *,
+    squared: bool = False,
+    reduction: str = "mean",
+    period: Period = None,
     nan_policy: str = "raise",
     return_plan: bool = False,
-    **solver_options: Any,
-) -> Any:
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor | tuple[Tensor, Tensor]:
     """The exact 2-Wasserstein distance: `W2Loss` without warm starts."""
-    settings = read_settings(2, period, not squared, reduction, nan_policy, solver_options)
-    return evaluate(read_clouds(x, y, a, b), settings, return_plan)
+    recipe = read_recipe(2, period, not squared, reduction, nan_policy, solver_options)
+    return evaluate(read_clouds(x, y, a, b), recipe, return_plan)
 
 
+@overload
+def transport_cost(
+    C: Values,
+    a: Values | None = None,
+    b: Values | None = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    return_plan: Literal[False] = False,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor: ...
+@overload
+def transport_cost(
+    C: Values,
+    a: Values | None = None,
+    b: Values | None = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    return_plan: Literal[True],
+    **solver_options: Unpack[SolverOptions],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def transport_cost(
+    C: Values,
+    a: Values | None = None,
+    b: Values | None = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    return_plan: bool,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor | tuple[Tensor, Tensor]: ...
 @uncompiled
 def transport_cost(
-    C: Tensor,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    C: Values,
+    a: Values | None = None,
+    b: Values | None = None,
     *,
     reduction: str = "mean",
     nan_policy: str = "raise",
     return_plan: bool = False,
-    **solver_options: Any,
-) -> Any:
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor | tuple[Tensor, Tensor]:
     """The least `(P * C).sum()` over plans `P` with marginals `a` and `b`, each scaled to sum 1.
 
     The gradient in `C` is the plan. `C` has shape (n, m) or (B, n, m), and `inf` forbids a pair.
     The other arguments are those of `W2Loss`.
     """
-    settings = read_settings(1, None, False, reduction, nan_policy, solver_options)
-    return evaluate(read_matrix(C, a, b), settings, return_plan)
+    recipe = read_recipe(1, None, False, reduction, nan_policy, solver_options)
+    return evaluate(read_matrix(C, a, b), recipe, return_plan)
 
 
 @uncompiled
 def optimal_pairs(
-    x: Tensor, y: Tensor, *, p: float = 2, period: Any = None
+    x: Values, y: Values, *, p: float = 2, period: Period = None
 ) -> tuple[Tensor, Tensor]:
     """Indices `i, j` that pair `x[i]` with `y[j]` at the least total `distance ** p`.
 
@@ -66,5 +142,5 @@ def optimal_pairs(
         )
     inputs = read_clouds(source[..., None].flatten(1), target[..., None].flatten(1), None, None)
     inputs = inputs._replace(dtype=torch.float64, device=torch.device("cpu"))
-    _, plan = evaluate(inputs, read_settings(p, period, True, "mean", "raise", {}), True)
+    _, plan = evaluate(inputs, read_recipe(p, period, True, "mean", "raise", {}), True)
     return plan.indices()[0].to(source.device), plan.indices()[1].to(target.device)

@@ -62,11 +62,13 @@ def gather(read: Callable[[], Inputs]) -> Inputs:
     except Exception as error:  # Whatever went wrong, the other ranks are waiting to hear.
         _Exchange.apply(messages.extend, str(error) or repr(error))
     else:
-        _Exchange.apply(messages.extend, None, *inputs[:4])
+        _Exchange.apply(messages.extend, None, *inputs.tensors)
     for rank, received in enumerate(messages):
         if isinstance(received, str):
             raise ValueError(f"{received} (on rank {rank})")
-    columns = zip("xyab", inputs[:4], zip(*messages, strict=True), (-2, -2, -1, -1), strict=True)
+    columns = zip(
+        "xyab", inputs.tensors, zip(*messages, strict=True), (-2, -2, -1, -1), strict=True
+    )
     x, y, a, b = (_joined(*column) for column in columns)
     return inputs._replace(x=x, y=y, a=a, b=b)
 

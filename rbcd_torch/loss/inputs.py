@@ -1,13 +1,19 @@
 """A loss's arguments as CPU tensors of agreeing shapes. The solver checks their values."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from ..solver.checks import read_numbers, refuse_gaps
+from .._common.checks import read_numbers, refuse_gaps
 
+#: A tensor, or whatever NumPy reads as an array.
+Values = Tensor | ArrayLike
+#: One length, or one for each axis.
+Period = float | Sequence[float] | NDArray[Any] | Tensor | None
 _WORKING = (torch.float32, torch.float64)
 
 
@@ -20,6 +26,10 @@ class Inputs(NamedTuple):
     b: Tensor | None
     dtype: torch.dtype  # With `device`, where the results go.
     device: torch.device
+
+    @property
+    def tensors(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
+        return self.x, self.y, self.a, self.b
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -109,7 +119,7 @@ def batch_size(inputs: Inputs) -> int | None:
     names = ("C" if inputs.y is None else "x", "y", "a", "b")
     sizes = {
         name: len(tensor)
-        for name, tensor, ndim in zip(names, inputs[:4], (3, 3, 2, 2), strict=True)
+        for name, tensor, ndim in zip(names, inputs.tensors, (3, 3, 2, 2), strict=True)
         if tensor is not None and tensor.ndim == ndim
     }
     if not sizes:

@@ -5,25 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solver.arrays import concatenated
-from ..solver.budget import Budget
-from ..solver.checks import NotFiniteError
-from ..solver.cloud_problem import CloudProblem
-from ..solver.kernels.jit import Floats, Ints
-from ..solver.matrix_problem import MatrixProblem
+from .._common.arrays import Floats, Ints, concatenated
+from .._common.budget import Budget
+from .._common.checks import NotFiniteError
+from ..solver import route
 from ..solver.options import Options
-from ..solver.problem import Problem
-from ..solver.result import Result
+from ..solver.problem.base import Problem
+from ..solver.problem.cloud import CloudProblem
+from ..solver.problem.matrix import MatrixProblem
+from ..solver.problem.result import Result
 from ..solver.run import run
-from ..solver.warm import Warm
-
-# Below this many points a solve is mostly Python, and threads would only fight over the GIL.
-_THREADED_SIZE = 200
+from ..solver.starts.warm import Warm
 
 
-class Settings(NamedTuple):
+class Recipe(NamedTuple):
     p: float
-    period: Any
+    period: float | list[float] | None
     root: bool  # Whether the value is W_p rather than W_p ** p.
     reduction: str
     nan_policy: str
@@ -47,8 +44,8 @@ class Job:
     values: Floats
     in_order = False  # Whether there is one problem, and arc i is the only one of row i.
 
-    def __init__(self, settings: Settings, size: int | None, warm: list[Warm | None]) -> None:
-        self.settings, self.batched, self.size = settings, size is not None, size or 1
+    def __init__(self, recipe: Recipe, size: int | None, warm: list[Warm | None]) -> None:
+        self.recipe, self.batched, self.size = recipe, size is not None, size or 1
         self.warm: list[Warm | None] = warm if len(warm) == self.size else [None] * self.size
 
     def solve(self, x: Any, y: Any, a: Any, b: Any, threads: int) -> Floats:
@@ -60,16 +57,16 @@ class Job:
                 problem = self._pose(
                     _pick(x, 3, at), _pick(y, 3, at), _pick(a, 2, at), _pick(b, 2, at)
                 )
-                return run(problem, self.settings.options, budget, self.warm[at])
+                return run(problem, self.recipe.options, budget, self.warm[at])
             except ValueError as error:
-                if isinstance(error, NotFiniteError) and self.settings.nan_policy == "propagate":
+                if isinstance(error, NotFiniteError) and self.recipe.nan_policy == "propagate":
                     return None, self.warm[at]
                 if self.batched:
                     raise ValueError(f"{error} (problem {at} of the batch)") from None
                 raise
 
-        budget = Budget(self.settings.options.threads or threads)
-        if self.size == 1 or max(self.n, self.m) < _THREADED_SIZE:
+        budget = Budget(self.recipe.options.threads or threads)
+        if self.size == 1 or max(self.n, self.m) < route.THREADED_SIZE:
             solved = [solve_one(at, budget) for at in range(self.size)]
         else:
             solved = budget.map(solve_one, range(self.size))
@@ -82,7 +79,7 @@ class Job:
     def _pose(self, x: Any, y: Any, a: Any, b: Any) -> Problem:
         if y is None:
             return MatrixProblem(x, a, b)
-        return CloudProblem(x, y, a, b, self.settings.p, self.settings.period)
+        return CloudProblem(x, y, a, b, self.recipe.p, self.recipe.period)
 
     def _plan_of(self, at: int, result: Result | None) -> BatchPlan:
         if result is not None:
@@ -98,8 +95,8 @@ class Job:
     def _value_of(self, result: Result | None) -> float:
         if result is None:
             return math.nan
-        if self.settings.root:
-            return result.value ** (1 / self.settings.p) * result.problem.length
+        if self.recipe.root:
+            return result.value ** (1 / self.recipe.p) * result.problem.length
         return float(result.problem.in_user_units(result.value))
 
     def lengths(self) -> Floats:

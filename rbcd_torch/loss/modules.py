@@ -2,23 +2,26 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 from torch import Tensor, nn
 
 from .._common.eager import uncompiled
-from .evaluate import evaluate, read_settings
+from .._common.public import PICKLE_VERSION, check_pickle, public
+from ..solver.options import SolverOptions
+from .evaluate import evaluate, read_recipe
 from .gather import gather
-from .inputs import read_clouds
+from .inputs import Period, Values, read_clouds
 from .slots import Slots
 
 
+@public()
 class WassersteinLoss(nn.Module):
     """The exact distance `W_p = (min over plans P of sum P[i, j] |x[i] - y[j]|^p)^(1/p)`.
 
     Args:
         p: The power of the Euclidean distance, at least 1.
-        power: Return `W_p ** p`.
+        power: Return `W_p ** p`. For p = 2, `squared` means the same.
 
     `W2Loss` documents the other arguments and the shapes.
     """
@@ -29,37 +32,90 @@ class WassersteinLoss(nn.Module):
         power: bool = False,
         reduction: str = "mean",
         warm_start: bool = True,
-        period: Any = None,
+        period: Period = None,
         nan_policy: str = "raise",
         gather: bool = False,
-        **solver_options: Any,
+        *,
+        squared: bool = False,
+        **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__()
-        if solver_options.pop("squared", False):
+        if squared:
             if p != 2:
                 raise ValueError(f"squared is for p=2. For W_p ** p with p={p}, pass power=True.")
             power = True
-        self._settings = read_settings(p, period, not power, reduction, nan_policy, solver_options)
+        self._recipe = read_recipe(p, period, not power, reduction, nan_policy, solver_options)
         self._solver_options, self._gather = solver_options, gather
         self._slots = Slots() if warm_start else None
 
+    @overload
+    def forward(
+        self,
+        x: Values,
+        y: Values,
+        a: Values | None = None,
+        b: Values | None = None,
+        *,
+        key: Hashable = None,
+        return_plan: Literal[False] = False,
+    ) -> Tensor: ...
+    @overload
+    def forward(
+        self,
+        x: Values,
+        y: Values,
+        a: Values | None = None,
+        b: Values | None = None,
+        *,
+        key: Hashable = None,
+        return_plan: Literal[True],
+    ) -> tuple[Tensor, Tensor]: ...
+    @overload
+    def forward(
+        self,
+        x: Values,
+        y: Values,
+        a: Values | None = None,
+        b: Values | None = None,
+        *,
+        key: Hashable = None,
+        return_plan: bool,
+    ) -> Tensor | tuple[Tensor, Tensor]: ...
     @uncompiled
     def forward(
         self,
-        x: Tensor,
-        y: Tensor,
-        a: Tensor | None = None,
-        b: Tensor | None = None,
+        x: Values,
+        y: Values,
+        a: Values | None = None,
+        b: Values | None = None,
         *,
         key: Hashable = None,
         return_plan: bool = False,
-    ) -> Any:
+    ) -> Tensor | tuple[Tensor, Tensor]:
         """The loss, or `(loss, plan)`. `key` names the warm start, among several problems."""
         read = partial(read_clouds, x, y, a, b)
         inputs = gather(read) if self._gather else read()
         # A tensor hashes by identity, so a fresh one would never find its slot again.
         slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
-        return evaluate(inputs, self._settings, return_plan, self._slots, slot)
+        return evaluate(inputs, self._recipe, return_plan, self._slots, slot)
+
+    if TYPE_CHECKING:
+        __call__ = forward
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, and no warm start."""
+        recipe = self._recipe._asdict()
+        del recipe["options"]
+        plain = {"_recipe": recipe, "_slots": self._slots is not None}
+        return super().__getstate__() | plain | {"format_version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if check_pickle(state) == 1:
+            names = ("p", "period", "root", "reduction", "nan_policy")
+            state["_recipe"] = dict(zip(names, state.pop("_settings"), strict=False))
+        state["_recipe"] = read_recipe(**state["_recipe"], options=state["_solver_options"])
+        state["_slots"] = Slots() if state["_slots"] else None
+        super().__setstate__(state)
 
     def reset(self) -> None:
         """Forget all warm starts."""
@@ -67,15 +123,15 @@ class WassersteinLoss(nn.Module):
             self._slots = Slots()
 
     def _exponent_repr(self) -> str:
-        return f"p={self._settings.p:g}, power={not self._settings.root}"
+        return f"p={self._recipe.p:g}, power={not self._recipe.root}"
 
     def extra_repr(self) -> str:
-        settings = self._settings
+        recipe = self._recipe
         shown = {
-            "reduction": (settings.reduction, "mean"),
+            "reduction": (recipe.reduction, "mean"),
             "warm_start": (self._slots is not None, True),
-            "period": (settings.period, None),
-            "nan_policy": (settings.nan_policy, "raise"),
+            "period": (recipe.period, None),
+            "nan_policy": (recipe.nan_policy, "raise"),
             "gather": (self._gather, False),
         }
         changed = {name: value for name, (value, default) in shown.items() if value != default}
@@ -83,6 +139,7 @@ class WassersteinLoss(nn.Module):
         return ", ".join([self._exponent_repr(), *listed])
 
 
+@public()
 class W2Loss(WassersteinLoss):
     """The exact 2-Wasserstein distance between weighted point clouds.
 
@@ -114,14 +171,14 @@ class W2Loss(WassersteinLoss):
         squared: bool = False,
         reduction: str = "mean",
         warm_start: bool = True,
-        period: Any = None,
+        period: Period = None,
         nan_policy: str = "raise",
         gather: bool = False,
-        **solver_options: Any,
+        **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(
             2, squared, reduction, warm_start, period, nan_policy, gather, **solver_options
         )
 
     def _exponent_repr(self) -> str:
-        return f"squared={not self._settings.root}"
+        return f"squared={not self._recipe.root}"

@@ -13,8 +13,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._common.arrays import Floats
 from .._common.eager import uncompiled
-from ..solver.kernels.jit import Floats
 from .job import Job
 
 
@@ -39,7 +39,7 @@ class _Support:
         heavy_first = np.argsort(-self._job.plan.mass)
         forest = minimum_spanning_tree(self._graph(np.argsort(heavy_first) + 1.0))
         used = heavy_first[forest.data.astype(np.int64) - 1]
-        if len(used) < self.arcs and not self._job.settings.options.pricing:
+        if len(used) < self.arcs and not self._job.recipe.options.pricing:
             raise RuntimeError("second derivatives in the weights need a plan from pricing=True")
         _, roots = np.unique(connected_components(forest, directed=False)[1], return_index=True)
         kept = np.delete(np.arange(self.nodes), roots)  # One equation of each tree is redundant.

@@ -1,9 +1,8 @@
 """Where a loss keeps its warm starts."""
 
 from collections.abc import Hashable
-from typing import Any
 
-from ..solver.warm import Warm
+from ..solver.starts.warm import Warm
 
 CAPACITY = 64
 
@@ -11,14 +10,11 @@ CAPACITY = 64
 class Slots:
     """The warm starts of the 64 keys used last, apart for training and for evaluation.
 
-    Each step is one operation on a dict, so threads need no lock. Copies and pickles are empty.
+    Each step is one operation on a dict, so threads need no lock.
     """
 
     def __init__(self) -> None:
         self._shelves: tuple[dict[Hashable, list[Warm | None]], ...] = ({}, {})
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Slots, ()
 
     def get(self, key: Hashable, training: bool) -> list[Warm | None]:
         """Evaluation may borrow the start that training left, but never replaces it."""

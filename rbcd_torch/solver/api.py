@@ -1,26 +1,29 @@
 """`solve` and `solve_sample`: NumPy in, `Solution` out."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from .._common.budget import Budget, available_threads
+from .._common.checks import common_total
 from .._common.eager import uncompiled
-from .budget import Budget, available_threads
-from .checks import common_total
-from .cloud_problem import CloudProblem
-from .matrix_problem import MatrixProblem
-from .options import Options, read_options
-from .problem import Problem
+from .options import Options, SolverOptions, read_options
+from .problem.base import Problem
+from .problem.cloud import CloudProblem
+from .problem.matrix import MatrixProblem
 from .run import run
 from .solution import Solution
 
 
 @uncompiled
 def solve(
-    C: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, **solver_options: Any
+    C: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    **solver_options: Unpack[SolverOptions],
 ) -> Solution:
     """Minimise `sum(P * C)` over plans `P >= 0` with row sums `a` and column sums `b`.
 
@@ -59,7 +62,7 @@ def solve_sample(
     b: ArrayLike | None = None,
     p: float = 2,
     period: ArrayLike | None = None,
-    **solver_options: Any,
+    **solver_options: Unpack[SolverOptions],
 ) -> Solution:
     """`solve` for the costs `|x[i] - y[j]| ** p`, without their matrix. `value` is W_p ** p.
 
@@ -72,16 +75,18 @@ def solve_sample(
     return _solve(CloudProblem(x, y, a, b, p, period), options, common_total(a, b))
 
 
-def _solve(problem: Problem, options: Options, mass: float) -> Solution:
+def _solve(problem: Problem, options: Options, total: float) -> Solution:
     budget = Budget(options.threads or available_threads())
-    result, warm = run(problem, options, budget, mass=mass, record=True)
+    result, warm = run(problem, options, budget, total=total, record=True)
     _, converged, iterations, history, message = result.outcome
-    value, gap = (float(problem.in_user_units(cost)) * mass for cost in (result.value, result.gap))
+    value, gap = (float(problem.in_user_units(cost)) * total for cost in (result.value, result.gap))
     if math.isfinite(result.value):
         if math.isinf(value):
             raise ValueError("the transport cost overflows float64: rescale the input")
         history[-1] = history[-1]._replace(cost=value, gap=gap)
-    entries = (result.plan.mass * mass, (result.plan.row, result.plan.col))
+    entries = (result.plan.mass * total, (result.plan.row, result.plan.col))
     plan = scipy.sparse.csr_array(entries, shape=(problem.n, problem.m))
     u, v = (np.nan_to_num(problem.in_user_units(dual)) for dual in result.duals(True))
-    return Solution(value, plan, u, v, gap, converged, iterations, history, message, warm)
+    return Solution(
+        value, plan, u, v, gap, converged, iterations, history, message, warm, str(result.route)
+    )

@@ -1,16 +1,38 @@
 """The solver's options, checked once."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypedDict
 
-from .checks import check_choice, check_count, is_real
-from .solution import Step
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from .._common.checks import check_choice, check_count, is_real
+from .solution import Solution, Step
+
+
+class SolverOptions(TypedDict, total=False):
+    """The keywords that the solvers and the losses share. `solve` documents them."""
+
+    method: Literal["arbcd", "rbcd-sdb", "rbcd-db", "rbcd0"]
+    pricing: bool
+    backend: Literal["simplex", "highs"]
+    block_size: int | None
+    band_probability: float
+    momentum_interval: int
+    init: Solution | ArrayLike | scipy.sparse.sparray | None
+    rtol: float
+    max_iter: int | None
+    time_limit: float | None
+    seed: int | None
+    callback: Callable[[Step], object] | None
+    progress: bool
+    threads: int | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """`solve` documents the fields."""
+    """`SolverOptions`, with their defaults."""
 
     method: str = "arbcd"
     pricing: bool = True
@@ -58,7 +80,7 @@ _NAMES = tuple(field.name for field in dataclasses.fields(Options))
 DEFAULTS = Options()
 
 
-def read_options(given: dict[str, Any]) -> Options:
+def read_options(given: Mapping[str, Any]) -> Options:
     for name in given:
         if name not in _NAMES:
             raise TypeError(f"unknown solver option {name!r}; the options are {', '.join(_NAMES)}")

@@ -5,21 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .basis import Basis, basic_plan, plant
-from .budget import Budget
-from .descent import Outcome, Units, descend
-from .kernels.jit import Floats
-from .light import Entries, summed
+from .._common.arrays import Floats
+from .._common.budget import Budget
+from . import route
+from .descent.basis import Basis
+from .descent.loop import Outcome, Units, descend
+from .descent.plans import greedy
+from .descent.published import DenseEntries, Published, SparseEntries
+from .descent.working_sets import NoDraws, WorkingSets
 from .options import DEFAULTS, Options
-from .plans import cancel_cycles, greedy, in_parts, product_parts
-from .problem import Layout, Problem
-from .published import DenseEntries, Published, SparseEntries
-from .result import Result
-from .rounding import read_plan
+from .problem.base import Problem
+from .problem.layout import Layout
+from .problem.light import Entries, summed
+from .problem.result import Result
+from .problem.rounding import read_plan
+from .route import Route
 from .solution import Solution
-from .starts import cold_start, sorted_start
-from .warm import Warm, carry_duals, recognise, remember, resume
-from .working_sets import NoDraws, WorkingSets
+from .starts.cold import cold_start
+from .starts.given import given_start, stored_start
+from .starts.warm import Warm, carry_duals, recognise, remember, resume
 
 
 def run(
@@ -27,31 +31,27 @@ def run(
     options: Options,
     budget: Budget,
     warm: Warm | None = None,
-    mass: float = 1.0,
+    total: float = 1.0,
     record: bool = False,
 ) -> tuple[Result, Warm | None]:
-    """Solve `problem`. `mass` is the total of the user's weights; `record` keeps a history."""
+    """Solve `problem`. `total` is that of the user's weights; `record` keeps a history."""
     budget.limit_time(options.time_limit)
     if problem.forbids:  # A plan can be close to the optimum in the stand-in costs, yet forbidden.
         options = dataclasses.replace(options, rtol=0.0)
     units = None
     if record or options.callback or options.progress:
-        units = Units(problem.in_user_units, mass)
+        units = Units(problem.in_user_units, total)
     if not options.pricing:
-        return _run_published(problem, options, budget, mass, units), None
-    init = options.init
-    if isinstance(init, Solution):
-        warm = warm or init._warm
-        init = None
+        return _run_published(problem, options, budget, total, units), None
+    if isinstance(options.init, Solution):
+        warm = warm or options.init._warm
     seen = recognise(problem, warm)
-    if warm is not None or init is None or _is(init, "auto"):
-        layout, basis = _own_start(problem, budget, warm, seen)
-    else:
-        layout, basis = _given_start(problem, init, budget, mass)
+    layout, basis = _start(problem, budget, options.init, total, warm, seen)
     basis.backend = options.backend
     rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
     outcome = descend(basis, rule, options, budget, units)
     result = collect(problem, layout, basis, outcome, budget)
+    result.route = Route(basis.start, basis.costs.kind, route.rule(options.method, True))
     return result.checked(), remember(problem, layout, basis, warm, seen)
 
 
@@ -75,7 +75,7 @@ def collect(
 
 
 def _solved(problem: Problem, budget: Budget, whole: Problem | None = None) -> Result:
-    layout, basis = _own_start(problem, budget)
+    layout, basis = _start(problem, budget)
     outcome = descend(basis, NoDraws(), DEFAULTS, budget)
     return collect(problem, layout, basis, outcome, budget, whole)
 
@@ -100,38 +100,30 @@ def _refined(result: Result, whole: Problem, budget: Budget) -> Result:
     return result
 
 
-def _is(init: object, name: str) -> bool:
-    return isinstance(init, str) and init == name
-
-
-def _own_start(
-    problem: Problem, budget: Budget, warm: Warm | None = None, seen: Floats | None = None
+def _start(
+    problem: Problem,
+    budget: Budget,
+    init: object = None,
+    total: float = 1.0,
+    warm: Warm | None = None,
+    seen: Floats | None = None,
 ) -> tuple[Layout, Basis]:
+    """The first start that applies: a warm one, then the user's, then the route's."""
     if warm and seen is not None and (resumed := resume(problem, warm, seen, budget)):
         return resumed
     layout = problem.layout(budget)
-    costs = problem.costs(layout)
-    if layout.monotone:
-        return layout, sorted_start(costs, layout.masses, budget)
-    carried = None if warm is None else carry_duals(costs, layout, warm, budget)
-    return layout, carried or cold_start(costs, layout.masses, budget)
-
-
-def _given_start(
-    problem: Problem, init: object, budget: Budget, mass: float
-) -> tuple[Layout, Basis]:
-    layout = problem.layout(budget)
-    costs, masses = problem.costs(layout), layout.masses
-    if _is(init, "product"):
-        parts = product_parts(masses)
-    else:
-        parts = in_parts(read_plan(init, problem, layout, mass))
-    plan = basic_plan(cancel_cycles(parts, costs, budget), costs, masses)
-    return layout, Basis(costs, masses, plant(costs, plan), None, budget)
+    costs, basis = problem.costs(layout), None
+    if warm:
+        basis = carry_duals(costs, layout, warm, budget)
+    elif isinstance(init, Solution):
+        basis = stored_start(problem, layout, costs, init, budget)
+    elif init is not None and not (isinstance(init, str) and init == "auto"):
+        basis = given_start(problem, layout, costs, init, total, budget)
+    return layout, basis or cold_start(costs, layout.masses, budget, layout.monotone)
 
 
 def _run_published(
-    problem: Problem, options: Options, budget: Budget, mass: float, units: Units | None
+    problem: Problem, options: Options, budget: Budget, total: float, units: Units | None
 ) -> Result:
     layout, init = problem.plain_layout(), options.init
     costs, masses = problem.costs(layout), layout.masses
@@ -139,7 +131,7 @@ def _run_published(
     if init is None or isinstance(init, str):
         entries = DenseEntries(masses)
     else:
-        plan = read_plan(init.plan if isinstance(init, Solution) else init, problem, layout, mass)
+        plan = read_plan(init.plan if isinstance(init, Solution) else init, problem, layout, total)
         entries = SparseEntries(greedy(plan.row, plan.col, masses, plan.flow), costs.m)
     # A priced solve supplies the duals, and so the gap. It has no effect on the iterates.
     reference = _solved(problem, budget).checked()
@@ -149,4 +141,6 @@ def _run_published(
     outcome = descend(iterate, rule, options, budget, units)
     duals = u[layout.rows.atoms], v[layout.cols.atoms]
     result = Result(problem, layout, iterate.plan(), duals, outcome)
+    start = "product" if isinstance(entries, DenseEntries) else "given"
+    result.route = Route(start, "none", route.rule(options.method, False))
     return _refined(result, problem, budget).checked()

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import scipy.sparse
 
-from .kernels.jit import Floats
+from .._common.arrays import Floats
+from .._common.public import PICKLE_VERSION, check_pickle, public
 
 
+@public()
 class Step(NamedTuple):
     """The state of a run after `iteration` subproblems. Iteration 0 is the start."""
 
@@ -19,6 +21,7 @@ class Step(NamedTuple):
     nonzeros: int
 
 
+@public()
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
     """A feasible plan, and duals that bound how far it is from the best one.
@@ -37,3 +40,12 @@ class Solution:
     history: list[Step] = dataclasses.field(repr=False)
     message: str  #: Why the run ended.
     _warm: Any = dataclasses.field(default=None, repr=False)
+    route: str = ""  #: The start, pricing and rule that it took. Quote it to report a slow case.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The plan and the duals are enough to rebuild the warm start, in any release."""
+        return vars(self) | {"_warm": None, "format_version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_pickle(state)
+        vars(self).update(state, _warm=None)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Floats, kernel, signed, step
+from ..._common.arrays import Floats
+from .jit import kernel, signed, step
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_below
 from .paths import FREE, Matching
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.arrays import Floats, Ids, Singles
 from .index import squared_distances
-from .jit import Floats, Ids, Singles, kernel, signed, step
+from .jit import kernel, signed, step
 from .lanes import LANES, filled, load, lowest, minimum, multiply_add, sqrt, store, total
 
 #: `products` reads its columns in panels of this many.

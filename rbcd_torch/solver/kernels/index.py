@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, signed, step
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, signed, step
 from .lanes import LANES, absolute, below, filled, first_lane, load, lowest, minimum, store
 from .ranking import Answer, Query, rank, report
 

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and the array types that they share."""
+"""How kernels are compiled."""
 
 import contextlib
 import sys
@@ -8,15 +8,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numpy.typing import NDArray
 
 from .cache import KernelCache
 
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
-Ints = NDArray[np.int64]
-# Unsigned, so that Numba leaves out its test for negative indices.
-Ids = NDArray[np.uint32]
 #: Makes an id a signed integer, so that a variable keeps one type.
 signed = cast(Callable[[Any], int], np.int64)
 

@@ -2,7 +2,8 @@
 
 import math
 
-from .jit import Floats, Ids, kernel, signed, step
+from ..._common.arrays import Floats, Ids
+from .jit import kernel, signed, step
 
 
 @step

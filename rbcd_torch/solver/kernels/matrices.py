@@ -1,6 +1,7 @@
 """Passes over a whole cost matrix."""
 
-from .jit import Floats, Ids, kernel
+from ..._common.arrays import Floats, Ids
+from .jit import kernel
 
 
 @kernel

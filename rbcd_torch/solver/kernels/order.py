@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, step
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, step
 
 
 @step

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, signed, step
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, signed, step
 from .simplex import Arcs
 
 FREE = np.uint32(2**32 - 1)

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .jit import Floats, Ids, Ints, kernel, signed
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, signed
 from .tree import add_exactly
 
 

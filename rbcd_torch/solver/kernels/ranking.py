@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, kernel, signed, step
+from ..._common.arrays import Floats, Ids
+from .jit import kernel, signed, step
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, shifted, where_below
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.arrays import Floats, Ids
 from .forest import push
-from .jit import Floats, Ids, kernel, signed, step
+from .jit import kernel, signed, step
 from .tree import Tree, add_exactly, link, slack
 
 

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ids, Ints, kernel, signed, step
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, signed, step
 
 #: An arc counts as improving only if it beats this share of its two potentials.
 SLACK = 2.0**-47

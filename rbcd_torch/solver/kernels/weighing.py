@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ints, kernel, signed, step
+from ..._common.arrays import Floats, Ints
+from .jit import kernel, signed, step
 
 #: A point within this share of its weight keeps its flows, and so passes no noise on.
 _SETTLED = 2.0**-44

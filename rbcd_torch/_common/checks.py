@@ -1,0 +1,176 @@
+"""Input checks. Each error names the argument and the cause."""
+
+import math
+import os
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from .arrays import Floats
+
+MAX_POINTS = 10_000_000
+MAX_POWER = 100
+_REAL = (Real, Decimal, np.bool_)
+
+
+def refuse_gaps(name: str) -> NoReturn:
+    """For a sparse or masked input, whose missing entries could mean several things."""
+    advice = "Put inf at the pairs that are forbidden: a zero would be a pair that costs nothing."
+    raise ValueError(
+        f"{name} must be a dense array, with no masked entries. "
+        + (advice if name.partition("[")[0] == "C" else "Fill them in, or leave them out.")
+    )
+
+
+def read_numbers(name: str, value: Any) -> NDArray[Any]:
+    """Whatever NumPy reads as real numbers, in the dtype that it chooses."""
+    if type(value) is not np.ndarray:
+        sparse = scipy.sparse.issparse(value) or "sparse" in str(getattr(value, "layout", ""))
+        if sparse or (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
+            refuse_gaps(name)
+    try:
+        array = np.asarray(value)
+        # A table with columns of several dtypes arrives as objects, and so do huge integers.
+        if array.dtype == object and all(isinstance(item, _REAL) for item in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def real_array(name: str, value: Any, dtype: type = np.float64) -> Floats:
+    """`value` in the one layout that the kernels are compiled for, copied only if need be."""
+    array: Floats = np.asarray(read_numbers(name, value), dtype, order="C")
+    return array if array.flags.writeable and array.flags.aligned else array.copy()
+
+
+class NotFiniteError(ValueError):
+    """The input holds NaN, or an infinity where none can stand."""
+
+
+def refuse_not_finite(name: str, array: Floats) -> None:
+    bad = np.argwhere(~np.isfinite(array))
+    if len(bad):
+        where = ", ".join(map(str, bad[0]))
+        what = "NaN" if np.isnan(array[tuple(bad[0])]) else "an infinite value"
+        raise NotFiniteError(f"{name} must be finite, but has {what} at [{where}]")
+
+
+def check_size(name: str, count: int) -> None:
+    if count == 0:
+        raise ValueError(f"{name} is empty: it needs at least one point")
+    if count > MAX_POINTS:
+        raise ValueError(
+            f"{name} has {count:,} points, over the limit of {MAX_POINTS:,}. Subsample it, or use "
+            "an approximate method such as GeomLoss's multiscale Sinkhorn."
+        )
+
+
+def check_points(name: str, value: Any, dtype: type = np.float64) -> Floats:
+    points = real_array(name, value, dtype)
+    if points.ndim not in (1, 2):
+        raise ValueError(f"{name} must have shape (n, d) or (n,), not {points.shape}")
+    check_size(name, len(points))
+    if points.size == 0:
+        raise ValueError(f"{name} has shape {points.shape}: its points have no coordinates")
+    return points.reshape(len(points), -1)
+
+
+def check_matrix(value: Any) -> Floats:
+    matrix = real_array("C", value)
+    if matrix.ndim != 2:
+        raise ValueError(f"C must have shape (n, m), not {matrix.shape}")
+    check_size("C", min(matrix.shape))
+    check_size("C", max(matrix.shape))
+    return matrix
+
+
+def check_weights(name: str, value: Any, count: int) -> Floats | None:
+    if value is None:
+        return None
+    weights = real_array(name, value)
+    if weights.shape != (count,):
+        raise ValueError(
+            f"{name} must have shape ({count},), one weight for each point, not {weights.shape}"
+        )
+    least, most = weights.min(), weights.max()
+    if not (math.isfinite(least) and math.isfinite(most)):
+        refuse_not_finite(name, weights)
+    if least < 0:
+        raise ValueError(f"{name} has a negative weight: {name}[{weights.argmin()}] is {least:g}")
+    if most == 0:
+        raise ValueError(f"{name} sums to zero: at least one weight must be positive")
+    return weights
+
+
+def common_total(a: Any, b: Any) -> float:
+    """The mass of checked weights, whose totals must agree to the rounding of their dtypes."""
+    sides = []
+    for weights in (a, b):
+        array = read_numbers("the weights", 1.0 if weights is None else weights)
+        rounding = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
+        terms = 2 if rounding > 1e-4 else 4 + math.sqrt(array.size)
+        sides.append((max(rounding * terms, 1e-12), float(array.sum(dtype=np.float64))))
+    (_, total), (tolerance, other) = sorted(sides, key=lambda side: side[0])
+    if not abs(total - other) <= tolerance * total:
+        raise ValueError(
+            f"a and b must have the same total, but a sums to {sides[0][1]!r} and b to "
+            f"{sides[1][1]!r} (weights left out sum to 1). Divide each by its sum."
+        )
+    return total
+
+
+def check_power(p: Any) -> float:
+    if not (is_real(p) and 1 <= p <= MAX_POWER):
+        raise ValueError(f"p must be a number from 1 to {MAX_POWER}, not {p!r}")
+    return float(p)
+
+
+def check_period(period: Any, d: int | None = None) -> Floats:
+    """One length for each of `d` axes; an empty array stands for flat space."""
+    if period is None:
+        return np.empty(0)
+    lengths = real_array("period", period)
+    if lengths.ndim > 1 or lengths.size == 0 or not (lengths > 0).all():
+        raise ValueError(
+            f"period must be a positive length, or one per axis with inf for a flat axis, "
+            f"not {period!r}"
+        )
+    if d is None:
+        return lengths
+    if lengths.size not in (1, d):
+        raise ValueError(f"period has {lengths.size} lengths, but the points have {d} axes")
+    return np.resize(lengths, d if lengths.min() < math.inf else 0)
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_memory(what: str, size: int, advice: str) -> None:
+    """Refuse at once an allocation of over half the machine's memory."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows
+        memory = 16 << 30
+    if size > memory // 2:
+        raise ValueError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, over half of this machine's "
+            f"{memory / 1e9:,.1f} GB. {advice}"
+        )

@@ -1,0 +1,130 @@
+"""Costs answer two questions: what does this pair cost, and which columns suit this row best?
+
+A matrix and the kinds of point cloud answer them in their own ways, so nothing else
+in the solver knows which it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, concatenated, ids, take
+from ..._common.budget import Budget
+from .. import route
+from ..kernels.lanes import LANES
+from ..kernels.ranking import Answer, Query
+from ..kernels.simplex import Arcs, merge
+
+#: Writes the answer to a query under some fixed v, and returns the number of arcs.
+Scan = Callable[[Query, Answer], int]
+
+
+def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
+    """Merge two lists that are sorted by row. A row keeps old arcs until it has `width` in all."""
+    if old is None:
+        return new
+    size = len(new.row) + len(old.row)
+    out = Arcs(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
+    return take(out, slice(merge(new, old, m, width, out)))
+
+
+class Table(NamedTuple):
+    """All costs at once: `matrix[i, j] * unit + offset[j]`, up to a constant in each row."""
+
+    matrix: Any  # Its columns may be padded.
+    unit: float = 1.0
+    offset: Floats | None = None  # None if the matrix holds the exact costs.
+
+
+class Groups(NamedTuple):
+    """Consecutive points, `size` at a time. Points beyond `share` are left out."""
+
+    size: int
+    share: Floats  # Each point's part of its group's mass.
+
+
+#: Turns a coarse problem's u, and a fine column for each of its rows, into a guess at the fine v.
+Lift = Callable[[Floats, Ids, Budget], Floats]
+
+
+class PairCosts(ABC):
+    n: int
+    m: int
+
+    @abstractmethod
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        """The exact costs of the given pairs."""
+
+
+class Costs(PairCosts):
+    kind: route.Pricing
+    #: How many arcs of each row are worth keeping at hand.
+    width = 12
+    #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
+    rows_at_once: int
+    #: Whether neighbours in the order of rows, and of columns, can stand in for one another.
+    clustered = False
+
+    @abstractmethod
+    def scan(self, v: Floats, partner: Ids) -> Scan:
+        """A scan of `cost - v`. `partner` is a hint: for each column, a row that it suits."""
+
+    @abstractmethod
+    def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]:
+        """The costs between pairs of rows and groups of columns."""
+
+    @abstractmethod
+    def every_other(self) -> "Costs":
+        """The costs between the even rows and the even columns, of those that have a successor."""
+
+    @abstractmethod
+    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+        """About the least `cost - u` over `rows` in each column. `partner` is a column per row."""
+
+    @abstractmethod
+    def table(self, budget: Budget) -> Table:
+        """All costs of a small problem."""
+
+    def arcs(self, row: Ids, col: Ids) -> Arcs:
+        return Arcs(row, col, self.pairs(row, col))
+
+    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
+        def answer_from(start: int, _: Budget) -> Answer:
+            part = slice(start, start + self.rows_at_once)
+            query = Query(rows[part], limit[part], k)
+            size = len(query.rows)
+            row, col = np.empty(size * k, np.uint32), np.empty(size * k, np.uint32)
+            answer = Answer(row, col, np.empty(size))
+            count = scan(query, answer)
+            return Answer(row[:count], col[:count], answer.least)
+
+        if len(rows) <= self.rows_at_once:
+            return answer_from(0, budget)
+        parts = budget.map(answer_from, range(0, len(rows), self.rows_at_once))
+        return concatenated(parts)
+
+    def best(self, scan: Scan, rows: Ids, budget: Budget) -> Arcs:
+        """The `width` most promising arcs of each of `rows`."""
+        found = self.ask(scan, rows, np.full(len(rows), np.inf), min(self.width, LANES), budget)
+        return self.arcs(found.row, found.col)
+
+    def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
+        """Check `u[i] + v[j] <= cost` on every pair."""
+        found = self.ask(scan, ids(self.n), u, 1, budget)
+        if len(found.row) == 0:
+            return Violations(found.row, None, u)
+        arcs = confirmed(self.arcs(found.row, found.col), u, v)
+        return Violations(arcs.row, arcs, found.least)
+
+
+class Violations(NamedTuple):
+    rows: Ids  # Each row that has a violated pair.
+    arcs: Arcs | None  # At least one such pair for each of them.
+    u: Floats  # Lowered until no pair is violated.
+
+
+def confirmed(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
+    """The arcs that their exact cost shows to be violated; a scan may round differently."""
+    return take(arcs, arcs.cost - v[arcs.col] < u[arcs.row])

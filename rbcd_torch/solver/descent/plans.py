@@ -1,0 +1,104 @@
+"""Feasible plans in the solver's integer units: making, completing and thinning them."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Ids, Ints, concatenated, copied, ends_of, take, where
+from ..._common.budget import Budget
+from ..costs.base import PairCosts
+from ..kernels import plans
+from ..kernels.forest import absorb, empty_forest, forest_plan
+from ..kernels.plans import Plan
+
+
+class Masses(NamedTuple):
+    """Positive integers, with the same total on both sides."""
+
+    supply: Ints
+    demand: Ints
+    total: int
+
+    @property
+    def is_assignment(self) -> bool:
+        unit = self.supply[0]
+        return bool((self.supply == unit).all() and (self.demand == unit).all())
+
+
+def _empty_plan(size: int) -> Plan:
+    return Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.int64))
+
+
+def staircase(supply: Ints, demand: Ints) -> Plan:
+    """The monotone plan, which is optimal for sorted points on a line."""
+    plan = _empty_plan(len(supply) + len(demand) - 1)
+    plans.staircase(supply, demand, plan)
+    return plan
+
+
+def greedy(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan:
+    """Fill the arcs in order, up to `most` first if that is given, and the rest by a staircase.
+
+    Without `most` each arc exhausts one of its ends, so the result is a forest.
+    """
+    supply, demand = masses.supply.copy(), masses.demand.copy()
+    plan = Plan(row, col, np.zeros(len(row), np.int64))
+    if most is not None:
+        plans.fill(plan, most, supply, demand)
+    plans.fill(plan, np.full(len(row), masses.total), supply, demand)
+    rows, cols = where(supply), where(demand)
+    if len(rows):
+        rest = staircase(supply[rows], demand[cols])
+        plan = concatenated([plan, Plan(rows[rest.row], cols[rest.col], rest.flow)])
+    return take(plan, plan.flow > 0)
+
+
+def refine(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
+    """Spread a plan between groups over their members, given the first member of each."""
+    out = _empty_plan(len(coarse.row) + len(supply) + len(demand))
+    work = (first_row.copy(), first_col.copy(), supply.copy(), demand.copy())
+    return take(out, slice(plans.refine(coarse, *work, out)))
+
+
+def without_dust(plan: Plan, masses: Masses) -> Plan:
+    plan = copied(plan)
+    return take(plan, slice(plans.drop_dust(plan, *masses)))
+
+
+def marginals(plan: Plan, n: int, m: int) -> tuple[Ints, Ints]:
+    sent, received = np.zeros(n, np.int64), np.zeros(m, np.int64)
+    plans.add_marginals(plan, sent, received)
+    return sent, received
+
+
+def marginal_error(sent: Ints, received: Ints, masses: Masses) -> float:
+    errors = (sent - masses.supply, received - masses.demand)
+    return sum(float(np.sqrt(np.square(error / masses.total).sum())) for error in errors)
+
+
+def in_parts(plan: Plan) -> Iterator[Plan]:
+    return (take(plan, slice(at, at + 16384)) for at in range(0, len(plan.row), 16384))
+
+
+def product_parts(masses: Masses) -> Iterator[Plan]:
+    """The product plan, a few rows at a time. Rounding each running sum keeps the rows exact."""
+    m = len(masses.demand)
+    shares = np.cumsum(masses.demand) / masses.total
+    count = max(1, 16384 // m)
+    for first in range(0, len(masses.supply), count):
+        supply = masses.supply[first : first + count, None]
+        running = np.minimum((supply * shares).astype(np.int64), supply)
+        running[:, -1] = supply[:, 0]
+        flow = np.diff(running, prepend=0).ravel()
+        yield Plan(*ends_of(np.arange(first * m, first * m + len(flow)), m), flow)
+
+
+def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Plan:
+    """A forest with the marginals of the parts, and no more cost. It stops at the deadline."""
+    forest = empty_forest(costs.n, costs.m)
+    for part in parts:
+        absorb(forest, part, costs.pairs(part.row, part.col))
+        if budget.expired():
+            break
+    return forest_plan(forest)

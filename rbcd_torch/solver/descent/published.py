@@ -1,0 +1,179 @@
+"""The iterate of the published algorithms: any feasible plan, changed only on the drawn entries."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..._common.arrays import Ids, Ints, concatenated, ends_of, keys_of, take, where
+from ..._common.budget import Budget
+from ..._common.checks import check_memory
+from ..costs.base import Costs, PairCosts
+from ..kernels.plans import Plan, add_marginals, weighted_sum
+from ..kernels.simplex import Arcs
+from .basis import optimise, plant, tree_arcs
+from .loop import Bound
+from .plans import Masses, cancel_cycles, in_parts, marginal_error, marginals, product_parts
+from .working_sets import NO_KEYS
+
+
+class DenseEntries:
+    """The product plan has no zeros, so a full array is the smallest way to hold it."""
+
+    def __init__(self, masses: Masses) -> None:
+        size = len(masses.supply) * len(masses.demand)
+        advice = "Use pricing=True, or pass a sparse plan as init=."
+        check_memory("the product plan", 8 * size, advice)
+        self._flow, self._m = np.empty(size, np.int64), len(masses.demand)
+        for part in product_parts(masses):
+            self._flow[keys_of(part.row, part.col, self._m)] = part.flow
+
+    def read(self, keys: Ints) -> Ints:
+        return self._flow[keys]
+
+    def write(self, keys: Ints, flow: Ints) -> None:
+        self._flow[keys] = flow
+
+    def parts(self) -> Iterable[Plan]:
+        for start in range(0, len(self._flow), 1 << 20):
+            keys = start + np.flatnonzero(self._flow[start : start + (1 << 20)])
+            yield Plan(*ends_of(keys, self._m), self._flow[keys])
+
+
+class SparseEntries:
+    """The nonzeros, sorted by key."""
+
+    def __init__(self, plan: Plan, m: int) -> None:
+        self._keys, at = np.unique(keys_of(plan.row, plan.col, m), return_inverse=True)
+        self._flow, self._m = np.zeros(len(self._keys), np.int64), m
+        np.add.at(self._flow, at, plan.flow)
+
+    def _find(self, keys: Ints) -> tuple[Ints, np.ndarray]:
+        at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return at, self._keys[at] == keys
+
+    def read(self, keys: Ints) -> Ints:
+        at, found = self._find(keys)
+        return self._flow[at] * found
+
+    def write(self, keys: Ints, flow: Ints) -> None:
+        """`keys` must be sorted."""
+        at, found = self._find(keys)
+        self._flow[at[found]] = 0
+        kept, new = self._flow > 0, flow > 0
+        at = np.searchsorted(self._keys[kept], keys[new])
+        self._keys = np.insert(self._keys[kept], at, keys[new])
+        self._flow = np.insert(self._flow[kept], at, flow[new])
+
+    def parts(self) -> Iterable[Plan]:
+        return [Plan(*ends_of(self._keys, self._m), self._flow)]
+
+
+class Published:
+    """The published algorithms have no duals, so the caller supplies the optimum's lower bound."""
+
+    def __init__(
+        self,
+        costs: Costs,
+        masses: Masses,
+        entries: DenseEntries | SparseEntries,
+        reference: Bound,
+        backend: str,
+        budget: Budget,
+    ) -> None:
+        self._costs, self._masses, self._entries = costs, masses, entries
+        self._reference, self._backend, self._budget = reference, backend, budget
+        self._changes: list[tuple[Ints, Ints]] | None = None
+        self._measure()
+
+    def _measure(self) -> None:
+        self._sent, self._received = (
+            np.zeros(self._costs.n, np.int64),
+            np.zeros(self._costs.m, np.int64),
+        )
+        self._cost = self._size = 0.0
+        self._nonzeros = 0
+        for part in self._entries.parts():
+            self._account(part)
+            self._nonzeros += len(part.row)
+
+    def _account(self, change: Plan) -> None:
+        add_marginals(change, self._sent, self._received)
+        shares, paid = change.flow / self._masses.total, self._costs.pairs(change.row, change.col)
+        self._cost += weighted_sum(shares, paid)
+        self._size += weighted_sum(np.abs(shares), np.abs(paid))
+
+    def plan(self) -> Plan:
+        return concatenated(self._entries.parts())
+
+    def bound(self) -> Bound:
+        best, margin, proved, _ = self._reference
+        if abs(self._cost - best) < 1e-13 * self._size and self._size > 4 * abs(self._cost):
+            self._measure()  # The running sum has cancelled too much to judge by.
+        optimal = proved and self._cost - best <= margin + 1e-12 * abs(best)
+        return Bound(self._cost, max(self._cost - best, 0.0) + margin, optimal)
+
+    def improve(self, keys: Ints) -> None:
+        keys = np.sort(keys)
+        block = Plan(*ends_of(keys, self._costs.m), self._entries.read(keys))
+        flow = solve_block(block, self._costs, self._backend, self._budget)
+        changed = flow != block.flow
+        self._entries.write(keys[changed], flow[changed])
+        self._account(take(Plan(block.row, block.col, flow - block.flow), changed))
+        self._nonzeros += int(np.count_nonzero(flow) - np.count_nonzero(block.flow))
+        if self._changes is not None:
+            self._changes.append((keys[changed], block.flow[changed]))
+
+    def health(self) -> tuple[float, int]:
+        return marginal_error(self._sent, self._received, self._masses), self._nonzeros
+
+    def mark(self) -> None:
+        self._changes = [(NO_KEYS, NO_KEYS)]
+
+    def moved(self) -> Ints:
+        assert self._changes is not None, "the rule marks the start"
+        keys, flow = map(np.concatenate, zip(*self._changes, strict=True))
+        keys, earliest = np.unique(keys, return_index=True)
+        moved = self._entries.read(keys) != flow[earliest]
+        self._changes = [(keys[moved], flow[earliest][moved])]
+        return keys[moved]
+
+
+class _BlockCosts(PairCosts):
+    """The costs of a subproblem, whose rows and columns are numbered afresh."""
+
+    def __init__(self, costs: Costs, rows: Ids, cols: Ids) -> None:
+        self._costs, self._rows, self._cols = costs, rows, cols
+        self.n, self.m = len(rows), len(cols)
+
+    def pairs(self, row: Ids, col: Ids) -> np.ndarray:
+        return self._costs.pairs(self._rows[row], self._cols[col])
+
+
+def solve_block(block: Plan, costs: Costs, backend: str, budget: Budget) -> Ints:
+    """The best flows on the block's entries, which are sorted, with the block's own marginals."""
+    sent, received = marginals(block, costs.n, costs.m)
+    usable = np.flatnonzero((sent[block.row] > 0) & (received[block.col] > 0))
+    if len(usable) == 0:
+        return block.flow
+    rows, cols = where(sent), where(received)
+    row = (np.cumsum(sent > 0, dtype=np.uint32) - np.uint32(1))[block.row[usable]]
+    col = (np.cumsum(received > 0, dtype=np.uint32) - np.uint32(1))[block.col[usable]]
+    local = _BlockCosts(costs, rows, cols)
+    arcs, flow = Arcs(row, col, local.pairs(row, col)), np.zeros_like(block.flow)
+    if backend == "highs":
+        from .highs import transport_with_highs
+
+        best = transport_with_highs(arcs, Masses(sent[rows], received[cols], sent.sum()), budget)
+        if best is None:
+            return block.flow
+        # HiGHS takes a very light row or column for an empty one, so that keeps its entries.
+        sent, received = marginals(Plan(row, col, best), local.n, local.m)
+        flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.flow[usable], best)
+        return flow
+    start = Plan(row, col, block.flow[usable])
+    tree = plant(local, cancel_cycles(in_parts(take(start, start.flow > 0)), local, Budget(1)))
+    optimise(tree, arcs, False, budget)
+    plan, _ = tree_arcs(tree, 1)
+    at = np.searchsorted(keys_of(row, col, local.m), keys_of(plan.row, plan.col, local.m))
+    flow[usable[at]] = plan.flow
+    return flow

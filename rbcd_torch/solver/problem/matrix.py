@@ -1,0 +1,70 @@
+"""A problem given by its cost matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._common import checks
+from ..._common.arrays import Floats, Ids, Ints
+from ..._common.budget import Budget
+from .. import route
+from ..costs.base import Costs
+from ..costs.matrix import MatrixCosts
+from ..kernels.distances import extremes
+from ..kernels.matrices import gather
+from .base import Problem
+from .layout import Layout, upright
+
+
+class MatrixProblem(Problem):
+    def __init__(self, C: Any, a: Any, b: Any) -> None:
+        self._given = matrix = checks.check_matrix(C)
+        super().__init__(len(matrix), matrix.shape[1], a, b)
+        least, most = extremes(matrix.reshape(-1))
+        if math.isnan(least) and len(self.live_rows) * len(self.live_cols) < matrix.size:
+            self._given = matrix = self._without_padding(matrix)
+            least, most = extremes(matrix.reshape(-1))
+        self.forbids = math.isnan(least)
+        if self.forbids:
+            allowed = np.where(matrix == math.inf, 0.0, matrix)
+            checks.refuse_not_finite("C", allowed)
+            least, most = extremes(allowed.reshape(-1))
+        size = max(abs(least), abs(most))
+        if size > 2.0**900 or 0 < size < 2.0**-500:
+            self.length = 2.0**128 if size > 1 else 2.0**-600
+            matrix, size = matrix / self.length, size / self.length
+        if self.forbids:
+            # Dearer than any cycle of finite costs, so a plan uses as little of these as it can.
+            matrix = np.minimum(matrix, 4 * min(self.n, self.m) * (size or 1.0))
+        self._matrix = matrix
+
+    def _without_padding(self, matrix: Floats) -> Floats:
+        """The lines without weight may hold anything. The largest cost stands in for it."""
+        rows, cols = (shares > 0 for shares in self.shares)
+        junk = ~(matrix > -math.inf) & ~np.outer(rows, cols)
+        self.blank = np.flatnonzero(np.append(junk[:, cols].any(1), junk[rows].any(0)))
+        return np.where(junk, matrix.max(where=np.isfinite(matrix), initial=0), matrix)
+
+    def layout(self, budget: Budget) -> Layout:
+        layout = upright(self.plain_layout())
+        if self.forbids or route.order(len(layout.rows.nodes), None, False) == "given":
+            return layout
+        return self._ordered_by_costs(layout, budget)
+
+    def costs(self, layout: Layout) -> Costs:
+        rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)
+        whole = (len(rows), len(cols)) == (self.n, self.m) and not layout.clustered
+        matrix = self._matrix if whole else self.block(rows, cols)
+        return MatrixCosts(matrix.T.copy() if layout.swapped else matrix, layout.clustered)
+
+    def block(self, rows: Ids, cols: Ids) -> Floats:
+        out = np.empty((len(rows), len(cols)))
+        gather(self._matrix, rows, cols, out)
+        return out
+
+    def pairs(self, row: Ints, col: Ints) -> Floats:
+        return self._matrix[row, col]
+
+    def is_forbidden(self, row: Ints, col: Ints) -> bool:
+        return self.forbids and bool((self._given[row, col] == math.inf).any())

@@ -1,0 +1,83 @@
+"""Rounding a nearly feasible plan onto its marginals."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ..._common import checks
+from ..._common.arrays import Floats
+from ..._common.eager import uncompiled
+from ..kernels.plans import Plan
+from .base import Problem
+from .layout import Layout
+from .sides import shares_of
+
+
+def _checked(name: str, plan: Any) -> Any:
+    """`plan` as a dense array or a COO array, of finite nonnegative floats."""
+    if scipy.sparse.issparse(plan):
+        plan = scipy.sparse.coo_array(plan, copy=True)
+        plan.data = entries = checks.real_array(name, plan.data)
+    else:
+        plan = entries = checks.real_array(name, plan)
+    if plan.ndim != 2:
+        raise ValueError(f"{name} must be a plan of shape (n, m), not {plan.shape}")
+    checks.refuse_not_finite(name, entries)
+    if entries.min(initial=0) < -1e-9 * entries.max(initial=0):
+        raise ValueError(f"{name} has a negative entry, {entries.min():g}")
+    return plan.maximum(0).tocoo() if scipy.sparse.issparse(plan) else np.maximum(plan, 0)
+
+
+def _shrunk(plan: Any, a: Floats, b: Floats) -> Any:
+    """Scale down the rows that send too much, and then the columns that receive too much."""
+    sent = plan.sum(axis=1)
+    plan = plan * np.divide(a, sent, out=np.ones_like(a), where=sent > a)[:, None]
+    received = plan.sum(axis=0)
+    return plan * np.divide(b, received, out=np.ones_like(b), where=received > b)
+
+
+@uncompiled
+def round_plan(
+    plan: ArrayLike | scipy.sparse.sparray, a: ArrayLike | None = None, b: ArrayLike | None = None
+) -> Floats:
+    """A dense plan with marginals `a` and `b` (uniform by default), close to `plan`.
+
+    This is Algorithm 2 of Altschuler, Weed and Rigollet (2017): shrink what is too heavy, and add
+    the product of what is then missing. In the 1-norm, the plan moves by at most twice the error
+    of its marginals.
+    """
+    checked = _checked("plan", plan)
+    n, m = checked.shape
+    checks.check_size("plan", min(n, m))
+    checks.check_memory("a dense plan", 24 * n * m, "Pass the sparse plan as init= instead.")
+    given = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
+    total = checks.common_total(a, b)
+    rows, cols = shares_of(given[0], n) * total, shares_of(given[1], m) * total
+    dense = _shrunk(checked.toarray() if scipy.sparse.issparse(checked) else checked, rows, cols)
+    unsent, unmet = np.maximum(rows - dense.sum(1), 0), np.maximum(cols - dense.sum(0), 0)
+    return dense + np.outer(unsent / (unsent.sum() or 1.0), unmet)
+
+
+def read_plan(init: Any, problem: Problem, layout: Layout, mass: float) -> Plan:
+    """A user's plan in the solver's nodes and units, shrunk to fit within the marginals."""
+    plan = _checked("init", init)
+    if plan.shape != (problem.n, problem.m):
+        raise ValueError(f"init must have shape {(problem.n, problem.m)}, not {plan.shape}")
+    a, b = problem.shares
+    plan = plan / mass
+    error = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()
+    if error > 0.5:
+        raise ValueError(
+            f"init is not a plan for a and b: its marginals are off by {error:.0%} of the total "
+            "mass. Normalise it, or make it feasible with round_plan."
+        )
+    plan = scipy.sparse.coo_array(_shrunk(plan, a, b))
+    plan.eliminate_zeros()
+    ends = []
+    for side, index in zip(layout.sides, layout.facing(plan.row, plan.col), strict=True):
+        node = np.zeros(max(plan.shape), np.uint32)
+        node[side.atoms] = side.node_of_atom
+        ends.append(node[index])
+    return Plan(ends[0], ends[1], np.rint(plan.data * layout.total).astype(np.int64))

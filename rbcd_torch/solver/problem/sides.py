@@ -1,0 +1,101 @@
+"""How one side's points become the solver's nodes: dropped, merged, ordered and given masses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints, ids, where
+from ..._common.budget import Budget
+from ..kernels.order import group_equal, split_cells
+
+
+class Side(NamedTuple):
+    """Atoms are the points of positive weight. A node is one atom, or a run of equal ones."""
+
+    atoms: Ids  # The user's index of each atom.
+    mass: Ints  # Of each atom.
+    first: Ints | None  # The first atom of each node, if any are merged.
+
+    @property
+    def nodes(self) -> Ids:
+        return self.atoms if self.first is None else self.atoms[self.first]
+
+    @property
+    def node_mass(self) -> Ints:
+        return self.mass if self.first is None else np.add.reduceat(self.mass, self.first)
+
+    @property
+    def node_of_atom(self) -> Ids:
+        if self.first is None:
+            return ids(len(self.atoms))
+        return np.repeat(ids(len(self.first)), np.diff(self.first, append=len(self.atoms)))
+
+
+def shares_of(weights: Floats | None, count: int) -> Floats:
+    if weights is None:
+        return np.full(count, 1 / count)
+    scaled = weights / weights.max()
+    return scaled / scaled.sum()
+
+
+def total_mass(n: int, m: int) -> int:
+    """About 2⁶¹ and a multiple of n and m, so that uniform weights are exact."""
+    return n * m << 61 - (n * m).bit_length()
+
+
+def atoms_of(weights: Floats | None, count: int) -> Ids:
+    return ids(count) if weights is None else where(weights)
+
+
+def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
+    """Integer masses. However light an atom is, it gets one unit, and so a place in the plan."""
+    if weights is None or (weights := weights[atoms]).min() == weights.max():
+        return np.full(len(atoms), total // len(atoms), np.int64)
+    mass = np.maximum(np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64), 1)
+    mass[mass.argmax()] += total - mass.sum()
+    return mass
+
+
+def rows_of(points: Floats, which: Ids) -> Floats:
+    """`points[which]`, which is spared the copy if it takes every row in order."""
+    if points.size > 1 << 14 and len(which) == len(points) and (which[1:] > which[:-1]).all():
+        return points
+    return points.take(which, axis=0)
+
+
+def merged(side: Side, points: Floats) -> Side:
+    """Merge equal points, if some recur so often that they would crowd out a row's best arcs."""
+    points = rows_of(points, side.atoms)
+    group = np.empty(len(points), np.uint32)
+    count, largest = group_equal(points, points.view(np.int64), group)
+    if largest <= 8:
+        return side
+    order = np.argsort(group, kind="stable")
+    first = np.searchsorted(group[order], ids(count))
+    return Side(side.atoms[order], side.mass[order], first)
+
+
+def still_merged(side: Side, points: Floats) -> bool:
+    return side.first is None or np.array_equal(
+        points[side.atoms], points[side.nodes[side.node_of_atom]]
+    )
+
+
+def reordered(side: Side, order: np.ndarray) -> Side:
+    """The side with its nodes in the given order."""
+    if side.first is None:
+        return Side(side.atoms.take(order), side.mass.take(order), None)
+    sizes = np.diff(side.first, append=len(side.atoms))[order]
+    first = np.cumsum(sizes) - sizes
+    atoms = np.arange(len(side.atoms)) + np.repeat(side.first[order] - first, sizes)
+    return Side(side.atoms[atoms], side.mass[atoms], first)
+
+
+def kd_order(points: Floats, stretch: Floats, budget: Budget) -> Ids:
+    """An order in which every aligned run of 2, 4, 8, ... points is a cell of a k-d tree."""
+    order, size = ids(len(points)), 1 << (len(points) - 1).bit_length()
+    while size > 2 and not budget.expired():
+        smallest = size // 2 if len(points) > 100_000 else 2
+        split_cells(points, stretch, order, size, smallest)
+        size = smallest
+    return order

@@ -1,0 +1,54 @@
+"""The start for weighted points that have no neighbours to group."""
+
+import numpy as np
+
+from ..._common.arrays import Floats, ids
+from ..._common.budget import Budget
+from .. import route
+from ..costs.base import Costs
+from ..descent.basis import Basis, plant
+from ..descent.plans import Masses, greedy
+from ..kernels.simplex import Arcs
+
+
+def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
+    """A v under which every column is some row's best."""
+    rows, hint = ids(costs.n), np.zeros(costs.n, np.uint32)
+    scan = costs.scan(np.zeros(costs.m), np.zeros(costs.m, np.uint32))
+    u = costs.ask(scan, rows, np.full(costs.n, np.inf), 1, budget).least
+    return costs.transform(rows, u, hint, budget)
+
+
+def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
+    """Fill each row's best arcs, the most promising first."""
+    v, partner = _reduced_duals(costs, budget), np.zeros(costs.m, np.uint32)
+    for round_ in range(3 if costs.n > route.COARSEST else 1):
+        pool = costs.best(costs.scan(v, partner), ids(costs.n), budget)
+        steps = 15 if costs.n > route.COARSEST else 1
+        v, promise = _balanced(pool, masses, v, 0.2 * 0.7**round_, steps)
+        if budget.expired():
+            break
+    order = np.argsort(-promise)
+    plan = greedy(pool.row[order], pool.col[order], masses)
+    return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
+
+
+def _balanced(
+    pool: Arcs, masses: Masses, v: Floats, blur: float, steps: int
+) -> tuple[Floats, Floats]:
+    """A better v, from over-relaxed Sinkhorn steps on the pool, and how full each arc then is.
+
+    Every row has equally many arcs, best first. `blur` is relative to their typical spread.
+    """
+    supply, demand = masses.supply / masses.total, masses.demand / masses.total
+    col = pool.col.astype(np.intp).reshape(len(supply), -1)
+    excess = pool.cost.reshape(col.shape) - v[col]
+    excess = excess - excess.min(1, keepdims=True)
+    epsilon = max(blur * float(np.median(excess[:, -1])), 1e-300)
+    gibbs, scaling = np.exp(-np.minimum(excess, 50 * epsilon) / epsilon), np.ones(len(demand))
+    for _ in range(steps):
+        flow = gibbs * scaling[col]
+        flow *= (supply / flow.sum(1))[:, None]
+        received = np.bincount(col.ravel(), flow.ravel(), len(demand)) + 1e-3 * demand
+        scaling = np.clip(scaling * (demand / received) ** 1.3, 1e-3, 1e3)
+    return v + epsilon * np.log(scaling), (flow / np.minimum(supply[:, None], demand[col])).ravel()

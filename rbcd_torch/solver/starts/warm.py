@@ -1,0 +1,170 @@
+"""Warm starts: what a solve leaves behind, and how much of it the next one can use.
+
+| The new problem has                    | It reuses                             |
+| the same samples, moved a little       | the layout, the tree and the pool     |
+| the same samples, with nearby weights  | the layout, the tree's arcs, the pool |
+| the same samples, reshuffled           | the duals, through a c-transform      |
+
+Fresh samples start cold. Old duals carry the old sample's noise, which costs more to remove than
+a whole coarse-to-fine solve.
+
+All of these are guesses that the descent then checks, so none can change the value.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, copied
+from ..._common.budget import Budget
+from .. import route
+from ..costs.base import Costs
+from ..costs.indexed import IndexedCosts
+from ..descent.basis import Basis, plant, tree_arcs
+from ..descent.plans import greedy
+from ..kernels.order import sketch
+from ..kernels.simplex import count_improving
+from ..kernels.tree import Tree, compute_potentials
+from ..problem.base import Problem
+from ..problem.cloud import CloudProblem
+from ..problem.layout import Layout
+from ..problem.sides import masses_of, still_merged
+from .matched import matched_start, rematch
+
+
+class Warm(NamedTuple):
+    """Never written to, so that threads and copies can share it."""
+
+    shape: tuple[int, ...]
+    a: Floats | None
+    b: Floats | None
+    layout: Layout
+    tree: Tree
+    pool: tuple[Ids, Ids] | None
+    first_sketch: Floats  # From when the layout was made.
+    last_sketch: Floats
+    points: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
+
+
+def _shape(problem: Problem) -> tuple[int, ...]:
+    d = problem.x.shape[1] if isinstance(problem, CloudProblem) else 0
+    return problem.n, problem.m, d
+
+
+def sketch_of(problem: Problem, layout: Layout) -> Floats:
+    """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
+    if not isinstance(problem, CloudProblem):
+        return np.empty(0)
+    out = np.empty((2, 16, min(problem.x.shape[1], 64)))
+    x, y = layout.facing(problem.x, problem.y)
+    sketch(x, layout.rows.atoms, out[0])
+    sketch(y, layout.cols.atoms, out[1])
+    return out
+
+
+def remember(
+    problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None, seen: Floats | None
+) -> Warm | None:
+    """`seen` is the sketch in the earlier layout."""
+    if problem.is_small_assignment or layout.monotone:
+        return None  # These are solved faster than they are resumed.
+    if earlier is not None and seen is not None and earlier.layout.rows.atoms is layout.rows.atoms:
+        first, last = earlier.first_sketch, seen
+    else:
+        first = last = sketch_of(problem, layout)
+    a, b = (None if weights is None else weights.copy() for weights in (problem.a, problem.b))
+    pool = None if basis.pool is None else (basis.pool.row, basis.pool.col)
+    costs, points = basis.costs, None
+    if isinstance(costs, IndexedCosts):
+        points = (costs.x, costs.y, basis.u)
+    return Warm(_shape(problem), a, b, layout, basis.tree, pool, first, last, points)
+
+
+def _same(new: Floats | None, old: Floats | None) -> bool:
+    return new is old if new is None or old is None else np.array_equal(new, old)
+
+
+def recognise(problem: Problem, warm: Warm | None) -> Floats | None:
+    """The problem's sketch in the old layout, if it has the old shape."""
+    if warm is None or warm.shape != _shape(problem):
+        return None
+    return sketch_of(problem, warm.layout)
+
+
+def resume(
+    problem: Problem, warm: Warm, now: Floats, budget: Budget
+) -> tuple[Layout, Basis] | None:
+    """Go on from the old tree, if these are the old samples and it is still a good one."""
+    layout = warm.layout
+    if isinstance(problem, CloudProblem):
+        spacing = problem.n ** (-1 / problem.x.shape[1])
+        if np.square(now - warm.last_sketch).sum() > (route.STRIDE * spacing) ** 2:
+            return None
+        if np.square(now - warm.first_sketch).sum() > route.DEFORMED:
+            return None
+        if not all(map(still_merged, layout.sides, layout.facing(problem.x, problem.y))):
+            return None
+    same_weights = _same(problem.a, warm.a) and _same(problem.b, warm.b)
+    if not same_weights:
+        if (reweighed := _reweighed(problem, layout)) is None:
+            return None
+        layout = reweighed
+    costs = problem.costs(layout)
+    tree = _repriced(warm.tree, costs)
+    pool = None if warm.pool is None else costs.arcs(*warm.pool)
+    if pool is not None and count_improving(tree, pool) > route.STALE * len(pool.row):
+        return None
+    if not same_weights:
+        plan, nodes = tree_arcs(tree, 0)
+        leaves_first = np.argsort(tree.depth[nodes], kind="stable")[::-1]
+        plan = greedy(plan.row[leaves_first], plan.col[leaves_first], layout.masses)
+        tree = plant(costs, plan, -tree.potential[costs.n : -1])
+    return layout, Basis(costs, layout.masses, tree, pool, budget).relax().begun_by("warm")
+
+
+def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
+    """The layout with the new weights, if the same points are empty and little mass has moved."""
+    sides = []
+    weights = layout.facing(problem.a, problem.b)
+    live = layout.facing(problem.live_rows, problem.live_cols)
+    for side, new, atoms in zip(layout.sides, weights, live, strict=True):
+        if not np.array_equal(np.sort(side.atoms), atoms):
+            return None
+        mass = masses_of(new, side.atoms, layout.total)
+        if np.abs(mass - side.mass).sum() > route.REWEIGHED * layout.total:
+            return None
+        sides.append(side._replace(mass=mass))
+    return layout._replace(rows=sides[0], cols=sides[1])
+
+
+def _repriced(old: Tree, costs: Costs) -> Tree:
+    tree = copied(old)
+    plan, nodes = tree_arcs(tree, 0)
+    tree.cost.put(nodes, costs.pairs(plan.row, plan.col))
+    compute_potentials(tree)
+    return tree
+
+
+def carry_duals(costs: Costs, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
+    """Start a matching from the old duals, if these are the old samples in another order."""
+    if not (isinstance(costs, IndexedCosts) and warm.points is not None):
+        return None
+    x, y, u = warm.points
+    if not (_same_set(costs.y, y) and _same_set(costs.x, x) and layout.masses.is_assignment):
+        return None
+    plan, _ = tree_arcs(warm.tree, 1)
+    if len(plan.row) != costs.n or not warm.layout.masses.is_assignment:
+        return None
+    col = np.empty(costs.n, np.uint32)
+    col[plan.row] = plan.col
+    v = costs.transform_from(x, u, col, budget)
+    basis = matched_start(costs, layout.masses, *rematch(costs, col, v, budget), budget)
+    return basis.begun_by("warm duals")
+
+
+def _same_set(new: Floats, old: Floats) -> bool:
+    """Whether each axis has the same quantiles, to well within a fresh sample's error."""
+    return new.shape == old.shape and all(
+        np.abs(np.sort(ours) - np.sort(theirs)).mean() <= 0.2 * ours.std() / len(ours) ** 0.5
+        for ours, theirs in zip(new.T, old.T, strict=True)
+    )

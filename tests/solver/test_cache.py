@@ -1,0 +1,57 @@
+"""Compiled kernels on disk."""
+
+import shutil
+
+import pytest
+
+from ..conftest import ROOT
+
+# `weighted_sum` is in plans.py, and holds a copy of `add_exactly` from tree.py.
+SUM = (
+    "import numpy as np; from rbcd_torch.solver.kernels.plans import weighted_sum;"
+    "print(weighted_sum(np.ones(3), np.ones(3)))"
+)
+FULL_QUOTA = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
+
+
+@pytest.fixture
+def kernels(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "rbcd_torch", tmp_path / "rbcd_torch", ignore=ignore)
+    return tmp_path / "rbcd_torch" / "solver" / "kernels"
+
+
+def test_a_changed_helper_reaches_kernels_in_other_files(python, kernels, tmp_path):
+    def run(script):
+        return python("-c", script, cwd=tmp_path, NUMBA_CACHE_DIR="")
+
+    (kernels / "__pycache__").mkdir()
+    (kernels / "__pycache__" / "plans.weighted_sum-79.py311.nbi").write_text("of an old release")
+    assert run(SUM).startswith("3.0")
+    assert run(SUM) == "3.0\n"
+    source = (kernels / "tree.py").read_text("utf-8")
+    (kernels / "tree.py").write_text(source.replace("return result,", "return 7.0,"), "utf-8")
+    assert run(FULL_QUOTA + SUM).startswith("7.0")
+    assert run(SUM).startswith("7.0")
+    (cached,) = (kernels / "__pycache__").glob("*.nb[ic]")
+    cached.write_bytes(cached.read_bytes()[:100])
+    assert run(SUM).startswith("7.0")
+
+
+def test_it_runs_and_announces_compiling_where_no_cache_can_be_written(python, kernels, tmp_path):
+    # A file in the place of each cache folder stops even root.
+    blocked = kernels / "__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    printed = python("-c", SUM, cwd=tmp_path, **homes)
+    assert printed.startswith("3.0")
+    assert printed.count("compiling the solver") == 1
+
+
+def test_importing_loads_no_optional_library_and_later_processes_use_the_cache(python):
+    script = (
+        "import sys, rbcd_torch; print(rbcd_torch.solve([[0, 1], [1, 2.5]]).value);"
+        "print({'pytorch_lightning', 'matplotlib', 'highspy'} & set(sys.modules))"
+    )
+    python("-c", script)
+    assert python("-c", script).split() == ["1.0", "set()"]

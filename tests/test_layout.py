@@ -1,0 +1,33 @@
+"""Imports point one way."""
+
+import ast
+from importlib.util import resolve_name
+
+import pytest
+
+from .conftest import ROOT
+
+#: Each may import those after it.
+LAYERS = "loss solver.starts solver.problem solver.descent solver.costs solver.kernels _common"
+
+
+def imported_by(folder):
+    package = f"rbcd_torch.{folder}"
+    for path in (ROOT / package.replace(".", "/")).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                yield from (f"{module}.{name.name}" for name in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS.split())
+def test_a_folder_uses_only_those_below_it(layer):
+    above = ["deep_particle", *LAYERS.partition(layer)[0].split()]
+    names = list(imported_by(layer))
+    assert names
+    assert [n for n in names if n.startswith(tuple(f"rbcd_torch.{a}." for a in above))] == []
+
+
+def test_the_application_uses_public_names_only():
+    private = ("rbcd_torch.solver", "rbcd_torch.loss")
+    assert [name for name in imported_by("deep_particle") if name.startswith(private)] == []

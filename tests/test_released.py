@@ -1,0 +1,119 @@
+"""What was written against a released main, or stored by one, keeps working."""
+
+import argparse
+import importlib
+import inspect
+import json
+import pickle
+import pickletools
+from functools import reduce
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.certificate import cost_matrix, verify
+from rbcd_torch import SolverOptions, solve, solve_lp, solve_sample
+from rbcd_torch.deep_particle import Settings, cli, read_particles
+from rbcd_torch.solver.options import DEFAULTS
+
+from .conftest import ROOT
+from .references import by_pot
+
+STORED = ROOT / "tests" / "released"
+INTERFACE = json.loads((STORED / "interface.json").read_text())
+INPUTS = np.load(STORED / "inputs.npz")
+X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
+
+
+def stored(name):
+    if name.endswith(".pt"):
+        return torch.load(STORED / name, weights_only=False)
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture(params=["as stored", "pickled again"])
+def load(request):
+    return (
+        stored if request.param == "as stored" else lambda n: pickle.loads(pickle.dumps(stored(n)))
+    )
+
+
+@pytest.mark.parametrize("name", INTERFACE["signatures"])
+def test_a_released_signature_still_takes_its_arguments(name):
+    module, _, path = name.partition(":")
+    now = inspect.signature(reduce(getattr, path.split("."), importlib.import_module(module)))
+    public = [p for p in now.parameters.values() if not p.name.startswith("_")]
+    released = INTERFACE["signatures"][name]
+    for at, (argument, kind, default) in enumerate(released):
+        found = now.parameters[argument]
+        assert found.kind.name == kind
+        assert kind != "POSITIONAL_OR_KEYWORD" or public[at] is found
+        assert default in (None, repr(found.default))
+    added = [p for p in public if p.name not in [entry[0] for entry in released]]
+    assert all(p.default is not p.empty for p in added)
+
+
+def test_released_flags_and_solver_options_remain():
+    (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name, flags in INTERFACE["flags"].items():
+        assert set(flags) <= set(commands.choices[name]._option_string_actions)
+    assert INTERFACE["solver_options"].items() <= vars(DEFAULTS).items()
+    assert SolverOptions.__annotations__.keys() == vars(DEFAULTS).keys()
+
+
+def test_stored_losses_keep_their_settings(load):
+    x, y = torch.from_numpy(X), torch.from_numpy(Y)
+    loss = load("w2_loss")
+    assert repr(loss) == "W2Loss(squared=True, period=3.0, max_iter=1000)"
+    assert loss(x, y).item() == pytest.approx(by_pot(cost_matrix(X, Y, 2, 3.0)))
+    loss, batch = load("wasserstein_loss"), x[:30].expand(2, 30, 2)
+    assert "warm_start=False, nan_policy='propagate'" in repr(loss)
+    expected = 2 * by_pot(cost_matrix(X[:30], Y[:20], 1), A)
+    assert loss(batch, y[:20], A).item() == pytest.approx(expected)
+    assert load("model.pt")["loss"](x, y).item() == pytest.approx(by_pot(cost_matrix(X, Y)) ** 0.5)
+
+
+@pytest.mark.parametrize("name", ["solution", "weighted_solution", "matrix_solution"])
+def test_a_stored_solution_is_whole_and_starts_the_next_solve(load, name):
+    x, y, a = (X, Y, None) if name == "solution" else (X[:30], Y[:20], A)
+    old = load(name)
+    verify(old, cost_matrix(x, y), a)
+    assert old.history[-1].cost == pytest.approx(old.value)
+    for moved in (x, x + 1e-3 * x[::-1]):
+        C = cost_matrix(moved, y)
+        for new in (solve(C, a, init=old), solve_sample(moved, y, a, init=old)):
+            verify(new, C, a)
+            assert new.route.startswith("start: stored")
+    verify(solve_sample(X[:9], Y, init=old), cost_matrix(X[:9], Y))
+
+
+def test_other_stored_objects_are_whole(load):
+    program = load("lp_solution")
+    assert program.value == pytest.approx(solve_lp(INPUTS["c"], INPUTS["A"], INPUTS["b"]).value)
+    np.testing.assert_allclose(INPUTS["A"] @ program.x, INPUTS["b"])
+    settings = load("settings")
+    assert isinstance(settings, Settings)
+    assert (settings.seed, settings.steps, settings.learning_rate) == (3, 300, 1e-3)
+    others = load("others")
+    assert (others["flow"].dim, others["speed"].lam, len(others["dataset"].x)) == (2, 2, 5)
+    assert others["simulation"].particles.shape == (10, 2)
+    assert next(iter(others["data"].train_dataloader()))[2].shape == (1, 10, 2)
+    expected = read_particles(STORED / "run" / "sample.npz")
+    found = load("deep_particle.pt").sample(0.1, len(expected), 0)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_new_pickles_name_public_classes_only():
+    things = [stored(path.name.removesuffix(".pickle")) for path in STORED.glob("*.p[it]*")]
+    content = pickle.dumps([*things, solve_sample(X, Y)], protocol=2)
+    named = {text for code, text, _ in pickletools.genops(content) if code.name == "GLOBAL"}
+    ours = [text.split() for text in named if text.startswith("rbcd_torch")]
+    assert len(ours) > 10
+    assert [f"{m}:{n}" for m, n in ours if f"{m}:{n}" not in INTERFACE["signatures"]] == []
+
+
+def test_a_pickle_of_a_later_format_is_named():
+    solution = solve([[1]])
+    with pytest.raises(ValueError, match="Upgrade"):
+        solution.__setstate__(solution.__getstate__() | {"format_version": 99})
