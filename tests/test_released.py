@@ -34,9 +34,9 @@ def stored(name):
 
 @pytest.fixture(params=["as stored", "pickled again"])
 def load(request):
-    return (
-        stored if request.param == "as stored" else lambda n: pickle.loads(pickle.dumps(stored(n)))
-    )
+    if request.param == "as stored":
+        return stored
+    return lambda name: pickle.loads(pickle.dumps(stored(name)))
 
 
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
