@@ -1,11 +1,14 @@
-"""What one solve may spend: time, and threads."""
+"""What one solve may spend: time, threads, and memory for a table."""
 
+import contextlib
+import functools
 import math
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -35,7 +38,17 @@ class Budget:
     def __init__(self, threads: int, cancelled: threading.Event | None = None) -> None:
         self.threads = threads
         self.deadline = math.inf
+        self.room = 0  # Bytes.
         self._cancelled = cancelled
+        self._rivals = 1  # The solves that run at once, and so share the memory.
+
+    def limit_memory(self, share: float) -> None:
+        self.room = int(share * machine_memory()) // self._rivals
+
+    def _part(self, cancelled: threading.Event, count: int) -> "Budget":
+        part = Budget(1, cancelled)
+        part.deadline, part.room, part._rivals = self.deadline, self.room // count, count
+        return part
 
     def limit_time(self, seconds: float | None) -> None:
         self.deadline = math.inf if seconds is None else time.perf_counter() + seconds
@@ -62,9 +75,10 @@ class Budget:
             drain(self)
         else:
             cancelled = threading.Event()
-            futures = [_workers.submit(drain, Budget(1, cancelled)) for _ in range(helpers)]
+            own, *others = (self._part(cancelled, helpers + 1) for _ in range(helpers + 1))
+            futures = [_workers.submit(drain, budget) for budget in others]
             try:
-                drain(Budget(1, cancelled))
+                drain(own)
                 for future in futures:
                     if not future.cancel():
                         future.result()
@@ -79,3 +93,16 @@ def available_threads() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@functools.cache
+def machine_memory() -> int:
+    """The bytes of the machine, or of this process's container if that has fewer."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows
+        memory = 16 << 30
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
+    return memory

@@ -1,7 +1,6 @@
 """Input checks. Each error names the argument and the cause."""
 
 import math
-import os
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NoReturn
@@ -11,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .arrays import Floats
+from .budget import machine_memory
 
 MAX_POINTS = 10_000_000
 MAX_POWER = 100
@@ -165,10 +165,7 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 def check_memory(what: str, size: int, advice: str) -> None:
     """Refuse at once an allocation of over half the machine's memory."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
-        memory = 16 << 30
+    memory = machine_memory()
     if size > memory // 2:
         raise ValueError(
             f"{what} needs {size / 1e9:,.1f} GB of memory, over half of this machine's "

@@ -49,6 +49,8 @@ def solve(
         callback: Gets each `Step`, and stops the run by returning True.
         progress: Show a progress bar.
         threads: At most this many threads. The default is one for each core.
+        table_memory: The share of the machine's memory that costs between points may be kept in
+            (1/8). Rows beyond it are computed again whenever they are needed.
     """
     options = read_options(solver_options)
     return _solve(MatrixProblem(C, a, b), options, common_total(a, b))

@@ -28,6 +28,7 @@ class SolverOptions(TypedDict, total=False):
     callback: Callable[[Step], object] | None
     progress: bool
     threads: int | None
+    table_memory: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Options:
     callback: Callable[[Step], object] | None = None
     progress: bool = False
     threads: int | None = None
+    table_memory: float = 0.125
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("arbcd", "rbcd-sdb", "rbcd-db", "rbcd0"))
@@ -58,8 +60,9 @@ class Options:
         for name, least in (("block_size", 1), ("max_iter", 0), ("seed", 0), ("threads", 1)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
-        if not (is_real(self.band_probability) and 0 <= self.band_probability <= 1):
-            raise ValueError(f"band_probability must be from 0 to 1, not {self.band_probability!r}")
+        for name in ("band_probability", "table_memory"):
+            if not (is_real(share := getattr(self, name)) and 0 <= share <= 1):
+                raise ValueError(f"{name} must be from 0 to 1, not {share!r}")
         for name, value in (("rtol", self.rtol), ("time_limit", self.time_limit)):
             if value is not None and not (is_real(value) and value >= 0):
                 raise ValueError(f"{name} must be a number of at least 0, not {value!r}")

@@ -7,21 +7,28 @@ a start come back here for their own routes.
 from typing import Literal, NamedTuple
 
 Order = Literal["given", "cells", "hidden cells"]
-Start = Literal["sorted", "dense matching", "matching by levels", "coarse to fine", "greedy"]
-Pricing = Literal["matrix", "rows", "index", "line", "products"]
+Start = Literal[
+    "sorted", "dense matching", "auction", "matching by levels", "coarse to fine", "greedy"
+]
+Pricing = Literal["matrix", "rows", "index", "line", "circle", "products"]
 
-#: Up to this many points, a matching on the whole matrix beats ordering them and the levels.
+#: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
 #: Up to this many, a weighted problem is solved faster than a coarser one would help it.
 COARSEST = 128
-#: Up to this dimension, boxes prune well and neighbours can stand in for one another.
+#: Up to this dimension, neighbours can stand in for one another however few the points are.
 LOW_DIMENSION = 5
-#: The index repays its set-up from this many pairs on.
-INDEX_PAIRS = 1 << 16
-#: Float32 products repay theirs from this many pairs times dimensions on.
+#: In the plane, the index repays its set-up from this many points a side on. Each further dimension
+#: makes its boxes prune less, and multiplies the number by this much.
+INDEX_SIZE, INDEX_GROWTH = 256, 2.0
+#: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
-#: The most points a side for which all costs are kept, in 8 MB of float64 or 16 MB of products.
-TABLE_SIZE, PRODUCT_TABLE_SIZE = 1024, 2048
+#: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
+DOUBTFUL = 1 / 16
+#: The rows in the smallest blocks, whose trees fit in the fastest cache.
+FIRST_BLOCK = 512
+#: Blocks repay cutting out once the pool has this many improving arcs for each row.
+SWEPT = 0.25
 #: Below this many points a solve is mostly Python, and threads would only fight over the GIL.
 THREADED_SIZE = 200
 
@@ -49,8 +56,13 @@ def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
 
 
 def keeps_singles(n: int, m: int, d: int) -> bool:
-    """A small batch of images takes longer to widen than to match, so the kernels widen on load."""
-    return is_small_assignment(n, m, True) and d > DENSE_SIZE
+    """A batch of images takes longer to widen than to match, so the kernels widen on load."""
+    return n == m and d > 256
+
+
+def sorts(d: int, p: float, periodic: bool) -> bool:
+    """On a circle, only W1 has a closed form for where to cut it."""
+    return d == 1 and (p == 1 or not periodic)
 
 
 def seeks_line(n: int, p: float) -> bool:
@@ -58,33 +70,63 @@ def seeks_line(n: int, p: float) -> bool:
     return p == 2 and n > DENSE_SIZE
 
 
-def order(n: int, d: int | None, periodic: bool) -> Order:
+def _is_indexed(n: int, m: int, d: int) -> bool:
+    return d < 20 and n * m > (INDEX_SIZE * INDEX_GROWTH ** (max(d, 2) - 2)) ** 2
+
+
+def order(n: int, m: int, d: int | None, assignment: bool) -> Order:
     """`d` is None for a matrix. Cells come from the points, or from coordinates behind costs."""
-    if d is None or (d > LOW_DIMENSION and not periodic):
-        return "hidden cells" if n > DENSE_SIZE else "given"
-    return "cells" if n > COARSEST else "given"
+    if d is not None and _is_indexed(n, m, d):
+        return "cells"
+    if assignment:
+        return "given"  # An auction on the table needs no order.
+    if d is not None and d <= LOW_DIMENSION:
+        return "cells" if n > COARSEST else "given"
+    return "hidden cells" if n > DENSE_SIZE else "given"
 
 
-def pricing(n: int, m: int, d: int, p: float, periodic: bool, sorted_line: bool) -> Pricing:
-    """For points. A matrix is priced by reading it."""
-    if sorted_line:
-        return "line"
-    if p == 2 and (d <= LOW_DIMENSION or periodic):
-        return "index" if n * m > INDEX_PAIRS else "rows"
-    return "products" if p == 2 and n * m * d > PRODUCT_WORK else "rows"
+def pricing(n: int, m: int, d: int, periodic: bool, clustered: bool) -> Pricing:
+    """For points that are not sorted on a line or a circle. A matrix is priced by reading it."""
+    if clustered and _is_indexed(n, m, d):
+        return "index"
+    return "products" if not periodic and n * m * d > PRODUCT_WORK else "rows"
 
 
 def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> Start:
     """`assignment`: all points weigh the same. `clustered`: they are in cells of like points."""
     if min(n, m) == 1:
         return "sorted"
-    if assignment:
-        # Half of the points say little about the rest, so without clusters the levels start later.
-        table = PRODUCT_TABLE_SIZE if priced_by == "products" else TABLE_SIZE
-        dense = n <= (DENSE_SIZE if clustered else table)
-        return "dense matching" if dense else "matching by levels"
-    return "coarse to fine" if clustered and n > COARSEST else "greedy"
+    if not assignment:
+        return "coarse to fine" if clustered and n > COARSEST else "greedy"
+    if n <= DENSE_SIZE:
+        return "dense matching"
+    return "matching by levels" if priced_by == "index" else "auction"
 
 
-def rule(method: str, priced: bool) -> str:
-    return f"{method} with priced arcs" if priced else f"{method} as published"
+def needs_auction(n: int, free: int) -> bool:
+    """Shortest paths cost less for a few free rows, and much more for many."""
+    return free > max(1000, n // 8)
+
+
+def leaves_to_pivots(n: int, free: int) -> bool:
+    """Whether a matching skips its last pricing. On a large tree, even a few pivots cost more."""
+    return free <= 4 and n <= 4096
+
+
+def block_sizes(n: int) -> list[int]:
+    """The rows in a block, for each sweep. The second of each size heals the first one's seams."""
+    sizes, size = [], FIRST_BLOCK
+    while 3 * size <= n:
+        sizes, size = [*sizes, size, size], 4 * size
+    return sizes
+
+
+def pivot_block(nodes: int) -> int:
+    """How many arcs to choose each pivot from. Longer cycles repay a longer search."""
+    return min(max(24, nodes // 150), 3000)
+
+
+def rule(method: str, priced: bool, swept: bool = False) -> str:
+    if not priced:
+        return f"{method} as published"
+    return f"{method} with priced arcs" + " and blocks" * swept

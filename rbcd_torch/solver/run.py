@@ -36,6 +36,7 @@ def run(
 ) -> tuple[Result, Warm | None]:
     """Solve `problem`. `total` is that of the user's weights; `record` keeps a history."""
     budget.limit_time(options.time_limit)
+    budget.limit_memory(options.table_memory)
     if problem.forbids:  # A plan can be close to the optimum in the stand-in costs, yet forbidden.
         options = dataclasses.replace(options, rtol=0.0)
     units = None
@@ -51,7 +52,9 @@ def run(
     rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
     outcome = descend(basis, rule, options, budget, units)
     result = collect(problem, layout, basis, outcome, budget)
-    result.route = Route(basis.start, basis.costs.kind, route.rule(options.method, True))
+    result.route = Route(
+        basis.start, basis.costs.kind, route.rule(options.method, True, basis.swept)
+    )
     return result.checked(), remember(problem, layout, basis, warm, seen)
 
 
@@ -112,7 +115,7 @@ def _start(
     if warm and seen is not None and (resumed := resume(problem, warm, seen, budget)):
         return resumed
     layout = problem.layout(budget)
-    costs, basis = problem.costs(layout), None
+    costs, basis = problem.costs(layout, budget.room), None
     if warm:
         basis = carry_duals(costs, layout, warm, budget)
     elif isinstance(init, Solution):
@@ -126,7 +129,7 @@ def _run_published(
     problem: Problem, options: Options, budget: Budget, total: float, units: Units | None
 ) -> Result:
     layout, init = problem.plain_layout(), options.init
-    costs, masses = problem.costs(layout), layout.masses
+    costs, masses = problem.costs(layout, budget.room), layout.masses
     entries: DenseEntries | SparseEntries
     if init is None or isinstance(init, str):
         entries = DenseEntries(masses)

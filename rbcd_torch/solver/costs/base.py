@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, concatenated, ids, take
+from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.lanes import LANES
+from ..kernels.pools import merge, row_starts
 from ..kernels.ranking import Answer, Query
-from ..kernels.simplex import Arcs, merge
+from ..kernels.tree import Arcs
 
 #: Writes the answer to a query under some fixed v, and returns the number of arcs.
 Scan = Callable[[Query, Answer], int]
@@ -30,12 +31,20 @@ def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     return take(out, slice(merge(new, old, m, width, out)))
 
 
+def starts_of(pool: Arcs, n: int) -> Ints:
+    """Where each row's arcs begin, and then where the last one's end."""
+    start = np.empty(n + 1, np.int64)
+    row_starts(pool.row, start)
+    return start
+
+
 class Table(NamedTuple):
-    """All costs at once: `matrix[i, j] * unit + offset[j]`, up to a constant in each row."""
+    """The costs of the first rows: `matrix[i, j] * unit + offset[j]`, plus a constant in each row."""
 
     matrix: Any  # Its columns may be padded.
     unit: float = 1.0
-    offset: Floats | None = None  # None if the matrix holds the exact costs.
+    offset: Floats | float = 0.0
+    error: Floats | None = None  # About how far each row's entries are off, unless they are exact.
 
 
 class Groups(NamedTuple):
@@ -73,11 +82,7 @@ class Costs(PairCosts):
 
     @abstractmethod
     def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]:
-        """The costs between pairs of rows and groups of columns."""
-
-    @abstractmethod
-    def every_other(self) -> "Costs":
-        """The costs between the even rows and the even columns, of those that have a successor."""
+        """The costs between groups of rows and groups of columns."""
 
     @abstractmethod
     def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
@@ -85,7 +90,18 @@ class Costs(PairCosts):
 
     @abstractmethod
     def table(self, budget: Budget) -> Table:
-        """All costs of a small problem."""
+        """As many rows as may be kept."""
+
+    def lines(self, rows: Ids) -> Any:
+        """Any rows, in the form of the table's."""
+        return self.table(Budget(1)).matrix[rows]
+
+    def thinned(self, stride: int) -> "Costs | None":
+        """The costs between every `stride`-th row and column, if scans are dear without a table."""
+        return None
+
+    def sharpen(self) -> None:  # noqa: B027
+        """The table's error hides too much: go over to exact costs."""
 
     def arcs(self, row: Ids, col: Ids) -> Arcs:
         return Arcs(row, col, self.pairs(row, col))
@@ -105,10 +121,10 @@ class Costs(PairCosts):
         parts = budget.map(answer_from, range(0, len(rows), self.rows_at_once))
         return concatenated(parts)
 
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> Arcs:
-        """The `width` most promising arcs of each of `rows`."""
+    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+        """The `width` most promising arcs of each of `rows`, and a feasible u for those rows."""
         found = self.ask(scan, rows, np.full(len(rows), np.inf), min(self.width, LANES), budget)
-        return self.arcs(found.row, found.col)
+        return self.arcs(found.row, found.col), found.least - 2.0**-46 * np.abs(found.least)
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
         """Check `u[i] + v[j] <= cost` on every pair."""

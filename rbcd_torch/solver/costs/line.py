@@ -1,20 +1,31 @@
-"""Sorted points on a line."""
+"""Sorted points on a line, or for W1 on a circle."""
 
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
-from ..kernels.line import best_on_line
+from .. import route
+from ..kernels.line import best_on_circle, best_on_line
 from ..kernels.ranking import Answer, Query
 from .base import Scan
 from .clouds import CloudCosts
 
 
 class LineCosts(CloudCosts):
-    kind = "line"
+    kind: route.Pricing = "line"
+
+    def _best(self, v: Floats) -> tuple[Ids, Floats]:
+        x, y, period = self.x[:, 0], self.y[:, 0], min(self.metric.period, default=np.inf)
+        best, least = np.zeros(self.n, np.uint32), np.full(self.n, np.inf)
+        if self.metric.p != 1:
+            best_on_line(x, y, self.metric.p, v, best, least)
+            return best, least
+        best_on_circle(-x[::-1], -y[::-1], period, v[::-1].copy(), best, least)
+        best, least = np.uint32(self.m - 1) - best[::-1], least[::-1].copy()
+        best_on_circle(x, y, period, v, best, least)
+        return best, least
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        best, least = np.empty(self.n, np.uint32), np.empty(self.n)
-        best_on_line(self.x[:, 0], self.y[:, 0], self.metric.p, v, best, least)
+        best, least = self._best(v)
 
         def read(query: Query, answer: Answer) -> int:
             np.minimum(least[query.rows], query.limit, out=answer.least)
@@ -24,3 +35,7 @@ class LineCosts(CloudCosts):
 
         self.rows_at_once = self.n
         return read
+
+
+class CircleCosts(LineCosts):
+    kind = "circle"

@@ -37,9 +37,6 @@ class MatrixCosts(Costs):
 
         return MatrixCosts(means, clustered=True), lift
 
-    def every_other(self) -> Costs:
-        return MatrixCosts(self._matrix[:-1:2, :-1:2].copy())
-
     def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         v = np.full(self.m, np.inf)
         column_minima(self._matrix, rows, u, v)

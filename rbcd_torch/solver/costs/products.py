@@ -1,92 +1,120 @@
-"""Squared distances in many dimensions. A float32 product filters, and float64 decides."""
+"""Distances in many dimensions. A float32 product filters, and float64 decides.
+
+With each cloud about centred, a squared distance is `alpha[i] + beta[j] - 2 x[i]·y[j]`. Alpha and
+beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Singles, ids, keys_of, where
+from ..._common.arrays import Floats, Ids, concatenated, ids, take, where
 from ..._common.budget import Budget
 from .. import route
-from ..kernels.distances import PANEL, centre_as_singles, products
 from ..kernels.lanes import LANES
-from ..kernels.ranking import Answer, Query, scan_matrix
+from ..kernels.pools import look_up, note, nothing_known
+from ..kernels.products import DEPTH, PANEL, centre_as_singles, products, to_costs
+from ..kernels.ranking import Answer, Query
+from ..kernels.tree import Arcs
 from .base import Scan, Table, Violations, confirmed, join
-from .clouds import CloudCosts, Metric, packed
+from .clouds import Metric, packed
 from .rows import RowCosts
 
 
-class ProductCosts(CloudCosts):
-    """With each cloud about centred, `cost = alpha[i] + beta[j] - 2 x[i]·y[j]`. Alpha and
-    beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
-    """
+class ProductCosts(RowCosts):
+    kind: route.Pricing = "products"
 
-    kind = "products"
-
-    def __init__(self, x: Floats, y: Floats, metric: Metric, clustered: bool = False) -> None:
-        super().__init__(x, y, metric, clustered)
+    def __init__(self, x: Floats, y: Floats, metric: Metric, room: int, clustered: bool) -> None:
+        super().__init__(x, y, metric, room, clustered)
         d = x.shape[1]
-        self.width = 12 if d <= 256 else 4  # An exact cost reads 2 d numbers.
-        self.rows_at_once = max(4, min(1 << 22, (1 << 31) // d) // self.m)
+        self.width = 12 if d <= 256 else 6  # An exact cost reads 2 d numbers.
+        # After a torch operation its threads spin on the other cores, so share only long work.
+        self.rows_at_once = max(48, min(192 * max(1, (1 << 19) // y.size), (1 << 33) // y.size))
         centres = np.stack([x[:: 1 + self.n // 32].mean(0), y[:: 1 + self.m // 32].mean(0)])
         (x_own, x_other), (y_other, y_own) = _squares_to(x, centres), _squares_to(y, centres)
         x_size, y_size = np.sqrt(x_own.max()) or 1.0, np.sqrt(y_own.max()) or 1.0
-        self._x = np.empty(x.shape, np.float32)
+        self._x = np.empty((self.n, d + LANES * (d % 256 == 0)), np.float32)  # See `_blank`.
         centre_as_singles(x, centres[0], -1 / x_size, self._x)
         self._panels = packed(y, PANEL, np.float32, centres[1], 1 / y_size)
         self._unit = 2 * x_size * y_size
         between = float(np.square(np.subtract(*centres, dtype=np.float64)).sum())
-        single, double = (d + 6) * 2.0**-24 * 1.01, (d + 8) * 2.0**-52
-        x_error = single * y_size / x_size * x_own + double * (x_other + between)
-        y_error = single * x_size / y_size * y_own + double * (y_other + between)
-        underflow = self._unit * d * 2.0**-120
-        self._alpha = x_other - x_error - underflow
-        self._beta, self._offset = y_other - y_error - between, y_other - between
-        self._known = np.full(self.n * self.m, np.nan) if self.n * self.m <= 64 * d else None
+        single, double = (min(d, DEPTH + d / DEPTH) + 6) * 2.0**-24 * 1.01, (d + 8) * 2.0**-52
+        # 2 |x| |y| <= r |x|² + |y|² / r for any r. This one suits the typical points.
+        r = np.sqrt((_typical(y_own) or y_size**2) / (_typical(x_own) or x_size**2))
+        r = min(max(r, 1e-30), 1e30)
+        x_error = single * r * x_own + double * (x_other + between) + self._unit * d * 2.0**-120
+        y_error = single / r * y_own + double * (y_other + between)
+        self._alpha, self._beta = x_other - x_error, y_other - y_error - between
+        # Roundings mostly cancel, so a guess may trust the table well beyond what is proved.
+        self._offset, self._error = y_other - between, (x_error + _typical(y_error)) / 16
+        if metric.p != 2:
+            self._fold_in((x_size + y_size + between**0.5) ** 2)
+        self._exact: RowCosts | None = None
+        self._known = nothing_known(self.n) if d > 256 else None
+
+    def _fold_in(self, largest: float) -> None:
+        """For other powers the table holds the costs themselves, in units of the largest."""
+        p, beta = self.metric.p, np.resize(self._beta, len(self._panels) * PANEL)
+        self._terms = self._alpha / largest, beta / largest, self._unit / largest
+        square = np.maximum(self._alpha + _typical(self._beta), self._error)
+        self._error = square ** (p / 2) * (2 * p * self._error / square + 2.0**-22)
+        self._offset = np.zeros(self.m)
+        self._alpha, self._beta, self._unit = np.zeros(self.n), np.zeros(self.m), largest ** (p / 2)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        """Where the points outweigh a table of all pairs, each cost is computed once."""
         if self._known is None:
             return super().pairs(row, col)
-        keys = keys_of(row, col, self.m)
-        new = np.isnan(self._known[keys])
-        self._known[keys[new]] = super().pairs(row[new], col[new])
-        return self._known[keys]
-
-    def _products(self, rows: Ids, out: Singles | None = None) -> Singles:
-        if out is None:
-            out = np.empty((len(rows), len(self._panels) * PANEL), np.float32)
-        products(self._x, self._panels, rows, out)
+        out = np.empty(len(row))
+        look_up(self._known, row, col, out)
+        if len(new := np.flatnonzero(np.isnan(out))):
+            out[new] = super().pairs(row[new], col[new])
+            note(self._known, row[new], col[new], out[new])
         return out
 
-    def _keep_products(self, budget: Budget) -> None:
-        if self._kept is None and self.n * self.m <= route.PRODUCT_TABLE_SIZE**2:
-            table = np.empty((self.n, len(self._panels) * PANEL), np.float32)
-            # After a torch operation its threads spin on the other cores, so share only long work.
-            count = max(64, (1 << 26) // self.y.size)
-            self._kept = self._filled(table, self._products, count, budget)
+    def _blank(self, count: int) -> Any:
+        """Rows whose length is a large power of two would evict each other from the cache."""
+        width = len(self._panels) * PANEL
+        return np.empty((count, width + LANES * (width % 256 == 0)), np.float32)
+
+    def _write(self, rows: Ids, out: Any) -> None:
+        products(self._x, self._panels, rows, out)
+        if self.metric.p != 2:
+            alpha, beta, unit = self._terms
+            to_costs(out, alpha[rows], beta, unit, self.metric.p)
+
+    def lines(self, rows: Ids) -> Any:
+        return self._exact.lines(rows) if self._exact else super().lines(rows)
 
     def table(self, budget: Budget) -> Table:
-        self._keep_products(budget)
-        return Table(self._kept, self._unit, self._offset)
+        if self._exact:
+            return self._exact.table(budget)
+        return Table(self._keep(budget), self._unit, self._offset, self._error)
+
+    def sharpen(self) -> None:
+        self._kept = None
+        self._exact = self._exact or RowCosts(
+            self.x, self.y, self.metric, self.room, self.clustered
+        )
 
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
-        self._keep_products(budget)
-        return super().ask(scan, rows, limit, k, budget)
+        return (self._exact or super()).ask(scan, rows, limit, k, budget)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        scaled = (v - self._beta) / self._unit
+        rough = super().scan((v - self._beta) / self._unit, partner)
 
         def read(query: Query, answer: Answer) -> int:
-            rows, alpha = query.rows, self._alpha[query.rows]
-            query = Query(rows, (query.limit - alpha) / self._unit, query.k)
-            if self._kept is None:
-                count = scan_matrix(self._products(rows), ids(len(rows)), scaled, query, answer)
-            else:
-                count = scan_matrix(self._kept, rows, scaled, query, answer)
+            if self._exact:
+                return self._exact.scan(v, partner)(query, answer)
+            alpha = self._alpha[query.rows]
+            count = rough(query._replace(limit=(query.limit - alpha) / self._unit), answer)
             answer.least[:] = answer.least * self._unit + alpha
             return count
 
         return read
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
+        if self._exact:
+            return super().violations(scan, u, v, budget)
         found = self.ask(scan, ids(self.n), u, LANES, budget)
         arcs = confirmed(self.arcs(found.row, found.col), u, v)
         lowered = u.copy()
@@ -94,13 +122,33 @@ class ProductCosts(CloudCosts):
         # A row that filled its 16 places may have more pairs that pass the filter.
         full = np.bincount(found.row, minlength=self.n) == LANES
         doubtful = where(full & (lowered == u))
+        full[doubtful] = False
         lowered[full] = np.minimum(found.least, lowered)[full]
         if len(doubtful):
-            exact = RowCosts(self.x, self.y, self.metric)
-            found = exact.ask(exact.row_scan(v), doubtful, u[doubtful], LANES, budget)
-            lowered[doubtful] = found.least
-            arcs = join(confirmed(self.arcs(found.row, found.col), u, v), arcs, self.m, LANES)
-        return Violations(np.unique(arcs.row), arcs, lowered)
+            size, shifted = max(1, min(self.rows_at_once, (1 << 19) // self.m)), v - self._beta
+            runs = [doubtful[at : at + size] for at in range(0, len(doubtful), size)]
+            parts = budget.map(lambda rows, _: self._worst(rows, u, v, shifted), runs)
+            worst = concatenated([part for part, _ in parts])
+            lowered[worst.row] = worst.cost - v[worst.col]
+            arcs = join(worst, arcs, self.m, LANES)
+            if sum(count for _, count in parts) > route.DOUBTFUL * self.n * self.m:
+                self.sharpen()
+        return Violations(where(np.bincount(arcs.row)), arcs, lowered)
+
+    def _worst(self, rows: Ids, u: Floats, v: Floats, shifted: Floats) -> tuple[Arcs, int]:
+        """The most violated pair of each row that has one, and how many passed the filter."""
+        lines = self._kept[rows] if rows[-1] < len(self._kept) else self.lines(rows)
+        limit = (u[rows] - self._alpha[rows]) / self._unit
+        at, col = np.nonzero(lines[:, : self.m] - shifted / self._unit < limit[:, None])
+        row, col = rows[at], col.astype(np.uint32)
+        arcs = confirmed(Arcs(row, col, super().pairs(row, col)), u, v)
+        order = np.lexsort((arcs.cost - v[arcs.col], arcs.row))
+        return take(arcs, order[np.unique(arcs.row[order], return_index=True)[1]]), len(row)
+
+
+def _typical(values: Floats) -> float:
+    sample = np.sort(values[:: 1 + len(values) // 32])
+    return float(sample[len(sample) // 2])
 
 
 def _squares_to(points: Floats, centres: Floats) -> Floats:

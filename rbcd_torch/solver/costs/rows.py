@@ -1,22 +1,68 @@
-"""Any costs between points: compute whole rows of them, and scan those."""
+"""Any costs between points: compute whole rows of them, keep those that fit, and scan them."""
+
+from typing import Any
+
+import numpy as np
 
 from ..._common.arrays import Floats, Ids, ids
 from ..._common.budget import Budget
-from ..kernels.ranking import scan_matrix
-from .base import Scan
-from .clouds import CloudCosts
+from .. import route
+from ..kernels.distances import cost_rows
+from ..kernels.lanes import LANES
+from ..kernels.ranking import Answer, Query, scan_matrix
+from .base import Costs, Scan, Table
+from .clouds import CloudCosts, Metric, cloud_costs
 
 
 class RowCosts(CloudCosts):
-    kind = "rows"
+    kind: route.Pricing = "rows"
+
+    def __init__(self, x: Floats, y: Floats, metric: Metric, room: int, clustered: bool) -> None:
+        super().__init__(x, y, metric, room, clustered)
+        self.rows_at_once = max(1, min(1 << 18, (1 << 26) // x.shape[1]) // self.m)
+        self._kept: Any = None
+
+    def _blank(self, count: int) -> Any:
+        return np.empty((count, len(self._runs) * LANES))
+
+    def _write(self, rows: Ids, out: Any) -> None:
+        cost_rows(self.x, self._runs, self.metric.period, self.metric.p, rows, out)
+
+    def lines(self, rows: Ids) -> Any:
+        out = self._blank(len(rows))
+        self._write(rows, out)
+        return out
+
+    def _kept_rows(self) -> int:
+        small = self.n * self.m <= route.DENSE_SIZE**2
+        return self.n if small else min(self.n, self.room // self._blank(1).nbytes)
+
+    def _keep(self, budget: Budget) -> Any:
+        if self._kept is None:
+            table = self._blank(self._kept_rows())
+            rows, count = ids(len(table)), self.rows_at_once
+            parts = [slice(at, at + count) for at in range(0, len(table), count)]
+            budget.map(lambda part, _: self._write(rows[part], table[part]), parts)
+            self._kept = table
+        return self._kept
+
+    def table(self, budget: Budget) -> Table:
+        return Table(self._keep(budget))
+
+    def thinned(self, stride: int) -> Costs | None:
+        if 2 * self._kept_rows() > self.n or self.n < stride * route.DENSE_SIZE:
+            return None
+        x, y = self.x[::stride].copy(), self.y[::stride].copy()
+        return cloud_costs(x, y, self.metric, self.room, False)
+
+    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
+        self._keep(budget)
+        return super().ask(scan, rows, limit, k, budget)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        if self._kept is not None or self.n <= self.rows_at_once:
-            table = self.table(Budget(1)).matrix
-            return lambda query, answer: scan_matrix(table, query.rows, v, query, answer)
-        return self.row_scan(v)
+        def read(query: Query, answer: Answer) -> int:
+            if len(query.rows) and query.rows.max() < len(self._kept):
+                return scan_matrix(self._kept, query.rows, v, query, answer)
+            return scan_matrix(self.lines(query.rows), ids(len(query.rows)), v, query, answer)
 
-    def row_scan(self, v: Floats) -> Scan:
-        return lambda query, answer: scan_matrix(
-            self._exact_rows(query.rows), ids(len(query.rows)), v, query, answer
-        )
+        return read

@@ -8,48 +8,23 @@ import math
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, concatenated, ends_of, ids, keys_of, take
-from ..._common.budget import SLICE, Budget
-from ..costs.base import Costs, PairCosts, Scan, Violations, join
+from ..._common.arrays import Floats, Ints, concatenated, ends_of, keys_of, take
+from ..._common.budget import Budget
+from .. import route
+from ..costs.base import Costs, Scan, Violations, join, starts_of
 from ..kernels import simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan, cost_and_gap
-from ..kernels.simplex import Arcs
-from ..kernels.tree import Tree
+from ..kernels.tree import Arcs, Tree
+from .blocks import Blocks, sweep
 from .loop import Bound
-from .plans import Masses, cancel_cycles, greedy, in_parts, marginal_error, marginals, without_dust
-
-
-def plant(costs: PairCosts, plan: Plan, v: Floats | None = None, tops: Ids | None = None) -> Tree:
-    """The tree of a basic plan. `v` sets the level of each part that the plan leaves unjoined."""
-    tree = trees.empty_tree(costs.n, costs.m)
-    v = np.zeros(costs.m) if v is None else v
-    tops = ids(costs.m) if tops is None else tops
-    trees.plant(tree, *plan, costs.pairs(plan.row, plan.col), v, tops)
-    trees.compute_potentials(tree)
-    return tree
-
-
-def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Ids]:
-    """The tree's arcs with at least `least` flow, and the node that stores each."""
-    row, col, node = np.empty((3, len(tree.parent)), np.uint32)
-    count = trees.list_arcs(tree, least, row, col, node)
-    return Plan(row[:count], col[:count], tree.flow.take(node[:count])), node[:count]
-
-
-def optimise(tree: Tree, arcs: Arcs, local: bool, budget: Budget) -> None:
-    """Pivot to the best plan on the tree and `arcs`, or until the deadline.
-
-    `local` pivots, among neighbours, are cheap. Others repay a longer search for a good one.
-    """
-    start, block = 0, 24 if local else 16 + int(1.5 * math.sqrt(len(arcs.row)))
-    while start >= 0 and not budget.expired():
-        pivots, start = simplex.pivot(tree, arcs, start, block, 2 * SLICE)
-        if pivots:
-            trees.compute_potentials(tree)
+from .plans import Masses, marginal_error, marginals, without_dust
+from .trees import basic_plan, optimise, plant, plant_any, tree_arcs
+from .working_sets import Draw
 
 
 class Basis:
+    swept = False  # Whether blocks have been at work.
     start = ""  # The kind of start that made it.
     plan: Plan
     u: Floats  # With `v`, feasible duals as of the last `bound`.
@@ -62,6 +37,7 @@ class Basis:
         self.backend = "simplex"
         self._budget = budget
         self._priced: tuple[Scan, Violations] | None = None
+        self._prepriced = False
         self._marked: Plan | None = None
         self._settled = (0, math.inf)  # How often it has settled since it last reached this cost.
 
@@ -72,11 +48,24 @@ class Basis:
     def relax(self) -> "Basis":
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
-            optimise(self.tree, self.pool, self.costs.clustered, self._budget)
+            optimise(self.tree, self.pool, self._budget)
+        return self
+
+    def priced_under(self, u: Floats, v: Floats) -> "Basis":
+        """The pool holds each row's best arcs under these feasible duals, so the first iteration
+        can use them as they are.
+        """
+        self.u, self.v, self._prepriced = u, v, True
         return self
 
     def bound(self) -> Bound:
         costs, tree = self.costs, self.tree
+        self._paid = paid = tree_arcs(tree, 1)[0]
+        self.plan = paid.plan
+        if self._prepriced:
+            return Bound(
+                *cost_and_gap(self.plan, self.masses.total, paid.cost, self.u, self.v), False
+            )
         duals, partner = np.empty(costs.n + costs.m), np.zeros(costs.m, np.uint32)
         trees.lowered_duals(tree, duals)
         trees.find_partners(tree, partner)
@@ -84,9 +73,7 @@ class Basis:
         scan = costs.scan(self.v, partner)
         found = costs.violations(scan, duals[: costs.n], self.v, self._budget)
         self.u, self._priced = found.u, (scan, found)
-        self.plan, nodes = tree_arcs(tree, 1)
-        paid = tree.cost.take(nodes)
-        cost, gap = cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v)
+        cost, gap = cost_and_gap(self.plan, self.masses.total, paid.cost, self.u, self.v)
         if len(found.rows) == 0 and trees.is_inflated(tree) and self._settle(cost):
             return self.bound()
         return Bound(cost, gap, len(found.rows) == 0)
@@ -124,17 +111,35 @@ class Basis:
         self._shift(col)
         self._settled = (2, -math.inf)
 
-    def improve(self, keys: Ints) -> None:
-        assert self._priced is not None, "`bound` prices, so it comes first"
-        costs, (scan, found) = self.costs, self._priced
-        fresh = join(costs.best(scan, found.rows, self._budget), found.arcs, costs.m, 64)
-        self.pool = arcs = join(fresh, self.pool, costs.m, 2 * costs.width)
-        if len(keys):
-            drawn = costs.arcs(*ends_of(keys, costs.m))
-            arcs = concatenated([arcs, drawn])
+    def improve(self, draw: Draw) -> None:
+        costs = self.costs
+        if not self._prepriced:
+            assert self._priced is not None, "`bound` prices, so it comes first"
+            scan, found = self._priced
+            fresh = join(costs.best(scan, found.rows, self._budget)[0], found.arcs, costs.m, 64)
+            self.pool = join(fresh, self.pool, costs.m, 2 * costs.width)
+        assert self.pool is not None
+        arcs, self._prepriced = self.pool, False
+        if draw.blocks is not None and costs.clustered:
+            self._sweep(draw.blocks, arcs)
+        if len(draw.keys):
+            arcs = concatenated([arcs, costs.arcs(*ends_of(draw.keys, costs.m))])
         if self.backend == "highs":
             self._jump_with_highs(arcs)
-        optimise(self.tree, arcs, costs.clustered, self._budget)
+        optimise(self.tree, arcs, self._budget)
+
+    def _sweep(self, blocks: Blocks, pool: Arcs) -> None:
+        n, m, plan = self.costs.n, self.costs.m, self._paid
+        sizes = route.block_sizes(n)
+        if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
+            return
+        start = starts_of(pool, n)
+        for size in sizes:
+            if not self._budget.expired():
+                block = blocks.partition(size, plan, pool, start, m)
+                plan = sweep(plan, block, pool, start, self.v, self._budget)
+        self.tree = plant_any(n, plan, self.v)
+        self.swept = True
 
     def _jump_with_highs(self, arcs: Arcs) -> None:
         """Move to HiGHS's optimum. Pivots then remove what its tolerances have left."""
@@ -167,8 +172,3 @@ class Basis:
         both, in_old, in_new = np.intersect1d(old, new, assume_unique=True, return_indices=True)
         same = both[self._marked.flow[in_old] == self.plan.flow[in_new]]
         return np.setdiff1d(np.union1d(old, new), same, assume_unique=True)
-
-
-def basic_plan(plan: Plan, costs: Costs, masses: Masses) -> Plan:
-    """A forest with exactly the right marginals, from a plan that has about the right ones."""
-    return cancel_cycles(in_parts(greedy(plan.row, plan.col, masses, plan.flow)), costs, Budget(1))

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from ..._common.arrays import Floats, Ints
 from ..._common.budget import Budget
-from ..kernels.simplex import Arcs
+from ..kernels.tree import Arcs
 from .plans import Masses
 
 Status = highspy.HighsModelStatus

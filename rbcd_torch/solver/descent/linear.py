@@ -17,6 +17,7 @@ from ..._common.arrays import Floats, Ints
 from ..._common.budget import Budget
 from .highs import Status, run_highs
 from .loop import Bound
+from .working_sets import Draw
 
 _INTERIOR_STEPS = 40  # A subproblem that needs more is solved exactly.
 _PATIENCE = 4  # Priced steps that bring neither a descent nor a new column, before giving up.
@@ -118,8 +119,8 @@ class LinearProgram:
         optimal = bool(slack <= 1e-10 * (np.abs(self._c) @ self._x))
         return Bound(cost, max(cost - float(self._b @ self._proof), 0.0), optimal, stalled)
 
-    def improve(self, keys: Ints) -> None:
-        self._iteration += 1
+    def improve(self, draw: Draw) -> None:
+        keys, self._iteration = draw.keys, self._iteration + 1
         reduced, known, before = self._reduced_costs(self._y), len(self._kept), self._c @ self._x
         if self._pricing:
             # Keeping columns until the cost falls stops degenerate steps from cycling.

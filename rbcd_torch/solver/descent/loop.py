@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from ..._common.arrays import Ints
 from ..._common.budget import Budget
 from ..options import Options
 from ..solution import Step
+from .working_sets import Draw
 
 
 class Bound(NamedTuple):
@@ -22,15 +22,15 @@ class Iterate(Protocol):
 
     def bound(self) -> Bound: ...
 
-    def improve(self, keys: Ints) -> None:
-        """Solve the subproblem on a working set that holds `keys`."""
+    def improve(self, draw: Draw) -> None:
+        """Solve the subproblems on working sets that hold the draw."""
 
     def health(self) -> tuple[float, int]:
         """The feasibility error, and the number of nonzeros."""
 
 
 class Rule(Protocol):
-    def draw(self) -> Ints: ...
+    def draw(self) -> Draw: ...
 
 
 class Units(NamedTuple):

@@ -1,15 +1,12 @@
 """Feasible plans in the solver's integer units: making, completing and thinning them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._common.arrays import Ids, Ints, concatenated, copied, ends_of, take, where
-from ..._common.budget import Budget
-from ..costs.base import PairCosts
 from ..kernels import plans
-from ..kernels.forest import absorb, empty_forest, forest_plan
 from ..kernels.plans import Plan
 
 
@@ -92,13 +89,3 @@ def product_parts(masses: Masses) -> Iterator[Plan]:
         running[:, -1] = supply[:, 0]
         flow = np.diff(running, prepend=0).ravel()
         yield Plan(*ends_of(np.arange(first * m, first * m + len(flow)), m), flow)
-
-
-def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Plan:
-    """A forest with the marginals of the parts, and no more cost. It stops at the deadline."""
-    forest = empty_forest(costs.n, costs.m)
-    for part in parts:
-        absorb(forest, part, costs.pairs(part.row, part.col))
-        if budget.expired():
-            break
-    return forest_plan(forest)

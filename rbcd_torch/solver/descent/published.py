@@ -9,11 +9,11 @@ from ..._common.budget import Budget
 from ..._common.checks import check_memory
 from ..costs.base import Costs, PairCosts
 from ..kernels.plans import Plan, add_marginals, weighted_sum
-from ..kernels.simplex import Arcs
-from .basis import optimise, plant, tree_arcs
+from ..kernels.tree import Arcs
 from .loop import Bound
-from .plans import Masses, cancel_cycles, in_parts, marginal_error, marginals, product_parts
-from .working_sets import NO_KEYS
+from .plans import Masses, in_parts, marginal_error, marginals, product_parts
+from .trees import cancel_cycles, optimise, plant, tree_arcs
+from .working_sets import NO_KEYS, Draw
 
 
 class DenseEntries:
@@ -112,8 +112,8 @@ class Published:
         optimal = proved and self._cost - best <= margin + 1e-12 * abs(best)
         return Bound(self._cost, max(self._cost - best, 0.0) + margin, optimal)
 
-    def improve(self, keys: Ints) -> None:
-        keys = np.sort(keys)
+    def improve(self, draw: Draw) -> None:
+        keys = np.sort(draw.keys)
         block = Plan(*ends_of(keys, self._costs.m), self._entries.read(keys))
         flow = solve_block(block, self._costs, self._backend, self._budget)
         changed = flow != block.flow
@@ -171,8 +171,8 @@ def solve_block(block: Plan, costs: Costs, backend: str, budget: Budget) -> Ints
         flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.flow[usable], best)
         return flow
     start = Plan(row, col, block.flow[usable])
-    tree = plant(local, cancel_cycles(in_parts(take(start, start.flow > 0)), local, Budget(1)))
-    optimise(tree, arcs, False, budget)
+    tree = plant(local, cancel_cycles(in_parts(start), local, Budget(1)))
+    optimise(tree, arcs, budget)
     plan, _ = tree_arcs(tree, 1)
     at = np.searchsorted(keys_of(row, col, local.m), keys_of(plan.row, plan.col, local.m))
     flow[usable[at]] = plan.flow

@@ -1,15 +1,21 @@
 """The paper's random working sets, extended to n != m. An entry's key is `i * m + j`."""
 
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._common.arrays import Ints
 from ..._common.checks import check_memory
 from ..options import Options
+from .blocks import Blocks
 
 NO_KEYS = np.empty(0, np.int64)
+
+
+class Draw(NamedTuple):
+    keys: Ints
+    blocks: Blocks | None = None  # To sweep with first, where the iterate has many pivots to make.
 
 
 def scattered(rng: np.random.Generator, count: int, size: int) -> Ints:
@@ -44,8 +50,13 @@ class Trail(Protocol):
 
 
 class NoDraws:
-    def draw(self) -> Ints:
-        return NO_KEYS
+    """Blocks and priced arcs alone."""
+
+    def __init__(self) -> None:
+        self._blocks = Blocks(0)
+
+    def draw(self) -> Draw:
+        return Draw(NO_KEYS, self._blocks)
 
 
 class Scattered:
@@ -54,8 +65,8 @@ class Scattered:
     def __init__(self, count: int, size: int, seed: int | None) -> None:
         self._count, self._size, self._rng = count, size, np.random.default_rng(seed)
 
-    def draw(self) -> Ints:
-        return scattered(self._rng, self._count, self._size)
+    def draw(self) -> Draw:
+        return Draw(scattered(self._rng, self._count, self._size))
 
 
 class WorkingSets:
@@ -66,6 +77,7 @@ class WorkingSets:
         # Pricing finds the arcs that matter, so beside it a large draw only costs time.
         self._side = int(options.block_size or (16 if options.pricing else 100))
         self._draws, self._mark_next = 0, True
+        self._blocks = Blocks(options.seed) if options.pricing else None
         if options.block_size:
             size = 100 * min(self._side**2, n * m)
             check_memory(f"block_size={self._side}", size, "Use a smaller block_size.")
@@ -74,7 +86,10 @@ class WorkingSets:
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(self._options.seed)
 
-    def draw(self) -> Ints:
+    def draw(self) -> Draw:
+        return Draw(self._keys(), self._blocks)
+
+    def _keys(self) -> Ints:
         n, m, side, options = self._n, self._m, self._side, self._options
         self._draws += 1
         if options.method == "rbcd0":

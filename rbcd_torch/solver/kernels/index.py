@@ -1,4 +1,4 @@
-"""A spatial index that prices squared distances without visiting every pair.
+"""A spatial index that prices distances without visiting every pair.
 
 The columns come in k-d order (`order.py`), so each aligned run of 16, 256, ... of them is a compact
 box. Box distance less the largest v is a weak bound, because v is steep wherever mass travels far.
@@ -8,6 +8,13 @@ Instead each box has an anchor z, near the rows that send it mass. With centre c
                   >=          floor             +  |x - c|²  -  2 Σ |x - z| h
 
 for every y in the box. Any anchor gives a true bound; a good one makes it tight.
+
+For other powers the cost f(y - x) is convex, so it lies above its tangent at c. For any slope g,
+
+    f(y - x) - v  >=  min over the box of (g·(y - c) - v)  +  f(c - x)  -  Σ |∇f(c - x) - g| h.
+
+The slope is the mean of ∇f over the box's arcs in the plan. Close to x, where f bends most, box
+distance less the largest v is the better bound, and so we take the larger of the two.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +23,21 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, signed, step
-from .lanes import LANES, absolute, below, filled, first_lane, load, lowest, minimum, store
+from .lanes import (
+    LANES,
+    absolute,
+    below,
+    filled,
+    first_lane,
+    load,
+    lowest,
+    maximum,
+    minimum,
+    rounded,
+    store,
+    where_below,
+)
+from .powers import power
 from .ranking import Answer, Query, rank, report
 
 _ROUNDING = 2.0**-48  # Each term of a bound gives way by this share, for each axis.
@@ -27,21 +48,25 @@ class Index(NamedTuple):
 
     points: Floats  # (leaves, d, 16)
     period: Floats  # (d,), infinite on a flat axis. Empty if all are flat.
+    p: float
     level_start: Ints  # The first group of each level, and then the number of groups.
     centre: Floats  # (groups, d, 16)
     half: Floats
-    anchor: Floats  # Relative to the centre.
+    anchor: Floats  # Relative to the centre. Unless p is 2, it holds the slope.
     floor: Floats  # (groups * 16,), infinite where there is no box.
+    peak: Floats  # Likewise, the largest v. Unused if p is 2.
 
 
-def build_index(points: Floats, period: Floats) -> Index:
+def build_index(points: Floats, period: Floats, p: float) -> Index:
     starts, groups = [0], len(points)
     while groups > 1 or len(starts) == 1:
         groups = -(-groups // LANES)
         starts.append(starts[-1] + groups)
     centre, half, anchor = np.zeros((3, starts[-1], points.shape[1], LANES))
     floor = np.full(starts[-1] * LANES, np.inf)
-    index = Index(points, period, np.array(starts, np.int64), centre, half, anchor, floor)
+    index = Index(
+        points, period, p, np.array(starts, np.int64), centre, half, anchor, floor, -floor
+    )
     _fit_boxes(index)
     return index
 
@@ -83,10 +108,8 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
                 anchor, samples = 0.0, 0
                 for j in range(first, stop, span):
                     y = index.points[j >> 4, axis, j & 15]
-                    move = x[partner[j], axis] - y
-                    if _wraps(index, axis) and 2 * abs(move) > index.period[axis]:
-                        move -= np.copysign(index.period[axis], move)
-                    anchor += y - index.centre[group, axis, lane] + move
+                    move = _move(index, x, signed(partner[j]), j, axis)
+                    anchor += y - index.centre[group, axis, lane] - move
                     samples += 1
                 anchor /= samples
                 index.anchor[group, axis, lane] = anchor
@@ -105,6 +128,79 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
             floor = lowest(least)
             margin = _ROUNDING * d * (abs(floor) + reach)
             index.floor[group * LANES + lane] = floor - offset - margin
+
+
+@step
+def _move(index: Index, x: Floats, i: int, j: int, axis: int) -> float:
+    move = index.points[j >> 4, axis, j & 15] - x[i, axis]
+    if _wraps(index, axis) and 2 * abs(move) > index.period[axis]:
+        move -= np.copysign(index.period[axis], move)
+    return move
+
+
+@kernel
+def fit_slopes(index: Index, x: Floats, partner: Ids, steepness: Floats, v: Floats) -> None:
+    """`fit_floors` for other powers. ∇f at column j is `steepness[j]` times its move."""
+    leaves, d = index.points.shape[:2]
+    for level in range(len(index.level_start) - 1):
+        span = 1 << 4 * level
+        for box in range((leaves + span - 1) // span):
+            group, lane = index.level_start[level] + box // LANES, box % LANES
+            first, stop = box * span * LANES, min((box + 1) * span * LANES, len(partner))
+            reach = 0.0
+            for axis in range(d):
+                slope, samples = 0.0, 0
+                for j in range(first, stop, span):
+                    slope += steepness[j] * _move(index, x, signed(partner[j]), j, axis)
+                    samples += 1
+                index.anchor[group, axis, lane] = slope / samples
+                reach += abs(slope / samples) * index.half[group, axis, lane]
+            least = least_plain = filled(np.inf)
+            for leaf in range(box * span, min((box + 1) * span, leaves)):
+                value = 0.0 - load(v, leaf * LANES)
+                least_plain = minimum(least_plain, value)
+                for axis in range(d):
+                    y = load(index.points, (leaf * d + axis) * LANES)
+                    value = (
+                        value
+                        + (y - index.centre[group, axis, lane]) * index.anchor[group, axis, lane]
+                    )
+                least = minimum(least, value)
+            floor = lowest(least)
+            index.floor[group * LANES + lane] = floor - _ROUNDING * d * (abs(floor) + reach)
+            index.peak[group * LANES + lane] = -lowest(least_plain)
+
+
+@step
+def _from_row(index: Index, x: Floats, i: int, at: int, axis: int) -> Any:
+    """From row i to the centres of 16 boxes, the short way."""
+    away = load(index.centre, at) - x[i, axis]
+    if _wraps(index, axis):
+        away = away - rounded(away / index.period[axis]) * index.period[axis]
+    return away
+
+
+@step
+def _tangent_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
+    d, rounding = x.shape[1], _ROUNDING * x.shape[1] * index.p
+    squares = gaps = seam = filled(0.0)
+    for axis in range(d):
+        at = (group * d + axis) * LANES
+        away, half = absolute(_from_row(index, x, i, at, axis)), load(index.half, at)
+        if _wraps(index, axis):  # Across the far side of a torus, f is not convex.
+            half = half + _ROUNDING * index.period[axis]
+            seam = where_below(away + half, index.period[axis] / 2, seam, np.inf)
+        gap = maximum(away * (1 - _ROUNDING) - half, 0.0)
+        squares, gaps = squares + away * away, gaps + gap * gap
+    cost = power(squares, index.p)
+    steepness, tilt, sway = cost * index.p / maximum(squares, 1e-300), seam, filled(0.0)
+    for axis in range(d):
+        at = (group * d + axis) * LANES
+        slope, half = steepness * _from_row(index, x, i, at, axis), load(index.half, at)
+        tilt = tilt + absolute(slope - load(index.anchor, at)) * half
+        sway = sway + absolute(slope) * (half + (index.period[axis] if _wraps(index, axis) else 0))
+    tangent = load(index.floor, group * LANES) + (cost - tilt - (cost + tilt + sway) * rounding)
+    return maximum(tangent, power(gaps, index.p) * (1 - rounding) - load(index.peak, group * LANES))
 
 
 @step
@@ -139,8 +235,13 @@ def squared_distances(points: Floats, period: Floats, x: Floats, i: int, leaf: i
 
 
 @kernel
-def search(index: Index, x: Floats, v: Floats, query: Query, answer: Answer) -> int:
-    """Answer `query` depth first, taking the most promising box of each group first."""
+def search(
+    index: Index, p: float | None, x: Floats, v: Floats, query: Query, answer: Answer
+) -> int:
+    """Answer `query` depth first, taking the most promising box of each group first.
+
+    `p` is None for 2, which so compiles and runs without the other powers' code.
+    """
     top = len(index.level_start) - 2
     bounds = np.empty((top + 1) * LANES)
     unvisited = np.empty(top + 1, np.int64)
@@ -151,7 +252,11 @@ def search(index: Index, x: Floats, v: Floats, query: Query, answer: Answer) -> 
         level, group, entering = top, 0, True
         while level <= top:
             if entering:
-                bound = _box_bounds(index, x, i, index.level_start[level] + group)
+                boxes = index.level_start[level] + group
+                if p is None:
+                    bound = _box_bounds(index, x, i, boxes)
+                else:
+                    bound = _tangent_bounds(index, x, i, boxes)
                 store(bounds, level * LANES, bound)
                 waiting = below(bound, cutoff)
                 choices = waiting & ~below(lowest(bound), bound)
@@ -167,7 +272,11 @@ def search(index: Index, x: Floats, v: Floats, query: Query, answer: Answer) -> 
                 level, group = level - 1, box
             else:
                 squares = squared_distances(index.points, index.period, x, i, box)
-                values = squares - load(v, box * LANES)
+                if p == 1:  # Most leaves have no hit, and that shows without a square root.
+                    reach = maximum(load(v, box * LANES) + cutoff, 0.0)
+                    if not below(squares * (1 - _ROUNDING), reach * reach + 1e-300):
+                        continue
+                values = (squares if p is None else power(squares, p)) - load(v, box * LANES)
                 best, cols, cutoff = rank(best, cols, cutoff, query.k, values, box * LANES)
         count = report(query, at, best, cols, answer, count)
     return count

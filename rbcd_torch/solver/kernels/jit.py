@@ -14,6 +14,9 @@ from .cache import KernelCache
 #: Makes an id a signed integer, so that a variable keeps one type.
 signed = cast(Callable[[Any], int], np.int64)
 
+#: Makes it an unsigned one, which indexes fastest.
+unsigned = cast(Callable[[Any], int], np.uint64)
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -30,6 +33,11 @@ def step(function: _Function) -> _Function:
     """Compile a part of a kernel. It cannot allocate, which spares it reference counting."""
     compiler = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
     return cast(_Function, compiler(function))
+
+
+def routine(function: _Function) -> _Function:
+    """Like `step`, for a long part that many places call, and that should compile only once."""
+    return cast(_Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 class _Announcer(event.Listener):

@@ -2,7 +2,7 @@
 
 LLVM does not vectorise a loop that also selects, ranks or branches, and those are our hot loops.
 Kernels therefore work on explicit vectors, which LLVM maps to whatever registers the CPU has.
-Vectors support `+ - *` and `vector[lane]`; a scalar operand is repeated in every lane.
+Vectors support `+ - * /` and `vector[lane]`; a scalar operand is repeated in every lane.
 """
 
 import operator
@@ -39,7 +39,8 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
     if isinstance(given, Vector):
         if given == wanted:
             return value
-        return builder.fpext(value, context.get_value_type(wanted))
+        convert = builder.fpext if given.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
+        return convert(value, context.get_value_type(wanted))
     blank = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     scalar = context.cast(builder, value, given, wanted.dtype)
     return _shuffle(builder, builder.insert_element(blank, scalar, _I32(0)), blank, [0] * LANES)
@@ -86,6 +87,23 @@ def _emit_below(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(bits, ir.IntType(64))
 
 
+def _integers(value: int) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(64), LANES), [value] * LANES)
+
+
+def _emit_exponent(builder: Any, a: Any) -> Any:
+    """Whole numbers sit in the low bits of 2⁵² + n. Before AVX-512, conversions are scalar."""
+    biased = builder.lshr(builder.bitcast(a, _integers(0).type), _integers(52))
+    shifted = builder.bitcast(builder.or_(biased, _integers(1075 << 52)), a.type)
+    return builder.fsub(shifted, ir.Constant(a.type, [2.0**52 + 1023] * LANES))
+
+
+def _emit_two_to(builder: Any, a: Any) -> Any:
+    biased = builder.fadd(a, ir.Constant(a.type, [2.0**52 + 1023] * LANES))
+    bits = builder.shl(builder.bitcast(biased, _integers(0).type), _integers(52))
+    return builder.bitcast(bits, a.type)
+
+
 def _fold(combine: Callable[..., Any]) -> Any:
     def emit(builder: Any, a: Any) -> Any:
         for half in (8, 4, 2, 1):
@@ -100,6 +118,12 @@ maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", a))
 lowest = _fold(_emit_minimum)
 total = _fold(lambda builder, a, b: builder.fadd(a, b))
+rounded = _unary(lambda builder, a: _llvm(builder, "rint", a))
+#: Of positive, normal float64: `floor(log2(a))`, and `2 ** a` for whole numbers.
+exponent = _unary(_emit_exponent)
+two_to = _unary(_emit_two_to)
+#: `lane_numbers(a)` is 0, 1, ..., 15 in the type of `a`.
+lane_numbers = _unary(lambda builder, a: ir.Constant(a.type, [float(k) for k in range(LANES)]))
 #: `below(a, b)` is an integer whose bit k is set where `a[k] < b[k]`.
 below = _binary(_emit_below, types.int64)
 #: `shifted(a, first)` is `first, a[0], ..., a[14]`.
@@ -164,13 +188,29 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
-    """`array.flat[start : start + 16] = vector`."""
+    """`array.flat[start : start + 16] = vector`, rounded to the array's dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        stored = _as_vector(context, builder, values[2], vector, Vector(array.dtype))
+        builder.store(stored, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, Vector(array.dtype)), generate
+    return types.none(array, types.intp, vector), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to fetch `array.flat[at]` into the cache. Beyond the array it does nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
 
 
 @intrinsic
@@ -193,4 +233,5 @@ absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
 _define(operator.add, _binary(lambda builder, a, b: builder.fadd(a, b)))
 _define(operator.sub, _binary(lambda builder, a, b: builder.fsub(a, b)))
 _define(operator.mul, _binary(lambda builder, a, b: builder.fmul(a, b)))
+_define(operator.truediv, _binary(lambda builder, a, b: builder.fdiv(a, b)))
 _define(operator.getitem, _lane)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints
+from ..._common.arrays import Floats, Ids
 from .jit import kernel, step
 
 
@@ -65,12 +65,12 @@ def split_cells(points: Floats, stretch: Floats, order: Ids, size: int, smallest
 
 
 @kernel
-def group_equal(points: Floats, bits: Ints, group: Ids) -> tuple[int, int]:
-    """Number the distinct points in order of appearance; `bits` views `points` as integers.
+def group_equal(bits: Ids, group: Ids) -> tuple[int, int]:
+    """Number the distinct points in order of appearance, given their bits.
 
     Returns the number of groups, and the size of the largest.
     """
-    n, d = points.shape
+    n, d = bits.shape
     size = 2
     while size < 2 * n:
         size *= 2
@@ -79,7 +79,8 @@ def group_equal(points: Floats, bits: Ints, group: Ids) -> tuple[int, int]:
     for i in range(n):
         code = 0
         for axis in range(d):
-            code += (bits[i, axis] ^ bits[i, axis] >> 32) * (2 * axis * axis + 0x9E3779B1)
+            word = np.uint32((bits[i, axis] ^ bits[i, axis] >> 15) * (2 * axis * axis + 0x9E3779B1))
+            code += word ^ word >> 13
         code = (code ^ code >> 29) * 0x2545F4914F6CDD1D
         slot = (code >> 32) & (size - 1)
         while table[slot]:

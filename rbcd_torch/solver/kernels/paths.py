@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import kernel, signed, step
-from .simplex import Arcs
+from .jit import kernel, signed, step, unsigned
+from .tree import Arcs
 
 FREE = np.uint32(2**32 - 1)
 
@@ -122,8 +122,14 @@ def augment(
 
 
 @kernel
-def row_starts(row: Ids, start: Ints) -> None:
-    """Where each row's arcs begin in a list that is sorted by row and leaves none out."""
-    start[0] = 0
-    for arc in range(len(row)):
-        start[row[arc] + 1] = arc + 1
+def find_unsettled(matching: Matching, arcs: Arcs, start: Ints, free: Ids) -> int:
+    """List the rows whose column is not the cheapest of their arcs, and count them."""
+    count = 0
+    for i in range(len(matching.col)):
+        best, held, listed = np.inf, matching.col[i], False
+        for arc in range(unsigned(start[i]), unsigned(start[i + 1])):
+            best = min(best, arcs.cost[arc] - matching.v[arcs.col[arc]])
+            listed |= arcs.col[arc] == held
+        free[count] = i
+        count += best < matching.cost[i] - matching.v[held] or not listed
+    return count

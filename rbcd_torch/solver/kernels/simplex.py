@@ -1,169 +1,197 @@
-"""The primal network simplex on a list of arcs. `tree.py` states the invariants."""
+"""The primal network simplex on a list of arcs. `tree.py` states the invariants.
 
-from typing import NamedTuple
+A pivot shifts the potentials of a whole subtree, which is up to a hundred times larger than its
+cycle. So pivots here touch the cycle alone, and the potentials are refreshed now and then. Stale
+ones only suggest an arc: the sum around its cycle decides.
+"""
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids
-from .forest import push
-from .jit import kernel, signed, step
-from .tree import Tree, add_exactly, link, slack
+from ..._common.arrays import Ids, Ints
+from .jit import kernel, signed, step, unsigned
+from .tree import Arcs, Tree, derive_potentials, slack
 
-
-class Arcs(NamedTuple):
-    row: Ids
-    col: Ids
-    cost: Floats
+_NO_LIMIT = 2**63 - 1
+_ROUGH_SLACK = 16.0  # Potentials in plain float64 need this many times the slack.
 
 
 @step
-def _find_entering(tree: Tree, arcs: Arcs, start: int, block: int) -> tuple[int, int, int]:
-    """The best arc of the first block with an improving one, or -1; where to go on; the work."""
-    potential, count, n = tree.potential, len(arcs.row), np.uint32(tree.n)
-    best, entering, seen = 0.0, -1, 0
-    while entering < 0 and seen < count:
-        stop = min(start + block, count)
-        for arc in range(np.uint64(start), np.uint64(stop)):
-            i, j = arcs.row[arc], n + arcs.col[arc]
-            reduced = arcs.cost[arc] + potential[j] - potential[i]
-            if reduced < best and reduced < -slack(tree, signed(i)) - slack(tree, signed(j)):
-                best, entering = reduced, signed(arc)
-        seen += stop - start
-        start = stop if stop < count else 0
-    return entering, start, seen
+def _find_entering(tree: Tree, arcs: Arcs, start: int, stop: int, factor: float) -> int:
+    """The most promising arc of a block, or -1."""
+    potential, n = tree.potential, unsigned(tree.n)
+    best, entering = 0.0, -1
+    for arc in range(unsigned(start), unsigned(stop)):
+        i, j = unsigned(arcs.row[arc]), n + arcs.col[arc]
+        reduced = arcs.cost[arc] + potential[j] - potential[i]
+        # Half of the tree's own arcs come out below zero, so a plain test would mispredict.
+        if reduced < best - 2.0**-48 * abs(potential[i]) and reduced < -factor * (
+            slack(tree, i) + slack(tree, j)
+        ):
+            best, entering = reduced, signed(arc)
+    return entering
 
 
 @step
-def _find_leaving(tree: Tree, i: int, j: int) -> tuple[int, bool, int, int]:
+def _close_cycle(tree: Tree, i: int, j: int, cost: float) -> tuple[int, float, int]:
+    """The apex, the reduced cost (zero if rounding hides its sign), and the cycle's length."""
+    blur, length = 0.0, 0
+    while i != j:
+        on_i = tree.size[i] < tree.size[j]
+        rise_i, rise_j = tree.rise[i], tree.rise[j]
+        above_i, above_j = unsigned(tree.parent[i]), unsigned(tree.parent[j])
+        cost += -rise_i if on_i else rise_j
+        i, j = above_i if on_i else i, j if on_i else above_j
+        blur, length = blur + abs(cost), length + 1
+    return i, cost if abs(cost) > 2.0**-52 * blur else 0.0, length
+
+
+@step
+def _find_leaving(tree: Tree, i: int, j: int, apex: int) -> tuple[int, bool, int]:
     """The last arc to block the cycle that runs apex, i, j, apex.
 
-    Returns the node below it, whether that is on i's side, the flow that can move, and the apex
-    (which is only reached if some flow can).
+    Returns the node below it, whether that is on i's side, and the flow that can move.
     """
-    root = len(tree.parent) - 1
-    on_i = on_j = -1
-    room_i = room_j = 2**63 - 1
-    while i != j:
-        if tree.depth[i] >= tree.depth[j]:
-            above = signed(tree.parent[i])
-            if (i < tree.n or above == root) and tree.flow[i] < room_i:
-                on_i, room_i = i, tree.flow[i]
-                if room_i == 0:
-                    break
-            i = above
-        else:
-            above = signed(tree.parent[j])
-            if j >= tree.n and above != root and tree.flow[j] <= room_j:
-                on_j, room_j = j, tree.flow[j]
-            j = above
+    n, root = unsigned(tree.n), unsigned(len(tree.order))
+    on_i = on_j = root
+    room_i = room_j = _NO_LIMIT
+    while i != apex and room_i > 0:
+        above = unsigned(tree.parent[i])
+        room = tree.flow[i] if (i < n) | (above == root) else _NO_LIMIT
+        on_i, room_i, i = i if room < room_i else on_i, min(room, room_i), above
+    while j != apex and room_i > 0:
+        above = unsigned(tree.parent[j])
+        room = tree.flow[j] if (j >= n) & (above != root) else _NO_LIMIT
+        on_j, room_j, j = j if room <= room_j else on_j, min(room, room_j), above
     if room_i < room_j:
-        return on_i, True, room_i, i
-    return on_j, False, room_j, i
+        return on_i, True, room_i
+    return on_j, False, room_j
 
 
 @step
-def _rehang(
-    tree: Tree, node: int, cut: int, onto: int, flow: int, cost: float, high: float, low: float
-) -> int:
-    """Detach the subtree of `cut`, turn it over to hang by `node`, and attach it below `onto`.
+def _push(tree: Tree, node: int, stop: int, amount: int, grown: int) -> None:
+    """Send `amount` up from `node` to `stop`, along subtrees that gain `grown` nodes."""
+    while node != stop:
+        tree.flow[node] += amount if node < unsigned(tree.n) else -amount
+        tree.size[node] += grown
+        node = unsigned(tree.parent[node])
 
-    Its potentials rise by `high + low`. The path from `node` up to `cut` is reversed; each node
-    on it brings along its old subtree, less the part that has moved already. Returns the size.
+
+@step
+def _exchange(
+    tree: Tree, node: int, cut: int, onto: int, apex: int, amount: int, flow: int, cost: float
+) -> None:
+    """Send `amount` up from `node` and down to `onto`. Then detach the subtree of `cut`, turn it
+    over to hang by `node`, and attach it below `onto`, on an arc with this `flow` and `cost`.
     """
-    after, depth = tree.after, tree.depth
-    ahead, anchor = signed(tree.before[cut]), onto
-    head, tail, beyond, moved, size = node, -1, -1, -1, 0
-    new_depth = signed(depth[onto]) + 1
+    n, moved, below = unsigned(tree.n), signed(tree.size[cut]), 0
+    _push(tree, onto, apex, -amount, moved)
+    _push(tree, unsigned(tree.parent[cut]), apex, amount, -moved)
+    rise = cost if node < n else -cost
     while True:
-        level = signed(depth[node])
-        if tail >= 0:
-            link(tree, tail, node)
-        walker = node
-        while True:
-            depth[walker] += new_depth - level
-            tree.potential[walker], tree.residue[walker] = add_exactly(
-                tree.potential[walker], tree.residue[walker], high, low
-            )
-            size += 1
-            tail, walker = walker, signed(after[walker])
-            if walker == moved:
-                walker = beyond
-                if depth[walker] > level:
-                    link(tree, tail, walker)
-            if depth[walker] <= level:
-                break
-        beyond, moved, above = walker, node, signed(tree.parent[node])
-        tree.parent[node], onto = onto, node
-        tree.flow[node], flow = flow, tree.flow[node]
-        tree.cost[node], cost = cost, tree.cost[node]
+        above, old_flow = unsigned(tree.parent[node]), tree.flow[node]
+        tree.parent[node], tree.flow[node] = onto, flow
+        tree.rise[node], rise = rise, -tree.rise[node]
+        tree.size[node], below = moved - below, signed(tree.size[node])
         if node == cut:
-            break
-        node, new_depth = above, new_depth + 1
-    link(tree, ahead, beyond)
-    link(tree, tail, signed(after[anchor]))
-    link(tree, anchor, head)
-    return size
+            return
+        node, onto, flow = above, node, old_flow + (amount if node < n else -amount)
+
+
+@step
+def _reorder(tree: Tree, old: Ids, stamp: int) -> None:
+    """Restore `order`, which is mostly still right, and derive the potentials in plain float64."""
+    for at in range(len(old)):
+        old[at] = tree.order[at]
+    tree.mark[len(old)], count = stamp, unsigned(0)
+    for first in old:
+        node, waiting = unsigned(first), unsigned(len(old))
+        while tree.mark[node] != stamp:  # The free end of `order` holds the waiting ancestors.
+            waiting -= unsigned(1)
+            tree.order[waiting], tree.mark[node] = node, stamp
+            node = unsigned(tree.parent[node])
+        for at in range(waiting, unsigned(len(old))):
+            child = tree.order[count] = tree.order[at]
+            tree.potential[child] = tree.potential[node] + tree.rise[child]
+            node, count = unsigned(child), count + unsigned(1)
 
 
 @kernel
-def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> tuple[int, int]:
+def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> int:
     """Pivot until no arc improves, or until about `budget` arcs and nodes have been visited.
 
-    Returns the number of pivots, and the arc to start from next time, or -1 at the optimum.
+    The potentials are exact before and after. Returns the arc to go on from, or -1 at the optimum.
     """
-    pivots = 0
-    while budget > 0:
-        arc, start, seen = _find_entering(tree, arcs, start, block)
-        if arc < 0:
-            return pivots, -1
-        i, j, cost = signed(arcs.row[arc]), tree.n + arcs.col[arc], arcs.cost[arc]
-        cut, on_row_side, amount, apex = _find_leaving(tree, i, j)
-        if amount > 0:
-            push(tree, i, apex, -amount)
-            push(tree, j, apex, amount)
-        high, low = add_exactly(tree.potential[j], tree.residue[j], cost, 0.0)
-        high, low = add_exactly(high, low, -tree.potential[i], -tree.residue[i])
-        budget -= seen + tree.depth[i] + tree.depth[j]
-        if not on_row_side:
-            i, j, high, low = j, i, -high, -low
-        budget -= _rehang(tree, i, cut, j, amount, cost, high, low)
-        pivots += 1
-    return pivots, start
+    count, nodes = len(arcs.row), len(tree.order)
+    old = np.empty(nodes, np.uint32)
+    for node in range(nodes + 1):
+        tree.mark[node] = 0
+    exact, stamp = True, 0
+    while True:
+        seen = walked = wasted = pivots = 0
+        while seen < count and (2 * wasted < nodes or pivots == 0):
+            stop = min(start + block, count)
+            arc = _find_entering(tree, arcs, start, stop, 1.0 if exact else _ROUGH_SLACK)
+            seen, start = seen + stop - start, stop if stop < count else 0
+            if arc < 0:
+                continue
+            i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]
+            apex, reduced, length = _close_cycle(tree, i, j, cost)
+            walked += length
+            if reduced < 0 or (exact and pivots == 0):  # Fresh, exact potentials need no check.
+                cut, on_i, amount = _find_leaving(tree, i, j, apex)
+                node, onto, sent = (i, j, -amount) if on_i else (j, i, amount)
+                _exchange(tree, node, cut, onto, apex, sent, amount, cost)
+                pivots += 1
+            else:
+                wasted += length
+        if pivots:
+            stamp += 1
+            _reorder(tree, old, stamp)
+        elif exact:
+            return -1
+        budget -= seen + 4 * walked + nodes
+        exact = pivots < 3 or budget < 0
+        if exact:
+            derive_potentials(tree)
+        if budget < 0:
+            return start
+
+
+@step
+def _top_of(tree: Tree, node: int) -> int:
+    while tree.parent[node] != len(tree.order):
+        node = unsigned(tree.parent[node])
+    return node
+
+
+@kernel
+def absorb(tree: Tree, arcs: Arcs, flow: Ints) -> None:
+    """Add arcs with flow. Where one closes a cycle, move flow downhill until an arc is empty.
+
+    This keeps only the tree's parents, sizes, flows and rises: list its arcs, and plant those.
+    """
+    for arc in range(len(flow)):
+        i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]
+        apex, reduced, _ = _close_cycle(tree, i, j, cost)
+        if apex == len(tree.order):
+            _exchange(tree, i, _top_of(tree, i), j, apex, 0, flow[arc], cost)
+            continue
+        sign = 1 if reduced < 0 else -1
+        i, j = (i, j) if sign > 0 else (j, i)
+        cut, on_i, amount = _find_leaving(tree, i, j, apex)
+        if sign < 0 and flow[arc] <= amount:
+            _push(tree, i, apex, -flow[arc], 0)
+            _push(tree, j, apex, flow[arc], 0)
+        else:
+            node, onto, sent = (i, j, -amount) if on_i else (j, i, amount)
+            _exchange(tree, node, cut, onto, apex, sent, flow[arc] + sign * amount, cost)
 
 
 @kernel
 def count_improving(tree: Tree, arcs: Arcs) -> int:
     count = 0
     for arc in range(len(arcs.row)):
-        i, j = signed(arcs.row[arc]), tree.n + arcs.col[arc]
+        i, j = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc])
         reduced = arcs.cost[arc] + tree.potential[j] - tree.potential[i]
         count += reduced < -slack(tree, i) - slack(tree, j)
-    return count
-
-
-@kernel
-def merge(new: Arcs, old: Arcs, m: int, width: int, out: Arcs) -> int:
-    """Join two lists that are sorted by row, without repeats. Returns the number of arcs.
-
-    A row keeps all of its new arcs, and then its old ones until it has `width`.
-    """
-    taken_by = np.zeros(m, np.int64)
-    a = b = count = 0
-    while a < len(new.row):
-        i = new.row[a]
-        while b < len(old.row) and old.row[b] < i:
-            out.row[count], out.col[count], out.cost[count] = old.row[b], old.col[b], old.cost[b]
-            count, b = count + 1, b + 1
-        full = count + width
-        while a < len(new.row) and new.row[a] == i:
-            out.row[count], out.col[count], out.cost[count] = i, new.col[a], new.cost[a]
-            taken_by[new.col[a]] = i + 1
-            count, a = count + 1, a + 1
-        while b < len(old.row) and old.row[b] == i:
-            out.row[count], out.col[count], out.cost[count] = i, old.col[b], old.cost[b]
-            count, b = count + ((count < full) & (taken_by[old.col[b]] != i + 1)), b + 1
-    for rest in range(b, len(old.row)):
-        out.row[count], out.col[count] = old.row[rest], old.col[rest]
-        out.cost[count] = old.cost[rest]
-        count += 1
     return count

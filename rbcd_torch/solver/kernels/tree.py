@@ -2,9 +2,10 @@
 
 Rows are the nodes 0 to n - 1, columns the next m, and the last node is an artificial root.
 Each part of the plan hangs from the root by one column, on an arc that never carries flow and
-whose "cost" is that column's potential. So no big-M cost is needed.
+whose rise is that column's potential. So no big-M cost is needed.
 
 Invariants:
+- `order` has each node after its parent.
 - The tree is strongly feasible: the arc from a column up to a row has positive flow. With the
   simplex's leaving rule, this rules out cycling.
 - Flows are integers, so degeneracy is exact.
@@ -18,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import kernel, signed, step
+from .jit import kernel, signed, step, unsigned
 
 #: An arc counts as improving only if it beats this share of its two potentials.
 SLACK = 2.0**-47
@@ -28,21 +29,29 @@ _EPSILON = 2.0**-52
 class Tree(NamedTuple):
     n: int
     parent: Ids
-    depth: Ids
-    after: Ids  # The next node in a cyclic preorder.
-    before: Ids
+    size: Ids  # Of the subtree.
+    order: Ids  # All nodes but the root.
     flow: Ints  # On the arc to the parent.
-    cost: Floats  # Of the arc to the parent.
+    rise: (
+        Floats  # Above the parent's potential: the arc's cost for a row, and minus it for a column.
+    )
     potential: Floats
     residue: Floats
     noise: Floats  # A bound on the error that a potential inherits from its ancestors.
+    mark: Ids  # Work space.
+
+
+class Arcs(NamedTuple):
+    row: Ids
+    col: Ids
+    cost: Floats
 
 
 def empty_tree(n: int, m: int) -> Tree:
-    links = np.zeros((4, n + m + 1), np.uint32)
-    reals = np.zeros((4, n + m + 1))
+    parent, size, order, mark = np.zeros((4, n + m + 1), np.uint32)
+    rise, potential, residue, noise = np.zeros((4, n + m + 1))
     flow = np.zeros(n + m + 1, np.int64)
-    return Tree(n, links[0], links[1], links[2], links[3], flow, *reals)
+    return Tree(n, parent, size, order[:-1], flow, rise, potential, residue, noise, mark)
 
 
 @step
@@ -60,74 +69,62 @@ def slack(tree: Tree, node: int) -> float:
     return SLACK * abs(tree.potential[node]) + tree.noise[node]
 
 
-@step
-def link(tree: Tree, first: int, second: int) -> None:
-    tree.after[first] = second
-    tree.before[second] = first
-
-
 @kernel
 def plant(tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, tops: Ids) -> None:
-    """Fill `tree` from arcs whose positive flows form a forest.
+    """Fill `tree` from a plan's arcs, leaving out any that would close a cycle.
 
     Each part hangs by its first column in `tops`, which keeps its dual from `v`. An arc without
     flow joins two parts if it can do so from a column down to a row.
     """
-    n, root = tree.n, len(tree.parent) - 1
-    first = np.empty(root, np.int64)
-    following = np.empty(2 * len(row), np.int64)
-    pending = np.empty(root, np.uint32)
+    n, root = unsigned(tree.n), len(tree.order)
+    first, following = np.empty(root, np.int32), np.empty(2 * len(row), np.int32)
     for node in range(root):
-        first[node] = -1
-        tree.depth[node] = 0
+        first[node], tree.size[node] = -1, 0
     for arc in range(len(row)):
-        following[2 * arc] = first[n + col[arc]]
-        first[n + col[arc]] = 2 * arc
+        following[2 * arc], first[n + col[arc]] = first[n + col[arc]], 2 * arc
         if flow[arc] > 0:
-            following[2 * arc + 1] = first[row[arc]]
-            first[row[arc]] = 2 * arc + 1
-    last = root
-    tree.parent[root] = root
+            following[2 * arc + 1], first[row[arc]] = first[row[arc]], 2 * arc + 1
+    tree.parent[root], tree.size[root] = root, 1
+    pending, done = tree.mark, 0
     for j in tops:
         top = n + j
-        if tree.depth[top] > 0:
+        if tree.size[top] > 0:
             continue
-        tree.parent[top], tree.depth[top], tree.flow[top], tree.cost[top] = root, 1, 0, -v[j]
+        tree.parent[top], tree.size[top], tree.flow[top], tree.rise[top] = root, 1, 0, -v[j]
         pending[0], count = top, 1
         while count > 0:
             count -= 1
-            node = signed(pending[count])
-            link(tree, last, node)
-            last = node
-            end = first[node]
+            above = tree.order[done] = pending[count]
+            end, done = signed(first[above]), done + 1
             while end >= 0:
-                arc = end >> 1
-                child = n + col[arc] if end & 1 else signed(row[arc])
-                if tree.depth[child] == 0:
-                    tree.parent[child], tree.depth[child] = node, tree.depth[node] + 1
-                    tree.flow[child], tree.cost[child] = flow[arc], cost[arc]
-                    pending[count] = child
-                    count += 1
-                end = following[end]
-    link(tree, last, root)
+                arc = unsigned(end >> 1)
+                child = n + col[arc] if end & 1 else unsigned(row[arc])
+                if tree.size[child] == 0:
+                    tree.parent[child], tree.size[child], tree.flow[child] = above, 1, flow[arc]
+                    tree.rise[child] = -cost[arc] if end & 1 else cost[arc]
+                    pending[count], count = child, count + 1
+                end = signed(following[unsigned(end)])
+    for at in range(done - 1, -1, -1):
+        tree.size[tree.parent[tree.order[at]]] += tree.size[tree.order[at]]
 
 
-@kernel
-def compute_potentials(tree: Tree) -> None:
-    """Derive every potential afresh from the costs of the tree's arcs."""
-    root = len(tree.parent) - 1
-    node = tree.after[root]
-    while node != root:
+@step
+def derive_potentials(tree: Tree) -> None:
+    for node in tree.order:
         above = tree.parent[node]
-        rise = tree.cost[node] if node < tree.n or above == root else -tree.cost[node]
         tree.potential[node], tree.residue[node] = add_exactly(
-            tree.potential[above], tree.residue[above], rise, 0.0
+            tree.potential[above], tree.residue[above], tree.rise[node], 0.0
         )
         # The only rounding is where the old residue meets the new one.
         old = abs(tree.residue[above])
         rounding = min(old, _EPSILON * (old + _EPSILON * abs(tree.potential[node])))
         tree.noise[node] = tree.noise[above] + 4 * rounding
-        node = tree.after[node]
+
+
+@kernel
+def compute_potentials(tree: Tree) -> None:
+    """Derive every potential afresh from the costs of the tree's arcs."""
+    derive_potentials(tree)
 
 
 @kernel
@@ -139,15 +136,15 @@ def lowered_duals(tree: Tree, duals: Floats) -> None:
 
 
 @kernel
-def list_arcs(tree: Tree, least: int, row: Ids, col: Ids, below: Ids) -> int:
+def list_arcs(tree: Tree, least: int, out: Arcs, below: Ids) -> int:
     """Write the tree's arcs with at least `least` flow, and the lower node of each."""
-    n, root = tree.n, len(tree.parent) - 1
+    n, root = tree.n, len(tree.order)
     count = 0
     for node in range(root):
         above = signed(tree.parent[node])
         if above != root and tree.flow[node] >= least:
-            row[count], col[count] = min(node, above), max(node, above) - n
-            below[count] = node
+            out.row[count], out.col[count] = min(node, above), max(node, above) - n
+            out.cost[count], below[count] = tree.rise[node] * (1 if node < n else -1), node
             count += 1
     return count
 
@@ -174,7 +171,7 @@ def is_inflated(tree: Tree) -> bool:
     arcs = drowned = 0
     for node in range(len(tree.parent) - 1):
         if tree.flow[node] > 0:
-            cost = abs(tree.cost[node])
+            cost = abs(tree.rise[node])
             size = (slack(tree, node) + slack(tree, signed(tree.parent[node]))) / SLACK
             costs += tree.flow[node] * 2.0**-62 * cost
             potentials += tree.flow[node] * 2.0**-62 * size

@@ -75,7 +75,8 @@ class Problem(ABC):
         return layout.reordered(*orders)._replace(clustered=True)
 
     @abstractmethod
-    def costs(self, layout: Layout) -> Costs: ...
+    def costs(self, layout: Layout, room: int) -> Costs:
+        """`room` is the bytes that a table of them may take."""
 
     @abstractmethod
     def block(self, rows: Ids, cols: Ids) -> Floats:

@@ -20,7 +20,7 @@ from .sides import kd_order, merged, rows_of
 class CloudProblem(Problem):
     def __init__(self, x: Any, y: Any, a: Any, b: Any, p: Any, period: Any) -> None:
         plain = a is None and b is None and period is None
-        dtype = np.float32 if plain and _are_few_wide_singles(x, y) else np.float64
+        dtype = np.float32 if plain and _are_wide_singles(x, y) else np.float64
         x, y = checks.check_points("x", x, dtype), checks.check_points("y", y, dtype)
         d = x.shape[1]
         if y.shape[1] != d:
@@ -63,11 +63,13 @@ class CloudProblem(Problem):
             return layout
         rows, cols = merged(layout.rows, self.x), merged(layout.cols, self.y)
         layout = upright(Layout(rows, cols, layout.total))
+        if not layout.masses.is_assignment:  # Only the auction has kernels for float32 points.
+            self.x, self.y = np.asarray(self.x, np.float64), np.asarray(self.y, np.float64)
         x, y = self.node_points(layout)
         if (axis := self._common_line(x, y)) is not None:
             orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
             return layout.reordered(*orders)._replace(monotone=True)
-        order = route.order(len(x), x.shape[1], len(self.metric.period) > 0)
+        order = route.order(len(x), len(y), x.shape[1], layout.masses.is_assignment)
         if order != "cells":
             return layout if order == "given" else self._ordered_by_costs(layout, budget)
         # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
@@ -77,15 +79,14 @@ class CloudProblem(Problem):
             spread = [points[:: 1 + len(points) // 256].std(0) + 1e-150 for points in (x, y)]
             stretch = np.clip(spread[1] / spread[0], 1e-30, 1e30)
         layout = layout.reordered(kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget))
-        return layout._replace(clustered=x.shape[1] <= route.LOW_DIMENSION)
+        return layout._replace(clustered=True)
 
     def _common_line(self, x: Floats, y: Floats) -> Floats | None:
         """A direction along which sorting is optimal. For W2, one straight cloud will do."""
-        if len(self.metric.period):
-            return None
-        if x.shape[1] == 1:
+        periodic = len(self.metric.period) > 0
+        if route.sorts(x.shape[1], self.power, periodic):
             return np.ones(1)
-        if route.seeks_line(len(x), self.power):
+        if not periodic and route.seeks_line(len(x), self.power):
             for points in (x, y):
                 if _direction(points[:4]) is not None and (axis := _direction(points)) is not None:
                     return axis
@@ -95,10 +96,12 @@ class CloudProblem(Problem):
         x, y = layout.facing(self.x, self.y)
         return rows_of(x, layout.rows.nodes), rows_of(y, layout.cols.nodes)
 
-    def costs(self, layout: Layout) -> Costs:
+    def costs(self, layout: Layout, room: int) -> Costs:
         x, y = self.node_points(layout)
-        line = layout.monotone and x.shape[1] == 1
-        return cloud_costs(x, y, self.metric, layout.clustered or line, line)
+        kind: route.Pricing | None = None
+        if layout.monotone and x.shape[1] == 1:
+            kind = "circle" if len(self.metric.period) else "line"
+        return cloud_costs(x, y, self.metric, room, layout.clustered, kind)
 
     def block(self, rows: Ids, cols: Ids) -> Floats:
         row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))
@@ -117,7 +120,7 @@ class CloudProblem(Problem):
                 )
 
 
-def _are_few_wide_singles(x: Any, y: Any) -> bool:
+def _are_wide_singles(x: Any, y: Any) -> bool:
     singles = all(isinstance(z, np.ndarray) and z.dtype == np.float32 for z in (x, y))
     return singles and x.ndim == y.ndim == 2 and route.keeps_singles(len(x), len(y), y.shape[1])
 

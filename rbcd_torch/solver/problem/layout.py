@@ -15,7 +15,7 @@ class Layout(NamedTuple):
     cols: Side
     total: int
     swapped: bool = False  # Whether the solver's rows are the user's columns.
-    monotone: bool = False  # Whether the staircase over this order is optimal.
+    monotone: bool = False  # Whether both sides are sorted, along a line or around a circle.
     clustered: bool = False  # Whether both sides are in k-d order.
 
     @property

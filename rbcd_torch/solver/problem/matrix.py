@@ -48,11 +48,12 @@ class MatrixProblem(Problem):
 
     def layout(self, budget: Budget) -> Layout:
         layout = upright(self.plain_layout())
-        if self.forbids or route.order(len(layout.rows.nodes), None, False) == "given":
+        n, m = len(layout.rows.nodes), len(layout.cols.nodes)
+        if self.forbids or route.order(n, m, None, layout.masses.is_assignment) == "given":
             return layout
         return self._ordered_by_costs(layout, budget)
 
-    def costs(self, layout: Layout) -> Costs:
+    def costs(self, layout: Layout, room: int) -> Costs:
         rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)
         whole = (len(rows), len(cols)) == (self.n, self.m) and not layout.clustered
         matrix = self._matrix if whole else self.block(rows, cols)

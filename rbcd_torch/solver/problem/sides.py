@@ -67,7 +67,7 @@ def merged(side: Side, points: Floats) -> Side:
     """Merge equal points, if some recur so often that they would crowd out a row's best arcs."""
     points = rows_of(points, side.atoms)
     group = np.empty(len(points), np.uint32)
-    count, largest = group_equal(points, points.view(np.int64), group)
+    count, largest = group_equal(points.view(np.uint32), group)
     if largest <= 8:
         return side
     order = np.argsort(group, kind="stable")

@@ -7,9 +7,10 @@ import numpy as np
 from ..._common.arrays import Ints, ids
 from ..._common.budget import Budget
 from ..costs.base import Costs, Groups
-from ..descent.basis import Basis, plant, tree_arcs
+from ..descent.basis import Basis
 from ..descent.loop import descend
 from ..descent.plans import Masses, refine
+from ..descent.trees import plant, tree_arcs
 from ..descent.working_sets import NoDraws
 from ..options import DEFAULTS
 
@@ -25,19 +26,20 @@ def coarse_to_fine(
     costs: Costs, masses: Masses, budget: Budget, start: Callable[..., Basis]
 ) -> Basis:
     """Solve between pairs of neighbours. Their plan gives the start, and their duals the pool."""
-    rows, first_row, supply = _grouped(masses.supply, 2)
-    cols, first_col, demand = _grouped(masses.demand, 2 if 2 * costs.m > costs.n else 1)
+    size = 2
+    rows, first_row, supply = _grouped(masses.supply, size)
+    cols, first_col, demand = _grouped(masses.demand, size if 2 * costs.m > costs.n else 1)
     smaller, lift = costs.grouped(rows, cols)
     coarse = start(smaller, Masses(supply, demand, masses.total), budget)
     if budget.expired():
         plan = refine(
-            tree_arcs(coarse.tree, 1)[0], first_row, first_col, masses.supply, masses.demand
+            tree_arcs(coarse.tree, 1)[0].plan, first_row, first_col, masses.supply, masses.demand
         )
         return Basis(costs, masses, plant(costs, plan), None, budget)
     descend(coarse, NoDraws(), DEFAULTS, budget)
     plan = refine(coarse.plan, first_row, first_col, masses.supply, masses.demand)
     target, source = np.zeros(smaller.n, np.uint32), np.zeros(costs.m, np.uint32)
-    target[plan.row // 2], source[plan.col] = plan.col, plan.row
+    target[plan.row // size], source[plan.col] = plan.col, plan.row
     v = lift(coarse.u, target, budget)
-    pool = costs.best(costs.scan(v, source), ids(costs.n), budget)
-    return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
+    pool, u = costs.best(costs.scan(v, source), ids(costs.n), budget)
+    return Basis(costs, masses, plant(costs, plan, v), pool, budget).priced_under(u, v)

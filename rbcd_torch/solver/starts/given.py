@@ -6,8 +6,9 @@ from ..._common.arrays import ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
-from ..descent.basis import Basis, basic_plan, plant
-from ..descent.plans import cancel_cycles, in_parts, product_parts
+from ..descent.basis import Basis
+from ..descent.plans import in_parts, product_parts
+from ..descent.trees import basic_plan, cancel_cycles, plant
 from ..kernels.simplex import count_improving
 from ..problem.base import Problem
 from ..problem.layout import Layout
@@ -49,7 +50,7 @@ def stored_start(
     tree = plant(costs, basic_plan(start, costs, layout.masses), v)
     partner = np.zeros(costs.m, np.uint32)
     partner[start.col] = start.row
-    pool = costs.best(costs.scan(v, partner), ids(costs.n), budget)
+    pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
     if count_improving(tree, pool) > route.STALE * len(pool.row):
         return None
     return Basis(costs, layout.masses, tree, pool, budget).relax().begun_by("stored")

@@ -6,9 +6,10 @@ from ..._common.arrays import Floats, ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
-from ..descent.basis import Basis, plant
+from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
-from ..kernels.simplex import Arcs
+from ..descent.trees import plant
+from ..kernels.tree import Arcs
 
 
 def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
@@ -23,7 +24,7 @@ def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
     """Fill each row's best arcs, the most promising first."""
     v, partner = _reduced_duals(costs, budget), np.zeros(costs.m, np.uint32)
     for round_ in range(3 if costs.n > route.COARSEST else 1):
-        pool = costs.best(costs.scan(v, partner), ids(costs.n), budget)
+        pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
         steps = 15 if costs.n > route.COARSEST else 1
         v, promise = _balanced(pool, masses, v, 0.2 * 0.7**round_, steps)
         if budget.expired():

@@ -1,53 +1,43 @@
-"""The start for two equally large, uniformly weighted clouds: a matching, built coarse to fine.
+"""The starts for two equally large, uniformly weighted clouds: perfect matchings.
 
-Each level guesses v from a problem of half the size, matches the rows over their best few arcs
+By levels, each level guesses v from a coarser problem, matches the rows over their best few arcs
 under that guess, and prices the result. The rows that fail are matched again.
 """
 
-from functools import partial
-
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, copied, ids
+from ..._common.arrays import Floats, Ids, Ints, copied, ids, where
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs, Groups, join
-from ..descent.basis import Basis, plant
+from ..costs.base import Costs, Groups, confirmed, join, starts_of
+from ..descent.basis import Basis
 from ..descent.plans import Masses
+from ..descent.trees import PaidPlan, plant_paid
 from ..kernels.assignment import assign
 from ..kernels.lanes import LANES
-from ..kernels.paths import FREE, Matching, augment, empty_search, row_starts
-from ..kernels.plans import Plan
-from ..kernels.simplex import Arcs
+from ..kernels.paths import FREE, Matching, augment, empty_search, find_unsettled
+from ..kernels.tree import Arcs
+from .auction import auction_on_arcs, auction_on_table
 
 _ROUNDS = 30  # Then the simplex, which cannot stall, takes over.
+_THINNED = 4
+
+#: A perfect matching that is optimal or nearly so, and the arcs that were tried.
+Matched = tuple[Matching, Arcs | None]
 
 
 def matched_start(
     costs: Costs, masses: Masses, matching: Matching, pool: Arcs | None, budget: Budget
 ) -> Basis:
-    plan = Plan(ids(costs.n), matching.col, masses.supply)
-    basis = Basis(costs, masses, plant(costs, plan, matching.v), pool, budget)
-    return basis if costs.clustered else basis.relax()
+    plan = PaidPlan(ids(costs.n), matching.col, masses.supply, matching.cost)
+    return Basis(costs, masses, plant_paid(costs.n, plan, matching.v), pool, budget)
 
 
-def match(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]:
-    """A perfect matching that is optimal or nearly so, and the arcs that were tried."""
-    if route.start(costs.n, costs.m, True, costs.clustered, costs.kind) != "matching by levels":
-        return _match_densely(costs, budget)
-    half = costs.n // 2
-    if costs.clustered:
-        pairs = Groups(2, np.full(2 * half, 0.5))
-        smaller, lift = costs.grouped(pairs, pairs)
-    else:
-        smaller, lift = costs.every_other(), partial(costs.transform, 2 * ids(half))
-    coarse, _ = match(smaller, budget)
-    col = ids(costs.n)
-    col[: 2 * half] = (2 * coarse.col[:, None] + ids(2)).ravel()
-    if budget.expired():
-        return _matching(costs, col, np.zeros(costs.n)), None
-    v = lift(coarse.cost - coarse.v[coarse.col], 2 * coarse.col, budget)
-    return rematch(costs, col, v, budget)
+def match(costs: Costs, budget: Budget) -> Matched:
+    start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind)
+    if start == "auction":
+        return match_on_table(costs, None, 1.0, budget)
+    return _densely(costs, budget) if start == "dense matching" else _by_levels(costs, budget)
 
 
 def _matching(costs: Costs, col: Ids, v: Floats) -> Matching:
@@ -57,49 +47,102 @@ def _matching(costs: Costs, col: Ids, v: Floats) -> Matching:
     return matching
 
 
-def _match_densely(costs: Costs, budget: Budget) -> tuple[Matching, Arcs | None]:
-    n, done = costs.n, 0
-    matrix, unit, offset = costs.table(budget)
+def _duals(matching: Matching) -> Floats:
+    return matching.cost - matching.v[matching.col]
+
+
+def _densely(costs: Costs, budget: Budget) -> Matched:
+    n, (matrix, unit, offset, error) = costs.n, costs.table(budget)
     if matrix.shape[1] < LANES:
         matrix = np.hstack([matrix, np.zeros((n, LANES - matrix.shape[1]))])
     matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
-    while done < n:
-        if budget.expired():
-            return _matching(costs, ids(n), np.zeros(n)), None
-        done = assign(matrix, matching, done, 16 * SLICE // n)
-    if offset is None:
+    assign(matrix, matching, 0, n * n)
+    if error is None:
         return matching, None
     # The table was rounded, so the arcs that it cannot tell from tight ones are in doubt.
     matching = _matching(costs, matching.col, matching.v * unit + offset)
-    u = matching.cost - matching.v[matching.col]
-    doubtful = costs.ask(costs.scan(matching.v, matching.row), ids(n), u, LANES, budget)
-    return matching, costs.arcs(doubtful.row, doubtful.col)
+    doubtful = costs.ask(
+        costs.scan(matching.v, matching.row), ids(n), _duals(matching) + error, LANES, budget
+    )
+    held = Arcs(ids(n), matching.col, matching.cost)
+    pool = join(held, costs.arcs(doubtful.row, doubtful.col), n, 64)
+    return _settled(matching, pool, starts_of(pool, n), budget) or matching, pool
 
 
-def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> tuple[Matching, Arcs | None]:
+def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget) -> Matched:
+    """`v` and `share` are those of `auction_on_table`."""
+    if v is None and (smaller := costs.thinned(_THINNED)) is not None:
+        coarse, _ = match(smaller, budget)
+        rows, share = _THINNED * ids(smaller.n), 0.1
+        del smaller
+        v = costs.transform(rows, _duals(coarse), _THINNED * coarse.col, budget)
+    col, v, pool = auction_on_table(costs, v, share, budget)
+    matching = _matching(costs, col, v)
+    return _settled(matching, pool, starts_of(pool, costs.n), budget) or matching, pool
+
+
+def _by_levels(costs: Costs, budget: Budget) -> Matched:
+    size, count = 2, costs.n // 2
+    groups = Groups(size, np.full(size * count, 1 / size))
+    smaller, lift = costs.grouped(groups, groups)
+    coarse, _ = match(smaller, budget)
+    col = ids(costs.n)
+    col[: size * count] = (size * coarse.col[:, None] + ids(size)).ravel()
+    if budget.expired():
+        return _matching(costs, col, np.zeros(costs.n)), None
+    return rematch(costs, col, lift(_duals(coarse), size * coarse.col, budget), budget)
+
+
+def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> Matched:
     """Match from a guess at v. The arcs of the matching `col` keep the short lists feasible."""
     n, free, pool = costs.n, ids(costs.n), None
     matching = _matching(costs, col, v)
-    scan, start, violated = costs.scan(v, matching.row), np.empty(n + 1, np.int64), None
+    fresh = costs.best(costs.scan(v, matching.row), free, budget)[0]
     for _ in range(_ROUNDS):
         if len(free) == 0 or budget.expired():
             break
-        held = join(Arcs(free, matching.col[free], matching.cost[free]), violated, n, 64)
-        fresh = join(held, costs.best(scan, free, budget), n, 64)
-        pool = join(fresh, pool, n, 2 * costs.width)
-        row_starts(pool.row, start)
-        attempt = copied(matching)
-        if not _augment(attempt, pool, start, free, budget):
+        held = Arcs(free, matching.col[free], matching.cost[free])
+        pool = join(join(held, fresh, n, 64), pool, n, 2 * costs.width)
+        start = starts_of(pool, n)
+        if route.needs_auction(n, len(free)):
+            attempt = _matching(costs, *auction_on_arcs(pool, start, matching.v, budget))
+            settled = _settled(attempt, pool, start, budget)
+        else:
+            settled = _augmented(matching, pool, start, free, budget)
+        if settled is None:
             break
-        matching, v = attempt, attempt.v
-        scan = costs.scan(v, matching.row)
-        held_v = v[matching.col]
-        u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
-        free, violated, _ = costs.violations(scan, u, v, budget)
+        matching = settled
+        if route.leaves_to_pivots(n, len(free)):
+            break
+        free, fresh = _priced(costs, matching, budget)
     return matching, pool
 
 
-def _augment(matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget) -> bool:
+def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs]:
+    """The rows that have a better arc than their own, and their most promising arcs."""
+    n, v, held_v = costs.n, matching.v, matching.v[matching.col]
+    u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
+    scan = costs.scan(v, matching.row)
+    found = costs.ask(scan, ids(n), u, costs.width, budget)
+    better = confirmed(costs.arcs(found.row, found.col), u, v)
+    counts = np.bincount(better.row, minlength=n)
+    few = where((counts > 0) & (counts < costs.width // 2))
+    return where(counts), join(costs.best(scan, few, budget)[0], better, n, 64)
+
+
+def _settled(matching: Matching, pool: Arcs, start: Ints, budget: Budget) -> Matching | None:
+    """The best matching on the pool, from one that is nearly so."""
+    free = np.empty(len(matching.col), np.uint32)
+    return _augmented(
+        matching, pool, start, free[: find_unsettled(matching, pool, start, free)], budget
+    )
+
+
+def _augmented(
+    matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget
+) -> Matching | None:
+    """With `free` matched again. None if the pool or the time does not suffice."""
+    matching = copied(matching)
     matching.row[matching.col[free]] = FREE
     # In spatial order, the columns left free would be swept ever further from the rows left free.
     free = free[np.argsort(free * np.uint32(2654435761))]
@@ -107,6 +150,6 @@ def _augment(matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Bud
     while len(free):
         done = augment(matching, pool, start, search, free, SLICE // 16)
         if done < 0 or budget.expired():
-            return False
+            return None
         free = free[done:]
-    return True
+    return matching

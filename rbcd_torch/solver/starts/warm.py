@@ -20,8 +20,9 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
 from ..costs.indexed import IndexedCosts
-from ..descent.basis import Basis, plant, tree_arcs
+from ..descent.basis import Basis
 from ..descent.plans import greedy
+from ..descent.trees import plant, tree_arcs
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
 from ..kernels.tree import Tree, compute_potentials
@@ -109,14 +110,14 @@ def resume(
         if (reweighed := _reweighed(problem, layout)) is None:
             return None
         layout = reweighed
-    costs = problem.costs(layout)
+    costs = problem.costs(layout, budget.room)
     tree = _repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
     if pool is not None and count_improving(tree, pool) > route.STALE * len(pool.row):
         return None
     if not same_weights:
         plan, nodes = tree_arcs(tree, 0)
-        leaves_first = np.argsort(tree.depth[nodes], kind="stable")[::-1]
+        leaves_first = np.argsort(tree.size[nodes], kind="stable")
         plan = greedy(plan.row[leaves_first], plan.col[leaves_first], layout.masses)
         tree = plant(costs, plan, -tree.potential[costs.n : -1])
     return layout, Basis(costs, layout.masses, tree, pool, budget).relax().begun_by("warm")
@@ -140,7 +141,9 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
 def _repriced(old: Tree, costs: Costs) -> Tree:
     tree = copied(old)
     plan, nodes = tree_arcs(tree, 0)
-    tree.cost.put(nodes, costs.pairs(plan.row, plan.col))
+    cost = costs.pairs(plan.row, plan.col)
+    cost[nodes.searchsorted(np.uint32(costs.n)) :] *= -1
+    tree.rise.put(nodes, cost)
     compute_potentials(tree)
     return tree
 

@@ -1,0 +1,130 @@
+"""Seeded inputs of the kinds that users bring. Independent random coordinates are the easy case."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+Generator = np.random.Generator
+
+
+@cache
+def photographs() -> Any:
+    """The two that scikit-learn ships, by danielbuechele and vultilion (CC BY 2.0), in [-1, 1]."""
+    from sklearn.datasets import load_sample_images
+
+    return np.array(load_sample_images().images, np.float32) / 127.5 - 1
+
+
+def patches(rng: Generator, n: int, side: int = 32) -> Any:
+    images = photographs()
+    which, top, left = rng.integers([2, *np.subtract(images.shape[1:3], side)], size=(n, 3)).T
+    corners = zip(which, top, left, strict=True)
+    return np.stack([images[k, i : i + side, j : j + side].ravel() for k, i, j in corners])
+
+
+def noise_to_patches(rng: Generator, n: int, side: int = 32) -> tuple[Any, Any]:
+    return rng.standard_normal((n, 3 * side**2), np.float32), patches(rng, n, side)
+
+
+def colours(rng: Generator, n: int) -> tuple[Any, Any]:
+    first, second = (rng.choice(image.reshape(-1, 3), n, replace=False) for image in photographs())
+    return first, second
+
+
+def sphere(rng: Generator, n: int) -> Any:
+    points = rng.normal(size=(n, 3))
+    return 0.5 * points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def chair(rng: Generator, n: int, noise: float = 0.0) -> Any:
+    """A seat, a back and four legs, as thin slabs."""
+    legs = [[(x, y, -0.5), (0.04, 0.04, 0.5)] for x in (-0.25, 0.21) for y in (-0.25, 0.21)]
+    seat, back = [(-0.25, -0.25, 0), (0.5, 0.5, 0.02)], [(-0.25, 0.23, 0), (0.5, 0.02, 0.5)]
+    slabs = rng.choice(np.array([seat, back, *legs]), n, p=[0.35, 0.35, *[0.075] * 4])
+    return slabs[:, 0] + slabs[:, 1] * rng.random((n, 3)) + noise * rng.normal(size=(n, 3))
+
+
+def cells(rng: Generator, n: int, m: int, d: int = 50) -> tuple[Any, Any]:
+    """Twelve clusters whose spread falls with the axis, in other shares on each side."""
+    scale = np.arange(1, d + 1) ** -0.5
+    centres = 3 * rng.normal(size=(12, d))
+    x, y = (
+        scale * (rng.choice(centres, k, p=rng.dirichlet([3] * 12)) + rng.normal(size=(k, d)))
+        for k in (n, m)
+    )
+    return x, y
+
+
+def eight_gaussians(rng: Generator, n: int) -> Any:
+    angle = rng.integers(8, size=n) * np.pi / 4
+    return 2 * np.column_stack([np.cos(angle), np.sin(angle)]) + 0.15 * rng.normal(size=(n, 2))
+
+
+def moons(rng: Generator, n: int) -> Any:
+    angle, sign = np.pi * rng.random(n), rng.choice([-1, 1], n)
+    arcs = np.column_stack([np.cos(angle) - 0.5, np.sin(angle) - 0.25])
+    return sign[:, None] * arcs + 0.08 * rng.normal(size=(n, 2))
+
+
+PLANES: dict[str, Callable[[Generator, int, int], tuple[Any, Any]]] = {
+    "Gaussians to moons": lambda rng, n, m: (eight_gaussians(rng, n), moons(rng, m)),
+    "normal to uniform": lambda rng, n, m: (rng.normal(size=(n, 2)), rng.random((m, 2))),
+    "normal to shifted": lambda rng, n, m: (rng.normal(size=(n, 2)), rng.normal(1, 1, (m, 2))),
+}
+SURFACES: dict[str, Callable[[Generator, int, int], tuple[Any, Any]]] = {
+    "sphere to chair": lambda rng, n, m: (sphere(rng, n), chair(rng, m)),
+    "chair to noisy chair": lambda rng, n, m: (chair(rng, n), chair(rng, m, 0.02)),
+}
+
+
+def weights(rng: Generator, n: int, kind: str) -> Any:
+    if kind == "uniform":
+        return None
+    drawn = rng.exponential(size=n) ** {"mild": 0, "Dirichlet": 1, "spiky": 3}[kind]
+    drawn = rng.uniform(0.05, 1.05, n) if kind == "mild" else drawn
+    return drawn / drawn.sum()
+
+
+def _with_outliers(rng: Generator, n: int, d: int) -> Any:
+    points = rng.normal(size=(n, d))
+    points[: rng.integers(1, 6)] *= 10.0 ** rng.integers(2, 8)
+    return points
+
+
+def _grid(rng: Generator, n: int, d: int) -> Any:
+    side, points = int(np.ceil(n ** (1 / min(d, 3)))), np.zeros((n, d))
+    points[:, :3] = np.column_stack(np.unravel_index(np.arange(n), (side + 1,) * min(d, 3)))
+    return points / side
+
+
+ODD: dict[str, Callable[[Generator, int, int], Any]] = {
+    "lattice": lambda rng, n, d: rng.integers(6, size=(n, d)).astype(float),
+    "grid": _grid,
+    "one-hot": lambda rng, n, d: np.eye(d)[rng.integers(d, size=n)],
+    "binary": lambda rng, n, d: rng.integers(2, size=(n, d)).astype(float),
+    "tight clusters": lambda rng, n, d: (
+        rng.choice(rng.normal(size=(7, d)), n) + 1e-3 * rng.normal(size=(n, d))
+    ),
+    "low rank": lambda rng, n, d: rng.normal(size=(n, 2)) @ rng.normal(size=(2, d)),
+    "curve": lambda rng, n, d: np.sin(rng.random((n, 1)) * rng.uniform(1, 12, d) + rng.random(d)),
+    "collapsed": lambda rng, n, d: rng.normal(size=d) + 1e-6 * rng.normal(size=(n, d)),
+    "repeats": lambda rng, n, d: rng.choice(rng.normal(size=(n // 5, d)), n),
+    "log-normal": lambda rng, n, d: rng.lognormal(0, 1.5, (n, d)),
+    "scaled axes": lambda rng, n, d: rng.normal(size=(n, d)) * 10.0 ** rng.uniform(-3, 3, d),
+    "outliers": _with_outliers,
+}
+
+
+def odd_problem(seed: int) -> tuple[str, dict[str, Any]]:
+    """A description, and the arguments of `solve_sample`."""
+    rng = np.random.default_rng(seed)
+    n, m = np.exp(rng.uniform(np.log(250), np.log(2000), 2)).astype(int)
+    m = n if rng.random() < 0.5 else m
+    d, p = int(rng.choice([1, 2, 3, 5, 10, 50, 200])), int(rng.choice([1, 2, 3]))
+    first, second = rng.choice(list(ODD), 2)
+    kind = rng.choice(["uniform", "uniform", "mild", "spiky"])
+    x, y = ODD[first](rng, n, d), ODD[second](rng, m, d)
+    arguments = {"x": x, "y": y, "a": weights(rng, n, kind), "b": weights(rng, m, kind), "p": p}
+    return f"{first} to {second}, {n} x {m}, d = {d}, p = {p}, {kind}", arguments

@@ -1,0 +1,93 @@
+"""Making trees from plans and plans from trees, and pivoting on them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints, ids, take
+from ..._common.budget import SLICE, Budget
+from .. import route
+from ..costs.base import Costs, PairCosts
+from ..kernels import simplex
+from ..kernels import tree as trees
+from ..kernels.plans import Plan
+from ..kernels.tree import Arcs, Tree
+from .plans import Masses, greedy, in_parts
+
+
+class PaidPlan(NamedTuple):
+    """A plan, with the cost of each arc."""
+
+    row: Ids
+    col: Ids
+    flow: Ints
+    cost: Floats
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.row, self.col, self.flow)
+
+    @property
+    def arcs(self) -> Arcs:
+        return Arcs(self.row, self.col, self.cost)
+
+
+def paid(costs: PairCosts, plan: Plan) -> PaidPlan:
+    return PaidPlan(*plan, costs.pairs(plan.row, plan.col))
+
+
+def plant(costs: PairCosts, plan: Plan, v: Floats | None = None, tops: Ids | None = None) -> Tree:
+    """The tree of a basic plan. `v` sets the level of each part that the plan leaves unjoined."""
+    return plant_paid(costs.n, paid(costs, plan), np.zeros(costs.m) if v is None else v, tops)
+
+
+def plant_paid(n: int, plan: PaidPlan, v: Floats, tops: Ids | None = None) -> Tree:
+    tree = trees.empty_tree(n, len(v))
+    trees.plant(tree, *plan, v, ids(len(v)) if tops is None else tops)
+    trees.compute_potentials(tree)
+    return tree
+
+
+def plant_any(n: int, plan: PaidPlan, v: Floats) -> Tree:
+    """Like `plant`, for distinct arcs with flow that may close a few cycles. It costs no more."""
+    tree = plant_paid(n, plan, v)
+    col = plan.col + np.uint32(n)
+    left = (tree.parent.take(plan.row) != col) & (tree.parent.take(col) != plan.row)
+    if not left.any():
+        return tree
+    extra = take(plan, np.flatnonzero(left))
+    simplex.absorb(tree, extra.arcs, extra.flow)
+    return plant_paid(n, tree_arcs(tree, 1)[0], v)
+
+
+def tree_arcs(tree: Tree, least: int) -> tuple[PaidPlan, Ids]:
+    """The tree's arcs with at least `least` flow, and the node that stores each."""
+    (row, col, node), cost = np.empty((3, len(tree.order)), np.uint32), np.empty(len(tree.order))
+    count = trees.list_arcs(tree, least, Arcs(row, col, cost), node)
+    node = node[:count]
+    return PaidPlan(row[:count], col[:count], tree.flow.take(node), cost[:count]), node
+
+
+def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> None:
+    """Pivot to the best plan on the tree and `arcs`, or until the deadline."""
+    start, block = 0, route.pivot_block(len(tree.order))
+    while start >= 0 and not budget.expired():
+        start = simplex.pivot(tree, arcs, start, block, 4 * SLICE)
+
+
+def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Plan:
+    """A forest with the marginals of the parts, and no more cost. It stops at the deadline."""
+    tree = trees.empty_tree(costs.n, costs.m)
+    tree.parent[:], tree.size[:], tree.size[-1] = len(tree.order), 1, len(tree.parent)
+    for part in parts:
+        part = take(part, part.flow > 0)
+        simplex.absorb(tree, paid(costs, part).arcs, part.flow)
+        if budget.expired():
+            break
+    return tree_arcs(tree, 1)[0].plan
+
+
+def basic_plan(plan: Plan, costs: Costs, masses: Masses) -> Plan:
+    """A forest with exactly the right marginals, from a plan that has about the right ones."""
+    return cancel_cycles(in_parts(greedy(plan.row, plan.col, masses, plan.flow)), costs, Budget(1))

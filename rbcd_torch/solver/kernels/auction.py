@@ -1,0 +1,179 @@
+"""Bertsekas's auction, for a matching that is optimal to within `epsilon` for each row.
+
+A waiting row takes its best column from the owner, and lowers that column's v until its second
+best is better by `epsilon`. v only falls. A call returns how many rows still wait, and its bids.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, signed, step, unsigned
+from .lanes import (
+    LANES,
+    below,
+    first_lane,
+    lane_numbers,
+    load,
+    lowest,
+    maximum,
+    minimum,
+    prefetch,
+    where_below,
+)
+from .paths import FREE
+from .tree import Arcs
+
+WIDTH = 2 * LANES
+
+
+class Auction(NamedTuple):
+    v: Any  # In the dtype of the costs.
+    owner: Ids  # Of each column, or FREE.
+    waiting: Ids
+
+
+class Shortlists(NamedTuple):
+    """Each row's best columns at its last scan. No other column has since got below `bound`."""
+
+    col: Ids  # (n, WIDTH)
+    cost: Any
+    count: Ids
+    bound: Any
+
+
+@step
+def _outbid(auction: Auction, i: int, j: int, best: Any, second: Any, epsilon: Any) -> int:
+    """Returns the old owner. However small `epsilon` is, rounding must not swallow the bid."""
+    v, owner = auction.v[j], auction.owner[j]
+    least = (abs(v) + abs(best)) * (2.0**-22 if auction.v.itemsize == 4 else 2.0**-51)
+    auction.v[j], auction.owner[j] = v - (second - best + max(epsilon, least)), i
+    return owner
+
+
+@step
+def _two_best(value: Any, col: int, best: Any, second: Any, j: int) -> tuple[Any, Any, int]:
+    """Selections, because a branch here would often be mispredicted."""
+    worse = best if best > value else value
+    return (
+        value if value < best else best,
+        worse if worse < second else second,
+        col if value < best else j,
+    )
+
+
+@kernel
+def bid_on_arcs(
+    auction: Auction, arcs: Arcs, start: Ints, count: int, epsilon: float, budget: int
+) -> tuple[int, int]:
+    """On fixed lists of at least two arcs for each row."""
+    v, waiting, bids = auction.v, auction.waiting, 0
+    while count > 0 and bids < budget:
+        outbid = unsigned(0)
+        for at in range(count):
+            if at + 8 < count:
+                prefetch(start, waiting[unsigned(at + 8)])
+                ahead = start[waiting[unsigned(at + 4)]]
+                for offset in (0, 11):
+                    prefetch(arcs.cost, ahead + offset)
+                    prefetch(arcs.col, ahead + offset)
+            i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, np.uint32(0)
+            for arc in range(unsigned(start[i]), unsigned(start[unsigned(i + 1)])):
+                col = arcs.col[arc]
+                best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
+            owner = waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
+            outbid += unsigned(owner != FREE)
+        bids, count = bids + count, signed(outbid)
+    return count, bids
+
+
+@step
+def _scan(matrix: Any, line: int, i: int, v: Any, lists: Shortlists) -> None:
+    """Keep the two best of each lane. The least of the lanes' third best bounds all the others."""
+    first = second = third = load(v, 0) * 0.0 + np.inf
+    at_first = at_second = load(v, 0) * 0.0
+    for start in range(0, len(v), LANES):
+        j = min(start, len(v) - LANES)  # The last vector may overlap the one before it.
+        value = load(matrix, line * matrix.shape[1] + j) - load(v, j)
+        if j < start:
+            value = where_below(lane_numbers(value), start - j, np.inf, value)
+        third = minimum(third, maximum(second, value))
+        at_second = where_below(value, first, at_first, where_below(value, second, j, at_second))
+        second = minimum(second, maximum(first, value))
+        at_first, first = where_below(value, first, j, at_first), minimum(first, value)
+    bound, count = lowest(third), 0
+    for values, places in ((first, at_first), (second, at_second)):
+        hits = ~below(bound, values) & (1 << LANES) - 1
+        while hits:
+            lane = first_lane(hits)
+            j = signed(places[lane]) + lane
+            lists.col[i, count], lists.cost[i, count] = j, matrix[line, j]
+            hits, count = hits & hits - 1, count + 1
+    lists.count[i], lists.bound[i] = count, bound
+
+
+@kernel
+def shortlist(matrix: Any, rows: Ids, v: Any, lists: Shortlists) -> None:
+    """Scan `rows`, whose costs are the lines of `matrix`."""
+    for at in range(len(rows)):
+        _scan(matrix, at, signed(rows[at]), v, lists)
+
+
+@kernel
+def bid_on_table(
+    auction: Auction, table: Any, lists: Shortlists, count: int, epsilon: float, budget: int
+) -> tuple[int, int, int]:
+    """On all of at least 48 columns. A row is scanned again once its list has run out.
+
+    `table` holds the first rows; the others then wait for `shortlist`. Also returns how many of
+    the waiting rows are known to do so. `budget` counts a scan as a bid for each 256 columns.
+    """
+    v, waiting, bids, stuck = auction.v, auction.waiting, 0, 0
+    while count > stuck and budget > 0:
+        outbid = stuck
+        for at in range(stuck, count):
+            i, scanned = waiting[at], False
+            while True:
+                best, second, j = v.dtype.type(np.inf), lists.bound[i], np.uint32(0)
+                for k in range(lists.count[i]):
+                    col = lists.col[i, k]
+                    best, second, j = _two_best(lists.cost[i, k] - v[col], col, best, second, j)
+                usable = scanned or best <= lists.bound[i] + epsilon / 2
+                if usable or i >= len(table) or budget < 0:
+                    break
+                _scan(table, signed(i), signed(i), v, lists)
+                scanned, budget = True, budget - len(v) // 256
+            if usable:
+                waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
+                outbid, bids, budget = outbid + (waiting[outbid] != FREE), bids + 1, budget - 1
+            elif i < len(table):
+                waiting[outbid], outbid = i, outbid + 1
+            else:
+                waiting[outbid], waiting[stuck] = waiting[stuck], i
+                outbid, stuck = outbid + 1, stuck + 1
+        count = outbid
+    return count, bids, stuck
+
+
+@kernel
+def near_arcs(
+    lists: Shortlists, v: Any, held: Ids, epsilon: float, error: Floats, row: Ids, col: Ids
+) -> tuple[int, int]:
+    """Each row's `held` column, and the listed ones that may be as good.
+
+    Returns their number, and that of the rows whose `error` blurs their whole list.
+    """
+    count = open_rows = 0
+    for i in range(len(held)):
+        best, worst = np.inf, lists.bound[i]
+        for k in range(lists.count[i]):
+            value = lists.cost[i, k] - v[lists.col[i, k]]
+            best, worst = min(best, value), max(worst, value)
+        row[count], col[count], count = i, held[i], count + 1
+        for k in range(lists.count[i]):
+            j = lists.col[i, k]
+            row[count], col[count] = i, j
+            count += (lists.cost[i, k] - v[j] <= best + 2 * (epsilon + error[i])) & (j != held[i])
+        open_rows += worst - best < 2 * error[i]
+    return count, open_rows

@@ -1,0 +1,77 @@
+"""Arcs that are kept by row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel
+from .tree import Arcs
+
+
+@kernel
+def merge(new: Arcs, old: Arcs, m: int, width: int, out: Arcs) -> int:
+    """Join two lists that are sorted by row, without repeats. Returns the number of arcs.
+
+    A row keeps all of its new arcs, and then its old ones until it has `width`.
+    """
+    taken_by = np.zeros(m, np.int64)
+    a = b = count = 0
+    while a < len(new.row):
+        i = new.row[a]
+        while b < len(old.row) and old.row[b] < i:
+            out.row[count], out.col[count], out.cost[count] = old.row[b], old.col[b], old.cost[b]
+            count, b = count + 1, b + 1
+        full = count + width
+        while a < len(new.row) and new.row[a] == i:
+            out.row[count], out.col[count], out.cost[count] = i, new.col[a], new.cost[a]
+            taken_by[new.col[a]] = i + 1
+            count, a = count + 1, a + 1
+        while b < len(old.row) and old.row[b] == i:
+            out.row[count], out.col[count], out.cost[count] = i, old.col[b], old.cost[b]
+            count, b = count + ((count < full) & (taken_by[old.col[b]] != i + 1)), b + 1
+    for rest in range(b, len(old.row)):
+        out.row[count], out.col[count] = old.row[rest], old.col[rest]
+        out.cost[count] = old.cost[rest]
+        count += 1
+    return count
+
+
+@kernel
+def row_starts(row: Ids, start: Ints) -> None:
+    """Where each row's arcs begin, and then where the last one's end."""
+    arc = 0
+    for i in range(len(start)):
+        while arc < len(row) and row[arc] < i:
+            arc += 1
+        start[i] = arc
+
+
+class Known(NamedTuple):
+    """The last few costs that were computed for each row."""
+
+    col: Ids  # (n, 16)
+    cost: Floats
+    count: Ids
+
+
+def nothing_known(n: int) -> Known:
+    return Known(np.empty((n, 16), np.uint32), np.empty((n, 16)), np.zeros(n, np.uint32))
+
+
+@kernel
+def look_up(known: Known, row: Ids, col: Ids, out: Floats) -> None:
+    """NaN stands for a cost that is not known."""
+    for arc in range(len(row)):
+        out[arc] = np.nan
+        for k in range(min(known.count[row[arc]], 16)):
+            if known.col[row[arc], k] == col[arc]:
+                out[arc] = known.cost[row[arc], k]
+
+
+@kernel
+def note(known: Known, row: Ids, col: Ids, cost: Floats) -> None:
+    for arc in range(len(row)):
+        i, k = row[arc], known.count[row[arc]] % 16
+        known.col[i, k], known.cost[i, k] = col[arc], cost[arc]
+        known.count[i] += 1

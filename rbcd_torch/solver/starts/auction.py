@@ -1,0 +1,158 @@
+"""Auctions with a falling epsilon. They settle a matching's long-range part in about linear time,
+and leave to shortest paths only what is local.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints, ids
+from ..._common.budget import SLICE, Budget
+from .. import route
+from ..costs.base import Costs
+from ..kernels.auction import (
+    WIDTH,
+    Auction,
+    Shortlists,
+    bid_on_arcs,
+    bid_on_table,
+    near_arcs,
+    shortlist,
+)
+from ..kernels.paths import FREE
+from ..kernels.tree import Arcs
+
+#: Bids for each row. A first phase that needs more began with too small an epsilon, and a later
+#: one is better left to the shortest paths.
+_FIRST_BIDS, _LATER_BIDS = 12, 200
+_PHASES = 64
+
+#: Lets the first `count` waiting rows bid for a while. Returns how many wait then, and the bids.
+_Bid = Callable[[int, float], tuple[int, int]]
+
+
+def _phase(auction: Auction, bid: _Bid, epsilon: float, patience: int, budget: Budget) -> bool:
+    count = len(auction.waiting)
+    auction.owner[:], auction.waiting[:], bids = FREE, ids(count), patience * count
+    while count and bids > 0 and not budget.expired():
+        count, made = bid(count, epsilon)
+        bids -= made
+    auction.owner[auction.owner == FREE] = auction.waiting[:count]  # So it is a matching anyway.
+    return count == 0
+
+
+def _scale(
+    auction: Auction,
+    bid: _Bid,
+    epsilon: float,
+    least: Callable[[], float],
+    moving: float,
+    budget: Budget,
+) -> float:
+    """Run phases until at most the share `moving` of the rows moves. Returns the last epsilon."""
+    n = len(auction.owner)
+    for _ in range(_PHASES):
+        if _phase(auction, bid, epsilon, _FIRST_BIDS, budget) or budget.expired():
+            break
+        epsilon = min(16 * epsilon, float(np.finfo(auction.v.dtype).max) / 2**20)
+    for _ in range(_PHASES):
+        if epsilon <= least() or budget.expired():
+            break
+        before, epsilon = auction.owner.copy(), epsilon / 4
+        done = _phase(auction, bid, epsilon, _LATER_BIDS, budget)
+        if not done or np.count_nonzero(auction.owner != before) <= moving * n:
+            break
+    return epsilon
+
+
+def _opened(v: Any) -> Auction:
+    return Auction(v, np.empty(len(v), np.uint32), np.empty(len(v), np.uint32))
+
+
+def _columns(auction: Auction) -> Ids:
+    col = np.empty_like(auction.owner)
+    col[auction.owner] = ids(len(col))
+    return col
+
+
+def _middle(values: Any) -> float:
+    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
+
+
+def auction_on_arcs(pool: Arcs, start: Ints, v: Floats, budget: Budget) -> tuple[Ids, Floats]:
+    """A column for each row, and v. The pool holds a perfect matching, and two arcs of each row."""
+    n, auction = len(v), _opened(v.copy())
+    first = start[:-1][:: 1 + n // 256]
+    last = start[1:][:: 1 + n // 256] - 1
+    gaps = np.abs((pool.cost[last] - v[pool.col[last]]) - (pool.cost[first] - v[pool.col[first]]))
+    spread = _middle(gaps[gaps > 0]) or 1.0
+
+    def bid(count: int, epsilon: float) -> tuple[int, int]:
+        return bid_on_arcs(auction, pool, start, count, epsilon, min(SLICE // 8, _FIRST_BIDS * n))
+
+    _scale(auction, bid, 4 * spread, lambda: spread / 4096, 0.1, budget)
+    return _columns(auction), auction.v
+
+
+def _survey(sample: Any) -> tuple[Any, float]:
+    """A first v, and the size of what it leaves of the costs, from a few rows of them."""
+    sample = sample - sample.min(1, keepdims=True)
+    some = sample[:, :: 1 + sample.shape[1] // 32]
+    crossed = np.abs(np.diff(np.diff(some, axis=0), axis=1)).ravel()
+    return sample.min(0), _middle(crossed[crossed > 0]) or float(sample.max()) or 1.0
+
+
+def auction_on_table(
+    costs: Costs, v: Floats | None, share: float, budget: Budget
+) -> tuple[Ids, Floats, Arcs]:
+    """A column for each row, v, and the arcs that are about as good.
+
+    `v` is a guess, whose error is about this `share` of that of no guess.
+    """
+    n, (table, unit, offset, error) = costs.n, costs.table(budget)
+    some = (np.arange(12) * 0.6180339887498949 % 1 * (len(table) if len(table) > 48 else n)).astype(
+        np.uint32
+    )
+    guess, size = _survey((table[some] if len(table) > 48 else costs.lines(some))[:, :n])
+    if v is not None:
+        guess = (v - offset) / unit
+        guess = np.clip(guess - _middle(guess), -1e30, 1e30)
+    auction = _opened(guess.astype(table.dtype))
+    lists = Shortlists(
+        np.empty((n, WIDTH), np.uint32),
+        np.empty((n, WIDTH), table.dtype),
+        np.zeros(n, np.uint32),
+        np.full(n, -np.inf, table.dtype),
+    )
+
+    def scan(rows: Ids, _: Budget) -> None:
+        shortlist(costs.lines(rows), rows, auction.v, lists)
+
+    def bid(count: int, epsilon: float) -> tuple[int, int]:
+        count, bids, stuck = bid_on_table(
+            auction, table, lists, count, epsilon, min(SLICE // 8, 40 * n)
+        )
+        if stuck:
+            rows, size = auction.waiting[:stuck], costs.rows_at_once
+            budget.map(scan, [rows[at : at + size] for at in range(0, stuck, size)])
+        return count, bids
+
+    def least() -> float:
+        """A large first epsilon makes v drift, and so lose the digits that a small one needs."""
+        level = _middle(auction.v[:: 1 + n // 64])
+        if abs(level) > 64 * size:
+            auction.v[:], lists.bound[:] = auction.v - level, -np.inf
+        return max(size * 2.0**-36, blur)
+
+    blur = 0.0 if error is None else _middle(error[:: 1 + n // 64]) / unit / 4
+    epsilon = _scale(auction, bid, share * size / 4, least, 1 / 128, budget)
+    held, (row, col) = _columns(auction), np.empty((2, n * (WIDTH + 1) + 1), np.uint32)
+    errors = np.zeros(n) if error is None else error / unit
+    count, doubtful = near_arcs(lists, auction.v, held, epsilon, errors, row, col)
+    v = auction.v.astype(np.float64) * unit + offset
+    if error is not None and doubtful > route.DOUBTFUL * n and not budget.expired():
+        del table, lists
+        costs.sharpen()
+        return auction_on_table(costs, v, 16 * epsilon / size, budget)
+    return held, v, costs.arcs(row[:count].copy(), col[:count].copy())
