@@ -46,6 +46,27 @@ def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = 
         _require(gap <= allowed, f"the gap is {gap:g} beside a value of {size:g}")
 
 
+def verify_large(
+    solution: Any, x: Any, y: Any, a: Any = None, b: Any = None, p: float = 2, work: int = 1 << 28
+) -> None:
+    """`verify` without the matrix. The duals are checked on as many rows as `work` allows."""
+    x, y = (np.asarray(points, float).reshape(len(points), -1) for points in (x, y))
+    plan, u, v, n, m = solution.plan.tocoo(), solution.u, solution.v, len(x), len(y)
+    a, b = np.full(n, 1 / n) if a is None else a, np.full(m, 1 / m) if b is None else b
+    sums = np.append(plan.sum(axis=1), plan.sum(axis=0))
+    _require(np.allclose(sums, np.append(a, b), 1e-9, 0), "the marginals are off")
+    paid = _powers(x[plan.row] - y[plan.col], p)
+    for value in (plan.data @ paid, a @ u + b @ v):
+        _require(abs(value - solution.value) <= 1e-9 * solution.value, "the values disagree")
+    for i in range(0, n, 1 + n * y.size // work):
+        costs = _powers(y - x[i], p)
+        _require(bool((u[i] + v - 1e-13 * (abs(u[i]) + abs(v)) <= costs).all()), "infeasible duals")
+
+
+def _powers(apart: Any, p: float) -> Any:
+    return np.einsum("jk,jk->j", apart, apart) ** (p / 2)
+
+
 def _require(holds: bool, failure: str) -> None:
     if not holds:
         raise AssertionError(failure)

@@ -2,14 +2,20 @@
 
 import argparse
 import itertools
+import math
 import multiprocessing
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+Rows = Iterator[list[str]]
+#: Takes the folder of public data, if there is one.
+Group = Callable[[Path | None], Rows]
+RACE = ("Work (times in ms)", "Ours", "Peers", "Ratio to the fastest")
 
 
 def parser_with_data(description: str | None) -> argparse.ArgumentParser:
@@ -41,9 +47,40 @@ def timed(work: Callable[[], Any], seconds: float = 0.6) -> tuple[float, Any]:
     return float(np.median(times)), result
 
 
-def require_equal(name: str, value: float, expected: float) -> None:
-    if not abs(value - expected) <= 1e-9 * abs(expected):
+def require_equal(name: str, value: float, expected: float, rtol: float = 1e-9) -> None:
+    if not abs(value - expected) <= rtol * abs(expected):
         raise AssertionError(f"{name} gives {value!r}, not {expected!r}")
+
+
+def figure(value: float) -> str:
+    """Three digits, without an exponent."""
+    return f"{value:,.{max(2 - math.floor(math.log10(value)), 0)}f}"
+
+
+def race(
+    name: str, ours: Callable[[], Any], rivals: Mapping[str, Callable[[], Any]], rtol: float = 1e-9
+) -> list[str]:
+    """A row under `RACE`. Each call returns a value, and all must agree."""
+    ours()
+    before, value = timed(ours)
+    times = {}
+    for peer, work in rivals.items():
+        times[peer], theirs = timed(work)
+        np.testing.assert_allclose(theirs, value, rtol, err_msg=f"{name}: {peer}")
+    return result(name, (before + timed(ours)[0]) / 2, times)
+
+
+def result(name: str, ours: float, times: Mapping[str, float]) -> list[str]:
+    peers = ", ".join(f"{peer} {figure(1e3 * times[peer])}" for peer in times)
+    return [name, figure(1e3 * ours), peers, figure(min(times.values()) / ours)]
+
+
+def run_groups(description: str | None, header: Sequence[str], *groups: Group) -> None:
+    """A command that prints the rows of the chosen groups."""
+    parser, named = parser_with_data(description), {group.__name__: group for group in groups}
+    parser.add_argument("--only", nargs="+", choices=named, default=list(named))
+    arguments = parser.parse_args()
+    table(header, (row for name in arguments.only for row in named[name](arguments.data)))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

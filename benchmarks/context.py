@@ -31,11 +31,11 @@ def floors(measure: Any) -> Iterator[list[str]]:
     problem = CloudProblem(*steps[-1], None, None, 2, None)
     _, warm = run(problem, DEFAULTS, budget)
     assert warm is not None
-    indexed: Any = problem.costs(warm.layout)
+    indexed: Any = problem.costs(warm.layout, 0)
     u, v = warm.tree.potential[:2000] - 1e-12, -warm.tree.potential[2000:-1]
     partner = np.zeros(2000, np.uint32)
     partner[warm.tree.parent[:2000] - 2000] = np.arange(2000)
-    plain = RowCosts(indexed.x, indexed.y, indexed.metric)
+    plain = RowCosts(indexed.x, indexed.y, indexed.metric, 0, False)
 
     def certify(costs: Any) -> None:
         assert len(costs.violations(costs.scan(v, partner), u, v, budget).rows) == 0

@@ -1,9 +1,10 @@
-"""The exact solvers that we compare with, each as a whole job from points to W2²."""
+"""The exact solvers that we compare with, each as a whole job from points to W_p ** p."""
 
 from collections.abc import Callable
 from typing import Any
 
 import lap
+import lapcpp
 import numpy as np
 import ot
 import torch
@@ -13,45 +14,50 @@ from torch import Tensor
 NO_CAP = 10**12
 
 
-def squared_distances(x: Tensor, y: Tensor) -> Any:
-    """The quickest way to the matrix: one float64 product, on all cores."""
-    x, y = x.detach().double(), y.detach().double()
+def costs(x: Any, y: Any, p: float = 2) -> Any:
+    """The quickest way to the matrix: one product in the points' own dtype, on all cores."""
+    x, y = torch.as_tensor(x).detach(), torch.as_tensor(y).detach()
+    if p != 2:
+        return torch.cdist(x, y).pow_(p).numpy()
     C = torch.addmm((y * y).sum(1), x, y.T, alpha=-2)
     return C.add_((x * x).sum(1)[:, None]).numpy()
 
 
-def _weights(weights: Any, count: int) -> Any:
+def uniform(weights: Any, count: int) -> Any:
     return np.full(count, 1 / count) if weights is None else weights
 
 
-def _pot(x: Any, y: Any, a: Any, b: Any) -> float:
-    C = squared_distances(torch.from_numpy(x), torch.from_numpy(y))
-    return float(ot.emd2(_weights(a, len(x)), _weights(b, len(y)), C, numItermax=NO_CAP))
+def pot(x: Any, y: Any, a: Any = None, b: Any = None, p: float = 2) -> float:
+    a, b, C = uniform(a, len(x)), uniform(b, len(y)), np.asarray(costs(x, y, p), float)
+    return float(ot.emd2(a, b, C, numItermax=NO_CAP))
 
 
-def _pot_lazy(x: Any, y: Any, a: Any, b: Any) -> float:
-    a, b = _weights(a, len(x)), _weights(b, len(y))
+def _pot_lazy(x: Any, y: Any, a: Any = None, b: Any = None) -> float:
+    a, b = uniform(a, len(x)), uniform(b, len(y))
     return float(ot.lp.emd2_lazy(x, y, a, b, numItermax=NO_CAP, log=False, return_matrix=False))
 
 
 MATCHERS: dict[str, Callable[[Any], Any]] = {
     "SciPy": lambda C: linear_sum_assignment(C)[1],
-    "lapjv": lambda C: lap.lapjv(C)[1].astype(np.int64),
+    "lap": lambda C: lap.lapjv(C)[1].astype(np.int64),
+    "lapcpp": lambda C: lapcpp.lapjv(C, return_cost=False)[1],
 }
 
 
 def _by_matching(match: Callable[[Any], Any]) -> Callable[..., float]:
-    def value(x: Any, y: Any, a: Any, b: Any) -> float:
-        C = squared_distances(torch.from_numpy(x), torch.from_numpy(y))
-        return float(C[np.arange(len(x)), match(C)].mean())
+    def value(x: Any, y: Any, a: None = None, b: None = None, p: float = 2) -> float:
+        C = costs(x, y, p)
+        return float(C[np.arange(len(x)), match(C)].mean(dtype=float))
 
     return value
 
 
-def solvers(assignment: bool) -> dict[str, Callable[..., float]]:
-    """SciPy and lapjv take only equally large, uniformly weighted clouds."""
-    matchers = {name: _by_matching(match) for name, match in MATCHERS.items() if assignment}
-    return {"POT": _pot, "POT lazy": _pot_lazy, **matchers}
+#: The matchers take only equally large, uniformly weighted clouds, and POT's lazy solver only W2.
+SOLVERS: dict[str, Callable[..., float]] = {
+    "POT": pot,
+    "POT lazy": _pot_lazy,
+    **{name: _by_matching(match) for name, match in MATCHERS.items()},
+}
 
 
 class PotMatcher:
@@ -61,23 +67,19 @@ class PotMatcher:
         self._warm, self._potentials = warm, None
 
     def __call__(self, C: Any) -> Any:
-        a = _weights(None, len(C))
+        a = uniform(None, len(C))
         plan, log = ot.emd(a, a, C, NO_CAP, log=True, potentials_init=self._potentials)
         if self._warm:
             self._potentials = log["u"], log["v"]  # type: ignore[assignment]
         return plan.argmax(1)
 
 
-def matching_loss(match: Callable[[Any], Any]) -> Callable[[Tensor, Tensor], Tensor]:
-    """The leanest W2² loss on a peer: autograd sees the matched pairs only."""
+def matching_loss(peer: str, p: float = 2) -> Callable[[Tensor, Tensor], Tensor]:
+    """The leanest W_p ** p loss on a peer: autograd sees the matched pairs only."""
+    match = MATCHERS.get(peer) or PotMatcher(peer == "POT warm")
 
     def loss(x: Tensor, y: Tensor) -> Tensor:
-        col = torch.from_numpy(match(squared_distances(x, y)))
-        return (x - y[col]).square().sum() / len(x)
+        apart = x - y[torch.from_numpy(match(costs(x, y, p)))]
+        return (apart.square() if p == 2 else apart.norm(dim=1) ** p).sum() / len(x)
 
     return loss
-
-
-def losses() -> dict[str, Callable[[Tensor, Tensor], Tensor]]:
-    matchers: dict[str, Any] = {"POT": PotMatcher(False), "POT warm": PotMatcher(True), **MATCHERS}
-    return {name: matching_loss(match) for name, match in matchers.items()}

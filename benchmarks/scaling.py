@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.spatial import cKDTree
 
 from rbcd_torch import solve_sample
 
+from .certificate import verify_large
 from .common import in_new_process, require_equal, table, timed
 
 SIZES = (128, 300, 1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
-LARGEST = {"Ours": 10**6, "POT": 10_000, "POT lazy": 3000, "SciPy": 1000, "lapjv": 1000}
+LARGEST = {"Ours": 10**6, "POT": 10_000, "POT lazy": 3000, "SciPy": 1000, "lapcpp": 1000}
 
 
 def _clouds(n: int) -> tuple[Any, Any]:
@@ -27,22 +27,10 @@ def _measure(name: str, n: int) -> tuple[float, Any]:
     if name == "Ours":
         solve_sample(x[:1000], y[:1000])
         seconds, found = timed(lambda: solve_sample(x, y), 5 if n >= 10_000 else 1)
-        return seconds, (found.value, found.plan, found.u, found.v)
-    from .peers import solvers
+        return seconds, found
+    from .peers import SOLVERS
 
-    return timed(lambda: solvers(True)[name](x, y, None, None))
-
-
-def _certified(n: int, value: float, plan: Any, u: Any, v: Any) -> float:
-    """Check the plan, the gap, and the duals of 2000 rows against all columns."""
-    (x, y), plan = _clouds(n), plan.tocoo()
-    np.testing.assert_allclose([plan.sum(axis=0), plan.sum(axis=1)], 1 / n, rtol=1e-12)
-    require_equal("the plan", plan.data @ np.square(x[plan.row] - y[plan.col]).sum(1), value)
-    require_equal("the duals", u.mean() + v.mean(), value)
-    rows, lifted = np.arange(0, n, 1 + n // 2000), np.column_stack([y, np.sqrt(v.max() - v)])
-    nearest = cKDTree(lifted).query(np.column_stack([x[rows], 0 * rows]))[0]
-    np.testing.assert_array_less(u[rows], nearest**2 - v.max() + 1e-11)
-    return value
+    return timed(lambda: SOLVERS[name](x, y))
 
 
 def main() -> None:
@@ -60,7 +48,8 @@ def main() -> None:
                 continue
             (seconds, found), memory = in_new_process(_measure, name, n)
             if name == "Ours":
-                value = _certified(n, *found)
+                verify_large(found, *_clouds(n))
+                value = found.value
             else:
                 require_equal(name, found, value)
             curves[name].append((n, seconds, memory))

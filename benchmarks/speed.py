@@ -1,75 +1,62 @@
-"""Time the whole job beside every exact peer, and check every answer."""
+"""Time the whole job beside the exact peers, and check every answer."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ot
 import torch
 from torch import Tensor
 
-from rbcd_torch import W2Loss, solve, solve_sample, w2_distance
+from rbcd_torch import W2Loss, WassersteinLoss, solve, solve_sample
 from rbcd_torch.datasets import paper_dataset
 
-from . import peers
-from .common import cellular_measure, parser_with_data, pixel_positions, require_equal, table, timed
+from . import peers, workloads
+from .common import RACE, Rows, cellular_measure, pixel_positions, race, result, run_groups
 
-PEERS = ("POT", "POT warm", "POT lazy", "SciPy", "lapjv")
-Row = list[str]
 Steps = list[tuple[Tensor, Tensor]]
+ALL = ("POT", *peers.MATCHERS)
 
 
-def _row(name: str, ours: float, times: dict[str, float]) -> Row:
-    cells = [
-        f"{1e3 * times[peer]:,.{2 if times[peer] < 0.1 else 0}f}" if peer in times else ""
-        for peer in PEERS
-    ]
-    return [name, f"{1e3 * ours:.2f}", *cells, f"{min(times.values()) / ours:.1f}"]
+def cold(name: str, *problem: Any, rivals: Sequence[str] = ("POT",), p: float = 2) -> list[str]:
+    """Float32 costs can mislead a peer, and so get a wider tolerance."""
+    works = {peer: partial(peers.SOLVERS[peer], *problem, p=p) for peer in rivals}
+    rtol = 1e-5 if problem[0].dtype == np.float32 else 1e-9
+    return race(name, lambda: solve_sample(*problem[:2], *problem[2:], p=p).value, works, rtol)
 
 
-def cold(name: str, x: Any, y: Any, a: Any = None, b: Any = None) -> Row:
-    def ours() -> float:
-        return solve_sample(x, y, a, b).value
-
-    ours()
-    seconds, value = timed(ours)
-    times = {}
-    for peer, solver in peers.solvers(a is None and len(x) == len(y)).items():
-        times[peer], theirs = timed(lambda solver=solver: solver(x, y, a, b))  # type: ignore[misc]
-        require_equal(f"{name}: {peer}", theirs, value)
-    return _row(name, seconds, times)
-
-
-def replay(loss: Callable[[Tensor, Tensor], Tensor], steps: Steps) -> tuple[float, list[Any]]:
-    """The mean time of forward and backward after the first step, and the gradients."""
-    times, gradients = [], []
+def replay(loss: Callable[[Tensor, Tensor], Tensor], steps: Steps) -> tuple[float, list[float]]:
+    """The mean time of forward and backward after the first step, and the values."""
+    times, values = [], []
     for x, y in steps:
         x = x.clone().requires_grad_()
         start = time.perf_counter()
-        loss(x, y).backward()
+        (value := loss(x, y)).backward()
         times.append(time.perf_counter() - start)
-        gradients.append(x.grad)
-    return float(np.mean(times[1:])), gradients
+        values.append(value.item())
+    return float(np.mean(times[1:])), values
 
 
-def as_loss(name: str, steps: Steps, rivals: tuple[str, ...], warm_start: bool = True) -> Row:
-    """Gradients show the matched pairs, so their squares check the value to full precision."""
-
+def as_loss(
+    name: str, steps: Steps, rivals: Sequence[str], p: float = 2, warm_start: bool = True
+) -> list[str]:
     def measure(make: Callable[[], Any]) -> tuple[float, list[float]]:
         runs: list[float] = []
         while sum(runs) * len(steps) < 1:
-            seconds, gradients = replay(make(), steps)
+            seconds, values = replay(make(), steps)
             runs.append(seconds)
-        return float(np.median(runs)), [float(g.double().square().sum()) for g in gradients]
+        return float(np.median(runs)), values
 
-    replay(W2Loss(), steps[:3])
-    ours, values = measure(lambda: W2Loss(squared=True, warm_start=warm_start))
+    replay(WassersteinLoss(p), steps[:3])
+    ours, values = measure(lambda: WassersteinLoss(p, True, warm_start=warm_start))
     times = {}
     for peer in rivals:
-        times[peer], theirs = measure(lambda peer=peer: peers.losses()[peer])  # type: ignore[misc]
-        np.testing.assert_allclose(theirs, values, rtol=1e-6, err_msg=f"{name}: {peer}")
-    return _row(name, ours, times)
+        times[peer], theirs = measure(partial(peers.matching_loss, peer, p))
+        np.testing.assert_allclose(theirs, values, rtol=1e-5, err_msg=f"{name}: {peer}")
+    return result(name, ours, times)
 
 
 def adam_steps(measure: Any, n: int, count: int, fresh: bool) -> Steps:
@@ -90,137 +77,92 @@ def adam_steps(measure: Any, n: int, count: int, fresh: bool) -> Steps:
     return steps
 
 
-def training(data: Path | None) -> Iterator[Row]:
+def training(data: Path | None) -> Rows:
     measure, both = cellular_measure(data), ("POT", "POT warm")
-    for n in (1000, 2000):
-        steps = adam_steps(measure, n, 131, fresh=False)
-        yield as_loss(f"Fixed batch, Adam steps 101 to 130, n = {n}", steps[100:], both)
-        yield as_loss(f"Fixed batch, Adam steps 1 to 30, n = {n}", steps[:31], both)
-        yield as_loss(f"Cold loss, n = {n}", steps[::26], ("POT",), warm_start=False)
-    steps = adam_steps(measure, 2000, 111, fresh=True)[100:]
-    yield as_loss("Fresh batches, n = 2000", steps, (*both, "SciPy", "lapjv"))
+    steps = adam_steps(measure, 2000, 131, fresh=False)
+    yield as_loss("Kept batch, Adam steps 101 to 130, n = 2000", steps[100:], both)
+    yield as_loss("Kept batch, Adam steps 1 to 30, n = 2000", steps[:31], both)
+    yield as_loss("Fresh batches, n = 2000", adam_steps(measure, 2000, 105, True)[100:], ALL)
+    for n in (128, 256):
+        yield as_loss(f"Fresh batches, n = {n}", adam_steps(measure, n, 121, True)[100:], ALL)
 
 
-def small(data: Path | None) -> Iterator[Row]:
-    torch.manual_seed(0)
-    for d in (2, 32, 3072):
-        for n in (128, 256):
-            steps = [(torch.randn(n, d), 2 * torch.rand(n, d) - 1) for _ in range(21)]
-            yield as_loss(f"Fresh batches, n = {n}, d = {d}", steps, ("POT", "SciPy", "lapjv"))
+def photos(data: Path | None) -> Rows:
+    rng = np.random.default_rng(0)
+    for n in (128, 256, 512, 1024):
+        pairs = (workloads.noise_to_patches(rng, n) for _ in range(1 + 2048 // n))
+        steps = [(torch.from_numpy(x), torch.from_numpy(y)) for x, y in pairs]
+        yield as_loss(f"Noise to photo patches, n = {n}", steps, ALL)
+    x, y = workloads.noise_to_patches(rng, 4096)
+    yield cold("Noise to photo patches, n = 4096", x, y, rivals=("POT", "lapcpp"))
 
 
-def paper(data: Path | None) -> Iterator[Row]:
+def cells(data: Path | None) -> Rows:
+    rng = np.random.default_rng(0)
+    for p, m in ((1, 4096), (2, 3500)):
+        x, y = (points.astype(np.float32) for points in workloads.cells(rng, 4096, m))
+        yield cold(f"Clusters in 50-D, W{p}, 4096 to {m}", x, y, p=p)
+
+
+def chairs(data: Path | None) -> Rows:
+    for name, make in workloads.SURFACES.items():
+        x, y = (points.astype(np.float32) for points in make(np.random.default_rng(0), 2048, 2048))
+        for rivals in (("POT",), ("lapcpp",)):
+            yield cold(f"W1, {name}, n = 2048", x, y, rivals=rivals, p=1)
+
+
+def circle(data: Path | None) -> Rows:
+    rng, n = np.random.default_rng(0), 20_000
+    x, y = (rng.vonmises(centre, 2, n) / (2 * np.pi) % 1 for centre in (0, 2))
+    for kind in ("uniform", "mild", "Dirichlet"):
+        problem = x, y, workloads.weights(rng, n, kind), workloads.weights(rng, n, kind)
+        ours = partial(lambda problem: solve_sample(*problem, 1, 1.0).value, problem)
+        rival = {"POT": partial(ot.wasserstein_circle, *problem, p=1)}
+        yield race(f"W1 on a circle, {kind}, n = {n}", ours, rival, 1e-3)
+
+
+def paper(data: Path | None) -> Rows:
     measure = cellular_measure(data)
     for number in range(3, 9):
         yield cold(f"Dataset {number}, n = 1000", *paper_dataset(number, measure=measure)[:2])
 
 
-def clouds(data: Path | None) -> Iterator[Row]:
+def clouds(data: Path | None) -> Rows:
     rng, n = np.random.default_rng(0), 4000
-
-    def clusters(count: int, d: int) -> Any:
-        centres = rng.normal(size=(count, d))
-        return centres[rng.integers(count, size=n)] + 0.1 * rng.normal(size=(n, d))
-
-    target = rng.choice(cellular_measure(data), n, replace=False)
-    yield cold("Uniform to cellular flow, n = 4000", rng.uniform(0, 2 * np.pi, (n, 2)), target)
-    yield cold("Uniform to normal, 3-D, n = 4000", rng.random((n, 3)), rng.normal(size=(n, 3)))
-    for d in (2, 3):
-        yield cold(f"8 to 10 clusters, {d}-D, n = 4000", clusters(8, d), clusters(10, d))
-
-
-def others(data: Path | None) -> Iterator[Row]:
-    rng = np.random.default_rng(0)
+    for name, make in (workloads.PLANES | workloads.SURFACES).items():
+        yield cold(f"{name}, n = {n}", *make(rng, n, n))
+    yield cold(f"Colours of two photographs, n = {n}", *workloads.colours(rng, n))
     a, b = rng.dirichlet(np.ones(1800)), rng.dirichlet(np.ones(2200))
     for d in (2, 3, 64):
         x, y = rng.random((1800, d)), rng.normal(size=(2200, d))
         yield cold(f"Weighted, 1800 to 2200 points, d = {d}", x, y, a, b)
-    yield cold("Normal to normal, d = 64, n = 1000", *rng.normal(size=(2, 1000, 64)))
-    yield cold("Uniform to normal, d = 2, n = 32", rng.random((32, 2)), rng.normal(size=(32, 2)))
+    yield cold("Normal to normal, d = 64, n = 1000", *rng.normal(size=(2, 1000, 64)), rivals=ALL)
 
 
-def matrices(data: Path | None) -> Iterator[Row]:
+def matrices(data: Path | None) -> Rows:
     rng, n = np.random.default_rng(0), 2000
-    geometric = peers.squared_distances(
-        *map(torch.from_numpy, (rng.random((n, 2)), rng.normal(size=(n, 2))))
-    )
+    geometric = peers.costs(rng.random((n, 2)), rng.normal(size=(n, 2)))
     for kind, C in (("2-D distances", geometric), ("random entries", rng.random((n, n)))):
-        for weighted in (False, True):
-            a, b = rng.dirichlet(np.ones(n), 2) if weighted else np.full((2, n), 1 / n)
-            yield _matrix_row(
-                f"Given matrix, {kind}, {'weighted' if weighted else 'uniform'}, n = {n}",
-                C,
-                a,
-                b,
-                weighted,
-            )
+        for weights in ("uniform", "Dirichlet"):
+            a, b = (peers.uniform(workloads.weights(rng, n, weights), n) for _ in "ab")
+            rivals = {"POT": partial(ot.emd2, a, b, C, numItermax=peers.NO_CAP)}
+            if weights == "uniform":
+                match = peers.MATCHERS["lapcpp"]
+                rivals["lapcpp"] = partial(lambda C, f: C[np.arange(n), f(C)].mean(), C, match)
+            ours = partial(lambda *problem: solve(*problem).value, C, a, b)
+            yield race(f"Given matrix, {kind}, {weights}, n = {n}", ours, rivals)
 
 
-def _matrix_row(name: str, C: Any, a: Any, b: Any, weighted: bool) -> Row:
-    solve(C, a, b)
-    ours, value = timed(lambda: solve(C, a, b).value)
-    rivals: dict[str, Callable[[], float]] = {
-        "POT": lambda: peers.ot.emd2(a, b, C, numItermax=peers.NO_CAP)
-    }
-    for peer, match in ({} if weighted else peers.MATCHERS).items():
-        rivals[peer] = lambda match=match: C[np.arange(len(C)), match(C)].mean()  # type: ignore[misc]
-    times = {}
-    for peer, work in rivals.items():
-        times[peer], theirs = timed(work)
-        require_equal(f"{name}: {peer}", theirs, value)
-    return _row(name, ours, times)
-
-
-def dotmark(data: Path | None) -> Iterator[Row]:
+def dotmark(data: Path | None) -> Rows:
     if data is None:
         print("DOTmark is skipped: it needs --data.")
         return
-    archive = np.load(data / "dotmark.npz")
-    for resolution in (32, 64):
-        grid = pixel_positions(resolution)
-        for name, images in zip(archive["classes"], archive[f"images{resolution}"], strict=True):
-            a, b = (image.ravel() / image.sum(dtype=float) for image in images[:2])
-            yield cold(f"DOTmark {name}, {resolution} x {resolution}", grid, grid, a, b)
-
-
-def batch_on_threads() -> Iterator[Row]:
-    torch.manual_seed(0)
-    for n in (256, 1000, 4000):
-        x, y = torch.rand(16, n, 2, requires_grad=True), torch.randn(16, n, 2)
-
-        def step(x: Tensor = x, y: Tensor = y) -> float:
-            loss = w2_distance(x, y)
-            loss.backward()
-            return loss.item()
-
-        times: dict[int, list[float]] = {1: [], 2: []}
-        value = step()
-        for threads in (1, 2) * 5:
-            torch.set_num_threads(threads)
-            seconds, again = timed(step, 0.3)
-            require_equal(f"{threads} threads", again, value)
-            times[threads].append(seconds)
-        one, two = (float(np.median(runs)) for runs in times.values())
-        yield [f"16 problems, n = {n}", f"{1e3 * one:.1f}", f"{1e3 * two:.1f}", f"{one / two:.2f}"]
-
-
-GROUPS = {
-    group.__name__: group for group in (training, small, paper, clouds, others, matrices, dotmark)
-}
-
-
-def main() -> None:
-    parser = parser_with_data(__doc__)
-    names = [*GROUPS, "threads"]
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    arguments = parser.parse_args()
-    rows = (
-        row for name in arguments.only if name in GROUPS for row in GROUPS[name](arguments.data)
-    )
-    table(["Work (times in ms)", "Ours", *PEERS, "Ratio to the fastest"], rows)
-    if "threads" in arguments.only:
-        table(["Batch (times in ms)", "One thread", "Two threads", "Ratio"], batch_on_threads())
+    archive, grid = np.load(data / "dotmark.npz"), pixel_positions(32)
+    for name, images in zip(archive["classes"], archive["images32"], strict=True):
+        a, b = (image.ravel() / image.sum(dtype=float) for image in images[:2])
+        yield cold(f"DOTmark {name}, 32 x 32", grid, grid, a, b)
 
 
 if __name__ == "__main__":
-    main()
+    groups = training, photos, cells, chairs, circle, paper, clouds, matrices, dotmark
+    run_groups(__doc__, RACE, *groups)

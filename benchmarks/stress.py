@@ -92,12 +92,19 @@ def _reweighed(rng: Generator, old: Any) -> Any:
     return new / new.sum()
 
 
-def chain(seed: int) -> Iterator[tuple[dict[str, Any], Any]]:
+def sizes(rng: Generator, large: bool) -> tuple[int, int]:
+    """Large ones lie around the sizes at which the index, products, auctions and blocks begin."""
+    if large:
+        n, m = rng.choice([128, 256, 512, 1024, 1536, 2048]) + rng.integers(-2, 4, 2)
+    else:
+        n, m = rng.integers(rng.choice([4, 30, 120, 700], p=[0.15, 0.5, 0.28, 0.07]), size=2) + 1
+    return int(n), int(n if rng.random() < 0.6 else m)
+
+
+def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]]:
     """Related problems: the arguments of `solve` or `solve_sample`, and the cost matrix."""
     rng = np.random.default_rng(seed)
-    largest = rng.choice([4, 30, 120, 700], p=[0.15, 0.5, 0.28, 0.07])
-    n = int(rng.integers(1, largest + 1))
-    m = n if rng.random() < 0.6 else int(rng.integers(1, largest + 1))
+    n, m = sizes(rng, large)
     a, b = weights(rng, n), weights(rng, m)
     scale = 10.0 ** rng.choice([0, 0, 0, -12, 12])
     if rng.random() < 0.25:
@@ -106,7 +113,9 @@ def chain(seed: int) -> Iterator[tuple[dict[str, Any], Any]]:
             yield {"C": C, "a": a, "b": b}, C
             C = C + scale * 10.0 ** -rng.integers(5) * rng.random(C.shape)
         return
-    d, p = rng.choice([1, 2, 2, 2, 3, 5, 8, 40]), rng.choice([1, 1.5, 2, 2, 2, 2, 3])
+    d, p = rng.choice([1, 2, 2, 2, 3, 5, 8, 40]), rng.choice([1, 1, 1.5, 1.7, 2, 2, 2, 2, 3])
+    d = 300 if large and n < 600 and rng.random() < 0.2 else d
+    options = {"table_memory": rng.choice([0, 1e-4])} if rng.random() < 0.3 else {}
     x, y = scale * cloud(rng, n, d), scale * cloud(rng, m, d)
     if n == m and rng.random() < 0.1:
         y = rng.permutation(x)
@@ -119,18 +128,18 @@ def chain(seed: int) -> Iterator[tuple[dict[str, Any], Any]]:
             finite = np.nan_to_num(period, posinf=0)
             x, y = (points - finite * np.rint(points / period) for points in (x, y))
         yield (
-            {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period},
+            {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period, **options},
             cost_matrix(x, y, p, period),
         )
         x, y = _changed(rng, x, scale), _changed(rng, y, scale) if rng.random() < 0.3 else y
         a, b = _reweighed(rng, a), _reweighed(rng, b)
 
 
-def check(seed: int) -> None:
+def check(seed: int, large: bool) -> None:
     from rbcd_torch import solve, solve_sample
 
     init: Any = "auto"
-    for arguments, C in chain(seed):
+    for arguments, C in chain(seed, large):
         solver: Any = solve if "C" in arguments else solve_sample
         init = solver(**arguments, init=init)
         verify(init, C, arguments["a"], arguments["b"])
@@ -140,6 +149,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    parser.add_argument("--large", action="store_true", help="sizes at which the routes begin")
     arguments = parser.parse_args()
     seeds = range(arguments.seed, arguments.seed - (-arguments.problems // CHAIN))
     failures = 0
@@ -147,7 +157,7 @@ def main() -> None:
     for seed in seeds:
         faulthandler.dump_traceback_later(120, exit=True)
         try:
-            check(seed)
+            check(seed, arguments.large)
         except Exception as error:
             failures += 1
             print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)

@@ -37,6 +37,10 @@ STALE = 0.18  # this share of the pool's arcs improves on the old tree;
 STRIDE = 3  # the points have moved by this many times their spacing;
 DEFORMED = 0.5  # their sketch has moved this far since they were ordered;
 REWEIGHED = 0.08  # this share of the mass has moved.
+#: Beyond this many improving arcs, a warm matching is redone faster than it is pivoted.
+REMATCHED = 3000
+#: An auction takes the old duals to be this much closer than no guess. It widens that if need be.
+REBID = 0.005
 
 
 class Route(NamedTuple):
@@ -115,7 +119,8 @@ def leaves_to_pivots(n: int, free: int) -> bool:
 
 def block_sizes(n: int) -> list[int]:
     """The rows in a block, for each sweep. The second of each size heals the first one's seams."""
-    sizes, size = [], FIRST_BLOCK
+    sizes: list[int] = []
+    size = FIRST_BLOCK
     while 3 * size <= n:
         sizes, size = [*sizes, size, size], 4 * size
     return sizes

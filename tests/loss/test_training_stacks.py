@@ -4,7 +4,7 @@ import _thread
 import os
 import random
 import shutil
-import threading
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,7 +14,9 @@ import torch
 from benchmarks.certificate import cost_matrix
 from rbcd_torch import W2Loss, solve_sample, w2_distance
 from rbcd_torch._common import budget
-from rbcd_torch.solver.starts import matched
+from rbcd_torch.solver.costs import products
+from rbcd_torch.solver.kernels import simplex
+from rbcd_torch.solver.starts import auction
 
 from ..references import by_pot
 
@@ -125,27 +127,41 @@ def test_it_works_in_forked_loader_workers(rng):
     assert [value.item() for value in loader] == expected
 
 
-@pytest.mark.parametrize("batch", [1, 2])
-def test_an_interrupt_ends_a_long_solve_and_the_loss_still_works(rng, monkeypatch, batch):
-    loss, (x, y), augment, after = (
-        W2Loss(threads=2),
-        torch.randn(2, batch, 200_000, 2),
-        matched.augment,
-        [],
-    )
+@pytest.fixture
+def ctrl_c():
+    """A job that a shell has put in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, before)
 
-    def interrupted(state, *rest):
-        if len(state.v) > 10_000:
-            after.append(threading.get_ident())
-            if len(after) == 1:
-                _thread.interrupt_main()
-        return augment(state, *rest)
 
-    monkeypatch.setattr(matched, "augment", interrupted)
+@pytest.mark.parametrize(
+    ("module", "kernel", "shape", "weighted"),
+    [
+        (auction, "bid_on_arcs", (1, 50_000, 2), False),
+        (auction, "bid_on_arcs", (2, 50_000, 2), False),
+        (simplex, "pivot", (1, 50_000, 2), True),
+        (products, "products", (1, 20_000, 200), False),
+    ],
+)
+def test_an_interrupt_ends_a_long_solve_and_the_loss_still_works(
+    rng, monkeypatch, ctrl_c, module, kernel, shape, weighted
+):
+    loss, (x, y) = W2Loss(threads=2), torch.randn(2, *shape)
+    calls, compiled = [], getattr(module, kernel)
+
+    def interrupted(*arguments):
+        calls.append(kernel)
+        if len(calls) == 12:
+            ctrl_c()
+        return compiled(*arguments)
+
+    monkeypatch.setattr(module, kernel, interrupted)
     with pytest.raises(KeyboardInterrupt):
-        loss(x, y)
-    assert len(after) < 6  # A whole solve takes about 50 such slices.
-    assert loss(x[0, :300], y[0, :300]).item() == exact(x[0, :300], y[0, :300])
+        loss(x, y, torch.rand(shape[1]) if weighted else None)
+    assert len(calls) < 30  # A whole solve makes over 100.
+    x, y = x[0, :300, :2], y[0, :300, :2]
+    assert loss(x, y).item() == exact(x, y)
 
 
 def test_two_processes_give_the_loss_and_gradients_of_the_joined_batch(python, tmp_path):

@@ -82,10 +82,10 @@ def test_a_seed_repeats_a_run(rng):
 def test_momentum_draws_from_what_has_moved_since_the_last_momentum_step(rng, monkeypatch):
     plans, draws, improve = [], [], published.Published.improve
 
-    def watched(self, keys):
+    def watched(self, draw):
         plans.append(self._entries.read(np.arange(1600)))
-        draws.append(keys)
-        improve(self, keys)
+        draws.append(draw.keys)
+        improve(self, draw)
 
     monkeypatch.setattr(published.Published, "improve", watched)
     solve(rng.random((40, 40)), pricing=False, block_size=8, momentum_interval=5, max_iter=10)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from benchmarks import stress
 from benchmarks.certificate import cost_matrix, verify
 from rbcd_torch import solve, solve_sample
 
@@ -121,10 +120,10 @@ def test_the_certificate_check_catches_a_worse_plan_and_false_duals(rng):
         verify(dataclasses.replace(good, u=good.u + 1e-9), C)
 
 
-def test_a_slice_of_the_stress_run_passes_with_bounds_checks(python):
-    assert f"{500 * stress.CHAIN:,} problems, 0 failures" in python(
-        "-m", "benchmarks.stress", "--problems", 500 * stress.CHAIN
-    )
+@pytest.mark.parametrize(("count", "flags"), [(2000, []), (80, ["--large"])])
+def test_a_slice_of_the_stress_run_passes_with_bounds_checks(python, count, flags):
+    printed = python("-m", "benchmarks.stress", "--problems", count, *flags)
+    assert f"{count:,} problems, 0 failures" in printed
 
 
 def test_a_sample_of_the_published_dotmark_costs_is_reproduced(data, python):
@@ -166,19 +165,3 @@ def test_bad_input_is_named(call, message):
 def test_an_unknown_option_lists_the_known_ones():
     with pytest.raises(TypeError, match="'blur'.*block_size"):
         solve(np.eye(2), blur=0.1)
-
-
-@pytest.mark.parametrize(
-    ("n", "m", "d", "start", "pricing"),
-    [
-        (50, 40, 1, "sorted", "line"),
-        (50, 50, 2, "dense matching", "rows"),
-        (600, 600, 2, "matching by levels", "index"),
-        (600, 500, 2, "coarse to fine", "index"),
-        (600, 500, 50, "greedy", "products"),
-    ],
-)
-def test_a_solution_shows_its_route(rng, n, m, d, start, pricing):
-    found = solve_sample(rng.normal(size=(n, d)), rng.normal(size=(m, d)))
-    assert found.route.startswith(f"start: {start}; pricing: {pricing}; rule: arbcd")
-    assert found.route in repr(found)

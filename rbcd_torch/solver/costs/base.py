@@ -39,7 +39,7 @@ def starts_of(pool: Arcs, n: int) -> Ints:
 
 
 class Table(NamedTuple):
-    """The costs of the first rows: `matrix[i, j] * unit + offset[j]`, plus a constant in each row."""
+    """The first rows' costs: `matrix[i, j] * unit + offset[j]`, plus a constant in each row."""
 
     matrix: Any  # Its columns may be padded.
     unit: float = 1.0

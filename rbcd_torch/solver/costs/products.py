@@ -97,7 +97,8 @@ class ProductCosts(RowCosts):
         )
 
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
-        return (self._exact or super()).ask(scan, rows, limit, k, budget)
+        ask = self._exact.ask if self._exact else super().ask
+        return ask(scan, rows, limit, k, budget)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
         rough = super().scan((v - self._beta) / self._unit, partner)
@@ -139,8 +140,8 @@ class ProductCosts(RowCosts):
         """The most violated pair of each row that has one, and how many passed the filter."""
         lines = self._kept[rows] if rows[-1] < len(self._kept) else self.lines(rows)
         limit = (u[rows] - self._alpha[rows]) / self._unit
-        at, col = np.nonzero(lines[:, : self.m] - shifted / self._unit < limit[:, None])
-        row, col = rows[at], col.astype(np.uint32)
+        at, passed = np.nonzero(lines[:, : self.m] - shifted / self._unit < limit[:, None])
+        row, col = rows[at], passed.astype(np.uint32)
         arcs = confirmed(Arcs(row, col, super().pairs(row, col)), u, v)
         order = np.lexsort((arcs.cost - v[arcs.col], arcs.row))
         return take(arcs, order[np.unique(arcs.row[order], return_index=True)[1]]), len(row)

@@ -26,6 +26,8 @@ from .working_sets import Draw
 class Basis:
     swept = False  # Whether blocks have been at work.
     start = ""  # The kind of start that made it.
+    #: A gap within this share of the cost is known to be the costs' own rounding.
+    rounding = 0.0
     plan: Plan
     u: Floats  # With `v`, feasible duals as of the last `bound`.
     v: Floats
@@ -48,6 +50,7 @@ class Basis:
     def relax(self) -> "Basis":
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
+            self._sweep(Blocks(0), self.pool, -self.tree.potential[self.costs.n : -1])
             optimise(self.tree, self.pool, self._budget)
         return self
 
@@ -60,7 +63,7 @@ class Basis:
 
     def bound(self) -> Bound:
         costs, tree = self.costs, self.tree
-        self._paid = paid = tree_arcs(tree, 1)[0]
+        paid = tree_arcs(tree, 1)[0]
         self.plan = paid.plan
         if self._prepriced:
             return Bound(
@@ -76,7 +79,7 @@ class Basis:
         cost, gap = cost_and_gap(self.plan, self.masses.total, paid.cost, self.u, self.v)
         if len(found.rows) == 0 and trees.is_inflated(tree) and self._settle(cost):
             return self.bound()
-        return Bound(cost, gap, len(found.rows) == 0)
+        return Bound(cost, gap, len(found.rows) == 0 or gap < self.rounding * cost)
 
     def _settle(self, cost: float) -> bool:
         """Replant the tree on small potentials, unless that has stopped helping.
@@ -120,25 +123,25 @@ class Basis:
             self.pool = join(fresh, self.pool, costs.m, 2 * costs.width)
         assert self.pool is not None
         arcs, self._prepriced = self.pool, False
-        if draw.blocks is not None and costs.clustered:
-            self._sweep(draw.blocks, arcs)
+        if draw.blocks is not None:
+            self._sweep(draw.blocks, arcs, self.v)
         if len(draw.keys):
             arcs = concatenated([arcs, costs.arcs(*ends_of(draw.keys, costs.m))])
         if self.backend == "highs":
             self._jump_with_highs(arcs)
         optimise(self.tree, arcs, self._budget)
 
-    def _sweep(self, blocks: Blocks, pool: Arcs) -> None:
-        n, m, plan = self.costs.n, self.costs.m, self._paid
-        sizes = route.block_sizes(n)
+    def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
+        n, m = self.costs.n, self.costs.m
+        sizes = route.block_sizes(n) if self.costs.clustered else []
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
-        start = starts_of(pool, n)
+        start, plan = starts_of(pool, n), tree_arcs(self.tree, 1)[0]
         for size in sizes:
             if not self._budget.expired():
                 block = blocks.partition(size, plan, pool, start, m)
-                plan = sweep(plan, block, pool, start, self.v, self._budget)
-        self.tree = plant_any(n, plan, self.v)
+                plan = sweep(plan, block, pool, start, v, self._budget)
+        self.tree = plant_any(n, plan, v)
         self.swept = True
 
     def _jump_with_highs(self, arcs: Arcs) -> None:

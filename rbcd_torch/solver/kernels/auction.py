@@ -26,6 +26,7 @@ from .paths import FREE
 from .tree import Arcs
 
 WIDTH = 2 * LANES
+_NONE: Any = np.uint32(0)  # Of the type of a column, so that a variable keeps one type.
 
 
 class Auction(NamedTuple):
@@ -39,7 +40,7 @@ class Shortlists(NamedTuple):
 
     col: Ids  # (n, WIDTH)
     cost: Any
-    count: Ids
+    length: Ids
     bound: Any
 
 
@@ -78,7 +79,7 @@ def bid_on_arcs(
                 for offset in (0, 11):
                     prefetch(arcs.cost, ahead + offset)
                     prefetch(arcs.col, ahead + offset)
-            i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, np.uint32(0)
+            i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, _NONE
             for arc in range(unsigned(start[i]), unsigned(start[unsigned(i + 1)])):
                 col = arcs.col[arc]
                 best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
@@ -110,7 +111,7 @@ def _scan(matrix: Any, line: int, i: int, v: Any, lists: Shortlists) -> None:
             j = signed(places[lane]) + lane
             lists.col[i, count], lists.cost[i, count] = j, matrix[line, j]
             hits, count = hits & hits - 1, count + 1
-    lists.count[i], lists.bound[i] = count, bound
+    lists.length[i], lists.bound[i] = count, bound
 
 
 @kernel
@@ -135,8 +136,8 @@ def bid_on_table(
         for at in range(stuck, count):
             i, scanned = waiting[at], False
             while True:
-                best, second, j = v.dtype.type(np.inf), lists.bound[i], np.uint32(0)
-                for k in range(lists.count[i]):
+                best, second, j = v.dtype.type(np.inf), lists.bound[i], _NONE
+                for k in range(lists.length[i]):
                     col = lists.col[i, k]
                     best, second, j = _two_best(lists.cost[i, k] - v[col], col, best, second, j)
                 usable = scanned or best <= lists.bound[i] + epsilon / 2
@@ -167,11 +168,11 @@ def near_arcs(
     count = open_rows = 0
     for i in range(len(held)):
         best, worst = np.inf, lists.bound[i]
-        for k in range(lists.count[i]):
+        for k in range(lists.length[i]):
             value = lists.cost[i, k] - v[lists.col[i, k]]
             best, worst = min(best, value), max(worst, value)
         row[count], col[count], count = i, held[i], count + 1
-        for k in range(lists.count[i]):
+        for k in range(lists.length[i]):
             j = lists.col[i, k]
             row[count], col[count] = i, j
             count += (lists.cost[i, k] - v[j] <= best + 2 * (epsilon + error[i])) & (j != held[i])

@@ -1,5 +1,7 @@
 """Arranging and recognising points: the k-d order, groups of equal points, and sketches."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
@@ -77,7 +79,7 @@ def group_equal(bits: Ids, group: Ids) -> tuple[int, int]:
     table, members = np.zeros(size, np.int64), np.zeros(n, np.int64)
     groups = largest = 0
     for i in range(n):
-        code = 0
+        code: Any = 0
         for axis in range(d):
             word = np.uint32((bits[i, axis] ^ bits[i, axis] >> 15) * (2 * axis * axis + 0x9E3779B1))
             code += word ^ word >> 13

@@ -52,7 +52,7 @@ class Known(NamedTuple):
 
     col: Ids  # (n, 16)
     cost: Floats
-    count: Ids
+    written: Ids
 
 
 def nothing_known(n: int) -> Known:
@@ -64,7 +64,7 @@ def look_up(known: Known, row: Ids, col: Ids, out: Floats) -> None:
     """NaN stands for a cost that is not known."""
     for arc in range(len(row)):
         out[arc] = np.nan
-        for k in range(min(known.count[row[arc]], 16)):
+        for k in range(min(known.written[row[arc]], 16)):
             if known.col[row[arc], k] == col[arc]:
                 out[arc] = known.cost[row[arc], k]
 
@@ -72,6 +72,6 @@ def look_up(known: Known, row: Ids, col: Ids, out: Floats) -> None:
 @kernel
 def note(known: Known, row: Ids, col: Ids, cost: Floats) -> None:
     for arc in range(len(row)):
-        i, k = row[arc], known.count[row[arc]] % 16
+        i, k = row[arc], known.written[row[arc]] % 16
         known.col[i, k], known.cost[i, k] = col[arc], cost[arc]
-        known.count[i] += 1
+        known.written[i] += 1

@@ -5,7 +5,7 @@ import numpy as np
 from ..._common.arrays import take
 from ..._common.budget import Budget
 from ..costs.base import Costs
-from ..costs.line import CircleCosts
+from ..costs.line import CircleCosts, LineCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, staircase
 from ..descent.trees import plant
@@ -15,8 +15,15 @@ from ..kernels.plans import Plan
 
 def sorted_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
     if isinstance(costs, CircleCosts):
-        return _cut_circle(costs, masses, budget)
-    return Basis(costs, masses, plant(costs, staircase(masses.supply, masses.demand)), None, budget)
+        basis = _cut_circle(costs, masses, budget)
+    else:
+        plan = staircase(masses.supply, masses.demand)
+        basis = Basis(costs, masses, plant(costs, plan), None, budget)
+    if isinstance(costs, LineCosts):
+        # W1 ties all pairs that move the same way, and along this plan's one long path the
+        # roundings of the costs add up to more than a pair's slack.
+        basis.rounding = 2.0**-36
+    return basis
 
 
 def _cut_circle(costs: CircleCosts, masses: Masses, budget: Budget) -> Basis:

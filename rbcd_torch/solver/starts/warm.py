@@ -2,6 +2,7 @@
 
 | The new problem has                    | It reuses                             |
 | the same samples, moved a little       | the layout, the tree and the pool     |
+| the same, moved further or in a table  | the layout and the duals              |
 | the same samples, with nearby weights  | the layout, the tree's arcs, the pool |
 | the same samples, reshuffled           | the duals, through a c-transform      |
 
@@ -21,7 +22,7 @@ from .. import route
 from ..costs.base import Costs
 from ..costs.indexed import IndexedCosts
 from ..descent.basis import Basis
-from ..descent.plans import greedy
+from ..descent.plans import Masses, greedy
 from ..descent.trees import plant, tree_arcs
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
@@ -30,7 +31,7 @@ from ..problem.base import Problem
 from ..problem.cloud import CloudProblem
 from ..problem.layout import Layout
 from ..problem.sides import masses_of, still_merged
-from .matched import matched_start, rematch
+from .matched import match_on_table, matched_start, rematch
 
 
 class Warm(NamedTuple):
@@ -110,17 +111,40 @@ def resume(
         if (reweighed := _reweighed(problem, layout)) is None:
             return None
         layout = reweighed
-    costs = problem.costs(layout, budget.room)
+    costs, masses = problem.costs(layout, budget.room), layout.masses
+    start = route.start(costs.n, costs.m, masses.is_assignment, costs.clustered, costs.kind)
+    if start == "auction":
+        matched = match_on_table(costs, _v_of(warm.tree), route.REBID, budget)
+        return layout, matched_start(costs, masses, *matched, budget).begun_by("warm duals")
     tree = _repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
-    if pool is not None and count_improving(tree, pool) > route.STALE * len(pool.row):
+    improving = 0 if pool is None else count_improving(tree, pool)
+    if pool is not None and improving > route.STALE * len(pool.row):
         return None
+    if start == "matching by levels" and same_weights and improving > route.REMATCHED:
+        return layout, _rematched(costs, masses, _columns(tree), _v_of(tree), budget)
     if not same_weights:
-        plan, nodes = tree_arcs(tree, 0)
+        old, nodes = tree_arcs(tree, 0)
         leaves_first = np.argsort(tree.size[nodes], kind="stable")
-        plan = greedy(plan.row[leaves_first], plan.col[leaves_first], layout.masses)
-        tree = plant(costs, plan, -tree.potential[costs.n : -1])
-    return layout, Basis(costs, layout.masses, tree, pool, budget).relax().begun_by("warm")
+        plan = greedy(old.row[leaves_first], old.col[leaves_first], layout.masses)
+        tree = plant(costs, plan, _v_of(tree))
+    return layout, Basis(costs, masses, tree, pool, budget).relax().begun_by("warm")
+
+
+def _v_of(tree: Tree) -> Floats:
+    return -tree.potential[tree.n : -1]
+
+
+def _columns(tree: Tree) -> Ids:
+    """Of each row, in the tree of an assignment."""
+    plan, col = tree_arcs(tree, 1)[0], np.empty(tree.n, np.uint32)
+    col[plan.row] = plan.col
+    return col
+
+
+def _rematched(costs: Costs, masses: Masses, col: Ids, v: Floats, budget: Budget) -> Basis:
+    matched = rematch(costs, col, v, budget)
+    return matched_start(costs, masses, *matched, budget).begun_by("warm duals")
 
 
 def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
@@ -155,14 +179,10 @@ def carry_duals(costs: Costs, layout: Layout, warm: Warm, budget: Budget) -> Bas
     x, y, u = warm.points
     if not (_same_set(costs.y, y) and _same_set(costs.x, x) and layout.masses.is_assignment):
         return None
-    plan, _ = tree_arcs(warm.tree, 1)
-    if len(plan.row) != costs.n or not warm.layout.masses.is_assignment:
+    if not warm.layout.masses.is_assignment:
         return None
-    col = np.empty(costs.n, np.uint32)
-    col[plan.row] = plan.col
-    v = costs.transform_from(x, u, col, budget)
-    basis = matched_start(costs, layout.masses, *rematch(costs, col, v, budget), budget)
-    return basis.begun_by("warm duals")
+    col = _columns(warm.tree)
+    return _rematched(costs, layout.masses, col, costs.transform_from(x, u, col, budget), budget)
 
 
 def _same_set(new: Floats, old: Floats) -> bool:

@@ -1,0 +1,78 @@
+"""Sizes beyond any peer, each timed against a yardstick of the same run."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from rbcd_torch import solve_sample
+
+from . import workloads
+from .certificate import verify_large
+from .common import Rows, figure, in_new_process, run_groups, timed
+
+MAKERS = workloads.PLANES | workloads.SURFACES
+
+
+def _seconds(*problem: Any) -> float:
+    solve_sample(*(part[:3000] for part in problem[:2]), p=problem[4] if problem[4:] else 2)
+    seconds, found = timed(lambda: solve_sample(*problem), 1.5)
+    verify_large(found, *problem)
+    return seconds
+
+
+def _between(name: str, n: int, m: int, weights: str = "uniform", p: float = 2) -> float:
+    rng = np.random.default_rng(0)
+    x, y = MAKERS[name](rng, n, m)
+    return _seconds(x, y, *(workloads.weights(rng, k, weights) for k in (n, m)), p)
+
+
+def _row(name: str, seconds: float, yardstick: str, its_seconds: float) -> list[str]:
+    return [name, figure(seconds), yardstick, figure(seconds / its_seconds)]
+
+
+def powers(data: Path | None) -> Rows:
+    for name in MAKERS:
+        seconds = partial(_between, name, 20_000, 20_000, "uniform")
+        squared = seconds(2)
+        for p in (1, 1.5, 3) if name in workloads.PLANES else (1,):
+            yield _row(f"p = {p}, {name}, n = 20,000", seconds(p), "W2", squared)
+
+
+def weighted(data: Path | None) -> Rows:
+    n = 100_000
+    for name in workloads.PLANES:
+        uniform = _between(name, n, n)
+        for kind, m in (("mild", n), ("Dirichlet", n), ("uniform", 150_001)):
+            yield _row(
+                f"{name}, {kind}, {n:,} to {m:,}", _between(name, n, m, kind), "uniform", uniform
+            )
+
+
+def million(data: Path | None) -> Rows:
+    name, n = "normal to uniform", 10**6
+    for kind in ("uniform", "mild"):
+        tenth = _between(name, n // 10, n // 10, kind)
+        seconds, memory = in_new_process(_between, name, n, n, kind)
+        yield _row(f"{name}, {kind}, n = {n:,} ({memory:.1f} GB)", seconds, "n = 100,000", tenth)
+
+
+def _photos(n: int) -> float:
+    return _seconds(*workloads.noise_to_patches(np.random.default_rng(0), n))
+
+
+def photos(data: Path | None) -> Rows:
+    n = 16_384
+    x, y = map(torch.from_numpy, workloads.noise_to_patches(np.random.default_rng(0), n))
+    product, _ = timed(lambda: (x @ y.T).shape)
+    seconds, memory = in_new_process(_photos, n)
+    name = f"Noise to photo patches, n = {n:,} ({memory:.1f} GB)"
+    yield _row(name, seconds, "torch's float32 product", product)
+
+
+if __name__ == "__main__":
+    run_groups(
+        __doc__, ("Work", "Seconds", "Yardstick", "Ratio"), powers, weighted, photos, million
+    )

@@ -1,0 +1,105 @@
+"""Every route ends in the same certificate, cold and warm."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from benchmarks import workloads
+from benchmarks.certificate import cost_matrix, verify, verify_large
+from rbcd_torch import solve_sample
+from rbcd_torch.solver.kernels.distances import raise_all
+
+from ..references import by_pot
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "d", "p", "start", "pricing"),
+    [
+        (50, 40, 1, 2, "sorted", "line"),
+        (50, 50, 2, 2, "dense matching", "rows"),
+        (600, 600, 2, 2, "matching by levels", "index"),
+        (1300, 1300, 2, 1, "matching by levels", "index"),
+        (600, 600, 3, 2.7, "matching by levels", "index"),
+        (600, 600, 6, 1, "auction", "rows"),
+        (600, 600, 50, 1, "auction", "products"),
+        (1700, 1500, 2, 1.5, "coarse to fine", "index"),
+        (600, 500, 50, 2, "greedy", "products"),
+    ],
+)
+def test_a_route_is_named_and_exact_and_can_be_resumed(rng, n, m, d, p, start, pricing):
+    x, y = rng.normal(size=(n, d)), rng.random((m, d))
+    found = solve_sample(x, y, p=p)
+    assert found.route.startswith(f"start: {start}; pricing: {pricing}; rule: arbcd")
+    assert found.route in repr(found)
+    verify(found, cost_matrix(x, y, p))
+    x += 1e-4 * rng.normal(size=x.shape)
+    found = solve_sample(x, y, p=p, init=found)
+    assert found.route.startswith("start: warm") == (n > 256)
+    verify(found, cost_matrix(x, y, p))
+
+
+def test_blocks_sweep_a_large_weighted_problem_alike_on_any_threads(rng):
+    x, y = workloads.PLANES["Gaussians to moons"](rng, 7000, 6500)
+    a, b = workloads.weights(rng, 7000, "Dirichlet"), workloads.weights(rng, 6500, "mild")
+    one, two = (solve_sample(x, y, a, b, threads=threads) for threads in (1, 2))
+    assert one.route.endswith("and blocks")
+    verify_large(one, x, y, a, b)
+    assert (one.plan != two.plan).nnz == 0
+
+
+def test_a_large_matching_that_has_moved_is_redone_from_its_duals(rng):
+    x, y = workloads.PLANES["normal to uniform"](rng, 9000, 9000)
+    moved = x + 3e-3 * np.sin(3 * x[:, ::-1])
+    found = solve_sample(moved, y, init=solve_sample(x, y))
+    assert found.route.startswith("start: warm duals")
+    verify_large(found, moved, y)
+
+
+@pytest.mark.parametrize("n", [100, 400])
+@pytest.mark.parametrize("p", [1, 2])
+def test_float32_photographs_get_the_float64_optimum(rng, n, p):
+    x, y = workloads.noise_to_patches(rng, n, side=12)
+    found, C = solve_sample(x, y, p=p), cost_matrix(x, y, p)
+    verify(found, C)
+    assert found.value == pytest.approx(by_pot(C), rel=1e-12)
+
+
+def test_table_memory_bounds_the_table_and_changes_no_value(rng):
+    x, y = workloads.cells(rng, 3000, 3000, 20)
+    peaks, values = [], []
+    for share in (0, 0, 0.125):
+        tracemalloc.start()
+        values.append(solve_sample(x, y, table_memory=share).value)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert values[1] == pytest.approx(values[2], rel=1e-13)
+    assert peaks[1] < 2 * 3000**2 < 4 * 3000**2 < peaks[2]
+
+
+@pytest.mark.parametrize("kind", ["uniform", "mild", "spiky"])
+@pytest.mark.parametrize("m", [300, 211])
+def test_w1_on_a_circle_has_a_plan_and_duals(rng, kind, m):
+    x, y = rng.vonmises(0, 2, 300), rng.vonmises(2, 1, m)
+    a, b = workloads.weights(rng, 300, kind), workloads.weights(rng, m, kind)
+    found = solve_sample(x, y, a, b, 1, 2 * np.pi)
+    assert found.route.startswith("start: sorted; pricing: circle")
+    verify(found, cost_matrix(x, y, 1, 2 * np.pi), a, b)
+
+
+@pytest.mark.parametrize("p", [1, 1.01, 1.5, 2.7, 3, 17, 100])
+def test_the_vector_power_agrees_with_numpy_over_the_whole_range(rng, p):
+    squares = np.append(10.0 ** (rng.uniform(-290, 290, 1001) / max(p / 2, 1)), [0, 1])
+    costs = squares.copy()
+    raise_all(costs, float(p))
+    np.testing.assert_allclose(costs, squares ** (p / 2), rtol=4e-16 * max(p, 4))
+
+
+@pytest.mark.parametrize(("n", "m", "d"), [(9000, 9000, 2), (9000, 8000, 2), (2000, 2000, 50)])
+@pytest.mark.parametrize("seconds", [0, 0.01, 0.05])
+def test_a_time_limit_leaves_a_feasible_plan_and_a_true_bound(rng, n, m, d, seconds):
+    x, y = rng.normal(size=(n, d)), rng.random((m, d))
+    stopped, best = solve_sample(x, y, time_limit=seconds), solve_sample(x, y).value
+    np.testing.assert_allclose(stopped.plan.sum(axis=0), 1 / m)
+    np.testing.assert_allclose(stopped.plan.sum(axis=1), 1 / n)
+    assert stopped.value - stopped.gap <= best * (1 + 1e-12) <= stopped.value * (1 + 2e-12)
