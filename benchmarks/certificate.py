@@ -46,6 +46,34 @@ def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = 
         _require(gap <= allowed, f"the gap is {gap:g} beside a value of {size:g}")
 
 
+def verify_partial(
+    solution: Any, C: Any, a: Any, b: Any, mass: float, optimal: bool = True
+) -> None:
+    """Raise unless the plan moves `mass` within the weights, and the duals bound its excess."""
+    a, b = (
+        np.full(k, 1 / k) if w is None else np.asarray(w, float)
+        for w, k in zip((a, b), C.shape, strict=True)
+    )
+    plan, u, v = solution.plan.tocoo(), solution.u, solution.v
+    _require(plan.data.min() >= 0, "the plan has a negative entry")
+    _require(abs(plan.data.sum() - mass) <= 1e-11 * mass, "the plan moves another mass")
+    sums = np.append(plan.sum(axis=1), plan.sum(axis=0))
+    _require(bool((sums <= np.append(a, b) * (1 + 1e-9)).all()), "a point ships over its weight")
+    paid = C[plan.row, plan.col]
+    size = plan.data @ np.abs(paid)
+    _require(abs(plan.data @ paid - solution.value) <= 1e-12 * size, "the value is not the plan's")
+    rounding = 1e-13 * (np.abs(u)[:, None] + np.abs(v))
+    _require(bool((u[:, None] + v - rounding <= C).all()), "the duals are infeasible")
+    floor = allowed = 0.0
+    for weights, duals in ((a[a > 0], u[a > 0]), (b[b > 0], v[b > 0])):
+        floor += weights @ (duals - duals.max()) + mass * duals.max()
+        allowed += 1e-13 * weights.sum() * abs(duals.max())
+    gap, allowed = solution.value - floor, allowed + 1e-9 * size
+    _require(-allowed <= gap <= solution.gap * (1 + 1e-9) + allowed, f"the true gap is {gap:g}")
+    if optimal:
+        _require(solution.converged and gap <= allowed, f"the gap is {gap:g} beside {size:g}")
+
+
 def verify_large(
     solution: Any, x: Any, y: Any, a: Any = None, b: Any = None, p: float = 2, work: int = 1 << 28
 ) -> None:

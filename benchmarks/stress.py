@@ -1,6 +1,7 @@
 """Solve random and degenerate problems, cold and warm, and verify every certificate.
 
 Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
+Every fifth moves only a part of the mass.
 The kernels run with bounds checks. A problem that takes two minutes ends the run as a hang.
 """
 
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .certificate import cost_matrix, verify
+from .certificate import cost_matrix, verify, verify_partial
 
 CHAIN = 4
 Generator = np.random.Generator
@@ -139,10 +140,14 @@ def check(seed: int, large: bool) -> None:
     from rbcd_torch import solve, solve_sample
 
     init: Any = "auto"
+    mass = [0.8, 0.999, 0.37, 1e-7][seed // 5 % 4] if seed % 5 == 4 else None
     for arguments, C in chain(seed, large):
         solver: Any = solve if "C" in arguments else solve_sample
-        init = solver(**arguments, init=init)
-        verify(init, C, arguments["a"], arguments["b"])
+        init = solver(**arguments, mass=mass, init=init)
+        if mass:
+            verify_partial(init, C, arguments["a"], arguments["b"], mass)
+        else:
+            verify(init, C, arguments["a"], arguments["b"])
 
 
 def main() -> None:

@@ -87,6 +87,13 @@ def weights(rng: Generator, n: int, kind: str) -> Any:
     return drawn / drawn.sum()
 
 
+def events(rng: Generator, count: int, n: int) -> tuple[Any, Any]:
+    """Like jets: normal points in 2-D, whose weights are cubes of exponentials."""
+    return rng.normal(size=(count, n, 2)), np.array(
+        [weights(rng, n, "spiky") for _ in range(count)]
+    )
+
+
 def _with_outliers(rng: Generator, n: int, d: int) -> Any:
     points = rng.normal(size=(n, d))
     points[: rng.integers(1, 6)] *= 10.0 ** rng.integers(2, 8)

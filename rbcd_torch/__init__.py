@@ -1,8 +1,10 @@
 """The exact Wasserstein distance and its transport plan, as a fast PyTorch loss."""
 
 from . import _released
-from .loss.functional import optimal_pairs, transport_cost, w2_distance
+from .loss.functional import transport_cost, w2_distance
 from .loss.modules import W2Loss, WassersteinLoss
+from .loss.pairs import linear_sum_assignment, optimal_pairs
+from .loss.pairwise import pairwise_wasserstein
 from .lp import LPSolution, solve_lp
 from .solver.api import solve, solve_sample
 from .solver.options import SolverOptions
@@ -17,7 +19,9 @@ __all__ = [
     "Step",
     "W2Loss",
     "WassersteinLoss",
+    "linear_sum_assignment",
     "optimal_pairs",
+    "pairwise_wasserstein",
     "round_plan",
     "solve",
     "solve_lp",

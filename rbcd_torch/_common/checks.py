@@ -109,19 +109,49 @@ def check_weights(name: str, value: Any, count: int) -> Floats | None:
     return weights
 
 
-def common_total(a: Any, b: Any) -> float:
-    """The mass of checked weights, whose totals must agree to the rounding of their dtypes."""
+def _totals(a: Any, b: Any) -> list[tuple[float, float]]:
+    """For both sides' checked weights: the relative rounding of their total, and that total."""
     sides = []
     for weights in (a, b):
         array = read_numbers("the weights", 1.0 if weights is None else weights)
         rounding = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
         terms = 2 if rounding > 1e-4 else 4 + math.sqrt(array.size)
         sides.append((max(rounding * terms, 1e-12), float(array.sum(dtype=np.float64))))
+    return sides
+
+
+def check_mass(mass: Any, a: Any, b: Any) -> tuple[tuple[float, float], float] | None:
+    """The totals and the mass to move. None if that is all of both."""
+    (a_rounding, a_total), (b_rounding, b_total) = _totals(a, b)
+    most = min(a_total * (1 + a_rounding), b_total * (1 + b_rounding))
+    if not (is_real(mass) and 0 < mass <= most < math.inf):
+        raise ValueError(
+            f"mass must be a positive number that exceeds neither total, not {mass!r}: a sums to "
+            f"{a_total!r} and b to {b_total!r} (weights left out sum to 1)"
+        )
+    mass = min(float(mass), a_total, b_total)
+    return None if max(a_total, b_total) <= mass * (1 + 2.0**-48) else ((a_total, b_total), mass)
+
+
+def check_share(mass: Any) -> float:
+    """The `mass` of a loss."""
+    if mass is not None and not (is_real(mass) and 0 < mass <= 1):
+        raise ValueError(
+            f"mass must be a number above 0 and at most 1, not {mass!r}: a loss scales the "
+            "weights of each side to the total 1"
+        )
+    return 1.0 if mass is None else float(mass)
+
+
+def common_total(a: Any, b: Any) -> float:
+    """The mass of checked weights, whose totals must agree to the rounding of their dtypes."""
+    sides = _totals(a, b)
     (_, total), (tolerance, other) = sorted(sides, key=lambda side: side[0])
     if not abs(total - other) <= tolerance * total:
         raise ValueError(
             f"a and b must have the same total, but a sums to {sides[0][1]!r} and b to "
-            f"{sides[1][1]!r} (weights left out sum to 1). Divide each by its sum."
+            f"{sides[1][1]!r} (weights left out sum to 1). Divide each by its sum, or pass mass= "
+            "to move only a part."
         )
     return total
 

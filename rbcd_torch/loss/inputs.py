@@ -1,6 +1,7 @@
 """A loss's arguments as CPU tensors of agreeing shapes. The solver checks their values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Sized
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,19 @@ from .._common.checks import read_numbers, refuse_gaps
 Values = Tensor | ArrayLike
 #: One length, or one for each axis.
 Period = float | Sequence[float] | NDArray[Any] | Tensor | None
+#: Those, or a list of them: a ragged batch.
+Clouds = Values | Sequence[Values]
+Weights = Values | Sequence[Values | None] | None
+#: The sizes of a ragged side's clouds.
+Sizes = tuple[int, ...] | None
 _WORKING = (torch.float32, torch.float64)
 
 
 class Inputs(NamedTuple):
-    """Each tensor has a leading batch axis or none. `y` is None if `x` is a cost tensor."""
+    """Each tensor has a leading batch axis or none, or holds a ragged side's clouds end to end.
+
+    `y` is None if `x` is a cost tensor.
+    """
 
     x: Tensor
     y: Tensor | None
@@ -26,6 +35,7 @@ class Inputs(NamedTuple):
     b: Tensor | None
     dtype: torch.dtype  # With `device`, where the results go.
     device: torch.device
+    sizes: tuple[Sizes, Sizes] = (None, None)
 
     @property
     def tensors(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
@@ -55,9 +65,34 @@ def as_array(tensor: Tensor) -> Any:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
-def _on_cpu(tensor: Tensor) -> Tensor:
+class _Shown(torch.autograd.Function):
+    """`apply(receive, *tensors)` passes their arrays to `receive`.
+
+    Only inside a Function do the tensors of `torch.func` show their storage.
+    """
+
+    @staticmethod
+    def forward(receive: Callable[[Any], None], *tensors: Tensor | None) -> Tensor:
+        receive([None if tensor is None else as_array(tensor) for tensor in tensors])
+        return torch.empty(0)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+
+def arrays_of(*tensors: Tensor | None) -> list[Any]:
+    arrays: list[Any] = []
+    try:
+        arrays += [None if tensor is None else as_array(tensor) for tensor in tensors]
+    except RuntimeError:
+        _Shown.apply(arrays.extend, *tensors)
+    return arrays
+
+
+def on_cpu(tensor: Tensor) -> Tensor:
     """Both steps are differentiable, so gradients return to the input's dtype and device."""
-    tensor = tensor.cpu()
+    tensor = tensor if tensor.is_cpu else tensor.cpu()
     if tensor.dtype in _WORKING:
         return tensor
     return tensor.float() if tensor.is_floating_point() else tensor.double()
@@ -78,12 +113,65 @@ def _points(name: str, tensor: Tensor) -> Tensor:
             "If each point is an image, flatten it with .flatten(1). If there are several batch "
             "axes, join them with .flatten(0, -3)."
         )
-    return _on_cpu(tensor[:, None] if tensor.ndim == 1 else tensor)
+    return on_cpu(tensor[:, None] if tensor.ndim == 1 else tensor)
 
 
-def _weights(name: str, value: Any, count: int) -> Tensor | None:
+def is_list_of(value: Any, ndim: int) -> bool:
+    """Whether this is a list of arrays with `ndim` axes, and not one such array given as a list."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    first, depth = next((item for item in value if item is not None), None), 0
+    if first is None:
+        return ndim == 1  # Weights that are all uniform.
+    while isinstance(first, list | tuple):
+        first, depth = first[0] if first else 0, depth + 1
+    return depth + getattr(first, "ndim", 0) == ndim
+
+
+def read_list(name: str, items: Sequence[Any], shape: str) -> list[Tensor]:
+    """Matrices, of one dtype and on one device."""
+    tensors = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(items)]
+    for k, tensor in enumerate(tensors):
+        if tensor.ndim != 2:
+            raise ValueError(f"{name}[{k}] must have shape {shape}, not {tuple(tensor.shape)}")
+    dtype, device = reduce(torch.promote_types, {t.dtype for t in tensors}), tensors[0].device
+    return [t if t.dtype == dtype and t.device == device else t.to(device, dtype) for t in tensors]
+
+
+def read_side(name: str, value: Any) -> tuple[Tensor, Sizes]:
+    """A list of clouds that are all of one size is an ordinary batch."""
+    if isinstance(value, Tensor):
+        return as_tensor(name, value), None
+    if not is_list_of(value, 2):
+        if is_list_of(value, 1) and len({len(row) for row in value if isinstance(row, Sized)}) > 1:
+            raise ValueError(
+                f"the rows of {name} differ in length. If they are clouds on a line, give each the "
+                "shape (n, 1)."
+            )
+        return as_tensor(name, value), None
+    clouds = read_list(name, value, "(n, d)")
+    sizes, dims = zip(*(cloud.shape for cloud in clouds), strict=True)
+    if len(set(dims)) > 1:
+        k = next(k for k, d in enumerate(dims) if d != dims[0])
+        raise ValueError(
+            f"the clouds must have the same dimension, but {name}[0] has {dims[0]} and "
+            f"{name}[{k}] has {dims[k]}"
+        )
+    return (torch.stack(clouds), None) if len(set(sizes)) == 1 else (torch.cat(clouds), sizes)
+
+
+def read_weights(name: str, value: Any, count: int, sizes: Sizes) -> Tensor | None:
+    """For clouds of `count` points, or of `sizes`. In a list, None stands for uniform weights."""
     if value is None:
         return None
+    if is_list_of(value, 1):
+        if sizes is not None and len(value) != len(sizes):
+            raise ValueError(f"{name} lists {len(value)} weight vectors for {len(sizes)} clouds")
+        counts = sizes or [count] * len(value)
+        parts = [_own_weights(f"{name}[{k}]", item, counts[k]) for k, item in enumerate(value)]
+        return torch.cat(parts) if sizes else torch.stack(parts)
+    if sizes is not None:
+        raise ValueError(f"{name} must be a list with one weight vector for each cloud of the list")
     tensor = as_tensor(name, value)
     if tensor.ndim not in (1, 2) or tensor.shape[-1] != count:
         raise ValueError(
@@ -93,38 +181,95 @@ def _weights(name: str, value: Any, count: int) -> Tensor | None:
     return tensor.cpu()
 
 
-def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
-    given, (x, y) = (x, y), (as_tensor("x", x), as_tensor("y", y))
+def _own_weights(name: str, value: Any, count: int) -> Tensor:
+    tensor = torch.ones(count, device="cpu") if value is None else as_tensor(name, value)
+    if tensor.shape != (count,):
+        raise ValueError(
+            f"{name} must have shape ({count},), one weight for each point, not {tuple(tensor.shape)}"
+        )
+    return tensor.cpu()
+
+
+def _holds_tensors(value: Any) -> bool:
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    return isinstance(value[0] if listed else value, Tensor)
+
+
+def result_type(given: tuple[Any, Any], x: Tensor, y: Tensor) -> tuple[torch.dtype, torch.device]:
     dtype = x.dtype if x.dtype == y.dtype else torch.promote_types(x.dtype, y.dtype)
-    device = x.device if isinstance(given[0], Tensor) else y.device
+    if isinstance(given[0], Tensor) and isinstance(given[1], Tensor):
+        return _result_dtype(dtype, x.device), x.device
+    device = x.device if _holds_tensors(given[0]) else y.device
     for plain, other in zip(given, (y, x), strict=True):  # Like scalars, lists adapt to a tensor.
-        if isinstance(plain, list | tuple) and other.is_floating_point():
-            dtype = other.dtype
-    dtype = _result_dtype(dtype, device)
+        if isinstance(plain, list | tuple) and not _holds_tensors(plain):
+            dtype = other.dtype if other.is_floating_point() else dtype
+    return _result_dtype(dtype, device), device
+
+
+def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
+    given, (x, n), (y, m) = (x, y), read_side("x", x), read_side("y", y)
+    dtype, device = result_type(given, x, y)
     x, y = _points("x", x), _points("y", y)
-    return Inputs(x, y, _weights("a", a, x.shape[-2]), _weights("b", b, y.shape[-2]), dtype, device)
+    a, b = read_weights("a", a, x.shape[-2], n), read_weights("b", b, y.shape[-2], m)
+    if n or m:
+        _check_lengths(x=given[0], y=given[1])
+    return Inputs(x, y, a, b, dtype, device, (n, m))
+
+
+def _check_lengths(**sides: Any) -> None:
+    lengths = {name: len(side) for name, side in sides.items() if is_list_of(side, 2)}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"x and y must list equally many clouds, but x has {lengths['x']} and y has "
+            f"{lengths['y']}: the one at index {min(lengths.values())} has no partner"
+        )
+
+
+def read_sets(xs: Any, ys: Any, a: Any, b: Any) -> Inputs:
+    """Two sets of clouds, each end to end. Without `ys`, the second is the first."""
+    if ys is None and b is not None:
+        raise ValueError("b weighs the clouds of ys, but ys is not given")
+    first = _read_set("xs", xs, "a", a)
+    (x, a, n), (y, b, m) = first, first if ys is None else _read_set("ys", ys, "b", b)
+    if x.shape[1] != y.shape[1]:
+        raise ValueError(
+            f"xs and ys must have the same dimension, but xs has {x.shape[1]} and ys has {y.shape[1]}"
+        )
+    kind = result_type((xs, xs if ys is None else ys), x, y)
+    return Inputs(on_cpu(x), on_cpu(y), a, b, *kind, (n, m))
+
+
+def _read_set(name: str, value: Any, weights_name: str, given: Any) -> tuple[Tensor, Any, Sizes]:
+    points, sizes = read_side(name, value)
+    if sizes is not None:
+        return points, read_weights(weights_name, given, 0, sizes), sizes
+    if points.shape[:1] == (0,):
+        raise ValueError(f"{name} is empty: it needs at least one cloud")
+    if points.ndim != 3:
+        raise ValueError(
+            f"{name} must be a batch (B, n, d) or a list of (n, d) clouds, not of shape "
+            f"{tuple(points.shape)}. Put a single cloud in a list; on a line, d is 1."
+        )
+    count, n = points.shape[:2]
+    if (weights := read_weights(weights_name, given, n, None)) is not None:
+        if weights.ndim == 2 and len(weights) not in (1, count):
+            raise ValueError(f"{weights_name} has {len(weights)} weight vectors for {count} clouds")
+        weights = weights.expand(count, n).reshape(-1)
+    return points.flatten(0, 1), weights, (n,) * count
 
 
 def read_matrix(C: Any, a: Any, b: Any) -> Inputs:
+    n = m = None
+    if is_list_of(C, 2):
+        matrices = read_list("C", C, "(n, m)")
+        if len({matrix.shape for matrix in matrices}) == 1:
+            C = torch.stack(matrices)
+        else:
+            n, m = zip(*(matrix.shape for matrix in matrices), strict=True)
+            C = torch.cat([matrix.reshape(-1) for matrix in matrices])[:, None]
     C = as_tensor("C", C)
     if C.ndim not in (2, 3):
         advice = " Join several batch axes with .flatten(0, -3)." if C.ndim > 3 else ""
         raise ValueError(f"C must have shape (n, m) or (B, n, m), not {tuple(C.shape)}.{advice}")
-    weights = _weights("a", a, C.shape[-2]), _weights("b", b, C.shape[-1])
-    return Inputs(_on_cpu(C), None, *weights, _result_dtype(C.dtype, C.device), C.device)
-
-
-def batch_size(inputs: Inputs) -> int | None:
-    """None if no input is batched. One that is not, or has a batch of 1, is shared."""
-    names = ("C" if inputs.y is None else "x", "y", "a", "b")
-    sizes = {
-        name: len(tensor)
-        for name, tensor, ndim in zip(names, inputs.tensors, (3, 3, 2, 2), strict=True)
-        if tensor is not None and tensor.ndim == ndim
-    }
-    if not sizes:
-        return None
-    if 0 in sizes.values() or len(set(sizes.values()) - {1}) > 1:
-        listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
-        raise ValueError(f"batch sizes must agree and not be empty, but {listed}")
-    return max(sizes.values())
+    weights = read_weights("a", a, C.shape[-2], n), read_weights("b", b, C.shape[-1], m)
+    return Inputs(on_cpu(C), None, *weights, _result_dtype(C.dtype, C.device), C.device, (n, m))

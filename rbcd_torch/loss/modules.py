@@ -11,7 +11,7 @@ from .._common.public import PICKLE_VERSION, check_pickle, public
 from ..solver.options import SolverOptions
 from .evaluate import evaluate, read_recipe
 from .gather import gather
-from .inputs import Period, Values, read_clouds
+from .inputs import Clouds, Period, Weights, read_clouds
 from .slots import Slots
 
 
@@ -37,6 +37,7 @@ class WassersteinLoss(nn.Module):
         gather: bool = False,
         *,
         squared: bool = False,
+        mass: float | None = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__()
@@ -44,17 +45,19 @@ class WassersteinLoss(nn.Module):
             if p != 2:
                 raise ValueError(f"squared is for p=2. For W_p ** p with p={p}, pass power=True.")
             power = True
-        self._recipe = read_recipe(p, period, not power, reduction, nan_policy, solver_options)
+        self._recipe = read_recipe(
+            p, period, not power, reduction, nan_policy, solver_options, mass
+        )
         self._solver_options, self._gather = solver_options, gather
         self._slots = Slots() if warm_start else None
 
     @overload
     def forward(
         self,
-        x: Values,
-        y: Values,
-        a: Values | None = None,
-        b: Values | None = None,
+        x: Clouds,
+        y: Clouds,
+        a: Weights = None,
+        b: Weights = None,
         *,
         key: Hashable = None,
         return_plan: Literal[False] = False,
@@ -62,10 +65,10 @@ class WassersteinLoss(nn.Module):
     @overload
     def forward(
         self,
-        x: Values,
-        y: Values,
-        a: Values | None = None,
-        b: Values | None = None,
+        x: Clouds,
+        y: Clouds,
+        a: Weights = None,
+        b: Weights = None,
         *,
         key: Hashable = None,
         return_plan: Literal[True],
@@ -73,10 +76,10 @@ class WassersteinLoss(nn.Module):
     @overload
     def forward(
         self,
-        x: Values,
-        y: Values,
-        a: Values | None = None,
-        b: Values | None = None,
+        x: Clouds,
+        y: Clouds,
+        a: Weights = None,
+        b: Weights = None,
         *,
         key: Hashable = None,
         return_plan: bool,
@@ -84,10 +87,10 @@ class WassersteinLoss(nn.Module):
     @uncompiled
     def forward(
         self,
-        x: Values,
-        y: Values,
-        a: Values | None = None,
-        b: Values | None = None,
+        x: Clouds,
+        y: Clouds,
+        a: Weights = None,
+        b: Weights = None,
         *,
         key: Hashable = None,
         return_plan: bool = False,
@@ -132,6 +135,7 @@ class WassersteinLoss(nn.Module):
             "warm_start": (self._slots is not None, True),
             "period": (recipe.period, None),
             "nan_policy": (recipe.nan_policy, "raise"),
+            "mass": (recipe.mass, 1),
             "gather": (self._gather, False),
         }
         changed = {name: value for name, (value, default) in shown.items() if value != default}
@@ -152,14 +156,17 @@ class W2Loss(WassersteinLoss):
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
         gather: Under `torch.distributed`, join the clouds of all ranks. All must make the call.
+        mass: Move only this share of the mass, at the least cost. The value is not rescaled.
         **solver_options: As for `solve`.
 
     Shape:
         - x: (n, d), (B, n, d), or (n,) on a line. y: likewise, with m points.
         - a: (n,) or (B, n), nonnegative, scaled to sum 1; uniform by default. b: likewise.
+        - Lists of (n_k, d) clouds, with lists of weights, are a ragged batch.
         - An input without the batch axis is shared by the batch.
         - Output: a scalar, or (B,) if `reduction="none"`.
-        - Plan: a sparse COO tensor, (n, m) or (B, n, m), without gradient.
+        - Plan: a sparse COO tensor, (n, m) or (B, n, m), without gradient. If the problems
+          differ in size, it is a list of them.
 
     Example:
         >>> loss = W2Loss()(generator(noise), target)
@@ -174,10 +181,20 @@ class W2Loss(WassersteinLoss):
         period: Period = None,
         nan_policy: str = "raise",
         gather: bool = False,
+        *,
+        mass: float | None = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(
-            2, squared, reduction, warm_start, period, nan_policy, gather, **solver_options
+            2,
+            squared,
+            reduction,
+            warm_start,
+            period,
+            nan_policy,
+            gather,
+            mass=mass,
+            **solver_options,
         )
 
     def _exponent_repr(self) -> str:

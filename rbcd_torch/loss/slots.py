@@ -14,15 +14,16 @@ class Slots:
     """
 
     def __init__(self) -> None:
-        self._shelves: tuple[dict[Hashable, list[Warm | None]], ...] = ({}, {})
+        self._shelves: tuple[dict[Hashable, dict[int, Warm]], ...] = ({}, {})
 
-    def get(self, key: Hashable, training: bool) -> list[Warm | None]:
+    def get(self, key: Hashable, training: bool) -> dict[int, Warm]:
         """Evaluation may borrow the start that training left, but never replaces it."""
-        return self._shelves[training].get(key) or self._shelves[True].get(key, [])
+        return self._shelves[training].get(key) or self._shelves[True].get(key, {})
 
-    def put(self, key: Hashable, training: bool, warm: list[Warm | None]) -> None:
+    def put(self, key: Hashable, training: bool, warm: dict[int, Warm]) -> None:
         shelf = self._shelves[training]
         shelf.pop(key, None)
-        shelf[key] = warm
+        if warm:
+            shelf[key] = warm
         for oldest in list(shelf)[:-CAPACITY]:
             shelf.pop(oldest, None)

@@ -1,20 +1,20 @@
 """`solve` and `solve_sample`: NumPy in, `Solution` out."""
 
 import math
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._common.budget import Budget, available_threads
-from .._common.checks import common_total
+from .._common.checks import check_mass, common_total
 from .._common.eager import uncompiled
 from .options import Options, SolverOptions, read_options
 from .problem.base import Problem
 from .problem.cloud import CloudProblem
 from .problem.matrix import MatrixProblem
-from .run import run
+from .run import run, run_partial
 from .solution import Solution
 
 
@@ -23,6 +23,8 @@ def solve(
     C: ArrayLike,
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
+    *,
+    mass: float | None = None,
     **solver_options: Unpack[SolverOptions],
 ) -> Solution:
     """Minimise `sum(P * C)` over plans `P >= 0` with row sums `a` and column sums `b`.
@@ -35,6 +37,8 @@ def solve(
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
 
     Keyword Args:
+        mass: Move only this much, at the least cost. The totals may then differ, and the sums of
+            rows and columns are at most `a` and `b`.
         method: The working-set rule: "arbcd", "rbcd-sdb", "rbcd-db" or "rbcd0".
         pricing: False runs the algorithm exactly as published.
         backend: The subproblem solver: "simplex" or "highs".
@@ -53,7 +57,7 @@ def solve(
             (1/8). Rows beyond it are computed again whenever they are needed.
     """
     options = read_options(solver_options)
-    return _solve(MatrixProblem(C, a, b), options, common_total(a, b))
+    return _solve(MatrixProblem(C, a, b), a, b, mass, options)
 
 
 @uncompiled
@@ -64,6 +68,8 @@ def solve_sample(
     b: ArrayLike | None = None,
     p: float = 2,
     period: ArrayLike | None = None,
+    *,
+    mass: float | None = None,
     **solver_options: Unpack[SolverOptions],
 ) -> Solution:
     """`solve` for the costs `|x[i] - y[j]| ** p`, without their matrix. `value` is W_p ** p.
@@ -74,12 +80,17 @@ def solve_sample(
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
     """
     options = read_options(solver_options)
-    return _solve(CloudProblem(x, y, a, b, p, period), options, common_total(a, b))
+    return _solve(CloudProblem(x, y, a, b, p, period), a, b, mass, options)
 
 
-def _solve(problem: Problem, options: Options, total: float) -> Solution:
+def _solve(problem: Problem, a: Any, b: Any, mass: float | None, options: Options) -> Solution:
     budget = Budget(options.threads or available_threads())
-    result, warm = run(problem, options, budget, total=total, record=True)
+    if mass is None or (part := check_mass(mass, a, b)) is None:
+        total = common_total(a, b)
+        result, warm = run(problem, options, budget, total=total, record=True)
+    else:
+        total = 1.0
+        result, warm = run_partial(problem, *part, options, budget, record=True)
     _, converged, iterations, history, message = result.outcome
     value, gap = (float(problem.in_user_units(cost)) * total for cost in (result.value, result.gap))
     if math.isfinite(result.value):
@@ -89,6 +100,7 @@ def _solve(problem: Problem, options: Options, total: float) -> Solution:
     entries = (result.plan.mass * total, (result.plan.row, result.plan.col))
     plan = scipy.sparse.csr_array(entries, shape=(problem.n, problem.m))
     u, v = (np.nan_to_num(problem.in_user_units(dual)) for dual in result.duals(True))
+    u, v = u[: problem.n], v[: problem.m]
     return Solution(
         value, plan, u, v, gap, converged, iterations, history, message, warm, str(result.route)
     )

@@ -72,6 +72,13 @@ class Options:
             raise ValueError(f"callback must be callable, not {self.callback!r}")
 
     @property
+    def is_plain(self) -> bool:
+        """Whether only the optimum is asked for, and not a way to it."""
+        watched = self.callback or self.progress or not self.pricing or self.backend != "simplex"
+        limited = self.max_iter is not None or self.time_limit is not None
+        return not (watched or limited) and isinstance(self.init, str) and self.init == "auto"
+
+    @property
     def iteration_limit(self) -> float:
         """Without pricing a run can stall for good, so it gets the paper's limit."""
         if self.max_iter is not None:

@@ -4,7 +4,10 @@ Every choice changes the time alone: the same certificate ends each route. The c
 a start come back here for their own routes.
 """
 
-from typing import Literal, NamedTuple
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 Order = Literal["given", "cells", "hidden cells"]
 Start = Literal[
@@ -32,6 +35,13 @@ SWEPT = 0.25
 #: Below this many points a solve is mostly Python, and threads would only fight over the GIL.
 THREADED_SIZE = 200
 
+#: Up to this many pairs, a loss's kernel for small problems beats even a warm start.
+SMALL_PAIRS = 200 * 200
+#: That kernel's units of mass are too coarse to move a smaller share of it.
+LEAST_MASS = 1e-3
+#: A rectangular assignment goes over to the simplex once it has read each row this many times.
+PATH_LENGTH = 60
+
 # Where a warm solve was measured to cost as much as a cold one:
 STALE = 0.18  # this share of the pool's arcs improves on the old tree;
 STRIDE = 3  # the points have moved by this many times their spacing;
@@ -57,6 +67,36 @@ class Route(NamedTuple):
 def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
     """A dense matching needs no order and no warm start, and takes repeats in its stride."""
     return uniform and n == m <= DENSE_SIZE
+
+
+def small_limits(d: int) -> tuple[int, int, int]:
+    """For the kernel of small problems: the most pairs, those of an assignment, and the most points.
+
+    It has no float32 filter, and it sorts by insertion.
+    """
+    exact = PRODUCT_WORK // max(d, 1)
+    return min(SMALL_PAIRS, exact), min(DENSE_SIZE**2, exact), 1024
+
+
+def small_seconds(n: Any, m: Any, d: int) -> Any:
+    """About how long that kernel takes, for arrays of sizes."""
+    return 1e-9 * ((n + m) * (100 + 6 * np.minimum(n, m).clip(0, DENSE_SIZE)) + n * m * d / 8)
+
+
+def pairing_seconds(n: Any, m: Any) -> Any:
+    """Likewise, for the kernel of small rectangular assignments."""
+    return (
+        1e-9
+        * np.minimum(n * m, DENSE_SIZE**2)
+        * (1 + 8 * np.minimum(n, m) / (np.maximum(n, m) + 1))
+    )
+
+
+def small_calls(seconds: float, threads: int) -> int:
+    """Each call ends soon enough for Ctrl-C, and is worth waking a thread for."""
+    return max(
+        math.ceil(seconds / 0.02), min(int(seconds / 4e-4), 4 * threads) if threads > 1 else 1
+    )
 
 
 def keeps_singles(n: int, m: int, d: int) -> bool:

@@ -17,6 +17,7 @@ from .options import DEFAULTS, Options
 from .problem.base import Problem
 from .problem.layout import Layout
 from .problem.light import Entries, summed
+from .problem.partial import PartialProblem
 from .problem.result import Result
 from .problem.rounding import read_plan
 from .route import Route
@@ -56,6 +57,26 @@ def run(
         basis.start, basis.costs.kind, route.rule(options.method, True, basis.swept)
     )
     return result.checked(), remember(problem, layout, basis, warm, seen)
+
+
+def run_partial(
+    problem: Problem,
+    totals: tuple[float, float],
+    mass: float,
+    options: Options,
+    budget: Budget,
+    warm: Warm | None = None,
+    record: bool = False,
+) -> tuple[Result, Warm | None]:
+    """Move `mass` between sides that weigh `totals`. The result's duals end with the reservoirs'."""
+    partial = PartialProblem(problem, totals, mass)
+    if not (options.init is None or isinstance(options.init, str | Solution)):
+        options = dataclasses.replace(options, init=partial.completed(options.init))
+    elif isinstance(options.init, Solution) and not options.pricing:
+        options = dataclasses.replace(options, init=partial.completed(options.init.plan))
+    result, warm = run(partial, options, budget, warm, partial.total, record)
+    partial.reduce(result)
+    return result, warm
 
 
 def collect(

@@ -27,7 +27,8 @@ class Solution:
     """A feasible plan, and duals that bound how far it is from the best one.
 
     `u[i] + v[j] <= C[i, j]` holds on all pairs, and `value - a @ u - b @ v` is `gap`, both up to
-    rounding. Pass a solution as `init=` to start a similar problem from it.
+    rounding. With `mass=`, each side's unmoved mass times its largest dual is added to that gap.
+    Pass a solution as `init=` to start a similar problem from it.
     """
 
     value: float  #: The plan's cost: the sum of `plan * C`.

@@ -66,7 +66,7 @@ def test_float32_photographs_get_the_float64_optimum(rng, n, p):
 
 
 def test_table_memory_bounds_the_table_and_changes_no_value(rng):
-    x, y = workloads.cells(rng, 3000, 3000, 20)
+    x, y = workloads.cells(rng, 6000, 6000, 20)
     peaks, values = [], []
     for share in (0, 0, 0.125):
         tracemalloc.start()
@@ -74,7 +74,7 @@ def test_table_memory_bounds_the_table_and_changes_no_value(rng):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert values[1] == pytest.approx(values[2], rel=1e-13)
-    assert peaks[1] < 2 * 3000**2 < 4 * 3000**2 < peaks[2]
+    assert peaks[1] < 2 * 6000**2 < 4 * 6000**2 < peaks[2]
 
 
 @pytest.mark.parametrize("kind", ["uniform", "mild", "spiky"])

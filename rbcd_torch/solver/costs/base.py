@@ -67,22 +67,45 @@ class PairCosts(ABC):
         """The exact costs of the given pairs."""
 
 
-class Costs(PairCosts):
+class Priced(PairCosts):
+    """What the descent needs of costs."""
+
     kind: route.Pricing
     #: How many arcs of each row are worth keeping at hand.
     width = 12
-    #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
-    rows_at_once: int
     #: Whether neighbours in the order of rows, and of columns, can stand in for one another.
     clustered = False
+    #: Whether the last row, and the last column, is a reservoir (`reservoirs.py`).
+    spare = (False, False)
 
     @abstractmethod
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        """A scan of `cost - v`. `partner` is a hint: for each column, a row that it suits."""
+        """A scan of `cost - v`. `partner` is a hint: for each column, a row that it suits, or n."""
 
     @abstractmethod
-    def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]:
+    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+        """The most promising arcs of each of `rows`, and a feasible u for those rows."""
+
+    @abstractmethod
+    def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
+        """Check `u[i] + v[j] <= cost` on every pair."""
+
+    @abstractmethod
+    def grouped(self, rows: Groups, cols: Groups) -> tuple["Priced", Lift]:
         """The costs between groups of rows and groups of columns."""
+
+    def arcs(self, row: Ids, col: Ids) -> Arcs:
+        return Arcs(row, col, self.pairs(row, col))
+
+
+class Costs(Priced):
+    """Costs between real points, whose rows can be scanned and tabled. The matchings need that."""
+
+    #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
+    rows_at_once: int
+
+    @abstractmethod
+    def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]: ...
 
     @abstractmethod
     def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
@@ -103,9 +126,6 @@ class Costs(PairCosts):
     def sharpen(self) -> None:  # noqa: B027
         """The table's error hides too much: go over to exact costs."""
 
-    def arcs(self, row: Ids, col: Ids) -> Arcs:
-        return Arcs(row, col, self.pairs(row, col))
-
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
         def answer_from(start: int, _: Budget) -> Answer:
             part = slice(start, start + self.rows_at_once)
@@ -122,12 +142,10 @@ class Costs(PairCosts):
         return concatenated(parts)
 
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        """The `width` most promising arcs of each of `rows`, and a feasible u for those rows."""
         found = self.ask(scan, rows, np.full(len(rows), np.inf), min(self.width, LANES), budget)
         return self.arcs(found.row, found.col), found.least - 2.0**-46 * np.abs(found.least)
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
-        """Check `u[i] + v[j] <= cost` on every pair."""
         found = self.ask(scan, ids(self.n), u, 1, budget)
         if len(found.row) == 0:
             return Violations(found.row, None, u)

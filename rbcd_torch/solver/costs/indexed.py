@@ -33,7 +33,8 @@ class IndexedCosts(CloudCosts):
         if p is None:
             fit_floors(self._index, self.x, partner, padded)
         else:
-            squares = self.metric._replace(p=2.0).pairs(self.x, self.y, partner, ids(self.m))
+            rows = np.minimum(partner, np.uint32(self.n - 1))
+            squares = self.metric._replace(p=2.0).pairs(self.x, self.y, rows, ids(self.m))
             steepness = p * np.maximum(squares, 1e-200) ** (p / 2 - 1)
             fit_slopes(self._index, self.x, partner, steepness, padded)
         return lambda query, answer: search(self._index, p, self.x, padded, query, answer)

@@ -32,8 +32,9 @@ class MatrixCosts(Costs):
             # A row differs from its pair's mean by about a constant, read off at the partner.
             first = 2 * ids(len(u))
             second = np.minimum(first + 1, np.uint32(len(rows.share) - 1))
-            excess = (self.pairs(first, partner) - self.pairs(second, partner)) * rows.share[second]
-            return self.transform(first, u + excess, partner, budget)
+            col = np.minimum(partner, np.uint32(self.m - 1))
+            excess = (self.pairs(first, col) - self.pairs(second, col)) * rows.share[second]
+            return self.transform(first, u + excess * (col == partner), partner, budget)
 
         return MatrixCosts(means, clustered=True), lift
 

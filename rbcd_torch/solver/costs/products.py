@@ -30,7 +30,7 @@ class ProductCosts(RowCosts):
         self.width = 12 if d <= 256 else 6  # An exact cost reads 2 d numbers.
         # After a torch operation its threads spin on the other cores, so share only long work.
         self.rows_at_once = max(48, min(192 * max(1, (1 << 19) // y.size), (1 << 33) // y.size))
-        centres = np.stack([x[:: 1 + self.n // 32].mean(0), y[:: 1 + self.m // 32].mean(0)])
+        centres = np.stack([_centre(x), _centre(y)])
         (x_own, x_other), (y_other, y_own) = _squares_to(x, centres), _squares_to(y, centres)
         x_size, y_size = np.sqrt(x_own.max()) or 1.0, np.sqrt(y_own.max()) or 1.0
         self._x = np.empty((self.n, d + LANES * (d % 256 == 0)), np.float32)  # See `_blank`.
@@ -150,6 +150,14 @@ class ProductCosts(RowCosts):
 def _typical(values: Floats) -> float:
     sample = np.sort(values[:: 1 + len(values) // 32])
     return float(sample[len(sample) // 2])
+
+
+def _centre(points: Floats) -> Floats:
+    """The mean of a sample, less its outliers: they would make every point's error large."""
+    sample = points[:: 1 + len(points) // 24]
+    apart = sample - sample.mean(0)
+    reach = np.abs(apart, out=apart).max(1)
+    return sample[reach <= 3 * _typical(reach)].mean(0)
 
 
 def _squares_to(points: Floats, centres: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ints, concatenated, ends_of, keys_of, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Scan, Violations, join, starts_of
+from ..costs.base import Priced, Scan, Violations, join, starts_of
 from ..kernels import simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan, cost_and_gap
@@ -33,7 +33,7 @@ class Basis:
     v: Floats
 
     def __init__(
-        self, costs: Costs, masses: Masses, tree: Tree, pool: Arcs | None, budget: Budget
+        self, costs: Priced, masses: Masses, tree: Tree, pool: Arcs | None, budget: Budget
     ) -> None:
         self.costs, self.masses, self.tree, self.pool = costs, masses, tree, pool
         self.backend = "simplex"
@@ -133,7 +133,7 @@ class Basis:
 
     def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
         n, m = self.costs.n, self.costs.m
-        sizes = route.block_sizes(n) if self.costs.clustered else []
+        sizes = route.block_sizes(n) if self.costs.clustered and not any(self.costs.spare) else []
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
         start, plan = starts_of(pool, n), tree_arcs(self.tree, 1)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.arrays import Ids, Ints, concatenated, ends_of, keys_of, take, where
 from ..._common.budget import Budget
 from ..._common.checks import check_memory
-from ..costs.base import Costs, PairCosts
+from ..costs.base import PairCosts, Priced
 from ..kernels.plans import Plan, add_marginals, weighted_sum
 from ..kernels.tree import Arcs
 from .loop import Bound
@@ -73,7 +73,7 @@ class Published:
 
     def __init__(
         self,
-        costs: Costs,
+        costs: Priced,
         masses: Masses,
         entries: DenseEntries | SparseEntries,
         reference: Bound,
@@ -141,7 +141,7 @@ class Published:
 class _BlockCosts(PairCosts):
     """The costs of a subproblem, whose rows and columns are numbered afresh."""
 
-    def __init__(self, costs: Costs, rows: Ids, cols: Ids) -> None:
+    def __init__(self, costs: Priced, rows: Ids, cols: Ids) -> None:
         self._costs, self._rows, self._cols = costs, rows, cols
         self.n, self.m = len(rows), len(cols)
 
@@ -149,7 +149,7 @@ class _BlockCosts(PairCosts):
         return self._costs.pairs(self._rows[row], self._cols[col])
 
 
-def solve_block(block: Plan, costs: Costs, backend: str, budget: Budget) -> Ints:
+def solve_block(block: Plan, costs: Priced, backend: str, budget: Budget) -> Ints:
     """The best flows on the block's entries, which are sorted, with the block's own marginals."""
     sent, received = marginals(block, costs.n, costs.m)
     usable = np.flatnonzero((sent[block.row] > 0) & (received[block.col] > 0))

@@ -8,7 +8,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints, ids, take
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs, PairCosts
+from ..costs.base import PairCosts, Priced
 from ..kernels import simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan
@@ -88,6 +88,6 @@ def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Pl
     return tree_arcs(tree, 1)[0].plan
 
 
-def basic_plan(plan: Plan, costs: Costs, masses: Masses) -> Plan:
+def basic_plan(plan: Plan, costs: Priced, masses: Masses) -> Plan:
     """A forest with exactly the right marginals, from a plan that has about the right ones."""
     return cancel_cycles(in_parts(greedy(plan.row, plan.col, masses, plan.flow)), costs, Budget(1))

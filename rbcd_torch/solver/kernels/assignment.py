@@ -47,19 +47,23 @@ def _relax(matrix: Any, i: int, base: float, shut: Floats, front: Floats, via: F
 
 @kernel
 def assign(matrix: Any, matching: Matching, first: int, budget: int) -> int:
-    """Match the rows from `first` on, until `budget` rows have been read. Returns the next row."""
-    n, v = len(matrix), matching.v
-    width = max(n, LANES)
+    """Match the rows from `first` on, until `budget` rows have been read.
+
+    Returns the next row, or -1 if infinite costs leave a row without a column. With more columns
+    than rows, v is never positive, and zero on those that stay free.
+    """
+    n, m, v = len(matrix), len(matching.v), matching.v
+    width = max(m, LANES)
     shut = np.empty(width)  # v on the open columns, and -inf on those whose distance is final.
     front, via, distance = np.empty(width), np.empty(width), np.empty(n)
     closed = np.empty(n, np.int64)
     for j in range(width):
-        shut[j], front[j] = 0.0 if j < n else -np.inf, np.inf
-    if first == 0:
+        shut[j], front[j] = 0.0 if j < m else -np.inf, np.inf
+    if first == 0 and n == m:
         _reduce(matrix, shut, front)
-    for j in range(n):
+    for j in range(m):
         if first == 0:
-            v[j], matching.row[j] = front[j], FREE
+            v[j], matching.row[j] = front[j] if front[j] < np.inf else 0.0, FREE
         shut[j] = v[j]
     for source in range(first, n):
         for j in range(width):
@@ -67,6 +71,8 @@ def assign(matrix: Any, matching: Matching, first: int, budget: int) -> int:
         i, base, count = source, 0.0, 0
         while True:
             j = _relax(matrix, i, base, shut, front, via)
+            if not front[j] < np.inf:
+                return -1
             if matching.row[j] == FREE:
                 break
             closed[count], distance[count], count = j, front[j], count + 1

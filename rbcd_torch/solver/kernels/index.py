@@ -132,6 +132,8 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
 
 @step
 def _move(index: Index, x: Floats, i: int, j: int, axis: int) -> float:
+    if i >= len(x):  # The column is served by no row, so v is level there.
+        return 0.0
     move = index.points[j >> 4, axis, j & 15] - x[i, axis]
     if _wraps(index, axis) and 2 * abs(move) > index.period[axis]:
         move -= np.copysign(index.period[axis], move)

@@ -40,6 +40,11 @@ def routine(function: _Function) -> _Function:
     return cast(_Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def inner(function: _Function) -> _Function:
+    """Like `routine`, for a part that allocates."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 class _Announcer(event.Listener):
     """Explains the first call's pause, once. A kernel loaded from the cache raises no event."""
 

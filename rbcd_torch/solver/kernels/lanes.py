@@ -147,6 +147,19 @@ def where_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def where_set(_: Any, bits: Any, then: Any, otherwise: Any) -> Any:
+    """The vector `then` in the lanes whose bit is set, and the vector `otherwise` in the rest."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        low = builder.trunc(values[0], ir.IntType(LANES))
+        return builder.select(
+            builder.bitcast(low, ir.VectorType(ir.IntType(1), LANES)), *values[1:]
+        )
+
+    return then(types.int64, then, then), generate
+
+
+@intrinsic
 def filled(_: Any, value: Any) -> Any:
     """A vector with `value` in every lane."""
 

@@ -32,7 +32,7 @@ def _find_entering(tree: Tree, arcs: Arcs, start: int, stop: int, factor: float)
 
 
 @step
-def _close_cycle(tree: Tree, i: int, j: int, cost: float) -> tuple[int, float, int]:
+def close_cycle(tree: Tree, i: int, j: int, cost: float) -> tuple[int, float, int]:
     """The apex, the reduced cost (zero if rounding hides its sign), and the cycle's length."""
     blur, length = 0.0, 0
     while i != j:
@@ -46,7 +46,7 @@ def _close_cycle(tree: Tree, i: int, j: int, cost: float) -> tuple[int, float, i
 
 
 @step
-def _find_leaving(tree: Tree, i: int, j: int, apex: int) -> tuple[int, bool, int]:
+def find_leaving(tree: Tree, i: int, j: int, apex: int) -> tuple[int, bool, int]:
     """The last arc to block the cycle that runs apex, i, j, apex.
 
     Returns the node below it, whether that is on i's side, and the flow that can move.
@@ -77,7 +77,7 @@ def _push(tree: Tree, node: int, stop: int, amount: int, grown: int) -> None:
 
 
 @step
-def _exchange(
+def exchange(
     tree: Tree, node: int, cut: int, onto: int, apex: int, amount: int, flow: int, cost: float
 ) -> None:
     """Send `amount` up from `node` and down to `onto`. Then detach the subtree of `cut`, turn it
@@ -135,12 +135,12 @@ def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> int:
             if arc < 0:
                 continue
             i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]
-            apex, reduced, length = _close_cycle(tree, i, j, cost)
+            apex, reduced, length = close_cycle(tree, i, j, cost)
             walked += length
             if reduced < 0 or (exact and pivots == 0):  # Fresh, exact potentials need no check.
-                cut, on_i, amount = _find_leaving(tree, i, j, apex)
+                cut, on_i, amount = find_leaving(tree, i, j, apex)
                 node, onto, sent = (i, j, -amount) if on_i else (j, i, amount)
-                _exchange(tree, node, cut, onto, apex, sent, amount, cost)
+                exchange(tree, node, cut, onto, apex, sent, amount, cost)
                 pivots += 1
             else:
                 wasted += length
@@ -172,19 +172,19 @@ def absorb(tree: Tree, arcs: Arcs, flow: Ints) -> None:
     """
     for arc in range(len(flow)):
         i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]
-        apex, reduced, _ = _close_cycle(tree, i, j, cost)
+        apex, reduced, _ = close_cycle(tree, i, j, cost)
         if apex == len(tree.order):
-            _exchange(tree, i, _top_of(tree, i), j, apex, 0, flow[arc], cost)
+            exchange(tree, i, _top_of(tree, i), j, apex, 0, flow[arc], cost)
             continue
         sign = 1 if reduced < 0 else -1
         i, j = (i, j) if sign > 0 else (j, i)
-        cut, on_i, amount = _find_leaving(tree, i, j, apex)
+        cut, on_i, amount = find_leaving(tree, i, j, apex)
         if sign < 0 and flow[arc] <= amount:
             _push(tree, i, apex, -flow[arc], 0)
             _push(tree, j, apex, flow[arc], 0)
         else:
             node, onto, sent = (i, j, -amount) if on_i else (j, i, amount)
-            _exchange(tree, node, cut, onto, apex, sent, flow[arc] + sign * amount, cost)
+            exchange(tree, node, cut, onto, apex, sent, flow[arc] + sign * amount, cost)
 
 
 @kernel

@@ -10,7 +10,7 @@ from ..._common import checks
 from ..._common.arrays import Floats, Ids, Ints
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs
+from ..costs.base import Priced
 from .embedding import hidden_points
 from .layout import Layout
 from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass
@@ -26,6 +26,10 @@ class Problem(ABC):
     power = 1.0
     #: Whether a large finite cost stands in for infinite ones.
     forbids = False
+    #: Whether all mass moves. Sorting and matching rely on it.
+    whole = True
+    #: No cost that is allowed is larger in size than about this.
+    ceiling: float
     #: The rows, and n + the columns, whose padding was not finite.
     blank = np.empty(0, np.int64)
 
@@ -42,6 +46,11 @@ class Problem(ABC):
     @property
     def shares(self) -> tuple[Floats, Floats]:
         return shares_of(self.a, self.n), shares_of(self.b, self.m)
+
+    @property
+    def points(self) -> tuple[Floats, Floats] | None:
+        """Both clouds, unless the costs are given."""
+        return None
 
     @property
     def is_small_assignment(self) -> bool:
@@ -75,7 +84,7 @@ class Problem(ABC):
         return layout.reordered(*orders)._replace(clustered=True)
 
     @abstractmethod
-    def costs(self, layout: Layout, room: int) -> Costs:
+    def costs(self, layout: Layout, room: int) -> Priced:
         """`room` is the bytes that a table of them may take."""
 
     @abstractmethod
@@ -85,6 +94,9 @@ class Problem(ABC):
     @abstractmethod
     def pairs(self, row: Ints, col: Ints) -> Floats:
         """Like `block`, for a list of pairs."""
+
+    def widen(self) -> None:  # noqa: B027
+        """Make the points float64, if they were kept in float32."""
 
     def is_forbidden(self, row: Ints, col: Ints) -> bool:
         """Whether any of these pairs is."""

@@ -32,7 +32,7 @@ class CloudProblem(Problem):
         (x, *x_span), (y, *y_span) = self._read("x", x, 0), self._read("y", y, 1)
         reach = max(x_span[1], y_span[1]) / 2 - min(x_span[0], y_span[0]) / 2
         if len(period):
-            x, y, reach = _wrapped(x, period), _wrapped(y, period), min(reach, period.max() / 4)
+            x, y, reach = wrapped(x, period), wrapped(y, period), min(reach, period.max() / 4)
         exponent = math.frexp(reach)[1] + 1 + math.log2(d) / 2  # No distance exceeds 2^exponent.
         if reach and (self.power > 8 or abs(exponent) * max(self.power, 2) > 200):
             # Put the largest cost near the top of the range, which leaves most room below it.
@@ -42,6 +42,14 @@ class CloudProblem(Problem):
             with np.errstate(over="ignore"):  # Points without weight may lie anywhere.
                 x, y, period = x / self.length, y / self.length, period / self.length
         self.x, self.y, self.metric = x, y, Metric(self.power, period)
+        self.ceiling = 2.0 ** min((exponent - math.log2(self.length)) * self.power, 900)
+
+    def widen(self) -> None:
+        self.x, self.y = np.asarray(self.x, np.float64), np.asarray(self.y, np.float64)
+
+    @property
+    def points(self) -> tuple[Floats, Floats]:
+        return self.x, self.y
 
     def _read(self, name: str, points: Floats, side: int) -> tuple[Floats, float, float]:
         """Finite points, and the least and greatest coordinate of those that have weight."""
@@ -63,19 +71,20 @@ class CloudProblem(Problem):
             return layout
         rows, cols = merged(layout.rows, self.x), merged(layout.cols, self.y)
         layout = upright(Layout(rows, cols, layout.total))
-        if not layout.masses.is_assignment:  # Only the auction has kernels for float32 points.
-            self.x, self.y = np.asarray(self.x, np.float64), np.asarray(self.y, np.float64)
+        assignment = self.whole and layout.masses.is_assignment
+        if not assignment:  # Only the auction has kernels for float32 points.
+            self.widen()
         x, y = self.node_points(layout)
-        if (axis := self._common_line(x, y)) is not None:
+        if self.whole and (axis := self._common_line(x, y)) is not None:
             orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
             return layout.reordered(*orders)._replace(monotone=True)
-        order = route.order(len(x), len(y), x.shape[1], layout.masses.is_assignment)
+        order = route.order(len(x), len(y), x.shape[1], assignment)
         if order != "cells":
             return layout if order == "given" else self._ordered_by_costs(layout, budget)
         # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
         # the plan best when they are cut in the frame where both clouds have the same shape.
         stretch = np.ones(x.shape[1])
-        if self.power == 2 and not len(self.metric.period):
+        if self.power == 2 and self.whole and not len(self.metric.period):
             spread = [points[:: 1 + len(points) // 256].std(0) + 1e-150 for points in (x, y)]
             stretch = np.clip(spread[1] / spread[0], 1e-30, 1e30)
         layout = layout.reordered(kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget))
@@ -125,7 +134,7 @@ def _are_wide_singles(x: Any, y: Any) -> bool:
     return singles and x.ndim == y.ndim == 2 and route.keeps_singles(len(x), len(y), y.shape[1])
 
 
-def _wrapped(points: Floats, period: Floats) -> Floats:
+def wrapped(points: Floats, period: Floats) -> Floats:
     """The points within half a period of the origin. Neither step rounds."""
     inside = np.fmod(points, period)
     return inside - np.where(period < math.inf, period, 0) * np.rint(inside / period)

@@ -37,7 +37,7 @@ class MatrixProblem(Problem):
         if self.forbids:
             # Dearer than any cycle of finite costs, so a plan uses as little of these as it can.
             matrix = np.minimum(matrix, 4 * min(self.n, self.m) * (size or 1.0))
-        self._matrix = matrix
+        self._matrix, self.ceiling = matrix, size or 1.0
 
     def _without_padding(self, matrix: Floats) -> Floats:
         """The lines without weight may hold anything. The largest cost stands in for it."""
@@ -49,7 +49,8 @@ class MatrixProblem(Problem):
     def layout(self, budget: Budget) -> Layout:
         layout = upright(self.plain_layout())
         n, m = len(layout.rows.nodes), len(layout.cols.nodes)
-        if self.forbids or route.order(n, m, None, layout.masses.is_assignment) == "given":
+        assignment = self.whole and layout.masses.is_assignment
+        if self.forbids or route.order(n, m, None, assignment) == "given":
             return layout
         return self._ordered_by_costs(layout, budget)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, ids, take, where
+from ..._common.arrays import Floats, Ids, Ints, ids, where
 from ..descent.loop import Outcome
 from ..descent.plans import Masses, refine, without_dust
 from ..kernels.plans import Plan, weighted_sum
@@ -14,6 +14,10 @@ from .base import Problem
 from .layout import Layout
 from .light import RESOLVED, Entries, summed, weighed
 from .sides import Side
+
+
+class InfeasibleError(ValueError):
+    """Every plan uses a forbidden pair."""
 
 
 class Result:
@@ -69,20 +73,12 @@ class Result:
         self.problem.check_value(self.plan.row, self.plan.col, self.value)
         if self.problem.is_forbidden(self.plan.row, self.plan.col):
             if self.outcome.bound.optimal:
-                raise ValueError(
+                raise InfeasibleError(
                     "C admits no plan of finite cost: its infinite entries forbid pairs that every "
                     "plan with these weights must use"
                 )
             self.value = self.gap = math.inf
         return self
-
-    def by_rows(self) -> Entries | None:
-        """The plan in the order of its rows, if each has exactly one arc."""
-        if len(self.plan.row) != self.problem.n:
-            return None
-        order = np.full(self.problem.n, -1)
-        order[self.plan.row] = np.arange(self.problem.n)
-        return take(self.plan, order) if order.min() >= 0 else None
 
     @cached_property
     def _live_duals(self) -> tuple[Floats, Floats]:

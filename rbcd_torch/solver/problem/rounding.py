@@ -15,7 +15,7 @@ from .layout import Layout
 from .sides import shares_of
 
 
-def _checked(name: str, plan: Any) -> Any:
+def checked_plan(name: str, plan: Any, shape: tuple[int, int] | None = None) -> Any:
     """`plan` as a dense array or a COO array, of finite nonnegative floats."""
     if scipy.sparse.issparse(plan):
         plan = scipy.sparse.coo_array(plan, copy=True)
@@ -24,6 +24,8 @@ def _checked(name: str, plan: Any) -> Any:
         plan = entries = checks.real_array(name, plan)
     if plan.ndim != 2:
         raise ValueError(f"{name} must be a plan of shape (n, m), not {plan.shape}")
+    if shape not in (None, plan.shape):
+        raise ValueError(f"{name} must have shape {shape}, not {plan.shape}")
     checks.refuse_not_finite(name, entries)
     if entries.min(initial=0) < -1e-9 * entries.max(initial=0):
         raise ValueError(f"{name} has a negative entry, {entries.min():g}")
@@ -48,7 +50,7 @@ def round_plan(
     the product of what is then missing. In the 1-norm, the plan moves by at most twice the error
     of its marginals.
     """
-    checked = _checked("plan", plan)
+    checked = checked_plan("plan", plan)
     n, m = checked.shape
     checks.check_size("plan", min(n, m))
     checks.check_memory("a dense plan", 24 * n * m, "Pass the sparse plan as init= instead.")
@@ -62,9 +64,7 @@ def round_plan(
 
 def read_plan(init: Any, problem: Problem, layout: Layout, mass: float) -> Plan:
     """A user's plan in the solver's nodes and units, shrunk to fit within the marginals."""
-    plan = _checked("init", init)
-    if plan.shape != (problem.n, problem.m):
-        raise ValueError(f"init must have shape {(problem.n, problem.m)}, not {plan.shape}")
+    plan = checked_plan("init", init, (problem.n, problem.m))
     a, b = problem.shares
     plan = plan / mass
     error = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()

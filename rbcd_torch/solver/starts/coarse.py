@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._common.arrays import Ints, ids
 from ..._common.budget import Budget
-from ..costs.base import Costs, Groups
+from ..costs.base import Groups, Priced
 from ..descent.basis import Basis
 from ..descent.loop import descend
 from ..descent.plans import Masses, refine
@@ -15,20 +15,21 @@ from ..descent.working_sets import NoDraws
 from ..options import DEFAULTS
 
 
-def _grouped(mass: Ints, size: int) -> tuple[Groups, Ints, Ints]:
-    """The groups, and the first member and the mass of each."""
-    first = np.arange(0, len(mass), size)
+def _grouped(mass: Ints, size: int, spare: bool) -> tuple[Groups, Ints, Ints]:
+    """The groups of real points, and each group's first member and mass. A reservoir stays alone."""
+    real = len(mass) - spare
+    first = np.append(np.arange(0, real, size), np.arange(real, len(mass)))
     totals = np.add.reduceat(mass, first)
-    return Groups(size, mass / np.repeat(totals, size)[: len(mass)]), first, totals
+    return Groups(size, mass[:real] / np.repeat(totals, size)[:real]), first, totals
 
 
 def coarse_to_fine(
-    costs: Costs, masses: Masses, budget: Budget, start: Callable[..., Basis]
+    costs: Priced, masses: Masses, budget: Budget, start: Callable[..., Basis]
 ) -> Basis:
     """Solve between pairs of neighbours. Their plan gives the start, and their duals the pool."""
-    size = 2
-    rows, first_row, supply = _grouped(masses.supply, size)
-    cols, first_col, demand = _grouped(masses.demand, size if 2 * costs.m > costs.n else 1)
+    width = 2 if 2 * costs.m > costs.n else 1
+    rows, first_row, supply = _grouped(masses.supply, 2, costs.spare[0])
+    cols, first_col, demand = _grouped(masses.demand, width, costs.spare[1])
     smaller, lift = costs.grouped(rows, cols)
     coarse = start(smaller, Masses(supply, demand, masses.total), budget)
     if budget.expired():
@@ -39,7 +40,8 @@ def coarse_to_fine(
     descend(coarse, NoDraws(), DEFAULTS, budget)
     plan = refine(coarse.plan, first_row, first_col, masses.supply, masses.demand)
     target, source = np.zeros(smaller.n, np.uint32), np.zeros(costs.m, np.uint32)
-    target[plan.row // size], source[plan.col] = plan.col, plan.row
+    group = np.where(plan.row < len(rows.share), plan.row // 2, smaller.n - 1)
+    target[group], source[plan.col] = plan.col, plan.row
     v = lift(coarse.u, target, budget)
     pool, u = costs.best(costs.scan(v, source), ids(costs.n), budget)
     return Basis(costs, masses, plant(costs, plan, v), pool, budget).priced_under(u, v)

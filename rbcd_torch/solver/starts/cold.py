@@ -2,25 +2,33 @@
 
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs
+from ..costs.base import Costs, Priced
+from ..costs.reservoirs import Reservoirs
 from ..descent.basis import Basis
 from ..descent.plans import Masses
 from .coarse import coarse_to_fine
-from .greedy import greedy_start
+from .greedy import greedy_start, partial_start
 from .matched import match, matched_start
 from .sorted import sorted_start
 
 
-def cold_start(costs: Costs, masses: Masses, budget: Budget, monotone: bool = False) -> Basis:
-    start = route.start(costs.n, costs.m, masses.is_assignment, costs.clustered, costs.kind)
-    if monotone or budget.expired():
-        start = "sorted"
+def start_of(costs: Priced, masses: Masses) -> route.Start:
+    assignment = masses.is_assignment and not any(costs.spare)
+    return route.start(costs.n, costs.m, assignment, costs.clustered, costs.kind)
+
+
+def cold_start(costs: Priced, masses: Masses, budget: Budget, monotone: bool = False) -> Basis:
+    start = "sorted" if monotone or budget.expired() else start_of(costs, masses)
     if start == "sorted":
         basis = sorted_start(costs, masses, budget)
-    elif start == "greedy":
-        basis = greedy_start(costs, masses, budget)
     elif start == "coarse to fine":
         basis = coarse_to_fine(costs, masses, budget, cold_start)
+    elif isinstance(costs, Reservoirs):
+        basis = partial_start(costs, masses, budget)
     else:
-        basis = matched_start(costs, masses, *match(costs, budget), budget)
+        assert isinstance(costs, Costs)
+        if start == "greedy":
+            basis = greedy_start(costs, masses, budget)
+        else:
+            basis = matched_start(costs, masses, *match(costs, budget), budget)
     return basis.begun_by(start)

@@ -5,7 +5,7 @@ import numpy as np
 from ..._common.arrays import ids
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs
+from ..costs.base import Priced
 from ..descent.basis import Basis
 from ..descent.plans import in_parts, product_parts
 from ..descent.trees import basic_plan, cancel_cycles, plant
@@ -17,7 +17,7 @@ from ..solution import Solution
 
 
 def given_start(
-    problem: Problem, layout: Layout, costs: Costs, init: object, total: float, budget: Budget
+    problem: Problem, layout: Layout, costs: Priced, init: object, total: float, budget: Budget
 ) -> Basis:
     """`init` is "product" or a plan, whose mass is about `total`."""
     masses = layout.masses
@@ -30,7 +30,7 @@ def given_start(
 
 
 def stored_start(
-    problem: Problem, layout: Layout, costs: Costs, stored: Solution, budget: Budget
+    problem: Problem, layout: Layout, costs: Priced, stored: Solution, budget: Budget
 ) -> Basis | None:
     """Rebuild a warm start from a solution's plan and duals, which are all that a pickle keeps."""
     plan, n, m = stored.plan, problem.n, problem.m

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..._common.arrays import Floats, ids
+from ..._common.arrays import Floats, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
+from ..costs.reservoirs import Reservoirs
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
 from ..descent.trees import plant
@@ -32,6 +33,23 @@ def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
     order = np.argsort(-promise)
     plan = greedy(pool.row[order], pool.col[order], masses)
     return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
+
+
+def partial_start(costs: Reservoirs, masses: Masses, budget: Budget) -> Basis:
+    """Fill the reservoirs from the loneliest points, and then the cheapest arcs."""
+    real, v, hint = costs.real, np.zeros(costs.m), np.full(costs.m, costs.real.n, np.uint32)
+    pool, _ = costs.best(costs.scan(v, hint), ids(costs.n), budget)
+    near = take(pool, (pool.row < real.n) & (pool.col < real.m))
+    near, parts = take(near, np.argsort(near.cost)), []
+    for side, count in enumerate((real.n, real.m)):
+        if costs.spare[1 - side]:
+            nearest = np.full(count, np.inf)
+            nearest[near[side][::-1]] = near.cost[::-1]
+            lonely = np.argsort(-nearest).astype(np.uint32)
+            ends = lonely, np.full(count, (real.m, real.n)[side], np.uint32)
+            parts.append(Arcs(ends[side], ends[1 - side], np.zeros(count)))
+    row, col, _ = concatenated([*parts, near])
+    return Basis(costs, masses, plant(costs, greedy(row, col, masses), v), pool, budget).relax()
 
 
 def _balanced(

@@ -19,7 +19,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, copied
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs
+from ..costs.base import Costs, Priced
 from ..costs.indexed import IndexedCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
@@ -28,9 +28,10 @@ from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
 from ..kernels.tree import Tree, compute_potentials
 from ..problem.base import Problem
-from ..problem.cloud import CloudProblem
 from ..problem.layout import Layout
+from ..problem.partial import PartialProblem
 from ..problem.sides import masses_of, still_merged
+from .cold import start_of
 from .matched import match_on_table, matched_start, rematch
 
 
@@ -49,16 +50,16 @@ class Warm(NamedTuple):
 
 
 def _shape(problem: Problem) -> tuple[int, ...]:
-    d = problem.x.shape[1] if isinstance(problem, CloudProblem) else 0
-    return problem.n, problem.m, d
+    d = 0 if problem.points is None else problem.points[0].shape[1]
+    return problem.n, problem.m, d, isinstance(problem, PartialProblem)
 
 
 def sketch_of(problem: Problem, layout: Layout) -> Floats:
     """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
-    if not isinstance(problem, CloudProblem):
+    if problem.points is None:
         return np.empty(0)
-    out = np.empty((2, 16, min(problem.x.shape[1], 64)))
-    x, y = layout.facing(problem.x, problem.y)
+    x, y = layout.facing(*problem.points)
+    out = np.empty((2, 16, min(x.shape[1], 64)))
     sketch(x, layout.rows.atoms, out[0])
     sketch(y, layout.cols.atoms, out[1])
     return out
@@ -98,13 +99,13 @@ def resume(
 ) -> tuple[Layout, Basis] | None:
     """Go on from the old tree, if these are the old samples and it is still a good one."""
     layout = warm.layout
-    if isinstance(problem, CloudProblem):
-        spacing = problem.n ** (-1 / problem.x.shape[1])
+    if (points := problem.points) is not None:
+        spacing = problem.n ** (-1 / points[0].shape[1])
         if np.square(now - warm.last_sketch).sum() > (route.STRIDE * spacing) ** 2:
             return None
         if np.square(now - warm.first_sketch).sum() > route.DEFORMED:
             return None
-        if not all(map(still_merged, layout.sides, layout.facing(problem.x, problem.y))):
+        if not all(map(still_merged, layout.sides, layout.facing(*points))):
             return None
     same_weights = _same(problem.a, warm.a) and _same(problem.b, warm.b)
     if not same_weights:
@@ -112,8 +113,9 @@ def resume(
             return None
         layout = reweighed
     costs, masses = problem.costs(layout, budget.room), layout.masses
-    start = route.start(costs.n, costs.m, masses.is_assignment, costs.clustered, costs.kind)
+    start = start_of(costs, masses)
     if start == "auction":
+        assert isinstance(costs, Costs)
         matched = match_on_table(costs, _v_of(warm.tree), route.REBID, budget)
         return layout, matched_start(costs, masses, *matched, budget).begun_by("warm duals")
     tree = _repriced(warm.tree, costs)
@@ -122,6 +124,7 @@ def resume(
     if pool is not None and improving > route.STALE * len(pool.row):
         return None
     if start == "matching by levels" and same_weights and improving > route.REMATCHED:
+        assert isinstance(costs, Costs)
         return layout, _rematched(costs, masses, _columns(tree), _v_of(tree), budget)
     if not same_weights:
         old, nodes = tree_arcs(tree, 0)
@@ -162,7 +165,7 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
     return layout._replace(rows=sides[0], cols=sides[1])
 
 
-def _repriced(old: Tree, costs: Costs) -> Tree:
+def _repriced(old: Tree, costs: Priced) -> Tree:
     tree = copied(old)
     plan, nodes = tree_arcs(tree, 0)
     cost = costs.pairs(plan.row, plan.col)
@@ -172,7 +175,7 @@ def _repriced(old: Tree, costs: Costs) -> Tree:
     return tree
 
 
-def carry_duals(costs: Costs, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
+def carry_duals(costs: Priced, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
     """Start a matching from the old duals, if these are the old samples in another order."""
     if not (isinstance(costs, IndexedCosts) and warm.points is not None):
         return None

@@ -1,0 +1,47 @@
+"""From the shapes of a loss's inputs to its problems."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..solver.spans import Spans, firsts
+from .inputs import Inputs, Sizes
+
+
+def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
+    """The problems, and whether they are a batch."""
+    shapes = tuple([None if tensor is None else tensor.shape for tensor in inputs.tensors])
+    if inputs.sizes == (None, None):
+        return _regular(shapes)
+    return _spans(shapes, inputs.sizes)
+
+
+@lru_cache(32)
+def _regular(shapes: tuple[Any, ...]) -> tuple[Spans, bool]:
+    return _spans(shapes, (None, None))
+
+
+def _spans(shapes: tuple[Any, ...], sizes: tuple[Sizes, Sizes]) -> tuple[Spans, bool]:
+    """A tensor that has no batch axis, or a batch of 1, is shared."""
+    given = shapes[1] is None
+    names = ("C" if given else "x", "y", "a", "b")
+    counts, starts = {}, []
+    for name, shape, ndim, listed in zip(names, shapes, (3, 3, 2, 2), sizes * 2, strict=True):
+        start: Any = 0
+        if shape is not None and listed is not None:
+            counts[name] = len(listed)
+            start = firsts(np.prod(sizes, 0) if name == "C" else np.array(listed))  # type: ignore[arg-type]
+        elif shape is not None and len(shape) == ndim:
+            counts[name] = shape[0]
+            start = np.arange(shape[0]) * (math.prod(shape[1:]) if name == "C" else shape[1])
+        starts.append(start)
+    size = max(counts.values(), default=1)
+    if 0 in counts.values() or len(set(counts.values()) - {1}) > 1:
+        listing = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"batch sizes must agree and not be empty, but {listing}")
+    n = sizes[0] or shapes[0][-2]
+    m = sizes[1] or (shapes[0][-1] if given else shapes[1][-2])
+    x, y, a, b = starts
+    return Spans(size, x, y, a, b, n, m), bool(counts)

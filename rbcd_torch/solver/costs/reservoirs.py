@@ -1,0 +1,77 @@
+"""The costs of partial transport: any costs, with one more row or column where mass stays for free.
+
+A reservoir is a neighbour of every point, so its arcs are not searched for: all of them are offered.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, concatenated, ids, where
+from ..._common.budget import Budget
+from ..kernels.ranking import Answer, Query
+from ..kernels.tree import Arcs
+from .base import Costs, Groups, Lift, Priced, Scan, Violations, confirmed, join
+
+
+class _Scan(NamedTuple):
+    real: Scan
+    v: Floats
+
+    def __call__(self, query: Query, answer: Answer) -> int:
+        return self.real(query, answer)
+
+
+class Reservoirs(Priced):
+    def __init__(self, real: Costs, spare: tuple[bool, bool], toll: float) -> None:
+        """`toll` is the cost between the two reservoirs, where any flow would move more mass."""
+        self.real, self.spare, self._toll = real, spare, toll
+        self.n, self.m = real.n + spare[0], real.m + spare[1]
+        self.kind, self.width, self.clustered = real.kind, real.width, real.clustered
+
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        real_row, real_col = row < self.real.n, col < self.real.m
+        out, both = np.where(real_row | real_col, 0.0, self._toll), where(real_row & real_col)
+        out[both] = self.real.pairs(row.take(both), col.take(both))
+        return out
+
+    def scan(self, v: Floats, partner: Ids) -> Scan:
+        return _Scan(self.real.scan(v[: self.real.m], partner[: self.real.m]), v)
+
+    def _completed(
+        self, arcs: Arcs | None, u: Floats, rows: Ids, v: Floats, spare_row: bool
+    ) -> tuple[Arcs, Floats]:
+        """With the arcs from the real `rows` to the reservoir, and those from the other one."""
+        count = len(rows) * self.spare[1]
+        staying = Arcs(rows[:count], np.full(count, self.real.m, np.uint32), np.zeros(count))
+        arcs, u = join(staying, arcs, self.m, self.m), np.minimum(u, -v[-1]) if count else u
+        if not spare_row:
+            return arcs, u
+        unserved = self.arcs(np.full(self.m, self.real.n, np.uint32), ids(self.m))
+        return concatenated([arcs, unserved]), np.append(u, (unserved.cost - v).min())
+
+    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+        assert isinstance(scan, _Scan)
+        real = rows[rows < self.real.n]
+        found = self.real.best(scan.real, real, budget)
+        return self._completed(*found, real, scan.v, len(real) < len(rows))
+
+    def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
+        assert isinstance(scan, _Scan)
+        n, m = self.real.n, self.real.m
+        found = self.real.violations(scan.real, u[:n], v[:m], budget)
+        arcs, least = self._completed(found.arcs, found.u, ids(n), v, self.spare[0])
+        arcs = confirmed(arcs, u, v)
+        return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(least, u))
+
+    def grouped(self, rows: Groups, cols: Groups) -> tuple[Priced, Lift]:
+        """The groups are those of the real points."""
+        smaller, real_lift = self.real.grouped(rows, cols)
+
+        def lift(u: Floats, partner: Ids, budget: Budget) -> Floats:
+            n = smaller.n
+            v = real_lift(u[:n], partner[:n], budget)
+            v = np.minimum(v, -u[-1]) if self.spare[0] else v
+            return np.append(v, -u[:n].max()) if self.spare[1] else v
+
+        return Reservoirs(smaller, self.spare, self._toll), lift

@@ -1,0 +1,46 @@
+"""Where each problem of a batch lies in arrays that hold all of them end to end.
+
+Padded batches, shared inputs, ragged lists and all pairs differ only in this table.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._common.arrays import Ints
+
+
+def firsts(counts: Ints) -> Ints:
+    return np.cumsum(counts) - counts
+
+
+class Spans:
+    """`table` has a row for each problem: x, y, a, b, n, m, u, v.
+
+    n and m are its sizes, and the others are where it begins in the arrays of those names. Given
+    costs begin at x. u and v are places in one array of duals, which has every u before any v.
+    """
+
+    def __init__(self, size: int, x: Any, y: Any, a: Any, b: Any, n: Any, m: Any) -> None:
+        self.size, self.table = size, np.empty((size, 8), np.int64)
+        self.x, self.y, self.a, self.b, self.n, self.m, self.u, self.v = self.table.T
+        self.x[:], self.y[:], self.a[:], self.b[:], self.n[:], self.m[:] = x, y, a, b, n, m
+        self.rows, self.nodes = int(self.n.sum()), int(self.n.sum() + self.m.sum())
+        self.u[:], self.v[:] = firsts(self.n), self.rows + firsts(self.m)
+
+    @cached_property
+    def fewest(self) -> tuple[int, int]:
+        """The sizes of the problem with the fewest pairs."""
+        at = (self.n * self.m).argmin()
+        return int(self.n[at]), int(self.m[at])
+
+    @cached_property
+    def nodes_before(self) -> list[int]:
+        return [0, *np.cumsum(self.n + self.m).tolist()]
+
+    def points(self, side: int) -> tuple[Ints, Ints]:
+        """For each dual of the rows (0) or the columns (1): its problem, and its weight's place."""
+        counts, weights = (self.m, self.b) if side else (self.n, self.a)
+        problem = np.repeat(np.arange(self.size), counts)
+        return problem, np.arange(len(problem)) + (weights - firsts(counts))[problem]
