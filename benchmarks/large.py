@@ -11,22 +11,22 @@ from rbcd_torch import solve_sample
 
 from . import workloads
 from .certificate import verify_large
-from .common import Rows, figure, in_new_process, run_groups, timed
+from .common import Rows, figure, in_new_process, require_equal, run_groups, timed
 
 MAKERS = workloads.PLANES | workloads.SURFACES
 
 
-def _seconds(*problem: Any) -> float:
-    solve_sample(*(part[:3000] for part in problem[:2]), p=problem[4] if problem[4:] else 2)
-    seconds, found = timed(lambda: solve_sample(*problem), 1.5)
-    verify_large(found, *problem)
+def _seconds(x: Any, y: Any, a: Any = None, b: Any = None, p: float = 2) -> float:
+    solve_sample(x[:3000], y[:3000], None if a is None else a[:3000] / a[:3000].sum(), p=p)
+    seconds, found = timed(lambda: solve_sample(x, y, a, b, p), 1.5)
+    verify_large(found, x, y, a, b, p)
     return seconds
 
 
 def _between(name: str, n: int, m: int, weights: str = "uniform", p: float = 2) -> float:
     rng = np.random.default_rng(0)
     x, y = MAKERS[name](rng, n, m)
-    return _seconds(x, y, *(workloads.weights(rng, k, weights) for k in (n, m)), p)
+    return _seconds(x, y, workloads.weights(rng, n, weights), workloads.weights(rng, m, weights), p)
 
 
 def _row(name: str, seconds: float, yardstick: str, its_seconds: float) -> list[str]:
@@ -49,6 +49,17 @@ def weighted(data: Path | None) -> Rows:
             yield _row(
                 f"{name}, {kind}, {n:,} to {m:,}", _between(name, n, m, kind), "uniform", uniform
             )
+
+
+def partial_transport(data: Path | None) -> Rows:
+    """The plan's mass and the gap are checked; `benchmarks.stress` checks the duals."""
+    for name, make in workloads.PLANES.items():
+        x, y = make(np.random.default_rng(0), 50_000, 50_000)
+        solve_sample(x[:3000], y[:3000], mass=0.8)
+        seconds, found = timed(partial(solve_sample, x, y, mass=0.8))
+        require_equal(name, found.plan.sum(), 0.8)
+        require_equal(name, found.value - found.gap, found.value)
+        yield _row(f"mass=0.8, {name}, n = 50,000", seconds, "all mass", _seconds(x, y))
 
 
 def million(data: Path | None) -> Rows:
@@ -74,5 +85,11 @@ def photos(data: Path | None) -> Rows:
 
 if __name__ == "__main__":
     run_groups(
-        __doc__, ("Work", "Seconds", "Yardstick", "Ratio"), powers, weighted, photos, million
+        __doc__,
+        ("Work", "Seconds", "Yardstick", "Ratio"),
+        powers,
+        weighted,
+        partial_transport,
+        photos,
+        million,
     )

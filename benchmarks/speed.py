@@ -21,11 +21,19 @@ Steps = list[tuple[Tensor, Tensor]]
 ALL = ("POT", *peers.MATCHERS)
 
 
-def cold(name: str, *problem: Any, rivals: Sequence[str] = ("POT",), p: float = 2) -> list[str]:
+def cold(
+    name: str,
+    x: Any,
+    y: Any,
+    a: Any = None,
+    b: Any = None,
+    p: float = 2,
+    rivals: Sequence[str] = ("POT",),
+) -> list[str]:
     """Float32 costs can mislead a peer, and so get a wider tolerance."""
-    works = {peer: partial(peers.SOLVERS[peer], *problem, p=p) for peer in rivals}
-    rtol = 1e-5 if problem[0].dtype == np.float32 else 1e-9
-    return race(name, lambda: solve_sample(*problem[:2], *problem[2:], p=p).value, works, rtol)
+    works = {peer: partial(peers.SOLVERS[peer], x, y, a, b, p) for peer in rivals}
+    rtol = 1e-5 if x.dtype == np.float32 else 1e-9
+    return race(name, lambda: solve_sample(x, y, a, b, p).value, works, rtol)
 
 
 def replay(loss: Callable[[Tensor, Tensor], Tensor], steps: Steps) -> tuple[float, list[float]]:
@@ -116,7 +124,7 @@ def circle(data: Path | None) -> Rows:
     x, y = (rng.vonmises(centre, 2, n) / (2 * np.pi) % 1 for centre in (0, 2))
     for kind in ("uniform", "mild", "Dirichlet"):
         problem = x, y, workloads.weights(rng, n, kind), workloads.weights(rng, n, kind)
-        ours = partial(lambda problem: solve_sample(*problem, 1, 1.0).value, problem)
+        ours = partial(lambda *given: solve_sample(*given).value, *problem, 1, 1.0)
         rival = {"POT": partial(ot.wasserstein_circle, *problem, p=1)}
         yield race(f"W1 on a circle, {kind}, n = {n}", ours, rival, 1e-3)
 

@@ -1,4 +1,6 @@
+import _thread
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +18,14 @@ ROOT = Path(__file__).parents[1]
 def rng():
     torch.manual_seed(0)
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A job that a shell has put in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._common.checks import check_choice, check_period, check_power, check_share
 from ..solver.batch import Batch, Recipe
 from ..solver.options import read_options
-from .function import Transport
+from .function import transport
 from .inputs import Inputs
 from .job import Job
 from .shapes import spans_of
@@ -53,7 +53,8 @@ def evaluate(
     batch = Batch(spans, recipe, name, training or return_plan, duals)
     warm = None if slots is None else slots.get(key, training)
     solve = partial(batch.solve, threads=torch.get_num_threads(), warm=warm)
-    value = Transport.apply(Job(batch, solve, batched), *inputs.tensors)
+    job = Job(batch, solve, recipe.reduction if batched else "sum", inputs.dtype == torch.float32)
+    value = handed_back(transport(job, inputs), job.largest, inputs)
     if slots is not None:
         slots.put(key, training, batch.warm)
         batch.warm = {}
@@ -64,24 +65,15 @@ def evaluate(
             RuntimeWarning,
             stacklevel=2,
         )
-    if batched and recipe.reduction != "none":
-        value = value.mean() if recipe.reduction == "mean" else value.sum()
-        total = np.nansum(batch.values) / (spans.size if recipe.reduction == "mean" else 1)
-        value = handed_back(value, abs(total), inputs)
-    else:
-        values = batch.values
-        value = handed_back(
-            value, np.fmax.reduce(abs(values)) if batched else abs(values[0]), inputs
-        )
     return (value, _sparse_plan(batch, batched, inputs)) if return_plan else value
 
 
 def handed_back(value: Tensor, largest: float, inputs: Inputs) -> Tensor:
-    """A copy, so that the user's in-place operations leave the saved value alone."""
     if largest > 65504 and largest > torch.finfo(inputs.dtype).max:
         message = f"the loss, {largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return value.to(inputs.dtype, copy=True).to(inputs.device)
+    value = value if value.dtype == inputs.dtype else value.to(inputs.dtype)
+    return value if inputs.device.type == "cpu" else value.to(inputs.device)
 
 
 def _sparse_plan(batch: Batch, batched: bool, inputs: Inputs) -> Any:

@@ -5,7 +5,6 @@ weights. Both need the plan's arcs alone, so `backward` takes linear time and me
 the usual gradient in the points; `gradients.py` gives the rest, in a form that has derivatives.
 """
 
-import inspect
 from typing import Any
 
 import torch
@@ -13,34 +12,45 @@ from torch import Tensor
 
 from .._common.eager import uncompiled
 from .gradients import CloudArcs, MatrixArcs, Weights
-from .inputs import as_array
+from .inputs import Inputs, as_array
 from .job import Job
 from .sensitivity import follow_inputs
 
 
-class Transport(torch.autograd.Function):
-    """`apply(job, x, y, a, b)` gives a float64 value per problem. Without `y`, `x` is costs."""
+class _Transport(torch.autograd.Function):
+    """`apply(job, x, y, a, b)` gives the result, and a float64 value for each problem.
+
+    The result is reduced and rounded here, since each further operation adds a tenth to a small
+    problem's time. The values are for the backward pass alone, which may be differentiated.
+    """
 
     @staticmethod
-    def forward(*arguments: Any) -> Tensor:
-        job, *tensors = arguments
-        return torch.from_numpy(job.values(*[None if t is None else as_array(t) for t in tensors]))
+    def forward(job: Job, *tensors: Tensor | None) -> tuple[Tensor, Tensor]:
+        result = job.result(*[None if tensor is None else as_array(tensor) for tensor in tensors])
+        return torch.from_numpy(result), torch.from_numpy(job.batch.values)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
         ctx.job = inputs[0]
-        ctx.save_for_backward(*inputs[1:], output)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[1:], output[1])
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        (grad,), job, (x, y, a, b, value) = grads, ctx.job, ctx.saved_tensors
+    def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
+        job, (x, y, a, b, value), (grad, grad_values) = ctx.job, ctx.saved_tensors, grads
+        if grad is None and grad_values is None:
+            return (None,) * 5
         _, for_x, for_y, for_a, for_b = ctx.needs_input_grad
         batch, twice, grad_a, grad_b = job.batch, torch.is_grad_enabled(), None, None
-        pulled = None if twice or y is None else _pulled(job, x, y, grad, for_x, for_y)
+        plain = not twice and y is not None and grad_values is None
+        pulled = _pulled(job, x, y, grad, for_x, for_y) if plain else None
         if pulled and not (for_a or for_b):
             return None, *pulled, None, None
-        grad, value, p = grad.reshape(-1), value.reshape(-1), batch.recipe.p
+        grad = (
+            torch.zeros_like(value) if grad is None else grad.double().expand_as(value) * job.share
+        )
+        grad, p = grad if grad_values is None else grad + grad_values, batch.recipe.p
         if batch.recipe.root:
             # W_p has a kink at zero, where zero is a subgradient.
             at_zero = value == 0
@@ -59,8 +69,24 @@ class Transport(torch.autograd.Function):
         return None, *(pulled or arcs.gradients(mass, grad, value, for_x, for_y)), grad_a, grad_b
 
 
-# `apply` reads the signature on every call, which is slow unless it is stored.
-Transport.forward.__signature__ = inspect.signature(Transport.forward)  # type: ignore[attr-defined]
+class _Direct(torch.autograd.Function):
+    """The same in the older form, which `torch.func` refuses but whose `apply` is faster."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        output = _Transport.forward(*inputs)
+        _Transport.setup_context(ctx, inputs, output)
+        return output
+
+    backward = staticmethod(_Transport.backward)
+
+
+_is_transformed = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+
+
+def transport(job: Job, inputs: Inputs) -> Tensor:
+    """On the CPU, in float32 if that is the dtype of the result, and else in float64."""
+    return (_Transport if _is_transformed() else _Direct).apply(job, *inputs.tensors)[0]
 
 
 def _pulled(

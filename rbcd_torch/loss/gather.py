@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .inputs import Inputs, Sizes, arrays_of
+from .inputs import Inputs, Shown, Sizes, arrays_of
 
 
 class _Amplified(torch.autograd.Function):
@@ -38,11 +38,12 @@ def is_distributed() -> bool:
 def exchanged(work: Callable[[], Any]) -> list[Any]:
     """What `work` returns on each rank. If it raises on any rank, this raises on all."""
     messages: list[Any] = [None] * dist.get_world_size()
+    own: tuple[Any, str | None]
     try:
         own = work(), None
     except Exception as error:  # Whatever went wrong, the other ranks are waiting to hear.
         own = None, str(error) or repr(error)
-    dist.all_gather_object(messages, own)
+    Shown.apply(lambda _: dist.all_gather_object(messages, own))  # It makes tensors too.
     for rank, (_, failure) in enumerate(messages):
         if failure is not None:
             raise ValueError(f"{failure} (on rank {rank})")

@@ -65,7 +65,7 @@ def as_array(tensor: Tensor) -> Any:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
-class _Shown(torch.autograd.Function):
+class Shown(torch.autograd.Function):
     """`apply(receive, *tensors)` passes their arrays to `receive`.
 
     Only inside a Function do the tensors of `torch.func` show their storage.
@@ -86,7 +86,7 @@ def arrays_of(*tensors: Tensor | None) -> list[Any]:
     try:
         arrays += [None if tensor is None else as_array(tensor) for tensor in tensors]
     except RuntimeError:
-        _Shown.apply(arrays.extend, *tensors)
+        Shown.apply(arrays.extend, *tensors)
     return arrays
 
 
@@ -185,7 +185,8 @@ def _own_weights(name: str, value: Any, count: int) -> Tensor:
     tensor = torch.ones(count, device="cpu") if value is None else as_tensor(name, value)
     if tensor.shape != (count,):
         raise ValueError(
-            f"{name} must have shape ({count},), one weight for each point, not {tuple(tensor.shape)}"
+            f"{name} must have shape ({count},), one weight for each point, "
+            f"not {tuple(tensor.shape)}"
         )
     return tensor.cpu()
 
@@ -233,7 +234,8 @@ def read_sets(xs: Any, ys: Any, a: Any, b: Any) -> Inputs:
     (x, a, n), (y, b, m) = first, first if ys is None else _read_set("ys", ys, "b", b)
     if x.shape[1] != y.shape[1]:
         raise ValueError(
-            f"xs and ys must have the same dimension, but xs has {x.shape[1]} and ys has {y.shape[1]}"
+            f"xs and ys must have the same dimension, but xs has {x.shape[1]} "
+            f"and ys has {y.shape[1]}"
         )
     kind = result_type((xs, xs if ys is None else ys), x, y)
     return Inputs(on_cpu(x), on_cpu(y), a, b, *kind, (n, m))

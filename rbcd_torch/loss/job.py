@@ -5,24 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from .._common.arrays import Floats
 from ..solver.batch import Arrays, Batch
 from ..solver.kernels.pull import pull
 
 
 class Job:
-    def __init__(self, batch: Batch, solve: Callable[[Arrays], object], batched: bool) -> None:
-        """`solve` fills `batch`. It is called inside the Function, where tensors show their data."""
-        self.batch, self._solve, self._batched = batch, solve, batched
+    def __init__(
+        self, batch: Batch, solve: Callable[[Arrays], object], reduction: str, single: bool
+    ) -> None:
+        """`solve` fills `batch`. It runs inside the Function, where tensors show their data."""
+        self.batch, self._solve, self._reduction, self._single = batch, solve, reduction, single
+        #: Of each problem in the result.
+        self.share = 1 / batch.spans.size if reduction == "mean" else 1.0
 
-    def values(self, x: Any, y: Any, a: Any, b: Any) -> Floats:
+    def result(self, x: Any, y: Any, a: Any, b: Any) -> Any:
         arrays = Arrays(x, y, a, b, self.batch.recipe.period)
         self._solve(arrays)
-        self.period, self.weights = arrays.period, (arrays.a, arrays.b)
+        self.period, self.weights, values = arrays.period, (arrays.a, arrays.b), self.batch.values
         del self._solve  # The graph must not keep the old warm starts alive.
-        return np.array(self.batch.values if self._batched else self.batch.values[0])
+        if self._reduction == "none":
+            result, self.largest = values, np.fmax.reduce(abs(values))
+        else:
+            result = values[0] if len(values) == 1 else (values * self.share).sum()
+            self.largest = abs(result)
+        if self._single and not self.largest > 3e38:
+            return np.array(result, np.float32)
+        return np.array(result)
 
-    def pull(self, x: Any, y: Any, grad: Floats, for_x: bool, for_y: bool) -> tuple[Any, Any]:
+    def pull(self, x: Any, y: Any, grad: Any, for_x: bool, for_y: bool) -> tuple[Any, Any]:
         """The gradients in the points, where no derivative of them is wanted."""
         batch, d, dtype = self.batch, x.shape[-1], x.dtype if x.dtype == y.dtype else np.float64
         x, y = np.ascontiguousarray(x, dtype), np.ascontiguousarray(y, dtype)
@@ -39,7 +49,7 @@ class Job:
             batch.recipe.p,
             batch.recipe.root,
             batch.values,
-            grad.ravel(),
+            np.multiply(grad, self.share, dtype=np.float64).ravel(),
             grad_x.reshape(-1, d),
             grad_y.reshape(-1, d),
         )

@@ -21,8 +21,8 @@ def optimal_pairs(
     """Indices `i, j` that pair `x[i]` with `y[j]` at the least total `distance ** p`.
 
     The batches have shapes (n, ...) and (m, ...), with any trailing shape. There are min(n, m)
-    pairs, and `i` ascends: if n <= m it is `arange(n)`, so `y[j]` lines up with `x`. They are on the
-    devices of `x` and of `y`.
+    pairs, and `i` ascends: if n <= m it is `arange(n)`, so `y[j]` lines up with `x`. They are on
+    the devices of `x` and of `y`.
     """
     source, target = as_tensor("x", x).detach(), as_tensor("y", y).detach()
     if 0 in (source.ndim, target.ndim) or source.shape[1:] != target.shape[1:]:
@@ -50,7 +50,7 @@ def linear_sum_assignment(
 def linear_sum_assignment(C: Values, maximize: bool = False) -> tuple[Any, Any]: ...
 @uncompiled
 def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
-    """Indices `i, j` of min(n, m) entries, at most one in each line, with the least `C[i, j].sum()`.
+    """Indices `i, j` of min(n, m) entries, no two in one line, with the least `C[i, j].sum()`.
 
     This is SciPy's function of the same name. `i` ascends. `inf` forbids a pair, or `-inf` if
     `maximize`. The indices are int64, on the device of `C`.
@@ -68,7 +68,8 @@ def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
         C = as_tensor("C", C).detach()
         if C.ndim not in (2, 3):
             raise ValueError(
-                f"C must have shape (n, m) or (B, n, m), or be a list of matrices, not {tuple(C.shape)}"
+                f"C must have shape (n, m) or (B, n, m), or be a list of matrices, "
+                f"not {tuple(C.shape)}"
             )
         sizes = np.full((len(C) if C.ndim == 3 else 1, 2), C.shape[-2:], np.int64)
     (costs,), name = arrays_of(on_cpu(C).contiguous()), "C" if C.ndim == 2 else "C[{}]"

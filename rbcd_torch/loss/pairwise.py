@@ -18,12 +18,12 @@ from .._common.eager import uncompiled
 from ..solver.batch import Arrays, Batch, Plans, Recipe
 from ..solver.spans import Spans, firsts
 from .evaluate import handed_back, needs_gradient, read_recipe
-from .function import Transport
+from .function import transport
 from .gather import exchanged, is_distributed
 from .inputs import Clouds, Inputs, Period, Weights, arrays_of, read_sets
 from .job import Job
 
-_BLOCK = 1 << 14  # Pairs at a time, where no plans are kept.
+_BLOCK = 1 << 13  # Pairs at a time, where no plans are kept.
 
 
 @uncompiled
@@ -76,6 +76,7 @@ class _Pairs:
         per_row = np.arange(len(self._n))[::-1] if within else np.full(len(self._n), len(self._m))
         self._first_pair, self._count = firsts(per_row), int(per_row.sum())
         self._training = needs_gradient(*inputs.tensors)
+        self._duals = needs_gradient(inputs.a, inputs.b)
         self._data = x, y, a, b = arrays_of(*inputs.tensors)
         _check_clouds("xs", x, "a", a, self._n)
         if not within:
@@ -84,9 +85,8 @@ class _Pairs:
         checks.check_memory("the matrix", 8 * len(self._n) * len(self._m), "Compute it in parts.")
 
     def digest(self) -> str:
-        digest = hashlib.sha256(
-            repr((self._recipe, self._inputs.sizes, self._within, self._training)).encode()
-        )
+        call = self._recipe, self._inputs.sizes, self._within, self._training, self._duals
+        digest = hashlib.sha256(repr(call).encode())
         for array in self._data:
             digest.update(b"uniform" if array is None else np.ascontiguousarray(array).data)
         return digest.hexdigest()
@@ -99,9 +99,12 @@ class _Pairs:
         (i, j), other = self._clouds(pairs), "xs" if self._within else "ys"
         x, y = self._first_x[i], self._first_y[j]
         spans = Spans(len(pairs), x, y, x, y, self._n[i], self._m[j])
-        duals = needs_gradient(self._inputs.a, self._inputs.b)
         return Batch(
-            spans, self._recipe, lambda k: f"xs[{i[k]}] and {other}[{j[k]}]", self._training, duals
+            spans,
+            self._recipe,
+            lambda k: f"xs[{i[k]}] and {other}[{j[k]}]",
+            self._training,
+            self._duals,
         )
 
     def _blocks(self, rank: int, ranks: int) -> Iterator[Ints]:
@@ -162,7 +165,7 @@ class _Pairs:
             else:
                 _interleave(whole, [part for part in share(own_part) if part], ranks)
 
-        values = Transport.apply(Job(whole, solve_all, True), *self._inputs.tensors)
+        values = transport(Job(whole, solve_all, "none", False), self._inputs)
         i, j = map(torch.from_numpy, self._clouds(pairs))
         matrix = values.new_zeros(len(self._n), len(self._m)).index_put((i, j), values)
         return matrix + matrix.T if self._within else matrix, whole.values.max()

@@ -1,6 +1,5 @@
 """Solving a batch: the small problems in one kernel, and each of the others by `run`."""
 
-import itertools
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -40,7 +39,8 @@ class Arrays:
     """The inputs of a batch, end to end. Without `y`, `x` holds costs."""
 
     def __init__(self, x: Any, y: Any, a: Any, b: Any, period: Any) -> None:
-        self.x, self.y = (x.reshape(-1), None) if y is None else (_rows(x), _rows(y))
+        self.x = x.reshape(-1) if y is None else _rows(x)
+        self.y = None if y is None else _rows(y)
         self.a, self.b = _flat(a), _flat(b)
         self.d = 0 if y is None else x.shape[-1]
         self.fit = y is None or y.shape[-1] == self.d > 0
@@ -104,7 +104,7 @@ class Batch:
         self.duals = np.full(spans.nodes, math.nan) if duals else _NOTHING
         self.lengths = np.ones(spans.size) if duals else _NOTHING
         #: Which points are padding that is not finite, and so have no dual.
-        self.blank = np.zeros(spans.nodes, bool) if duals else _NOTHING
+        self.blank = np.zeros(spans.nodes * duals, bool)
         self.warm: dict[int, Warm] = {}
 
     def solve(
@@ -147,27 +147,27 @@ class Batch:
         if n * m <= limits[n == m and arrays.a is None and arrays.b is None]:
             return True
         filled = (np.count_nonzero(w) / w.size for w in (arrays.a, arrays.b) if w is not None)
-        return n * m * math.prod(filled) <= most
+        return bool(n * m * math.prod(filled) <= most)
 
     def _solve_small(
         self, arrays: Arrays, budget: Budget, tick: Callable[[int], object] | None
     ) -> list[Plans]:
-        spans, recipe, inputs, limits = self.spans, self.recipe, arrays.widened(), _limits(arrays.d)
+        spans, (x, y, a, b) = self.spans, arrays.widened()
+        settings = arrays.period, self.recipe.p, 1 - self.recipe.mass, _limits(arrays.d)
 
-        def solve(run: tuple[int, int], _: Budget) -> Plans:
-            first, stop = run
-            room = self._keeps_plans * (spans.nodes_before[stop] - spans.nodes_before[first] + 1)
+        def solve(run: tuple[int, int, int], _: Budget) -> Plans:
+            first, stop, nodes = run
+            room = self._keeps_plans * (nodes + 1)
             ends, mass = np.empty((room, 3), np.int64), np.empty(room)
-            settings = arrays.period, recipe.p, 1 - recipe.mass, limits
             outputs = self.values, self.duals, ends, mass
-            count = solve_small(*inputs, spans.table, first, stop, *settings, *outputs)  # type: ignore[call-arg]
+            count = solve_small(x, y, a, b, spans.table, first, stop, *settings, *outputs)
             if tick:
-                tick(np.count_nonzero(~np.isnan(self.values[first:stop])))
+                tick(int(np.count_nonzero(~np.isnan(self.values[first:stop]))))
             return Plans(ends[:count], mass[:count])
 
         if spans.size == 1:
-            return [solve((0, 1), budget)]
-        return budget.map(solve, _runs(spans, arrays.d, budget.threads))
+            return [solve((0, 1, spans.nodes), budget)]
+        return budget.map(solve, spans.runs(arrays.d, budget.threads))
 
     def _solve_one(
         self,
@@ -225,12 +225,3 @@ class Batch:
 @lru_cache(64)
 def _limits(d: int) -> Ints:
     return np.array(route.small_limits(d), np.int64)
-
-
-@lru_cache(8)
-def _runs(spans: Spans, d: int, threads: int) -> list[tuple[int, int]]:
-    """Consecutive problems for one call of the kernel each."""
-    work = np.cumsum(route.small_seconds(spans.n, spans.m, d))
-    count = route.small_calls(work[-1], threads)
-    cuts = np.searchsorted(work, np.arange(1, count) * (work[-1] / count), "right")
-    return list(itertools.pairwise(sorted({0, *cuts.tolist(), spans.size})))

@@ -12,11 +12,14 @@ from .._common.arrays import Ints, ids
 from .._common.budget import SLICE, Budget
 from . import route
 from .batch import Arrays, Batch, Recipe
+from .costs.base import starts_of
+from .costs.matrix import MatrixCosts
 from .kernels.assignment import assign
 from .kernels.distances import extremes
 from .kernels.lanes import LANES
 from .kernels.pairing import assign_small, is_proved
-from .kernels.paths import Matching
+from .kernels.paths import FREE, Matching, augment, empty_search
+from .kernels.tree import Arcs
 from .options import DEFAULTS
 from .problem.base import Problem
 from .problem.cloud import CloudProblem
@@ -71,13 +74,32 @@ def _pair_matrix(matrix: Any, maximize: bool, name: str, budget: Budget) -> Ints
 
 def _by_paths(matrix: Any, budget: Budget) -> tuple[Any, Any] | None:
     """Spare columns usually keep the paths short. If they grow long, the simplex is faster."""
-    (n, m), row = matrix.shape, 0
-    matching, reads = Matching(ids(n), ids(m), np.empty(n), np.empty(m)), max(SLICE // m, 1)
+    n, reads = len(matrix), max(SLICE // matrix.shape[1], 1)
+    matching = _on_shortlists(matrix, budget)
     for _ in range(1 + route.PATH_LENGTH * n // reads):
         budget.expired()
-        if (row := assign(matrix, matching, row, reads)) == n:
+        if assign(matrix, matching, False, reads) == n:
             return (ids(n), matching.col) if is_proved(matrix, matching) else None
     return None
+
+
+def _on_shortlists(matrix: Any, budget: Budget) -> Matching:
+    """Match the rows that can do with their cheapest columns, and leave the others free.
+
+    A row's last listed arc leads to a column of its own, which stands for all that are not listed.
+    v only falls, so none of those can get cheaper than it.
+    """
+    (n, m), costs = matrix.shape, MatrixCosts(matrix)
+    scan = costs.scan(np.zeros(m), ids(m))
+    row, col, _ = costs.ask(scan, ids(n), np.full(n, np.inf), LANES, budget)
+    pool = Arcs(row, col, costs.pairs(row, col).astype(np.float64))
+    col[LANES - 1 :: LANES] = m + ids(n)
+    matching = Matching(ids(n), np.full(m + n, FREE), np.empty(n), np.zeros(m + n))
+    start, search, free = starts_of(pool, n), empty_search(m + n, len(row)), ids(n)
+    while len(free) and not budget.expired():
+        free = free[augment(matching, pool, start, search, free, SLICE // 16) :]
+    matching.col[matching.col >= m] = FREE
+    return matching._replace(row=matching.row[:m], v=matching.v[:m])
 
 
 def _by_transport(problem: Problem, budget: Budget) -> Ints:

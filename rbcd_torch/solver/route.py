@@ -70,7 +70,7 @@ def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
 
 
 def small_limits(d: int) -> tuple[int, int, int]:
-    """For the kernel of small problems: the most pairs, those of an assignment, and the most points.
+    """For the small kernel: the most pairs, those of an assignment, and the most points.
 
     It has no float32 filter, and it sorts by insertion.
     """
@@ -94,9 +94,8 @@ def pairing_seconds(n: Any, m: Any) -> Any:
 
 def small_calls(seconds: float, threads: int) -> int:
     """Each call ends soon enough for Ctrl-C, and is worth waking a thread for."""
-    return max(
-        math.ceil(seconds / 0.02), min(int(seconds / 4e-4), 4 * threads) if threads > 1 else 1
-    )
+    shared = min(int(seconds / 4e-4), 4 * threads) if threads > 1 else 1
+    return max(math.ceil(seconds / 0.02), shared, 1)
 
 
 def keeps_singles(n: int, m: int, d: int) -> bool:

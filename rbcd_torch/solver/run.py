@@ -68,7 +68,7 @@ def run_partial(
     warm: Warm | None = None,
     record: bool = False,
 ) -> tuple[Result, Warm | None]:
-    """Move `mass` between sides that weigh `totals`. The result's duals end with the reservoirs'."""
+    """Move `mass` between sides that weigh `totals`. The duals end with the reservoirs'."""
     partial = PartialProblem(problem, totals, mass)
     if not (options.init is None or isinstance(options.init, str | Solution)):
         options = dataclasses.replace(options, init=partial.completed(options.init))

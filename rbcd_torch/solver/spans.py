@@ -3,12 +3,14 @@
 Padded batches, shared inputs, ragged lists and all pairs differ only in this table.
 """
 
+import itertools
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._common.arrays import Ints
+from . import route
 
 
 def firsts(counts: Ints) -> Ints:
@@ -28,6 +30,7 @@ class Spans:
         self.x[:], self.y[:], self.a[:], self.b[:], self.n[:], self.m[:] = x, y, a, b, n, m
         self.rows, self.nodes = int(self.n.sum()), int(self.n.sum() + self.m.sum())
         self.u[:], self.v[:] = firsts(self.n), self.rows + firsts(self.m)
+        self._runs: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
 
     @cached_property
     def fewest(self) -> tuple[int, int]:
@@ -35,9 +38,15 @@ class Spans:
         at = (self.n * self.m).argmin()
         return int(self.n[at]), int(self.m[at])
 
-    @cached_property
-    def nodes_before(self) -> list[int]:
-        return [0, *np.cumsum(self.n + self.m).tolist()]
+    def runs(self, d: int, threads: int) -> list[tuple[int, int, int]]:
+        """For each call of the small kernel: its first problem, its end, and its points."""
+        if (d, threads) not in self._runs:
+            work = np.cumsum(route.small_seconds(self.n, self.m, d))
+            count = route.small_calls(work[-1], threads)
+            cuts = np.searchsorted(work, np.arange(1, count) * (work[-1] / count), "right")
+            ends, nodes = sorted({0, *cuts.tolist(), self.size}), self.n + self.m
+            self._runs[d, threads] = [(i, j, nodes[i:j].sum()) for i, j in itertools.pairwise(ends)]
+        return self._runs[d, threads]
 
     def points(self, side: int) -> tuple[Ints, Ints]:
         """For each dual of the rows (0) or the columns (1): its problem, and its weight's place."""

@@ -128,7 +128,7 @@ ONES = torch.ones(3, 2)
         (lambda: W2Loss(period=-1), "period must be"),
         (lambda: WassersteinLoss(0.5), "p must be"),
         (lambda: transport_cost(torch.ones(3)), "C must have shape"),
-        (lambda: optimal_pairs(ONES, ONES[:2]), "same shape"),
+        (lambda: optimal_pairs(ONES, ONES[:, :1]), "same shape"),
     ],
 )
 def test_bad_input_is_named(call, message):

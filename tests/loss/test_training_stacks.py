@@ -1,10 +1,8 @@
 """The loss among torch's transforms, threads and processes."""
 
-import _thread
 import os
 import random
 import shutil
-import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -125,14 +123,6 @@ def test_it_works_in_forked_loader_workers(rng):
         timeout=120,
     )
     assert [value.item() for value in loader] == expected
-
-
-@pytest.fixture
-def ctrl_c():
-    """A job that a shell has put in the background ignores SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield _thread.interrupt_main
-    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(

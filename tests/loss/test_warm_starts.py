@@ -84,17 +84,17 @@ def test_warm_state_holds_no_tensor(rng):
 
 
 def test_memory_is_bounded_over_many_steps_and_keys(rng):
-    loss, (x, y) = W2Loss(), clouds(40, 30)
+    loss, (x, y) = W2Loss(), clouds(210, 200)
 
     def held_after(keys):
         for key in keys:
-            loss(x + 0.01 * torch.randn(40, 2), y, key=key).backward()
-            loss(x + 0.01 * torch.randn(40, 2), y).backward()
+            loss(x + 0.01 * torch.randn(210, 2), y, key=key).backward()
+            loss(x + 0.01 * torch.randn(210, 2), y).backward()
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
     loss(x, y), loss(x, y)
     tracemalloc.start()
-    early, late = held_after(range(100)), held_after(range(100, 500))
+    early, late = held_after(range(100)), held_after(range(100, 300))
     tracemalloc.stop()
     assert late < 1.2 * early

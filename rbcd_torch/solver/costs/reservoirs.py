@@ -1,9 +1,9 @@
 """The costs of partial transport: any costs, with one more row or column where mass stays for free.
 
-A reservoir is a neighbour of every point, so its arcs are not searched for: all of them are offered.
+A reservoir is a neighbour of every point, so all of its arcs are offered, without a search.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from ..kernels.tree import Arcs
 from .base import Costs, Groups, Lift, Priced, Scan, Violations, confirmed, join
 
 
-class _Scan(NamedTuple):
+@dataclass
+class _Scan:
     real: Scan
     v: Floats
 

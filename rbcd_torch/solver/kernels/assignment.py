@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats
-from .jit import kernel, signed, step
+from ..._common.arrays import Floats, Ints
+from .jit import kernel, signed, step, unsigned
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_below
 from .paths import FREE, Matching
 
@@ -30,47 +30,60 @@ def _reduce(matrix: Any, shut: Floats, front: Floats) -> None:
 
 
 @step
-def _relax(matrix: Any, i: int, base: float, shut: Floats, front: Floats, via: Floats) -> int:
+def _relax(matrix: Any, i: int, base: float, shut: Floats, front: Floats) -> int:
     """Offer row i's arcs to the columns still open, and return the nearest of those."""
     width, stride = len(shut), matrix.shape[1]
     nearest, run = filled(np.inf), filled(0.0)
     for start in range(0, width, LANES):
         j = min(start, width - LANES)
-        through, known = load(matrix, i * stride + j) - load(shut, j) + base, load(front, j)
-        store(via, j, where_below(through, known, float(i), load(via, j)))
-        known = minimum(through, known)
+        known = minimum(load(matrix, i * stride + j) - load(shut, j) + base, load(front, j))
         store(front, j, known)
         run, nearest = where_below(known, nearest, float(j), run), minimum(known, nearest)
     lane = first_lane(~below(lowest(nearest), nearest))
     return signed(run[lane]) + lane
 
 
-@kernel
-def assign(matrix: Any, matching: Matching, first: int, budget: int) -> int:
-    """Match the rows from `first` on, until `budget` rows have been read.
+@step
+def _reached_from(matrix: Any, rows: Ints, bases: Floats, count: int, j: int, v: float) -> int:
+    """Which of the first rows is nearest to column j. A record of that would slow `_relax` more."""
+    nearest, least = 0, np.inf
+    for at in range(count):
+        through = matrix[unsigned(rows[at]), unsigned(j)] - v + bases[at]
+        nearest, least = at if through < least else nearest, min(through, least)
+    return nearest
 
-    Returns the next row, or -1 if infinite costs leave a row without a column. With more columns
-    than rows, v is never positive, and zero on those that stay free.
+
+@kernel
+def assign(matrix: Any, matching: Matching, fresh: bool, budget: int) -> int:
+    """Match the free rows, until `budget` rows have been read. If `fresh`, all are free.
+
+    Returns n once all are matched, and -1 if infinite costs leave a row without a column. With more
+    columns than rows, v is never positive, and zero on those that stay free.
     """
     n, m, v = len(matrix), len(matching.v), matching.v
     width = max(m, LANES)
     shut = np.empty(width)  # v on the open columns, and -inf on those whose distance is final.
-    front, via, distance = np.empty(width), np.empty(width), np.empty(n)
-    closed = np.empty(n, np.int64)
+    front, distance, bases = np.empty(width), np.empty(n), np.empty(n)
+    closed, rows = np.empty(n, np.int64), np.empty(n, np.int64)
     for j in range(width):
         shut[j], front[j] = 0.0 if j < m else -np.inf, np.inf
-    if first == 0 and n == m:
+    if fresh and n == m:
         _reduce(matrix, shut, front)
     for j in range(m):
-        if first == 0:
+        if fresh:
             v[j], matching.row[j] = front[j] if front[j] < np.inf else 0.0, FREE
         shut[j] = v[j]
-    for source in range(first, n):
+    for i in range(n if fresh else 0):
+        matching.col[i] = FREE
+    for source in range(n):
+        if matching.col[source] != FREE:
+            continue
         for j in range(width):
             front[j] = np.inf
         i, base, count = source, 0.0, 0
         while True:
-            j = _relax(matrix, i, base, shut, front, via)
+            rows[count], bases[count] = i, base
+            j = _relax(matrix, i, base, shut, front)
             if not front[j] < np.inf:
                 return -1
             if matching.row[j] == FREE:
@@ -79,15 +92,15 @@ def assign(matrix: Any, matching: Matching, first: int, budget: int) -> int:
             i = signed(matching.row[j])
             base = front[j] - (matching.cost[i] - v[j])
             shut[j], front[j] = -np.inf, np.inf
-        for at in range(count):
-            v[closed[at]] -= front[j] - distance[at]
-            shut[closed[at]] = v[closed[at]]
-        while True:
-            i = signed(via[j])
+        before, length = count + 1, front[j]
+        while before > 0:
+            before = _reached_from(matrix, rows, bases, before, j, v[j])
+            i = rows[before]
             matching.row[j], matching.cost[i] = i, matrix[i, j]
             matching.col[i], j = j, signed(matching.col[i])
-            if i == source:
-                break
+        for at in range(count):
+            v[closed[at]] -= length - distance[at]
+            shut[closed[at]] = v[closed[at]]
         budget -= count + 1
         if budget < 0:
             return source + 1

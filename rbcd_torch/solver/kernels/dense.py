@@ -40,7 +40,7 @@ def _column_of(matrix: Floats, i: int, v: Floats, least: float) -> int:
 
 @routine
 def nearest_first(matrix: Floats, supply: Ints, demand: Ints, shut: Floats, out: Plan) -> int:
-    """Rows take turns to fill their cheapest open column. `shut` is zeros; all three are used up."""
+    """Rows take turns at their cheapest open column. It uses up the masses and `shut`."""
     count, before = 0, -1
     while count > before:
         before = count
@@ -104,7 +104,7 @@ def derive_duals(tree: Tree, v: Floats) -> None:
 
 @routine
 def pivot_densely(tree: Tree, matrix: Floats, sets: Singles, v: Floats) -> None:
-    """Pivot to the optimum, as far as plain float64 sees. It gives up on a problem that drags on."""
+    """Pivot to the optimum, as far as plain float64 sees. It gives up if that drags on."""
     n, width = tree.n, len(v)
     _gather_sets(tree, sets)
     derive_duals(tree, v)

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Ints
+from ..._common.arrays import Floats, Ints
 from .assignment import assign
 from .certificate import Weighed, certify
-from .jit import kernel
-from .lanes import LANES
+from .jit import kernel, step, unsigned
+from .lanes import LANES, absolute, below, load
 from .paths import FREE, Matching
+
+_LARGEST = float(np.finfo(np.float64).max)
 
 
 @kernel
@@ -25,16 +27,26 @@ def is_proved(matrix: Any, matching: Matching) -> bool:
     return certify(matrix, Weighed(rows, matching.col, ones), a, b, u, v)[0]
 
 
+@step
+def _is_usable(matrix: Floats) -> bool:
+    """Whether each cost is `inf`, or small enough to be added to others."""
+    usable = (1 << LANES) - 1
+    for at in range(0, matrix.size, LANES):
+        costs = load(matrix, min(at, matrix.size - LANES))
+        usable &= below(absolute(costs), 1e250) | below(_LARGEST, costs)
+    return usable == (1 << LANES) - 1
+
+
 @kernel
 def assign_small(costs: Any, spans: Ints, sign: float, most: int, done: Any, pairs: Ints) -> None:
-    """Write the `pairs` of each matrix of at most `most` entries, sorted by row, and mark it `done`.
+    """Write the `pairs` of each matrix of at most `most` entries, by row, and mark it `done`.
 
     A row of `spans` has a matrix's place in `costs`, its sizes, and its place in `pairs`. Bad input
     and unproved matchings are left to the general path.
     """
     for k in range(len(spans)):
         first, rows, cols, out = spans[k]
-        n, m, usable = min(rows, cols), max(rows, cols), True
+        n, m = min(rows, cols), max(rows, cols)
         if n * m > most or n == 0:
             done[k] = n == 0
             continue
@@ -45,13 +57,17 @@ def assign_small(costs: Any, spans: Ints, sign: float, most: int, done: Any, pai
         )
         down, across = (cols, 1) if rows <= cols else (1, cols)
         for i in range(n):
-            for j in range(matrix.shape[1]):
-                cost = matrix[i, j] = (
-                    sign * costs[np.uint64(first + i * down + min(j, m - 1) * across)]
-                )
-                usable &= (abs(cost) < 1e250) | (cost == np.inf)
+            line, start = matrix[i], unsigned(first + i * down)
+            for j in range(unsigned(m)):
+                line[j] = sign * costs[start + j * unsigned(across)]
+            for j in range(unsigned(m), unsigned(LANES)):
+                line[j] = 0.0
         matching = Matching(ends[:n], ends[n:], reals[:n], reals[n:])
-        done[k] = usable and assign(matrix, matching, 0, n * n) == n and is_proved(matrix, matching)
+        done[k] = (
+            _is_usable(matrix)
+            and assign(matrix, matching, True, n * n) == n
+            and is_proved(matrix, matching)
+        )
         partner = matching.col if rows <= cols else matching.row
         for i in range(rows if done[k] else 0):
             if partner[i] != FREE:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
-from .jit import kernel, step
+from .jit import kernel, step, unsigned
 
 
 @step
@@ -31,15 +31,19 @@ def pull(
     for_x: Any,
     for_y: Any,
 ) -> None:
-    """Add each problem's `grad` times the gradient of its value. An empty gradient is left out.
+    """Add to `for_x` and `for_y`, unless they are empty. `grad` is each problem's, or one for all.
 
     Measured in units of W_p, no power of a distance leaves the range of a float. W_p has a kink at
     zero, where zero is a subgradient.
     """
     for arc in range(len(masses)):
-        k = np.uint64(ends[arc, 0])
-        i, j = np.uint64(spans[k, 0] + ends[arc, 1]), np.uint64(spans[k, 1] + ends[arc, 2])
-        strength, square, scale = grad[k] * masses[arc] * (1 if root else p), 0.0, 1.0
+        k = unsigned(ends[arc, 0])
+        i, j = unsigned(spans[k, 0] + ends[arc, 1]), unsigned(spans[k, 1] + ends[arc, 2])
+        strength, square, scale = (
+            grad[k if len(grad) > 1 else unsigned(0)] * masses[arc] * (1 if root else p),
+            0.0,
+            1.0,
+        )
         if root:
             scale = 0.0 if values[k] == 0 else 1 / values[k]
         if p != 2:

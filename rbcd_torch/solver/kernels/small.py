@@ -1,7 +1,7 @@
 """A whole batch of small problems in one call: checks, costs, solve, certificate and value.
 
-It refuses nothing. Whatever it cannot vouch for, it leaves to the general path: bad input, forbidden
-pairs, extreme scales, and any plan that fails the certificate.
+It refuses nothing. Whatever it cannot vouch for, it leaves to the general path: bad input,
+forbidden pairs, extreme scales, and any plan that fails the certificate.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class _Side(NamedTuple):
     values: Floats
     first: int
     stride: int
-    count: int
+    size: int
     live: Ids  # The points that have weight.
     share: Floats  # Theirs, and then the reservoir's, if there is one.
 
@@ -126,7 +126,7 @@ def _planted(matrix: Floats, units: Ints, v: Floats, sorted_: bool) -> Tree:
 
 @step
 def _weigh(tree: Tree, units: Ints, a: Floats, b: Floats, out: Weighed) -> int:
-    """The tree's arcs, less the dust. Each is scaled so that its lighter end ships its own weight."""
+    """The tree's arcs, less the dust. Each is scaled to the true weight of its lighter end."""
     count = 0
     for node in range(len(units)):
         i, j = min(node, signed(tree.parent[node])), max(node, signed(tree.parent[node]))
@@ -155,7 +155,7 @@ def _pivoted(
 @inner
 def _matched(matrix: Floats, v: Floats, out: Weighed) -> int:
     n = len(matrix)
-    assign(matrix, Matching(out.col[:n], out.row[:n], out.mass[:n], v[:n]), 0, n * n)
+    assign(matrix, Matching(out.col[:n], out.row[:n], out.mass[:n], v[:n]), True, n * n)
     for i in range(n):
         out.row[i], out.mass[i] = i, 1 / n
     return n
@@ -173,18 +173,18 @@ def _is_assignment(a: Floats, b: Floats) -> bool:
 def _all_duals(
     side: _Side, own: Floats, other: _Side, theirs: Floats, period: Floats, p: float, out: Floats
 ) -> bool:
-    """A point without weight gets the largest dual that the other side allows, if that is finite."""
+    """A point without weight gets the largest dual that the other side allows, if it is finite."""
     size = 0.0
-    if len(side.live) < side.count:
-        every = np.empty(side.count, np.uint32)
-        for k in range(side.count):
+    if len(side.live) < side.size:
+        every = np.empty(side.size, np.uint32)
+        for k in range(side.size):
             every[k] = k
-        whole = _Side(side.values, side.first, side.stride, side.count, every, out)
+        whole = _Side(side.values, side.first, side.stride, side.size, every, out)
         matrix, size = _costs(whole, other, period, p)
         padded = np.empty(matrix.shape[1])
         for j in range(len(padded)):
             padded[j] = theirs[j] if j < len(other.share) else 0.0
-        for k in range(side.count):
+        for k in range(side.size):
             out[k] = least_in_row(matrix, k, padded)
     for k in range(len(side.live)):
         out[side.live[k]] = own[k]
@@ -209,12 +209,12 @@ def solve_small(
     ends: Ints,
     masses: Floats,
 ) -> int:
-    """Solve the problems from `first` to `stop` that lie within `limits`. Returns their arcs' count.
+    """Solve the problems from `first` to `stop` that lie within `limits`, and count their arcs.
 
     `limits` are the most pairs, the most in an assignment, and the most points on a side.
-    `solver/spans.py` describes `spans`. Without `y`, `x` is one column of costs; without `a` or `b`,
-    weights are uniform. `spare` is the mass that stays. `values` keeps what it held for a problem
-    that is left. `duals`, and the plans' `ends` and `masses`, are written unless they are empty.
+    `solver/spans.py` describes `spans`. Without `y`, `x` is one column of costs; without `a` or
+    `b`, weights are uniform. `spare` is the mass that stays. `values` keeps what it held for a
+    problem that is left. `duals`, and the plans' `ends` and `masses`, are written unless empty.
     """
     given, count = len(y) == 0, 0
     p, on_line = (
@@ -248,8 +248,8 @@ def solve_small(
         proved, value = certify(matrix, plan, rows.share, cols.share, u, v)
         proved &= abs(value) > 1e-90 or (given and value == 0)  # Else costs may have underflowed.
         if proved and len(duals):
-            proved = _all_duals(rows, u, cols, v, period, p, duals[u_first : u_first + rows.count])
-            proved &= _all_duals(cols, v, rows, u, period, p, duals[v_first : v_first + cols.count])
+            proved = _all_duals(rows, u, cols, v, period, p, duals[u_first : u_first + rows.size])
+            proved &= _all_duals(cols, v, rows, u, period, p, duals[v_first : v_first + cols.size])
         if not proved:
             continue
         values[k] = value

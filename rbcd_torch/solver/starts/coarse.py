@@ -16,7 +16,7 @@ from ..options import DEFAULTS
 
 
 def _grouped(mass: Ints, size: int, spare: bool) -> tuple[Groups, Ints, Ints]:
-    """The groups of real points, and each group's first member and mass. A reservoir stays alone."""
+    """The groups of real points, and each group's first member and mass. A reservoir is alone."""
     real = len(mass) - spare
     first = np.append(np.arange(0, real, size), np.arange(real, len(mass)))
     totals = np.add.reduceat(mass, first)

@@ -44,7 +44,7 @@ def partial_start(costs: Reservoirs, masses: Masses, budget: Budget) -> Basis:
     for side, count in enumerate((real.n, real.m)):
         if costs.spare[1 - side]:
             nearest = np.full(count, np.inf)
-            nearest[near[side][::-1]] = near.cost[::-1]
+            nearest[(near.row, near.col)[side][::-1]] = near.cost[::-1]
             lonely = np.argsort(-nearest).astype(np.uint32)
             ends = lonely, np.full(count, (real.m, real.n)[side], np.uint32)
             parts.append(Arcs(ends[side], ends[1 - side], np.zeros(count)))

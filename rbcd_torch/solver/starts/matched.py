@@ -56,7 +56,7 @@ def _densely(costs: Costs, budget: Budget) -> Matched:
     if matrix.shape[1] < LANES:
         matrix = np.hstack([matrix, np.zeros((n, LANES - matrix.shape[1]))])
     matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
-    assign(matrix, matching, 0, n * n)
+    assign(matrix, matching, True, n * n)
     if error is None:
         return matching, None
     # The table was rounded, so the arcs that it cannot tell from tight ones are in doubt.
