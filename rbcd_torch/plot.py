@@ -100,17 +100,24 @@ def density(
     extent: Any = None,
     bins: int = 48,
     vmax: float | None = None,
+    log: bool = False,
     title: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A histogram of the first two coordinates, over `extent`: a (low, high) for each."""
+    """A histogram of the first two coordinates, over `extent`: a (low, high) for each.
+
+    `log` shows three decades below `vmax`, so that tails can be seen.
+    """
     ax, points = _axes(ax, title), _points(points)[:, :2]
     heights, edges = np.histogramdd(points, bins, extent, density=True)
+    top = vmax or heights.max() * (1.05 if len(edges) == 1 else 1)
+    bottom = top / 1000 if log else 0
     if len(edges) == 1:
         ax.stairs(heights, edges[0], fill=True)
-        ax.set_ylim(0, vmax)
+        ax.set(yscale="log" if log else "linear", ylim=(bottom, top))
     else:
-        ax.pcolormesh(*edges, heights.T, vmin=0, vmax=vmax, cmap="magma")
+        style: dict[str, Any] = {"norm": "log" if log else "linear", "vmin": bottom, "vmax": top}
+        ax.pcolormesh(*edges, np.maximum(heights.T, bottom), cmap="magma", **style)
         ax.set_box_aspect(1)
     return ax
 

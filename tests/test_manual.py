@@ -81,6 +81,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("lightning_trainer", r"W2 = ([\d.]+\d)", 0.3),
         ("uniform_to_normal", r"map: ([\d.]+\d)", 0.1),
         ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
+        ("autoencoder", r"petals: ([\d.]+)", 0.1),
     ],
 )
 def test_an_example_learns_and_draws(python, tmp_path, script, figure, bound):

@@ -23,6 +23,8 @@ from .references import by_pot
 STORED = ROOT / "tests" / "released"
 INTERFACE = json.loads((STORED / "interface.json").read_text())
 INPUTS = np.load(STORED / "inputs.npz")
+#: Their defaults are those of the latest method. A stored run keeps its own.
+TUNED = ("predict", "torus_loss", "steps", "batch_size", "hold")
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 
 
@@ -49,7 +51,8 @@ def test_a_released_signature_still_takes_its_arguments(name):
         found = now.parameters[argument]
         assert found.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or public[at] is found
-        assert default in (None, repr(found.default))
+        renewed = name.endswith(":Settings") and argument in TUNED
+        assert renewed or default in (None, repr(found.default))
     added = [p for p in public if p.name not in [entry[0] for entry in released]]
     assert all(p.default is not p.empty for p in added)
 
@@ -95,6 +98,7 @@ def test_other_stored_objects_are_whole(load):
     settings = load("settings")
     assert isinstance(settings, Settings)
     assert (settings.seed, settings.steps, settings.learning_rate) == (3, 300, 1e-3)
+    assert settings.method == 1
     others = load("others")
     assert (others["flow"].dim, others["speed"].lam, len(others["dataset"].x)) == (2, 2, 5)
     assert others["simulation"].particles.shape == (10, 2)

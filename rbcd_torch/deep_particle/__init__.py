@@ -12,6 +12,7 @@ from .flows import Flow
 from .network import ConditionedNetwork
 from .settings import Settings
 from .simulation import FrontSpeed, Simulation, front_speed, simulate
+from .trend import TrendNetwork
 
 if TYPE_CHECKING:
     from .data import ParticleData
@@ -26,6 +27,7 @@ __all__ = [
     "ParticleData",
     "Settings",
     "Simulation",
+    "TrendNetwork",
     "front_speed",
     "load_run",
     "read_particles",

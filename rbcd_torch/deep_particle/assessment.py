@@ -1,67 +1,111 @@
 """How good a trained network is, beside what sampling alone allows."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from tqdm import tqdm
 
 from .. import solve_sample
-from .measures import Measure
+from .._common.budget import Budget
+from .measures import Measure, pooled
 from .model import DeepParticle
 from .settings import Settings
 from .simulation import simulate
 
-_POINTS, _DRAWS = 4000, 5
-HEAD_START_PERIODS = 4
+#: With 4000 points, the floor would hide the difference between neighbouring κ.
+_POINTS = 50_000
+#: Beyond three dimensions solves take longer, and more points lower the floor little.
+_POINTS_IN_MANY_DIMENSIONS = 10_000
+#: A head start is followed for this many periods, as the mean of this many runs.
+_PERIODS, _RUNS = 12, 3
+SETTLED = 0.005
+STARTS = ("uniform", "nearest", "network")
+
+
+def _on_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return Budget(torch.get_num_threads()).map(lambda job, _: work(*job), jobs)
+
+
+def _nearest(model: DeepParticle, kappa: float) -> float | None:
+    others = [other for other in model.kappas if other != kappa]
+    return min(others, key=lambda other: abs(other - kappa), default=None)
 
 
 def distances(
-    model: DeepParticle, measures: dict[float, Measure], kappa: float, period: float | None
+    model: DeepParticle,
+    measures: dict[float, Measure],
+    kappa: float,
+    period: float | None,
+    draws: int,
 ) -> dict[str, Any]:
     """W2 to the unseen particles at κ: from the network, an independent set, and the nearest κ's.
 
-    Each is the root of the mean W2² over five draws of 4000 points, or of as many as there are.
+    Each is the root of the mean W2² over the draws. The snapshots of a simulation are related, so
+    a draw takes at most a quarter of them.
     """
-    measure, rng = measures[kappa], np.random.default_rng(0)
-    others = [other for other in model.kappas if other != kappa]
-    sources = {"floor": measure.seen}
-    if others:
-        sources["baseline"] = measures[min(others, key=lambda other: abs(other - kappa))].seen
-    size = min(_POINTS, measure.unseen.shape[1], *(clouds.shape[1] for clouds in sources.values()))
-
-    def drawn(clouds: Any, draw: int) -> Any:
-        return rng.choice(clouds[draw * len(clouds) // _DRAWS], size, replace=False)
-
-    squares: dict[str, list[float]] = {name: [] for name in ("network", *sources)}
-    for draw in range(_DRAWS):
-        target = drawn(measure.unseen, draw)
-        clouds = {name: drawn(source, draw) for name, source in sources.items()}
-        for name, cloud in {"network": model.sample(kappa, size, draw), **clouds}.items():
-            squares[name].append(solve_sample(cloud, target, period=period).value)
-    found = {name: float(np.sqrt(np.mean(values))) for name, values in squares.items()}
-    return {"kappa": kappa, "trained": kappa in model.kappas, "baseline": None, **found}
+    unseen, rng, sources = measures[kappa].unseen, np.random.default_rng(0), {"floor": kappa}
+    if (nearest := _nearest(model, kappa)) is not None:
+        sources["baseline"] = nearest
+    clouds = {name: pooled(measures[value].seen) for name, value in sources.items()}
+    most = _POINTS if unseen.shape[2] <= 3 else _POINTS_IN_MANY_DIMENSIONS
+    size = min(most, len(pooled(unseen)) // min(len(unseen), 4), *map(len, clouds.values()))
+    jobs = []
+    for draw in range(draws):
+        target = rng.choice(pooled(unseen), size, replace=False)
+        drawn = [rng.choice(cloud, size, replace=False) for cloud in clouds.values()]
+        jobs += [(cloud, target) for cloud in (model.sample(kappa, size, draw), *drawn)]
+    squares = _on_threads(lambda x, y: solve_sample(x, y, period=period, threads=1).value, jobs)
+    found = np.sqrt(np.reshape(squares, (draws, -1)).mean(0)).tolist()
+    row = {"kappa": kappa, "trained": kappa in model.kappas, "points": size, "baseline": None}
+    return row | dict(zip(("network", *sources), found, strict=True))
 
 
 def head_start(
-    model: DeepParticle, settings: Settings, kappa: float, reference: float
+    model: DeepParticle, settings: Settings, measures: dict[float, Measure], kappa: float
 ) -> dict[str, Any]:
-    """The eigenvalue's running estimate, without burn-in, from each of the two starts."""
-    starts = {"network": model.sample(kappa, settings.n_particles, settings.seed), "uniform": None}
-    found: dict[str, Any] = {"kappa": kappa, "reference": reference}
-    for name, init in starts.items():
-        growth = simulate(
-            settings.flow,
-            kappa,
-            lam=settings.lam,
-            n_particles=settings.n_particles,
-            init=init,
-            seed=settings.seed + 1,
-            periods=4 * HEAD_START_PERIODS,
-        ).growth
-        found[name] = (np.cumsum(growth) / np.arange(1, len(growth) + 1)).tolist()
+    """For each start: the eigenvalue's running estimate, each period's growth, and `settled`.
+
+    That is the first period from which the growth stays within 0.5% of a long run's eigenvalue.
+    """
+    n, reference, nearest = settings.n_particles, measures[kappa].eigenvalue, _nearest(model, kappa)
+    assert reference is not None
+    particles = measures[kappa if nearest is None else nearest].seen
+    jobs = [
+        (init, settings.seed + 1 + run)
+        for run in range(_RUNS)
+        for init in (None, particles[-1 - run % len(particles)], model.sample(kappa, n, run))
+    ]
+
+    def grown(init: Any, seed: int) -> Any:
+        options: dict[str, Any] = {"lam": settings.lam, "n_particles": n, "periods": _PERIODS}
+        return simulate(settings.flow, kappa, init=init, seed=seed, **options).growth
+
+    found: dict[str, Any] = {"kappa": kappa, "reference": reference, "growth": {}, "settled": {}}
+    means = np.reshape(_on_threads(grown, jobs), (_RUNS, len(STARTS), _PERIODS)).mean(0)
+    for name, growth in zip(STARTS, means, strict=True):
+        last_off = np.flatnonzero(np.append(True, np.abs(growth / reference - 1) > SETTLED))[-1]
+        found[name] = (np.cumsum(growth) / np.arange(1, _PERIODS + 1)).tolist()
+        found["growth"][name] = growth.tolist()
+        found["settled"][name] = int(last_off) + 1 if last_off < _PERIODS else None
+    return found
+
+
+def assess(
+    model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
+) -> dict[str, Any]:
+    found: dict[str, Any] = {"distances": [], "head_starts": []}
+    for kappa in tqdm(measures, "Assessing", disable=not progress):
+        draws = 1 if kappa in model.kappas else 3
+        found["distances"].append(distances(model, measures, kappa, settings.period, draws))
+        if kappa in settings.predict and measures[kappa].eigenvalue is not None:
+            found["head_starts"].append(head_start(model, settings, measures, kappa))
     return found
 
 
 def summary(metrics: dict[str, Any]) -> str:
+    """Metrics of format 1 have no `points` and no `settled`."""
     lines = [f"{'kappa':>10} {'':9} {'W2':>8} {'floor':>8} {'W2/floor':>9} {'baseline/floor':>15}"]
     for row in metrics["distances"]:
         ratios = [
@@ -73,12 +117,17 @@ def summary(metrics: dict[str, Any]) -> str:
             f"{row['kappa']:10.4g} {kind:9} {row['network']:8.3g} {row['floor']:8.3g} "
             f"{ratios[0]:>9} {ratios[1]:>15}"
         )
-    for start in metrics["head_starts"]:
-        network, uniform = (start[name][HEAD_START_PERIODS - 1] for name in ("network", "uniform"))
+    if points := metrics["distances"][0].get("points"):
         lines.append(
-            f"Eigenvalue at kappa = {start['kappa']:.4g} over its first"
-            f" {HEAD_START_PERIODS} periods: "
-            f"{network:.4f} from the network, {uniform:.4f} from a uniform start "
-            f"(a long run gives {start['reference']:.4f})."
+            f"W2 is to {points:,} unseen particles. The floor is that of other particles, and the "
+            "baseline that of the nearest trained kappa's."
         )
+    if starts := [start for start in metrics["head_starts"] if "settled" in start]:
+        lines.append(
+            "The period from which the growth stays within 0.5% of the eigenvalue, by start:"
+        )
+        lines.append(f"{'kappa':>10}" + "".join(f"{name:>10}" for name in STARTS))
+    for start in starts:
+        cells = (start["settled"][name] or f"over {_PERIODS}" for name in STARTS)
+        lines.append(f"{start['kappa']:10.4g}" + "".join(f"{cell:>10}" for cell in cells))
     return "\n".join(lines)

@@ -28,15 +28,18 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "predict": {
         "type": float,
         "nargs": "*",
-        "help": "the values to predict at (default: 0.0625, or none with --particles)",
+        "help": "the values to predict at (default: 2^-4, 2^-4.5 and 2^-5, or none with --particles)",
     },
     "steps": {"type": int, "help": "Adam steps"},
-    "batch_size": {"type": int, "help": "the points for each kappa in a batch"},
-    "hold": {"type": int, "help": "the steps for which a batch, and so its plan, is kept"},
+    "batch_size": {"type": int, "help": "the points for each kappa that batches grow to"},
+    "hold": {"type": int, "help": "the most steps for which a batch is kept"},
     "learning_rate": {"type": float, "help": "Adam's first step size"},
     "width": {"type": int, "help": "the network's width"},
     "depth": {"type": int, "help": "the network's residual blocks"},
-    "torus_loss": {"action": argparse.BooleanOptionalAction, "help": "train with W2 on the torus"},
+    "torus_loss": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "train with W2 on the torus (default: if there is a period)",
+    },
     "warm_start": {"action": argparse.BooleanOptionalAction, "help": "keep plans between steps"},
 }
 _OF_SIMULATION = ("flow", "lam", "n_particles", "periods")
@@ -45,7 +48,7 @@ _OF_SIMULATION = ("flow", "lam", "n_particles", "periods")
 def _add_settings(parser: Any, names: Sequence[str]) -> None:
     for name in names:
         options = dict(_SETTINGS[name])
-        if "nargs" not in options:
+        if "(default" not in options["help"]:
             options["help"] += f" (default: {getattr(Settings, name)})"
         parser.add_argument("--" + name.replace("_", "-"), **options)
 

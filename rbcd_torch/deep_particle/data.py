@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from .._common import checks
 from .._common.public import public
 
 _Batch = tuple[Tensor, Tensor, Tensor]
+_FIRST, _VALIDATED = 500, 4096
 
 
 class _Batches:
@@ -47,7 +50,12 @@ class ParticleData(pl.LightningDataModule):
         batch_size: The points for each κ, or all of them if a cloud has fewer.
         hold: The steps for which a batch is kept.
         epoch_steps: The steps between validations.
+        even: Draw with far less sampling noise: Sobol noise, which all κ share, and one particle
+            from each of equally heavy cells. Validation then takes at most 4096 points.
+        ramp: The steps over which batches grow from 500 points to `batch_size`.
     """
+
+    _even, _ramp = False, 0  # For pickles that have neither.
 
     def __init__(
         self,
@@ -58,6 +66,8 @@ class ParticleData(pl.LightningDataModule):
         hold: int = 10,
         epoch_steps: int = 250,
         seed: int = 0,
+        even: bool = False,
+        ramp: int = 0,
     ) -> None:
         super().__init__()
         for name, count in (
@@ -78,6 +88,11 @@ class ParticleData(pl.LightningDataModule):
             epoch_steps,
             seed,
         )
+        checks.check_count("ramp", ramp, 0)
+        self._even, self._ramp = even, ramp
+        for side in (self._train, self._validation) if even else ():
+            for kappa, cloud in side.items():
+                side[kappa] = cloud[cKDTree(cloud, leafsize=2).indices]
         self._held: tuple[int, dict[int, _Batch]] = (0, {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -95,21 +110,32 @@ class ParticleData(pl.LightningDataModule):
         dtype: Any = torch.get_default_dtype() if module is None else module.dtype
         return torch.promote_types(dtype, torch.float64 if self._needs_float64 else torch.float32)
 
-    def _draw(self, clouds: dict[float, Any], number: int, turn: int = 0) -> _Batch:
+    def _draw(self, clouds: dict[float, Any], size: int, number: int, turn: int = 0) -> _Batch:
         rank, ranks = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
         if ranks > len(clouds):
             raise ValueError(f"{ranks} processes cannot share out {len(clouds)} κ values")
-        size = min(self._batch_size, *map(len, clouds.values()))
+        size = min(size, *map(len, clouds.values()))
         kappas, noise, particles = [], [], []
         for at, kappa in list(enumerate(sorted(clouds)))[rank::ranks]:
             rng = np.random.default_rng([self._seed, at, number, turn][: 4 if turn else 3])
             kappas.append(kappa)
-            particles.append(rng.choice(clouds[kappa], size, replace=False))
-            noise.append(rng.uniform(-1, 1, particles[-1].shape))
-        stacked = (torch.from_numpy(np.array(part)) for part in (kappas, noise, particles))
-        return cast(_Batch, tuple(part.to(self._dtype()) for part in stacked))
+            if self._even:
+                cells = np.arange(size + 1) * len(clouds[kappa]) // size
+                particles.append(clouds[kappa][rng.integers(cells[:-1], cells[1:])])
+            else:
+                particles.append(rng.choice(clouds[kappa], size, replace=False))
+                noise.append(rng.uniform(-1, 1, particles[-1].shape))
+        if self._even:
+            seed = int(np.random.default_rng([self._seed, number, turn]).integers(2**31))
+            sobol = SobolEngine(particles[0].shape[1], scramble=True, seed=seed)
+            noise.append(2 * sobol.draw(size, dtype=torch.float64).numpy() - 1)
+        values, shared, target = (
+            torch.from_numpy(np.array(part)).to(self._dtype())
+            for part in (kappas, noise, particles)
+        )
+        return values, shared.expand_as(target), target
 
     def _turns(self) -> int:
         return self.trainer.accumulate_grad_batches if self.trainer else 1
@@ -120,7 +146,9 @@ class ParticleData(pl.LightningDataModule):
             self._held = number, {}
         held, turn = self._held[1], index % self._turns()
         if turn not in held:
-            held[turn] = self._draw(self._train, number, turn)
+            grown = min((number - 1) * self._hold / self._ramp, 1) if self._ramp else 1
+            size = round(self._batch_size**grown * min(self._batch_size, _FIRST) ** (1 - grown))
+            held[turn] = self._draw(self._train, size, number, turn)
         return held[turn]
 
     def train_dataloader(self) -> Any:
@@ -128,4 +156,5 @@ class ParticleData(pl.LightningDataModule):
         return _Batches(self._epoch_steps * self._turns(), self._current)
 
     def val_dataloader(self) -> Any:
-        return _Batches(1, lambda _: self._draw(self._validation, 0))
+        size = min(self._batch_size, _VALIDATED) if self._even else self._batch_size
+        return _Batches(1, lambda _: self._draw(self._validation, size, 0))

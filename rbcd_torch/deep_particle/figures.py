@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
+from .assessment import SETTLED
 from .folder import FIGURES
 from .measures import Measure, pooled
 from .model import DeepParticle
@@ -19,24 +21,41 @@ def _densities(
 ) -> Figure:
     """Of the last two coordinates, where the Kolmogorov flow's measure has its structure."""
     trained = sorted(model.kappas, reverse=True)
-    kappas = list(dict.fromkeys([trained[0], trained[len(trained) // 2], trained[-1], *predict]))
-    figure = Figure((2.9 * max(len(kappas), 2), 6), layout="constrained")
+    kappas = list(dict.fromkeys([trained[0], trained[-1], *predict]))
+    figure = Figure((2.6 * max(len(kappas), 2) + 1, 7.8), layout="constrained")
     extent = list(zip(model.hparams["low"], model.hparams["high"], strict=True))[-2:]
-    for kappa, axes in zip(kappas, figure.subplots(2, len(kappas), squeeze=False).T, strict=True):
-        generated = model.sample(kappa, 200_000, seed=0)[:, -2:]
-        reference = pooled(measures[kappa].unseen)[:, -2:] if kappa in measures else generated
-        bins = int(np.clip(len(reference) ** 0.5 / 4, 12, 64))
-        top = 1.05 * np.histogramdd(reference, bins, extent, density=True)[0].max()
-        style = {"extent": extent, "bins": bins, "vmax": top}
+    unseen = {k: pooled(measures[k].unseen)[:, -2:] for k in kappas if k in measures}
+    bins = int(np.clip(min(map(len, unseen.values())) ** 0.5 / 4, 12, 64))
+    truths = {k: np.histogramdd(cloud, bins, extent, density=True) for k, cloud in unseen.items()}
+    top = 1.05 * max(heights.max() for heights, _ in truths.values())
+    style = {"extent": extent, "bins": bins, "vmax": top, "log": True}
+    rows = figure.subplots(3, len(kappas), squeeze=False)
+    for kappa, axes in zip(kappas, rows.T, strict=True):
+        generated = model.sample(kappa, 320_000, seed=0)[:, -2:]
         kind = "trained" if kappa in trained else "predicted"
-        plot.density(generated, title=f"network, κ = {kappa:.4g} ({kind})", ax=axes[0], **style)
-        if kappa in measures:
-            plot.density(reference, title="unseen particles", ax=axes[1], **style)
-        else:
-            axes[1].set_axis_off()
+        plot.density(generated, title=f"{kind}, κ = {kappa:.4g}", ax=axes[0], **style)
+        if kappa in unseen:
+            plot.density(unseen[kappa], title="unseen particles", ax=axes[1], **style)
+            heights, edges = truths[kappa]
+            _difference(
+                axes[2], np.histogramdd(generated, edges, density=True)[0] - heights, edges, top
+            )
         for ax in axes:
             ax.title.set_fontsize(10)
+            ax.set_visible(ax.has_data())
+    if len(extent) == 2:
+        figure.colorbar(rows[0, 0].collections[0], ax=rows[:2], label="density", shrink=0.6)
+        figure.colorbar(rows[2, 0].collections[0], ax=rows[2], shrink=0.8, aspect=12)
     return figure
+
+
+def _difference(ax: Axes, excess: Any, edges: Any, top: float) -> None:
+    ax.set_title("network less unseen")
+    if len(edges) == 1:
+        ax.stairs(excess, edges[0], fill=True)
+    else:
+        ax.pcolormesh(*edges, excess.T, vmin=-top / 4, vmax=top / 4, cmap="RdBu_r")
+        ax.set_box_aspect(1)
 
 
 def _loss(metrics: dict[str, Any]) -> Figure:
@@ -55,13 +74,18 @@ def _loss(metrics: dict[str, Any]) -> Figure:
 
 
 def _eigenvalue(starts: list[dict[str, Any]]) -> Figure:
-    figure = Figure((6 * len(starts), 4), layout="constrained")
-    for ax, start in zip(figure.subplots(1, len(starts), squeeze=False)[0], starts, strict=True):
-        for name in ("network", "uniform"):
-            ax.plot(np.arange(len(start[name])) + 1, start[name], "o-", label=f"{name} start")
-        ax.axhline(start["reference"], color="k", ls="--", lw=1, label="long run")
-        ax.set(xlabel="periods", ylabel="eigenvalue so far", title=f"κ = {start['kappa']:.4g}")
-        ax.legend()
+    figure = Figure((1 + 3.6 * len(starts), 3.6), layout="constrained")
+    axes = figure.subplots(1, len(starts), squeeze=False, sharey=True)[0]
+    for ax, start in zip(axes, starts, strict=True):
+        ax.axhspan(-100 * SETTLED, 100 * SETTLED, color="0.9")
+        for name, growth in start["growth"].items():
+            error = 100 * (np.array(growth) / start["reference"] - 1)
+            ax.plot(np.arange(len(error)) + 1, error, "o-", markersize=4, label=f"{name} start")
+        ax.set_yscale("symlog", linthresh=1)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.set(xlabel="period", title=f"κ = {start['kappa']:.4g}")
+    axes[0].set_ylabel("the period's growth, off the eigenvalue (%)")
+    axes[0].legend()
     return figure
 
 

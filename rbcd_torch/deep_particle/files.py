@@ -10,7 +10,7 @@ import numpy as np
 
 from .._common import checks
 from .._common.arrays import Floats
-from .storage import FORMAT_VERSION, check_version, write_atomically
+from .storage import PARTICLES_VERSION, check_version, write_atomically
 from .text import parse_table, select_columns
 
 SUFFIXES = (".npy", ".npz", ".csv")
@@ -66,7 +66,8 @@ def load_arrays(content: bytes) -> dict[str, Any]:
         raise ValueError(f"it is damaged, or holds Python objects ({error})") from None
     if not all(isinstance(array, np.ndarray) for array in arrays.values()):
         raise ValueError("it is a zip archive or a workbook, not a NumPy file. Save it as CSV.")
-    check_version("it", arrays.pop("format_version", np.array(FORMAT_VERSION)).tolist())
+    version = arrays.pop("format_version", np.array(PARTICLES_VERSION)).tolist()
+    check_version("it", version, PARTICLES_VERSION)
     return arrays
 
 
@@ -75,7 +76,7 @@ def write_particles(path: Path, particles: Floats, **extras: Any) -> None:
     writers: dict[str, Any] = {
         ".npy": lambda file: np.save(file, particles),
         ".npz": lambda file: np.savez(
-            file, format_version=FORMAT_VERSION, particles=particles, **extras
+            file, format_version=PARTICLES_VERSION, particles=particles, **extras
         ),
         ".csv": lambda file: np.savetxt(file, particles, "%.17e", ","),
     }

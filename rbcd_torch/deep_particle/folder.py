@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from .settings import Settings
+from .settings import Settings, differences
 from .storage import read_json, write_json
 
 FIGURES = ("densities.png", "loss.png", "eigenvalue.png")
@@ -17,8 +17,11 @@ class RunFolder:
         self.metrics = self.path / "metrics.json"  # Written last, so it marks a finished run.
         self.simulations = self.path / "simulations"
 
-    def claim(self, settings: Settings, fingerprint: str | None, overwrite: bool) -> None:
-        """Make the folder this run's, unless it holds another run or someone else's files."""
+    def claim(self, settings: Settings, fingerprint: str | None, overwrite: bool) -> Settings:
+        """Make the folder this run's, unless it holds another run or someone else's files.
+
+        Returns the settings to go on with: those of the run that it resumes, if it does.
+        """
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")
         record = {"settings": dataclasses.asdict(settings), "particles": fingerprint}
@@ -27,22 +30,21 @@ class RunFolder:
             for path in results:
                 path.unlink(missing_ok=True)
         elif self.settings.exists():
-            self._require_same(settings, fingerprint)
-            return
+            return self._same(settings, fingerprint)
         elif found := [path.name for path in results if path.exists()]:
             raise ValueError(
                 f"{self.path} already holds {found[0]}. Pass --overwrite to replace it."
             )
         write_json(self.settings, record)
+        return settings
 
-    def _require_same(self, settings: Settings, fingerprint: str | None) -> None:
+    def _same(self, settings: Settings, fingerprint: str | None) -> Settings:
         stored = read_json(self.settings)
         try:
-            old = dataclasses.asdict(Settings(**stored["settings"]))
+            old = Settings(**{"method": 1} | stored["settings"])
         except (KeyError, TypeError) as error:
             raise ValueError(f"{self.settings} is damaged ({error!r})") from None
-        new = dataclasses.asdict(settings)
-        changes = [f"{name} was {old[name]}" for name in new if new[name] != old[name]]
+        changes = [f"{name} was {getattr(old, name)}" for name in differences(old, settings)]
         if stored.get("particles") != fingerprint:
             changes.append("the particles differ")
         if changes:
@@ -50,3 +52,4 @@ class RunFolder:
                 f"{self.path} holds a run with other settings ({', '.join(changes)}). Repeat its "
                 "command to resume it, choose another folder, or pass --overwrite to replace it."
             )
+        return old

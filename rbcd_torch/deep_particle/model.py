@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
@@ -15,6 +15,24 @@ from .._common.public import public
 from .network import ConditionedNetwork
 from .simulation import wrap
 from .storage import FORMAT_VERSION, check_version, plain
+from .trend import TrendNetwork
+
+_PAIRS = 1024
+_DECADES = 30
+_SHORT, _STEADY, _TIED = 0.1, 1.0, 100.0
+
+
+class _Held(NamedTuple):
+    """A plan, as the place that it sends each point of a batch to."""
+
+    step: int
+    first_noise: Tensor
+    first_target: Tensor
+    goals: Tensor
+
+    def is_for(self, noise: Tensor, target: Tensor) -> bool:
+        same = noise[:, 0].equal(self.first_noise) and target[:, 0].equal(self.first_target)
+        return same and noise.shape == self.goals.shape
 
 
 @public(__package__)
@@ -22,13 +40,19 @@ class DeepParticle(pl.LightningModule):
     """Learns one measure for each κ, and the trend between them. Train it on a `ParticleData`.
 
     Args:
-        kappas: The parameter values to be trained on. If all are positive, the network sees logs.
+        kappas: The parameter values to be trained on. If all are positive, the network sees logs,
+            or with method 2 square roots, unless they span a factor of over 30.
         low, high: The corners of a box around the particles.
         period: The particles live on a torus of this size, and samples are kept inside it.
         torus_loss: Train with W2 on that torus, rather than in the flat box.
         steps: The length of the cosine schedule of Adam's step size.
         loss: Replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape (K, n, d).
+        method: 1 is a `ConditionedNetwork`, with a new plan at every step. 2 is a `TrendNetwork`,
+            which keeps a plan for `refresh` steps, and takes each on 1024 of its pairs. It is far
+            more accurate; call `start_near` first, and give it `ParticleData(even=True)`.
     """
+
+    _method = 1  # For pickles that have none.
 
     def __init__(
         self,
@@ -44,19 +68,34 @@ class DeepParticle(pl.LightningModule):
         learning_rate: float = 5e-3,
         warm_start: bool = True,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        method: int = 1,
+        refresh: int = 80,
     ) -> None:
         super().__init__()
         if torus_loss and period is None:
             raise ValueError("torus_loss needs a period")
+        if method not in (1, 2):
+            raise ValueError(f"method must be 1 or 2, not {method!r}")
+        checks.check_count("refresh", refresh, 1)
         # Plain floats, so that the checkpoint loads with weights_only=True.
         self.kappas, low, high = ([float(value) for value in row] for row in (kappas, low, high))
         self.period = None if period is None else float(period)
         self.save_hyperparameters(ignore=["loss"], logger=False)
         self.hparams.update({name: plain(value) for name, value in self.hparams.items()})
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
-        self.network = ConditionedNetwork(len(low), plain(width), plain(depth))
-        self._dim, self._torus_loss = len(low), torus_loss
+        self._dim, self._torus_loss, self._method = len(low), torus_loss, plain(method)
         self._box = np.add(high, low) / 2, np.subtract(high, low) / 2
+        self._held: dict[int, _Held] = {}
+        self.network: ConditionedNetwork | TrendNetwork
+        if method == 1:
+            self.network = ConditionedNetwork(len(low), plain(width), plain(depth))
+        else:
+            if self.period and torus_loss:
+                self._box = (np.full(len(low), self.period / 2),) * 2
+            codes = self._encoded(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
+            self.network = TrendNetwork(
+                len(low), codes, bool(torus_loss), plain(width), plain(depth)
+            )
         metric = self.period if torus_loss else None
         self._loss: Callable[..., Tensor] = loss or W2Loss(
             squared=True, reduction="sum", period=metric, warm_start=warm_start
@@ -66,7 +105,9 @@ class DeepParticle(pl.LightningModule):
     def _encoded(self, kappas: Tensor) -> Tensor:
         """From -1 at the least trained value to 1 at the greatest."""
         least, most = min(self.kappas), max(self.kappas)
-        if least > 0:
+        if self._method == 2 and 0 < least > most / _DECADES:
+            kappas, least, most = kappas.sqrt(), math.sqrt(least), math.sqrt(most)
+        elif least > 0:
             kappas, least, most = kappas.log(), math.log(least), math.log(most)
         return (2 * kappas - least - most) / (most - least) if most > least else 0 * kappas
 
@@ -75,23 +116,37 @@ class DeepParticle(pl.LightningModule):
 
         They have the module's dtype, or the noise's if that is wider.
         """
+        return self._parts(noise, kappas)[0]
+
+    def _parts(self, noise: Tensor, kappas: Tensor) -> tuple[Tensor, Any]:
         dtype = torch.promote_types(noise.dtype, self.network.first.weight.dtype)
         centre, half = (torch.as_tensor(part, dtype=dtype).to(noise.device) for part in self._box)
         parameter = self._encoded(kappas).to(self.network.first.weight.dtype)
-        return centre + half * self.network(noise.to(parameter.dtype), parameter)
+        if isinstance(self.network, ConditionedNetwork):
+            return centre + half * self.network(noise.to(parameter.dtype), parameter), None
+        shared = noise[:1] if noise.stride(0) == 0 else noise
+        points, moves, unit = self.network.parts(shared.to(parameter.dtype), parameter)
+        return centre + half * points, (moves, half * unit)
 
     @torch.no_grad()
     def start_near(self, particles: Mapping[float, Any]) -> None:
         """Before training, fit the map's shift and stretch to the mean and spread of each cloud.
 
-        A cloud much smaller than the box would otherwise be reached by folding the map.
+        A cloud much smaller than the box would otherwise be reached by folding the map. With
+        method 2 the noise takes the clouds' marginals too.
         """
         centre, half = self._box
         clouds = [(np.asarray(cloud) - centre) / half for cloud in particles.values()]
+        codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64))
+        if isinstance(self.network, TrendNetwork):
+            clouds = [cloud.reshape(len(cloud), -1) for cloud in clouds]
+            self.network.start_near(
+                [wrap(c + 1, 2) - 1 for c in clouds] if self._torus_loss else clouds, codes
+            )
+            return
         # Noise on [-1, 1] has the variance 1/3.
         goals = [np.append(c.mean(0), np.log(3 * c.var(0) + 1e-12) / 2) for c in clouds]
-        codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64)).numpy()
-        slope, level = np.linalg.lstsq(np.vander(codes, 2), np.array(goals), rcond=None)[0]
+        slope, level = np.linalg.lstsq(np.vander(codes.numpy(), 2), np.array(goals), rcond=None)[0]
         self.network.trend.weight[:, 0] = self.network.trend.bias.new_tensor(slope)
         self.network.trend.bias[:] = self.network.trend.bias.new_tensor(level)
 
@@ -100,11 +155,42 @@ class DeepParticle(pl.LightningModule):
         # Each micro-batch of a step keeps its own plan.
         turn = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
         slot = {"key": turn} if isinstance(self._loss, W2Loss) else {}
-        total = self._loss(self(noise, kappas), target, **slot)
+        held, step = self._held.get(turn), self.global_step
+        if held and step < held.step + self.hparams["refresh"] and held.is_for(noise, target):
+            first = (step - held.step) * _PAIRS % max(noise.shape[1] - _PAIRS + 1, 1)
+            part = slice(first, first + _PAIRS)
+            points, moves = self._parts(noise[:, part], kappas)
+            total = (points - held.goals[:, part]).square().sum() / points.shape[1]
+        else:
+            points, moves = self._parts(noise, kappas)
+            total = self._loss(points, target, **slot)
+            if moves:  # The gradient of W2² points away from each point's partner.
+                (pull,) = torch.autograd.grad(total, points, retain_graph=True)
+                goals = points.detach() - pull * (points.shape[1] / 2)
+                self._held[turn] = _Held(step, noise[:, 0], target[:, 0], goals)
         # DDP averages over the ranks, each of which has only its share of the sum.
         loss = total * self.trainer.world_size / len(self.kappas)
         self.log("loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
-        return loss
+        return self._guided(loss, *moves) if moves else loss
+
+    def _guided(self, loss: Tensor, moves: Tensor, unit: Tensor) -> Tensor:
+        """Many maps give the same measures, but only a plain one extrapolates.
+
+        So a penalty, which fades to nothing, favours short moves that change little with κ. At first
+        it ties all κ to one map, or some noise would go to another mode at each κ, and between the
+        modes at a new one. The sum is in units of the spread, which keeps Adam's epsilon harmless.
+        """
+        sizes = (moves * unit).square().sum(-1).mean((0, 1))
+        done = self.global_step / self.hparams["steps"]
+        steady = _STEADY + _TIED * max(1 - 3 * done, 0) ** 4
+        penalty = max(1 - done, 0) ** 2 * (_SHORT * sizes.sum() + steady * sizes[1:].sum())
+        return (loss + penalty) / unit.square().mean()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_held": {}}
+
+    def on_train_start(self) -> None:
+        self._held = {}
 
     def validation_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> None:
         kappas, noise, target = batch

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-#: Of the settings, the metrics, the checkpoint and .npz particle files.
-FORMAT_VERSION = 1
+#: Of the settings, the metrics and the checkpoint. Format 1 knew only method 1.
+FORMAT_VERSION = 2
+#: Of .npz particle files.
+PARTICLES_VERSION = 1
 
 
 def plain(value: Any) -> Any:
@@ -21,13 +23,13 @@ def plain(value: Any) -> Any:
     return float(value) if isinstance(value, np.floating) else value.item()
 
 
-def check_version(what: object, version: Any) -> None:
+def check_version(what: object, version: Any, latest: int = FORMAT_VERSION) -> None:
     if version is None:
         raise ValueError(f"{what} has no format version: deep-particle did not write it")
-    if version != FORMAT_VERSION:
+    if version not in range(1, latest + 1):
         raise ValueError(
-            f"{what} has format version {version}, but this release reads version "
-            f"{FORMAT_VERSION}. Upgrade rbcd-torch."
+            f"{what} has format version {version}, but this release reads up to version "
+            f"{latest}. Upgrade rbcd-torch."
         )
 
 

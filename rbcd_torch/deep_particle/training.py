@@ -14,7 +14,7 @@ import torch
 from tqdm import tqdm
 
 from .._common.checks import check_count
-from .assessment import distances, head_start
+from .assessment import assess
 from .checkpoints import SafeCheckpoints, read_checkpoint
 from .data import ParticleData
 from .figures import save_figures
@@ -70,24 +70,33 @@ def build(
 ) -> tuple[DeepParticle, ParticleData]:
     seen = {kappa: pooled(measures[kappa].seen) for kappa in settings.kappas}
     unseen = {kappa: pooled(measures[kappa].unseen) for kappa in settings.kappas}
+    epoch, hold, ramp = min(max(settings.steps // 10, 1), 250), settings.hold, 0
+    if settings.method == 2:
+        # A short run needs its twenty batches too. A checkpoint falls between two of them.
+        hold, ramp = min(hold, max(settings.steps // 20, 1)), settings.steps * 4 // 5
+        epoch = hold * max(min(settings.steps // 10, 600) // hold, 1)
     data = ParticleData(
         seen,
         unseen,
         batch_size=settings.batch_size,
-        hold=settings.hold,
-        epoch_steps=min(max(settings.steps // 10, 1), 250),
+        hold=hold,
+        epoch_steps=epoch,
         seed=settings.seed,
+        even=settings.method == 2,
+        ramp=ramp,
     )
     low, high = np.quantile(np.concatenate(list(seen.values())), [0.001, 0.999], axis=0)
     if settings.period is not None:
         low[:], high[:] = 0, settings.period
     margin = (high == low) * np.maximum(1e-6 * np.abs(high), 1e-6)
-    names = ("period", "torus_loss", "width", "depth", "steps", "learning_rate", "warm_start")
+    names = ("period", "method", "width", "depth", "steps", "learning_rate", "warm_start")
     options = {name: getattr(settings, name) for name in names}
+    on_torus = settings.period is not None if settings.torus_loss is None else settings.torus_loss
+    options |= {"torus_loss": on_torus, "refresh": -(-hold // 2)}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         model = DeepParticle(settings.kappas, low - margin, high + margin, loss=loss, **options)
-    if settings.period is None:
+    if settings.period is None or settings.method == 2:
         model.start_near(seen)
     return model, data
 
@@ -152,41 +161,28 @@ def train(
         settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
     _check(settings, particles is None, devices)
     own = None if particles is None else own_measures(particles, settings)
-    rank = given_rank(devices)
+    rank, given = given_rank(devices), settings
 
-    def prepare() -> dict[float, Measure] | None:
-        """The particles, unless the run is finished."""
-        folder.claim(settings, None if own is None else fingerprint(own), overwrite)
+    def prepare() -> tuple[Settings, dict[float, Measure]] | None:
+        """The run's own settings and its particles, unless it is finished."""
+        kept = folder.claim(given, None if own is None else fingerprint(own), overwrite)
         if folder.metrics.exists():
             return None
-        return own or simulated_measures(settings, Path(cache or folder.simulations), progress)
+        return kept, own or simulated_measures(kept, Path(cache or folder.simulations), progress)
 
     with resumable(folder.path):
-        if (measures := prepare() if rank is None else from_first_rank(prepare)) is None:
+        if (found := prepare() if rank is None else from_first_rank(prepare)) is None:
             return None if rank else read_json(folder.metrics)
+        settings, measures = found
         fit = partial(_fit, settings, measures, folder, int(devices), progress)
         model, curves = on_local_ranks(int(devices), fit) if rank is None else fit(rank)
         if rank:
             return None
-        metrics = _assess(model, settings, measures, progress) | curves
+        metrics = assess(model, settings, measures, progress) | curves
         save_figures(folder.path, model, measures, settings.predict, metrics)
         metrics["seconds"] = time.perf_counter() - began
         write_json(folder.metrics, metrics)
     return metrics
-
-
-def _assess(
-    model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
-) -> dict[str, Any]:
-    kappas = tqdm(measures, "Assessing", disable=not progress)
-    return {
-        "distances": [distances(model, measures, kappa, settings.period) for kappa in kappas],
-        "head_starts": [
-            head_start(model, settings, kappa, reference)
-            for kappa in settings.predict
-            if kappa in measures and (reference := measures[kappa].eigenvalue) is not None
-        ],
-    }
 
 
 def _check(settings: Settings, simulated: bool, devices: int) -> None:

@@ -7,7 +7,15 @@ import pytest
 import torch
 
 from rbcd_torch import solve_sample
-from rbcd_torch.deep_particle import DeepParticle, load_run, measures, read_particles, simulate
+from rbcd_torch.deep_particle import (
+    DeepParticle,
+    Settings,
+    load_run,
+    measures,
+    read_particles,
+    simulate,
+    train,
+)
 from rbcd_torch.deep_particle.cli import main
 from rbcd_torch.deep_particle.storage import write_atomically
 
@@ -40,6 +48,10 @@ def test_the_quick_run_predicts_the_measure_at_a_new_kappa(tmp_path, rng):
     assert solve_sample(predicted, truth, period=2 * np.pi).value ** 0.5 < 0.35  # Uniform: 1.2.
     start = json.loads((tmp_path / "metrics.json").read_text())["head_starts"][0]
     assert start["network"][3] == pytest.approx(2.63170, rel=0.02)
+    assert start["growth"]["uniform"][0] < 0.9 * start["growth"]["nearest"][0]
+    farthest = json.loads((tmp_path / "metrics.json").read_text())["distances"][-1]
+    assert farthest["kappa"] == 2**-5
+    assert farthest["network"] < 0.9 * farthest["baseline"]
     assert {path.name for path in tmp_path.glob("*.png")} == {
         "densities.png",
         "loss.png",
@@ -126,10 +138,36 @@ def test_simulate_saves_particles_that_can_start_another_run(tmp_path, capsys):
     assert np.load(tmp_path / "a.npz")["format_version"] == 1
 
 
-def test_a_run_of_format_version_1_still_opens():
-    folder = Path(__file__).parents[1] / "released" / "run"
-    expected = read_particles(folder / "sample.npz")
-    np.testing.assert_allclose(load_run(folder).sample(0.1, len(expected), 0), expected, atol=1e-4)
+@pytest.mark.parametrize(("name", "version"), [("run", 1), ("run_2", 2)])
+def test_a_stored_run_gives_the_same_samples(name, version):
+    folder = Path(__file__).parents[1] / "released" / name
+    assert json.loads((folder / "settings.json").read_text())["format_version"] == version
+    expected, checkpoint = read_particles(folder / "sample.npz"), folder / "checkpoint.ckpt"
+    for model in (load_run(folder), DeepParticle.load_from_checkpoint(checkpoint)):
+        np.testing.assert_allclose(model.sample(0.1, len(expected), 0), expected, atol=1e-4)
+
+
+def test_an_unfinished_run_of_format_1_resumes_with_the_command_that_began_it(tmp_path):
+    stored = Path(__file__).parents[1] / "released" / "quick_run"
+    folder, words = shutil.copytree(stored, tmp_path / "run"), (stored / "flags.txt").read_text()
+    with pytest.raises(SystemExit, match=r"other settings \(seed was 0\)"):
+        run("train --out", folder, words, "--seed 1")
+    for _ in range(2):  # The second time, it is finished.
+        run("train --out", folder, words)
+    expected = np.load(folder / "sample_when_finished.npy")
+    np.testing.assert_allclose(load_run(folder).sample(0.2, 20, 0), expected, atol=1e-3)
+
+
+def test_a_mixture_that_moves_is_predicted_better_than_by_its_neighbours(tmp_path, rng):
+    def cloud(value):
+        modes = rng.choice([[-1, 0], [1, 0], [0, 2]], 3000) * (2 + value)
+        return 1e-9 * (modes + (0.2 + 0.1 * value) * rng.normal(size=(3000, 2)))
+
+    settings = Settings.quick(period=None, predict=(), steps=400)
+    train(tmp_path, settings, particles={k: cloud(k) for k in (0, 1, 2)}, progress=False)
+    truth, predicted = cloud(0.5), load_run(tmp_path).sample(0.5, 3000, 0)
+    ours, *nearest = (solve_sample(x, truth, p=1).value for x in (predicted, cloud(0), cloud(1)))
+    assert ours < 0.6 * min(nearest)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +192,6 @@ def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
     (tmp_path / "checkpoint.ckpt").write_bytes(b"PK half a file")
     with pytest.raises(ValueError, match="damaged"):
         load_run(tmp_path)
-    torch.save({"format_version": 2}, tmp_path / "checkpoint.ckpt")
+    torch.save({"format_version": 3}, tmp_path / "checkpoint.ckpt")
     with pytest.raises(ValueError, match="Upgrade"):
         load_run(tmp_path)
