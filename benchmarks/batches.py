@@ -1,5 +1,9 @@
 """Many small problems at once, rectangular assignments and partial transport, beside the peers."""
 
+import json
+import os
+import subprocess
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -22,7 +26,7 @@ from rbcd_torch import (
 )
 
 from . import peers, workloads
-from .common import RACE, Rows, race, run_groups
+from .common import RACE, Rows, race, result, run_groups, timed
 
 
 def _step(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> float:
@@ -69,6 +73,14 @@ def events(data: Path | None) -> Rows:
         ours = partial(loss, *map(torch.from_numpy, (x, y, a, b)))
         name = f"Weighted W1, forward, one thread, {len(x)} problems, n = {n}"
         yield race(name, ours, {"POT": partial(_pot_loop, x, y, a, b)}, 1e-7)
+        if python := os.environ.get("WASSERSTEIN_PYTHON"):
+            with tempfile.TemporaryDirectory() as folder:
+                np.savez(path := f"{folder}/events.npz", x=x, y=y, a=a, b=b)
+                script = Path(__file__).with_name("wasserstein_peer.py")
+                theirs, values = json.loads(subprocess.check_output([python, script, path]))
+            seconds, found = timed(ours)
+            np.testing.assert_allclose(values, found, 1e-7)
+            yield result(name, seconds, {"wasserstein": theirs})
 
 
 def histograms(data: Path | None) -> Rows:

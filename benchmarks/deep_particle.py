@@ -143,7 +143,7 @@ def losses(folder: Path) -> Iterator[list[Any]]:
     model, ours = _fit(settings, measures)
     yield ["Ours", settings.batch_size, settings.steps, f"{ours:.0f}", *_ratios(model, measures)]
     small = replace(settings, batch_size=2000)
-    rivals = [
+    rivals: list[tuple[str, Settings, Any]] = [
         (
             "Ours",
             replace(
@@ -165,8 +165,8 @@ def losses(folder: Path) -> Iterator[list[Any]]:
         rivals.append(
             (name, replace(settings, batch_size=round(500 * (spare / seconds) ** 0.5)), loss)
         )
-    for name, its, loss in rivals:
-        model, seconds = _fit(its, measures, loss)
+    for name, its, criterion in rivals:
+        model, seconds = _fit(its, measures, criterion)
         yield [name, its.batch_size, its.steps, f"{seconds:.0f}", *_ratios(model, measures)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rbcd_torch import solve_sample
+from rbcd_torch import pairwise_wasserstein, solve_sample
 
 from . import workloads
 from .certificate import verify_large
@@ -62,6 +62,22 @@ def partial_transport(data: Path | None) -> Rows:
         yield _row(f"mass=0.8, {name}, n = 50,000", seconds, "all mass", _seconds(x, y))
 
 
+def _all_pairs(count: int) -> float:
+    rng = np.random.default_rng(0)
+    (x, a), (y, b) = workloads.events(rng, count, 15), workloads.events(rng, count, 15)
+    pairwise_wasserstein(x[:2], y[:2], a[:2], b[:2], p=1)
+    seconds, found = timed(lambda: pairwise_wasserstein(x, y, a, b, p=1), 0)
+    for i, j in rng.integers(count, size=(100, 2)):
+        require_equal("a pair", found[i, j].item(), solve_sample(x[i], y[j], a[i], b[j], 1).value)
+    return seconds
+
+
+def all_pairs(data: Path | None) -> Rows:
+    (few, before), (seconds, memory) = (in_new_process(_all_pairs, k) for k in (100, 1000))
+    name = f"1000 x 1000 events, n = 15 ({1e3 * (memory - before):.0f} MB more)"
+    yield _row(name, seconds, "100 x 100", few)
+
+
 def million(data: Path | None) -> Rows:
     name, n = "normal to uniform", 10**6
     for kind in ("uniform", "mild"):
@@ -84,12 +100,5 @@ def photos(data: Path | None) -> Rows:
 
 
 if __name__ == "__main__":
-    run_groups(
-        __doc__,
-        ("Work", "Seconds", "Yardstick", "Ratio"),
-        powers,
-        weighted,
-        partial_transport,
-        photos,
-        million,
-    )
+    groups = powers, weighted, partial_transport, photos, all_pairs, million
+    run_groups(__doc__, ("Work", "Seconds", "Yardstick", "Ratio"), *groups)

@@ -144,7 +144,8 @@ def clouds(data: Path | None) -> Rows:
     for d in (2, 3, 64):
         x, y = rng.random((1800, d)), rng.normal(size=(2200, d))
         yield cold(f"Weighted, 1800 to 2200 points, d = {d}", x, y, a, b)
-    yield cold("Normal to normal, d = 64, n = 1000", *rng.normal(size=(2, 1000, 64)), rivals=ALL)
+    x, y = rng.normal(size=(2, 1000, 64))
+    yield cold("Normal to normal, d = 64, n = 1000", x, y, rivals=ALL)
 
 
 def matrices(data: Path | None) -> Rows:

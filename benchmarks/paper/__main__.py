@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ..common import cellular_measure, parser_with_data
+from .blocks import spatial_blocks
 from .methods import choice_of_m, four_methods
 from .rivals import interior_point, sinkhorn
 from .scale import ablation, large
@@ -10,7 +11,15 @@ from .setting import Setting
 
 EXPERIMENTS = {
     experiment.__name__: experiment
-    for experiment in (four_methods, choice_of_m, sinkhorn, interior_point, large, ablation)
+    for experiment in (
+        four_methods,
+        choice_of_m,
+        sinkhorn,
+        interior_point,
+        large,
+        ablation,
+        spatial_blocks,
+    )
 }
 
 

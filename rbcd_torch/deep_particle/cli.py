@@ -28,7 +28,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "predict": {
         "type": float,
         "nargs": "*",
-        "help": "the values to predict at (default: 2^-4, 2^-4.5 and 2^-5, or none with --particles)",
+        "help": "the values to predict at (default: 2^-4, 2^-4.5, 2^-5; none with --particles)",
     },
     "steps": {"type": int, "help": "Adam steps"},
     "batch_size": {"type": int, "help": "the points for each kappa that batches grow to"},

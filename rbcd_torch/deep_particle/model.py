@@ -176,9 +176,9 @@ class DeepParticle(pl.LightningModule):
     def _guided(self, loss: Tensor, moves: Tensor, unit: Tensor) -> Tensor:
         """Many maps give the same measures, but only a plain one extrapolates.
 
-        So a penalty, which fades to nothing, favours short moves that change little with κ. At first
-        it ties all κ to one map, or some noise would go to another mode at each κ, and between the
-        modes at a new one. The sum is in units of the spread, which keeps Adam's epsilon harmless.
+        So a penalty, which fades to nothing, favours short moves that change little with κ. At
+        first it ties all κ to one map, or some noise would go to another mode at each κ, and
+        between the modes at a new one. Dividing by the spread keeps Adam's epsilon harmless.
         """
         sizes = (moves * unit).square().sum(-1).mean((0, 1))
         done = self.global_step / self.hparams["steps"]

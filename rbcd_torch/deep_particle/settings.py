@@ -67,7 +67,8 @@ class Settings:
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Settings.__init__(self, **{"method": 1} | state)
+        state.setdefault("method", 1)
+        Settings.__init__(self, **state)
 
     @classmethod
     def quick(cls, **changes: Any) -> "Settings":

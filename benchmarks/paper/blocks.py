@@ -1,0 +1,67 @@
+"""What spatial blocks contribute, and how their boundaries are best chosen."""
+
+import time
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from rbcd_torch import solve_sample
+from rbcd_torch._common.arrays import ids, keys_of
+from rbcd_torch.solver import route
+from rbcd_torch.solver.descent import blocks
+
+from .. import workloads
+from ..common import Rows, require_equal, table
+from .setting import Setting
+
+_random_partition = blocks.Blocks.partition
+
+
+def _runs(shifted: bool) -> Any:
+    def partition(self: Any, size: int, plan: Any, pool: Any, start: Any, m: int) -> Any:
+        shift = int(self._rng.integers(size)) if shifted else 0
+        return (ids(len(start) - 1) + shift) // size
+
+    return partition
+
+
+def _where_it_moved(self: Any, size: int, plan: Any, pool: Any, start: Any, m: int) -> Any:
+    """Momentum: the second sweep of each size grows its blocks from rows that the first changed."""
+    keys, (last_size, last) = keys_of(plan.row, plan.col, m), getattr(self, "last", (0, None))
+    self.last, count = (size, keys), max(round((len(start) - 1) / size), 2)
+    if size != last_size or len(moved := np.unique(plan.row[~np.isin(keys, last)])) < count:
+        return _random_partition(self, size, plan, pool, start, m)
+    partner, block = np.zeros(m, np.uint32), ids(len(start) - 1)
+    partner[plan.col] = plan.row
+    blocks.grow(pool, start, partner, self._rng.choice(moved, count, replace=False), block)
+    return block
+
+
+def spatial_blocks(setting: Setting) -> str:
+    n, problems = setting.size(50_000), {}
+    for name, make in (workloads.PLANES | workloads.SURFACES).items():
+        if name in ("Gaussians to moons", "normal to uniform", "sphere to chair"):
+            rng = np.random.default_rng(0)
+            problems[name] = *make(rng, n, n), *(workloads.weights(rng, n, "mild") for _ in "ab")
+    values = {name: solve_sample(*problem).value for name, problem in problems.items()}
+    variants: dict[str, AbstractContextManager[Any]] = {
+        "No blocks": patch.object(route, "block_sizes", lambda n: []),
+        "Fixed runs of the k-d order": patch.object(blocks.Blocks, "partition", _runs(False)),
+        "Runs, shifted at random": patch.object(blocks.Blocks, "partition", _runs(True)),
+        "Grown from random seeds (default)": nullcontext(),
+        "The same, with momentum": patch.object(blocks.Blocks, "partition", _where_it_moved),
+    }
+
+    def seconds(name: str) -> str:
+        began = time.perf_counter()
+        require_equal(name, solve_sample(*problems[name]).value, values[name])
+        return f"{time.perf_counter() - began:.2f}"
+
+    def rows() -> Rows:
+        for variant, context in variants.items():
+            with context:
+                yield [variant, *map(seconds, problems)]
+
+    return table([f"Seconds, weighted, n = {n:,}", *problems], rows())
