@@ -1,6 +1,7 @@
 """A run's folder: what it holds, and when training may write there."""
 
 import dataclasses
+import sys
 from pathlib import Path
 
 from .settings import Settings, differences
@@ -44,7 +45,8 @@ class RunFolder:
             old = Settings(**{"method": 1} | stored["settings"])
         except (KeyError, TypeError) as error:
             raise ValueError(f"{self.settings} is damaged ({error!r})") from None
-        changes = [f"{name} was {getattr(old, name)}" for name in differences(old, settings)]
+        names = differences(old, settings, "method" not in stored["settings"])
+        changes = [f"{name} was {getattr(old, name)}" for name in names]
         if stored.get("particles") != fingerprint:
             changes.append("the particles differ")
         if changes:
@@ -52,4 +54,7 @@ class RunFolder:
                 f"{self.path} holds a run with other settings ({', '.join(changes)}). Repeat its "
                 "command to resume it, choose another folder, or pass --overwrite to replace it."
             )
+        if old != settings:
+            notice = "was begun by an earlier release, and keeps that one's method and defaults."
+            print(self.path, notice, file=sys.stderr)
         return old

@@ -17,8 +17,11 @@ from .simulation import wrap
 from .storage import FORMAT_VERSION, check_version, plain
 from .trend import TrendNetwork
 
+#: A step on a kept plan takes this many pairs. Fewer would be mostly Lightning's overhead.
 _PAIRS = 1024
-_DECADES = 30
+#: Diffusion spreads a measure like √κ. Beyond this ratio, roots would crowd the small values.
+_WIDEST = 30
+#: The weights of the penalties in `_guided`, beside a loss of weight 1. Chosen by measurement.
 _SHORT, _STEADY, _TIED = 0.1, 1.0, 100.0
 
 
@@ -47,6 +50,7 @@ class DeepParticle(pl.LightningModule):
         torus_loss: Train with W2 on that torus, rather than in the flat box.
         steps: The length of the cosine schedule of Adam's step size.
         loss: Replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape (K, n, d).
+            Method 2 reads its plans off that loss's gradient. Give any other kind `refresh=1`.
         method: 1 is a `ConditionedNetwork`, with a new plan at every step. 2 is a `TrendNetwork`,
             which keeps a plan for `refresh` steps, and takes each on 1024 of its pairs. It is far
             more accurate; call `start_near` first, and give it `ParticleData(even=True)`.
@@ -105,7 +109,7 @@ class DeepParticle(pl.LightningModule):
     def _encoded(self, kappas: Tensor) -> Tensor:
         """From -1 at the least trained value to 1 at the greatest."""
         least, most = min(self.kappas), max(self.kappas)
-        if self._method == 2 and 0 < least > most / _DECADES:
+        if self._method == 2 and least > 0 and most < _WIDEST * least:
             kappas, least, most = kappas.sqrt(), math.sqrt(least), math.sqrt(most)
         elif least > 0:
             kappas, least, most = kappas.log(), math.log(least), math.log(most)
@@ -157,14 +161,15 @@ class DeepParticle(pl.LightningModule):
         slot = {"key": turn} if isinstance(self._loss, W2Loss) else {}
         held, step = self._held.get(turn), self.global_step
         if held and step < held.step + self.hparams["refresh"] and held.is_for(noise, target):
-            first = (step - held.step) * _PAIRS % max(noise.shape[1] - _PAIRS + 1, 1)
+            n = noise.shape[1]
+            first = min((step - held.step) % -(-n // _PAIRS) * _PAIRS, max(n - _PAIRS, 0))
             part = slice(first, first + _PAIRS)
             points, moves = self._parts(noise[:, part], kappas)
             total = (points - held.goals[:, part]).square().sum() / points.shape[1]
         else:
             points, moves = self._parts(noise, kappas)
             total = self._loss(points, target, **slot)
-            if moves:  # The gradient of W2² points away from each point's partner.
+            if moves and self.hparams["refresh"] > 1:  # W2² pulls each point to its partner.
                 (pull,) = torch.autograd.grad(total, points, retain_graph=True)
                 goals = points.detach() - pull * (points.shape[1] / 2)
                 self._held[turn] = _Held(step, noise[:, 0], target[:, 0], goals)

@@ -76,14 +76,14 @@ class Settings:
         return cls(**(_QUICK | changes))
 
 
-def differences(stored: Settings, given: Settings) -> list[str]:
+def differences(stored: Settings, given: Settings, format_1: bool) -> list[str]:
     """The names of the settings that keep `given` from resuming a run.
 
-    The command that began a run of method 1 now gets today's defaults, so those stand for its own.
+    The command that began a run of format 1 now gets today's defaults, so those stand for its own.
     """
     old, new = dataclasses.asdict(stored), dataclasses.asdict(given)
     names = [name for name in new if new[name] != old[name]]
-    if stored.method != 1:
+    if not format_1:
         return names
     full = dataclasses.asdict(Settings())
     return min(

@@ -54,7 +54,7 @@ class TrendNetwork(nn.Module):
         self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
     ) -> None:
         super().__init__()
-        self._periodic, nodes = periodic, np.unique(codes)
+        self._periodic, nodes = periodic, np.unique(np.round(codes, 4))  # Closer values are as one.
         terms = min(len(nodes), len(_DAMPING))
         # Orthonormal over the trained values, so that the parabola is the fit by least squares.
         values, factors = np.linalg.qr(np.vander(nodes, terms, True) / len(nodes) ** 0.5)

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .._common.eager import uncompiled
 from .gradients import CloudArcs, MatrixArcs, Weights
-from .inputs import Inputs, as_array
+from .inputs import Inputs
 from .job import Job
 from .sensitivity import follow_inputs
+from .tensors import as_array
 
 
 class _Transport(torch.autograd.Function):

@@ -12,7 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .inputs import Inputs, Shown, Sizes, arrays_of
+from .inputs import Inputs, Sizes
+from .tensors import Shown, arrays_of
 
 
 class _Amplified(torch.autograd.Function):

@@ -86,7 +86,8 @@ class CloudArcs:
     ) -> tuple[Tensor | None, Tensor | None]:
         p, root, x, y = self._recipe.p, self._recipe.root, self._x, self._y
         # Measured in units of W_p, no power of a distance leaves the range of a float.
-        move = self._move / value[self._problem, None] if root else self._move
+        unit = value if root else value.detach().clamp(min=1e-300)
+        move = self._move / unit[self._problem, None] if root or p == 1 else self._move
         strength = mass * (grad if root else grad * p)[self._problem]
         if p != 2:
             strength = strength * _norm_power(move, p - 2)

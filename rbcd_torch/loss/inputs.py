@@ -1,15 +1,13 @@
 """A loss's arguments as CPU tensors of agreeing shapes. The solver checks their values."""
 
-from collections.abc import Callable, Sequence, Sized
-from functools import reduce
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from .._common.checks import read_numbers, refuse_gaps
+from .tensors import as_tensor, is_list_of, on_cpu, read_list, result_dtype
 
 #: A tensor, or whatever NumPy reads as an array.
 Values = Tensor | ArrayLike
@@ -20,7 +18,6 @@ Clouds = Values | Sequence[Values]
 Weights = Values | Sequence[Values | None] | None
 #: The sizes of a ragged side's clouds.
 Sizes = tuple[int, ...] | None
-_WORKING = (torch.float32, torch.float64)
 
 
 class Inputs(NamedTuple):
@@ -42,70 +39,6 @@ class Inputs(NamedTuple):
         return self.x, self.y, self.a, self.b
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
-    """Anything else is read as NumPy reads it, so Python's floats keep their 64 bits."""
-    if not isinstance(value, Tensor):
-        array = read_numbers(name, value)
-        return torch.from_numpy(np.array(array, _nearest_dtype(array.dtype), order="C"))
-    if value.layout != torch.strided and not value.is_nested:
-        refuse_gaps(name)
-    if value.is_complex() or value.is_nested or value.is_meta:
-        raise ValueError(f"{name} must be a dense tensor that holds real numbers")
-    return value
-
-
-def _nearest_dtype(dtype: np.dtype[Any]) -> Any:
-    """torch lacks long doubles, the other byte order, and most operations on unsigned integers."""
-    if dtype.kind == "f":
-        return f"f{min(dtype.itemsize, 8)}"
-    return np.int64 if np.can_cast(dtype, np.int64) else np.float64
-
-
-def as_array(tensor: Tensor) -> Any:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
-
-
-class Shown(torch.autograd.Function):
-    """`apply(receive, *tensors)` passes their arrays to `receive`.
-
-    Only inside a Function do the tensors of `torch.func` show their storage.
-    """
-
-    @staticmethod
-    def forward(receive: Callable[[Any], None], *tensors: Tensor | None) -> Tensor:
-        receive([None if tensor is None else as_array(tensor) for tensor in tensors])
-        return torch.empty(0)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-
-def arrays_of(*tensors: Tensor | None) -> list[Any]:
-    arrays: list[Any] = []
-    try:
-        arrays += [None if tensor is None else as_array(tensor) for tensor in tensors]
-    except RuntimeError:
-        Shown.apply(arrays.extend, *tensors)
-    return arrays
-
-
-def on_cpu(tensor: Tensor) -> Tensor:
-    """Both steps are differentiable, so gradients return to the input's dtype and device."""
-    tensor = tensor if tensor.is_cpu else tensor.cpu()
-    if tensor.dtype in _WORKING:
-        return tensor
-    return tensor.float() if tensor.is_floating_point() else tensor.double()
-
-
-def _result_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    if dtype in _WORKING:
-        return dtype
-    if not dtype.is_floating_point:
-        return torch.get_default_dtype()
-    return torch.float32 if torch.is_autocast_enabled(device.type) else dtype
-
-
 def _points(name: str, tensor: Tensor) -> Tensor:
     if not 1 <= tensor.ndim <= 3:
         raise ValueError(
@@ -114,28 +47,6 @@ def _points(name: str, tensor: Tensor) -> Tensor:
             "axes, join them with .flatten(0, -3)."
         )
     return on_cpu(tensor[:, None] if tensor.ndim == 1 else tensor)
-
-
-def is_list_of(value: Any, ndim: int) -> bool:
-    """Whether this is a list of arrays with `ndim` axes, and not one such array given as a list."""
-    if not isinstance(value, list | tuple) or not value:
-        return False
-    first, depth = next((item for item in value if item is not None), None), 0
-    if first is None:
-        return ndim == 1  # Weights that are all uniform.
-    while isinstance(first, list | tuple):
-        first, depth = first[0] if first else 0, depth + 1
-    return depth + getattr(first, "ndim", 0) == ndim
-
-
-def read_list(name: str, items: Sequence[Any], shape: str) -> list[Tensor]:
-    """Matrices, of one dtype and on one device."""
-    tensors = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(items)]
-    for k, tensor in enumerate(tensors):
-        if tensor.ndim != 2:
-            raise ValueError(f"{name}[{k}] must have shape {shape}, not {tuple(tensor.shape)}")
-    dtype, device = reduce(torch.promote_types, {t.dtype for t in tensors}), tensors[0].device
-    return [t if t.dtype == dtype and t.device == device else t.to(device, dtype) for t in tensors]
 
 
 def read_side(name: str, value: Any) -> tuple[Tensor, Sizes]:
@@ -148,7 +59,8 @@ def read_side(name: str, value: Any) -> tuple[Tensor, Sizes]:
                 f"the rows of {name} differ in length. If they are clouds on a line, give each the "
                 "shape (n, 1)."
             )
-        return as_tensor(name, value), None
+        rows = is_list_of(value, 1) and all(isinstance(row, Tensor) for row in value)
+        return as_tensor(name, torch.stack(tuple(value)) if rows else value), None
     clouds = read_list(name, value, "(n, d)")
     sizes, dims = zip(*(cloud.shape for cloud in clouds), strict=True)
     if len(set(dims)) > 1:
@@ -199,12 +111,12 @@ def _holds_tensors(value: Any) -> bool:
 def result_type(given: tuple[Any, Any], x: Tensor, y: Tensor) -> tuple[torch.dtype, torch.device]:
     dtype = x.dtype if x.dtype == y.dtype else torch.promote_types(x.dtype, y.dtype)
     if isinstance(given[0], Tensor) and isinstance(given[1], Tensor):
-        return _result_dtype(dtype, x.device), x.device
+        return result_dtype(dtype, x.device), x.device
     device = x.device if _holds_tensors(given[0]) else y.device
     for plain, other in zip(given, (y, x), strict=True):  # Like scalars, lists adapt to a tensor.
         if isinstance(plain, list | tuple) and not _holds_tensors(plain):
             dtype = other.dtype if other.is_floating_point() else dtype
-    return _result_dtype(dtype, device), device
+    return result_dtype(dtype, device), device
 
 
 def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
@@ -274,4 +186,4 @@ def read_matrix(C: Any, a: Any, b: Any) -> Inputs:
         advice = " Join several batch axes with .flatten(0, -3)." if C.ndim > 3 else ""
         raise ValueError(f"C must have shape (n, m) or (B, n, m), not {tuple(C.shape)}.{advice}")
     weights = read_weights("a", a, C.shape[-2], n), read_weights("b", b, C.shape[-1], m)
-    return Inputs(on_cpu(C), None, *weights, _result_dtype(C.dtype, C.device), C.device, (n, m))
+    return Inputs(on_cpu(C), None, *weights, result_dtype(C.dtype, C.device), C.device, (n, m))

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._common.eager import uncompiled
 from ..solver.pairing import pair_matrices, pair_points
 from .evaluate import read_recipe
-from .inputs import Period, Values, arrays_of, as_tensor, is_list_of, on_cpu, read_list
+from .inputs import Period, Values
+from .tensors import arrays_of, as_tensor, is_list_of, on_cpu, read_list
 
 
 @uncompiled

@@ -20,8 +20,9 @@ from ..solver.spans import Spans, firsts
 from .evaluate import handed_back, needs_gradient, read_recipe
 from .function import transport
 from .gather import exchanged, is_distributed
-from .inputs import Clouds, Inputs, Period, Weights, arrays_of, read_sets
+from .inputs import Clouds, Inputs, Period, Weights, read_sets
 from .job import Job
+from .tensors import arrays_of
 
 _BLOCK = 1 << 13  # Pairs at a time, where no plans are kept.
 
@@ -146,7 +147,7 @@ class _Pairs:
                     matrix[j, i] = part
         value = torch.from_numpy(matrix)
         if self._training:  # One cloud alone still has a gradient.
-            value = value + sum(0 * t.sum() for t in self._inputs.tensors if t is not None)
+            value = value + sum(t[:0].sum() for t in self._inputs.tensors if t is not None)
         return value, matrix.max()
 
     def _with_plans(self, solve: Any, share: Any, rank: int, ranks: int) -> tuple[Tensor, float]:

@@ -17,7 +17,7 @@ from .problem.base import Problem
 from .problem.cloud import CloudProblem, wrapped
 from .problem.matrix import MatrixProblem
 from .run import run, run_partial
-from .spans import Spans
+from .spans import Span, Spans
 from .starts.warm import Warm
 
 _NOTHING, _NO_POINTS = np.empty(0), np.empty((0, 1))
@@ -58,13 +58,14 @@ class Arrays:
             self._widened = x, y, *(_NOTHING if w is None else w for w in (self.a, self.b))
         return self._widened
 
-    def pose(self, span: list[int], recipe: Recipe) -> Problem:
-        x, y, first_a, first_b, n, m = span[:6]
-        a = None if self.a is None else self.a[first_a : first_a + n]
-        b = None if self.b is None else self.b[first_b : first_b + m]
+    def pose(self, span: Span, recipe: Recipe) -> Problem:
+        n, m = span.n, span.m
+        a = None if self.a is None else self.a[span.a : span.a + n]
+        b = None if self.b is None else self.b[span.b : span.b + m]
         if self.y is None:
-            return MatrixProblem(self.x[x : x + n * m].reshape(n, m), a, b)
-        return CloudProblem(self.x[x : x + n], self.y[y : y + m], a, b, recipe.p, recipe.period)
+            return MatrixProblem(self.x[span.x : span.x + n * m].reshape(n, m), a, b)
+        x, y = self.x[span.x : span.x + n], self.y[span.y : span.y + m]
+        return CloudProblem(x, y, a, b, recipe.p, recipe.period)
 
 
 def _rows(points: Any) -> Any:
@@ -177,12 +178,8 @@ class Batch:
         warm: dict[int, Warm] | None,
         tick: Callable[[int], object] | None,
     ) -> Plans:
-        recipe, span, start = (
-            self.recipe,
-            self.spans.table[k].tolist(),
-            warm.get(k) if warm else None,
-        )
-        n, m, first_u, first_v = span[4:]
+        recipe, span = self.recipe, Span(*self.spans.table[k].tolist())
+        n, m, start = span.n, span.m, warm.get(k) if warm else None
         try:
             problem = arrays.pose(span, recipe)
             if recipe.mass == 1:
@@ -207,9 +204,9 @@ class Batch:
                 self.values[k] = problem.in_user_units(result.value)
             if len(self.duals):
                 u, v = result.duals(feasible_when_empty=False)
-                self.duals[first_u : first_u + n], self.duals[first_v : first_v + m] = u[:n], v[:m]
+                self.duals[span.u : span.u + n], self.duals[span.v : span.v + m] = u[:n], v[:m]
                 self.lengths[k], blank = problem.length, problem.blank
-                self.blank[blank + np.where(blank < n, first_u, first_v - n)] = True
+                self.blank[blank + np.where(blank < n, span.u, span.v - n)] = True
             if not result.outcome.converged:
                 self.stopped = result.outcome.message.partition(";")[0]
         if warm is not None and start is not None:

@@ -5,7 +5,7 @@ Padded batches, shared inputs, ragged lists and all pairs differ only in this ta
 
 import itertools
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,24 @@ def firsts(counts: Ints) -> Ints:
     return np.cumsum(counts) - counts
 
 
-class Spans:
-    """`table` has a row for each problem: x, y, a, b, n, m, u, v.
+class Span(NamedTuple):
+    """A problem's sizes n and m, and where it begins in the arrays of the other names.
 
-    n and m are its sizes, and the others are where it begins in the arrays of those names. Given
-    costs begin at x. u and v are places in one array of duals, which has every u before any v.
+    Given costs begin at x. u and v are places in one array of duals, with every u before any v.
     """
+
+    x: int
+    y: int
+    a: int
+    b: int
+    n: int
+    m: int
+    u: int
+    v: int
+
+
+class Spans:
+    """`table` has a `Span` in each row."""
 
     def __init__(self, size: int, x: Any, y: Any, a: Any, b: Any, n: Any, m: Any) -> None:
         self.size, self.table = size, np.empty((size, 8), np.int64)

@@ -124,3 +124,13 @@ def test_help_usage_errors_and_simulate_import_neither_lightning_nor_matplotlib(
         "print('loaded:', {'pytorch_lightning', 'matplotlib'} & set(sys.modules))"
     )
     assert "loaded: set()" in python("-c", script)
+
+
+def test_method_2_takes_values_that_float32_cannot_tell_apart():
+    assert np.isfinite(DeepParticle((0, 1e-8, 1e-4, 1), [0], [1], method=2).sample(0, 3)).all()
+
+
+def test_a_new_run_does_not_resume_under_another_method(tmp_path):
+    train(tmp_path, Settings(**SMALL, method=1), progress=False)
+    with pytest.raises(ValueError, match="method was 1"):
+        train(tmp_path, Settings(**SMALL), progress=False)

@@ -216,3 +216,13 @@ A, B = torch.ones(3, 2), torch.ones(4, 2)
 def test_a_bad_list_is_named(given, message):
     with pytest.raises(ValueError, match=message):
         w2_distance(*given)
+
+
+@pytest.mark.parametrize("twice", [False, True])
+@pytest.mark.parametrize("scale", [1e-170, 1e160])
+def test_w1_as_a_power_keeps_its_gradient_at_any_scale(scale, twice):
+    (x,) = leaves(scale * np.array([[3.0, 4.0]]))
+    value = WassersteinLoss(1, power=True)(x, np.zeros((1, 2)))
+    assert torch.autograd.grad(value, x, create_graph=twice)[0][0].tolist() == pytest.approx(
+        [0.6, 0.8]
+    )

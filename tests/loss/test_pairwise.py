@@ -44,8 +44,8 @@ def test_gradients_reach_points_and_weights(rng):
 
 
 def test_one_cloud_is_at_distance_zero_from_itself():
-    x = torch.randn(1, 4, 2, requires_grad=True)
-    found = pairwise_wasserstein(x)
+    x = torch.tensor([[[0.0], [1], [torch.nan]]], requires_grad=True)
+    found = pairwise_wasserstein(x, a=[1, 1, 0])
     found.sum().backward()
     assert (found.tolist(), found.dtype, x.grad.any()) == ([[0]], torch.float32, False)
 

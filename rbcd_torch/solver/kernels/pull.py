@@ -44,7 +44,7 @@ def pull(
             0.0,
             1.0,
         )
-        if root:
+        if root or p == 1:
             scale = 0.0 if values[k] == 0 else 1 / values[k]
         if p != 2:
             for axis in range(x.shape[1]):

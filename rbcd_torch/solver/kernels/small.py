@@ -38,21 +38,29 @@ class _Side(NamedTuple):
 def _read(
     values: Floats, first: int, stride: int, count: int, weights: Floats, start: int, spare: float
 ) -> _Side:
-    """No point is live if the weights are bad. Points on a line are sorted if `stride` is 0."""
+    """No point is live if the weights are bad."""
     live, share, found, mass = np.empty(count + 1, np.uint32), np.empty(count + 1), 0, 0.0
     for k in range(count):
         weight = weights[start + k] if len(weights) else 1.0
         mass += weight if weight >= 0 else np.nan
         if weight > 0:
-            at, found = found, found + 1
-            while stride == 0 and at and values[first + live[at - 1], 0] > values[first + k, 0]:
-                live[at], share[at], at = live[at - 1], share[at - 1], at - 1
-            live[at], share[at] = k, weight
+            live[found], share[found], found = k, weight, found + 1
     found = found if 1e-280 < mass < np.inf else 0
     for k in range(found):
         share[k] /= mass
     share[found] = spare
     return _Side(values, first, stride, count, live[:found], share[: found + (spare > 0)])
+
+
+@routine
+def _sort(side: _Side) -> None:
+    """Along the line, by insertion."""
+    values, first, live, share = side.values, side.first, side.live, side.share
+    for at in range(len(live)):
+        k, weight = live[at], share[at]
+        while at and values[first + live[at - 1], 0] > values[first + k, 0]:
+            live[at], share[at], at = live[at - 1], share[at - 1], at - 1
+        live[at], share[at] = k, weight
 
 
 @inner
@@ -84,9 +92,9 @@ def _costs(rows: _Side, cols: _Side, period: Floats, p: float) -> tuple[Floats, 
     size = total(sizes)
     for i in range(len(matrix)):
         for j in range(m if i < n else 0, runs * LANES):
-            matrix[i, j] = (
-                np.inf if j >= len(cols.share) else 2 * size + 1e-99 if i + j == n + m else 0
-            )
+            matrix[i, j] = 0.0 if j < len(cols.share) else np.inf
+    if len(matrix) > n and len(cols.share) > m:
+        matrix[n, m] = 2 * size + 1e-99
     return matrix, size
 
 
@@ -217,22 +225,23 @@ def solve_small(
     problem that is left. `duals`, and the plans' `ends` and `masses`, are written unless empty.
     """
     given, count = len(y) == 0, 0
-    p, on_line = (
-        0.0 if given else p,
-        not given and x.shape[1] == 1 and not len(period) and not spare,
-    )
+    p, unsortable = 0.0 if given else p, given or len(period) > 0 or spare > 0
+    on_line, (pairs, equal_pairs, longest) = x.shape[1] == 1 and not unsortable, limits
     for k in range(first, stop):
         x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
-        if max(n, m) > limits[2]:
+        if max(n, m) > longest:
             continue
-        rows = _read(x, x_first, 0 if on_line else m, n, a, a_first, spare)
-        cols = _read(x if given else y, y_first, 0 if on_line else 1, m, b, b_first, spare)
+        rows = _read(x, x_first, m, n, a, a_first, spare)
+        cols = _read(x if given else y, y_first, 1, m, b, b_first, spare)
         swapped = len(cols.live) > len(rows.live)
         if swapped:
             rows, cols, u_first, v_first = cols, rows, v_first, u_first
         n, m, equal = len(rows.share), len(cols.share), _is_assignment(rows.share, cols.share)
-        if not len(cols.live) or n * m > limits[int(equal)]:
+        if not len(cols.live) or n * m > (equal_pairs if equal else pairs):
             continue
+        if on_line:
+            _sort(rows)
+            _sort(cols)
         matrix, size = _costs(rows, cols, period, p)
         if not size < 1e100:
             continue

@@ -25,7 +25,7 @@ from ..kernels.tree import Arcs
 
 #: Bids for each row. A first phase that needs more began with too small an epsilon, and a later
 #: one is better left to the shortest paths.
-_FIRST_BIDS, _LATER_BIDS = 12, 200
+_FIRST_BIDS, _LATER_BIDS = 12, 40
 _PHASES = 64
 
 #: Lets the first `count` waiting rows bid for a while. Returns how many wait then, and the bids.
