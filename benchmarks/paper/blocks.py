@@ -29,7 +29,7 @@ def _runs(shifted: bool) -> Any:
 
 def _where_it_moved(self: Any, size: int, plan: Any, pool: Any, start: Any, m: int) -> Any:
     """Momentum: the second sweep of each size grows its blocks from rows that the first changed."""
-    keys, (last_size, last) = keys_of(plan.row, plan.col, m), getattr(self, "last", (0, None))
+    keys, (last_size, last) = keys_of(plan.row, plan.col, m), getattr(self, "last", (0, []))
     self.last, count = (size, keys), max(round((len(start) - 1) / size), 2)
     if size != last_size or len(moved := np.unique(plan.row[~np.isin(keys, last)])) < count:
         return _random_partition(self, size, plan, pool, start, m)
