@@ -1,5 +1,6 @@
 """The solver as PyTorch losses. Everything here is private.
 
-`modules` and `functional` read their `inputs` and `evaluate` them. `function` is the autograd
-Function, and `job` its NumPy side.
+`modules`, `functional`, `pairs` and `pairwise` are the entry points. They read their `inputs`, by
+`tensors` and `shapes`, and `evaluate` them. `function` is the autograd Function, `job` its NumPy
+side, and `gradients` and `sensitivity` its derivatives.
 """
