@@ -58,7 +58,7 @@ def as_loss(
             runs.append(seconds)
         return float(np.median(runs)), values
 
-    replay(WassersteinLoss(p), steps[:3])
+    replay(WassersteinLoss(p), steps)
     ours, values = measure(lambda: WassersteinLoss(p, True, warm_start=warm_start))
     times = {}
     for peer in rivals:

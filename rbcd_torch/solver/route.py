@@ -24,6 +24,8 @@ LOW_DIMENSION = 5
 #: In the plane, the index repays its set-up from this many points a side on. Each further dimension
 #: makes its boxes prune less, and multiplies the number by this much.
 INDEX_SIZE, INDEX_GROWTH = 256, 2.0
+#: Beyond this many rows, an auction reads a given matrix from main memory, and levels are faster.
+CACHED_SIZE = 1300
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
 #: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
@@ -86,9 +88,9 @@ def small_seconds(n: Any, m: Any, d: int) -> Any:
 def pairing_seconds(n: Any, m: Any) -> Any:
     """Likewise, for the kernel of small rectangular assignments."""
     return (
-        1e-9
+        2e-9
         * np.minimum(n * m, DENSE_SIZE**2)
-        * (1 + 8 * np.minimum(n, m) / (np.maximum(n, m) + 1))
+        * (1 + 4 * np.minimum(n, m) / (np.maximum(n, m) + 1))
     )
 
 
@@ -121,11 +123,19 @@ def order(n: int, m: int, d: int | None, assignment: bool) -> Order:
     """`d` is None for a matrix. Cells come from the points, or from coordinates behind costs."""
     if d is not None and _is_indexed(n, m, d):
         return "cells"
-    if assignment:
-        return "given"  # An auction on the table needs no order.
+    if assignment:  # An auction on the table needs no order.
+        return "hidden cells" if d is None and n > CACHED_SIZE else "given"
     if d is not None and d <= LOW_DIMENSION:
         return "cells" if n > COARSEST else "given"
     return "hidden cells" if n > DENSE_SIZE else "given"
+
+
+def explained(assignment: bool) -> float:
+    """The share of the costs' variance that hidden coordinates must explain.
+
+    A rough order still helps a weighted problem, but it would mislead a matching by levels.
+    """
+    return 0.9999 if assignment else 0.85
 
 
 def pricing(n: int, m: int, d: int, periodic: bool, clustered: bool) -> Pricing:
@@ -143,7 +153,7 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
     if n <= DENSE_SIZE:
         return "dense matching"
-    return "matching by levels" if priced_by == "index" else "auction"
+    return "matching by levels" if clustered and priced_by in ("index", "matrix") else "auction"
 
 
 def needs_auction(n: int, free: int) -> bool:
@@ -163,6 +173,16 @@ def block_sizes(n: int) -> list[int]:
     while 3 * size <= n:
         sizes, size = [*sizes, size, size], 4 * size
     return sizes
+
+
+def sweeps(clustered: bool, partial: bool, assignment: bool) -> bool:
+    """Blocks hand back only arcs with flow, and so would lose half of an assignment's tree."""
+    return clustered and not (partial or assignment)
+
+
+def restarts(n: int, improving: int, its_start: Start, priced_by: str) -> bool:
+    """Whether a warm weighted solve would outlast a cold one. Its pivots lengthen with n."""
+    return its_start == "coarse to fine" and priced_by == "index" and improving > 30 * n**0.5
 
 
 def pivot_block(nodes: int) -> int:

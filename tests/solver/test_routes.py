@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import workloads
 from benchmarks.certificate import cost_matrix, verify, verify_large
-from rbcd_torch import solve_sample
+from rbcd_torch import solve, solve_sample
 from rbcd_torch.solver.kernels.distances import raise_all
 
 from ..references import by_pot
@@ -53,6 +53,25 @@ def test_a_large_matching_that_has_moved_is_redone_from_its_duals(rng):
     moved = x + 3e-3 * np.sin(3 * x[:, ::-1])
     found = solve_sample(moved, y, init=solve_sample(x, y))
     assert found.route.startswith("start: warm duals")
+    verify_large(found, moved, y)
+
+
+@pytest.mark.parametrize(("d", "start"), [(2, "matching by levels"), (50, "auction")])
+def test_a_large_matrix_goes_by_levels_only_if_few_coordinates_explain_it(rng, d, start):
+    C = cost_matrix(*workloads.cells(rng, 1400, 1400, d), 2)
+    found = solve(C)
+    assert found.route.startswith(f"start: {start}; pricing: matrix")
+    verify(found, C)
+    C += 1e-5 * rng.random(C.shape)
+    verify(solve(C, init=found), C)
+
+
+@pytest.mark.parametrize(("step", "start"), [(1e-4, "warm"), (0.02, "coarse to fine")])
+def test_a_weighted_problem_that_has_moved_far_starts_cold(rng, step, start):
+    x, y = workloads.PLANES["normal to uniform"](rng, 3000, 2500)
+    moved = x + step * np.sin(3 * x[:, ::-1])
+    found = solve_sample(moved, y, init=solve_sample(x, y))
+    assert found.route.startswith(f"start: {start};")
     verify_large(found, moved, y)
 
 

@@ -133,7 +133,9 @@ class Basis:
 
     def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
         n, m = self.costs.n, self.costs.m
-        sizes = route.block_sizes(n) if self.costs.clustered and not any(self.costs.spare) else []
+        if not route.sweeps(self.costs.clustered, any(self.costs.spare), self.masses.is_assignment):
+            return
+        sizes = route.block_sizes(n)
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
         start, plan = starts_of(pool, n), tree_arcs(self.tree, 1)[0]

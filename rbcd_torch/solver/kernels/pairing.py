@@ -11,8 +11,6 @@ from .jit import kernel, step, unsigned
 from .lanes import LANES, absolute, below, load
 from .paths import FREE, Matching
 
-_LARGEST = float(np.finfo(np.float64).max)
-
 
 @kernel
 def is_proved(matrix: Any, matching: Matching) -> bool:
@@ -30,11 +28,28 @@ def is_proved(matrix: Any, matching: Matching) -> bool:
 @step
 def _is_usable(matrix: Floats) -> bool:
     """Whether each cost is `inf`, or small enough to be added to others."""
-    usable = (1 << LANES) - 1
+    usable, largest = (1 << LANES) - 1, np.finfo(matrix.dtype).max
     for at in range(0, matrix.size, LANES):
         costs = load(matrix, min(at, matrix.size - LANES))
-        usable &= below(absolute(costs), 1e250) | below(_LARGEST, costs)
+        usable &= below(absolute(costs), 1e250) | below(largest, costs)
     return usable == (1 << LANES) - 1
+
+
+@step
+def _lay_out(costs: Any, wide: bool, sign: float, matrix: Any) -> None:
+    """Copy the costs so that the shorter side makes the rows, and pad those with zeros."""
+    n, m = unsigned(len(matrix)), unsigned(len(costs) // len(matrix))
+    for i in range(n):
+        if wide:
+            for j in range(m):
+                matrix[i, j] = costs[i * m + j]
+        else:
+            for j in range(m):
+                matrix[i, j] = costs[j * n + i]
+        for j in range(m if sign < 0 else unsigned(0)):
+            matrix[i, j] = -matrix[i, j]
+        for j in range(m, unsigned(LANES)):
+            matrix[i, j] = 0.0
 
 
 @kernel
@@ -51,17 +66,11 @@ def assign_small(costs: Any, spans: Ints, sign: float, most: int, done: Any, pai
             done[k] = n == 0
             continue
         matrix, ends, reals = (
-            np.empty((n, max(m, LANES))),
+            np.empty((n, max(m, LANES)), costs.dtype),
             np.empty(n + m, np.uint32),
             np.empty(n + m),
         )
-        down, across = (cols, 1) if rows <= cols else (1, cols)
-        for i in range(n):
-            line, start = matrix[i], unsigned(first + i * down)
-            for j in range(unsigned(m)):
-                line[j] = sign * costs[start + j * unsigned(across)]
-            for j in range(unsigned(m), unsigned(LANES)):
-                line[j] = 0.0
+        _lay_out(costs[first : first + n * m], rows <= cols, sign, matrix)
         matching = Matching(ends[:n], ends[n:], reals[:n], reals[n:])
         done[k] = (
             _is_usable(matrix)

@@ -77,7 +77,9 @@ class Problem(ABC):
 
     def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
         """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
-        points = hidden_points(self.block, *layout.facing(layout.rows.nodes, layout.cols.nodes))
+        rows, cols = layout.facing(layout.rows.nodes, layout.cols.nodes)
+        explained = route.explained(self.whole and layout.masses.is_assignment)
+        points = hidden_points(self.block, rows, cols, explained)
         if points is None:
             return layout
         orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.facing(*points))

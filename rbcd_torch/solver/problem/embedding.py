@@ -20,7 +20,7 @@ def _centred(block: Floats, size: float) -> Floats:
 
 
 def hidden_points(
-    block: Callable[[Ids, Ids], Floats], rows: Ids, cols: Ids
+    block: Callable[[Ids, Ids], Floats], rows: Ids, cols: Ids, explained: float
 ) -> tuple[Floats, Floats] | None:
     """Coordinates for `rows` and `cols`, if a sample of their costs has about low rank.
 
@@ -32,7 +32,7 @@ def hidden_points(
     size = float(np.abs(sample).max()) or 1.0
     sample = _centred(sample, size)
     left, strength, right = np.linalg.svd(sample - sample.mean(0))
-    if not np.square(strength[:_RANK]).sum() > 0.85 * np.square(strength).sum() > 1e-100:
+    if not np.square(strength[:_RANK]).sum() > explained * np.square(strength).sum() > 1e-100:
         return None
     kept = np.flatnonzero(strength[:_RANK] > 1e-3 * strength[0])
     scale = strength[kept] ** -0.5

@@ -123,6 +123,8 @@ def resume(
     improving = 0 if pool is None else count_improving(tree, pool)
     if pool is not None and improving > route.STALE * len(pool.row):
         return None
+    if route.restarts(costs.n, improving, start, costs.kind):
+        return None
     if start == "matching by levels" and same_weights and improving > route.REMATCHED:
         assert isinstance(costs, Costs)
         return layout, _rematched(costs, masses, _columns(tree), _v_of(tree), budget)
