@@ -30,6 +30,8 @@ CACHED_SIZE = 1300
 PRODUCT_WORK = 1 << 22
 #: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
 DOUBTFUL = 1 / 16
+#: So they are if this share of the rows gets its best few columns in the wrong order.
+MISRANKED = 1 / 8
 #: The rows in the smallest blocks, whose trees fit in the fastest cache.
 FIRST_BLOCK = 512
 #: Blocks repay cutting out once the pool has this many improving arcs for each row.

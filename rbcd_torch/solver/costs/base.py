@@ -145,6 +145,11 @@ class Costs(Priced):
         found = self.ask(scan, rows, np.full(len(rows), np.inf), min(self.width, LANES), budget)
         return self.arcs(found.row, found.col), found.least - 2.0**-46 * np.abs(found.least)
 
+    def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
+        """About the least `cost - v` in each row."""
+        limit = np.full(self.n, np.inf)
+        return self.ask(self.scan(v, partner), ids(self.n), limit, 1, budget).least
+
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
         found = self.ask(scan, ids(self.n), u, 1, budget)
         if len(found.row) == 0:

@@ -86,5 +86,4 @@ class CloudCosts(Costs):
     def transform_from(self, points: Floats, u: Floats, partner: Ids, budget: Budget) -> Floats:
         """Like `transform`, for rows at any `points`. One pass needs no table."""
         back = cloud_costs(self.y, points, self.metric, 0, self.clustered)
-        limit = np.full(self.m, np.inf)
-        return back.ask(back.scan(u, partner), ids(self.m), limit, 1, budget).least
+        return back.least(u, partner, budget)

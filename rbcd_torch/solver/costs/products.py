@@ -50,6 +50,7 @@ class ProductCosts(RowCosts):
         if metric.p != 2:
             self._fold_in((x_size + y_size + between**0.5) ** 2)
         self._exact: RowCosts | None = None
+        self._v = np.zeros(self.m)  # Of the last scan.
         self._known = nothing_known(self.n) if d > 256 else None
 
     def _fold_in(self, largest: float) -> None:
@@ -100,7 +101,22 @@ class ProductCosts(RowCosts):
         ask = self._exact.ask if self._exact else super().ask
         return ask(scan, rows, limit, k, budget)
 
+    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+        arcs, u = super().best(scan, rows, budget)
+        if not self._exact and _misranked(arcs, self._v, len(rows)) > route.MISRANKED * self.n:
+            self.sharpen()
+            return super().best(scan, rows, budget)
+        return arcs, u
+
+    def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
+        """The filter's own bound will not do: an outlier's error puts it first in all rows."""
+        arcs = self.best(self.scan(v, partner), ids(self.n), budget)[0]
+        least = np.full(self.n, np.inf)
+        np.minimum.at(least, arcs.row, arcs.cost - v[arcs.col])
+        return least
+
     def scan(self, v: Floats, partner: Ids) -> Scan:
+        self._v = v
         rough = super().scan((v - self._beta) / self._unit, partner)
 
         def read(query: Query, answer: Answer) -> int:
@@ -145,6 +161,15 @@ class ProductCosts(RowCosts):
         arcs = confirmed(Arcs(row, col, super().pairs(row, col)), u, v)
         order = np.lexsort((arcs.cost - v[arcs.col], arcs.row))
         return take(arcs, order[np.unique(arcs.row[order], return_index=True)[1]]), len(row)
+
+
+def _misranked(arcs: Arcs, v: Floats, rows: int) -> int:
+    """In how many rows the arc that was ranked first is far from the best of those listed."""
+    if rows == 0 or len(arcs.row) % rows:
+        return 0
+    excess = (arcs.cost - v[arcs.col]).reshape(rows, -1)
+    least, rounding = excess.min(1), 2.0**-44 * arcs.cost[:: excess.shape[1]]
+    return int(np.count_nonzero(excess[:, 0] - least > (excess.max(1) - least) / 8 + rounding))
 
 
 def _typical(values: Floats) -> float:

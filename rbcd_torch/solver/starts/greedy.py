@@ -15,10 +15,8 @@ from ..kernels.tree import Arcs
 
 def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
     """A v under which every column is some row's best."""
-    rows, hint = ids(costs.n), np.zeros(costs.n, np.uint32)
-    scan = costs.scan(np.zeros(costs.m), np.zeros(costs.m, np.uint32))
-    u = costs.ask(scan, rows, np.full(costs.n, np.inf), 1, budget).least
-    return costs.transform(rows, u, hint, budget)
+    u = costs.least(np.zeros(costs.m), np.zeros(costs.m, np.uint32), budget)
+    return costs.transform(ids(costs.n), u, np.zeros(costs.n, np.uint32), budget)
 
 
 def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
