@@ -22,8 +22,8 @@ COARSEST = 128
 #: Up to this dimension, neighbours can stand in for one another however few the points are.
 LOW_DIMENSION = 5
 #: In the plane, the index repays its set-up from this many points a side on. Each further dimension
-#: makes its boxes prune less, and multiplies the number by this much.
-INDEX_SIZE, INDEX_GROWTH = 256, 2.0
+#: makes its boxes prune less, and multiplies the number: for W2, and for the looser boxes of other p.
+INDEX_SIZE, INDEX_GROWTH, LOOSE_GROWTH = 256, 2.0, 2.75
 #: Beyond this many rows, an auction reads a given matrix from main memory, and levels are faster.
 CACHED_SIZE = 1300
 #: Float32 products repay their set-up from this many pairs times dimensions on.
@@ -117,13 +117,14 @@ def seeks_line(n: int, p: float) -> bool:
     return p == 2 and n > DENSE_SIZE
 
 
-def _is_indexed(n: int, m: int, d: int) -> bool:
-    return d < 20 and n * m > (INDEX_SIZE * INDEX_GROWTH ** (max(d, 2) - 2)) ** 2
+def _is_indexed(n: int, m: int, d: int, p: float) -> bool:
+    growth = INDEX_GROWTH if p == 2 else LOOSE_GROWTH
+    return d < 20 and n * m > (INDEX_SIZE * growth ** (max(d, 2) - 2)) ** 2
 
 
-def order(n: int, m: int, d: int | None, assignment: bool) -> Order:
+def order(n: int, m: int, d: int | None, assignment: bool, p: float = 2) -> Order:
     """`d` is None for a matrix. Cells come from the points, or from coordinates behind costs."""
-    if d is not None and _is_indexed(n, m, d):
+    if d is not None and _is_indexed(n, m, d, p):
         return "cells"
     if assignment:  # An auction on the table needs no order.
         return "hidden cells" if d is None and n > CACHED_SIZE else "given"
@@ -140,9 +141,9 @@ def explained(assignment: bool) -> float:
     return 0.9999 if assignment else 0.85
 
 
-def pricing(n: int, m: int, d: int, periodic: bool, clustered: bool) -> Pricing:
+def pricing(n: int, m: int, d: int, p: float, periodic: bool, clustered: bool) -> Pricing:
     """For points that are not sorted on a line or a circle. A matrix is priced by reading it."""
-    if clustered and _is_indexed(n, m, d):
+    if clustered and _is_indexed(n, m, d, p):
         return "index"
     return "products" if not periodic and n * m * d > PRODUCT_WORK else "rows"
 

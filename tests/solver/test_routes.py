@@ -20,7 +20,7 @@ from ..references import by_pot
         (50, 50, 2, 2, "dense matching", "rows"),
         (600, 600, 2, 2, "matching by levels", "index"),
         (1300, 1300, 2, 1, "matching by levels", "index"),
-        (600, 600, 3, 2.7, "matching by levels", "index"),
+        (800, 800, 3, 2.7, "matching by levels", "index"),
         (600, 600, 6, 1, "auction", "rows"),
         (600, 600, 50, 1, "auction", "products"),
         (1700, 1500, 2, 1.5, "coarse to fine", "index"),

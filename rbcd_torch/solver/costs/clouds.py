@@ -38,7 +38,9 @@ def cloud_costs(
     kind: route.Pricing | None = None,
 ) -> "CloudCosts":
     """Of the `kind` that the route names. `room` is the bytes that a table may take."""
-    kind = kind or route.pricing(len(x), len(y), x.shape[1], len(metric.period) > 0, clustered)
+    kind = kind or route.pricing(
+        len(x), len(y), x.shape[1], metric.p, len(metric.period) > 0, clustered
+    )
     return _KINDS[kind](x, y, metric, room, clustered)
 
 

@@ -78,7 +78,7 @@ class CloudProblem(Problem):
         if self.whole and (axis := self._common_line(x, y)) is not None:
             orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
             return layout.reordered(*orders)._replace(monotone=True)
-        order = route.order(len(x), len(y), x.shape[1], assignment)
+        order = route.order(len(x), len(y), x.shape[1], assignment, self.power)
         if order != "cells":
             return layout if order == "given" else self._ordered_by_costs(layout, budget)
         # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
