@@ -22,7 +22,7 @@ COARSEST = 128
 #: Up to this dimension, neighbours can stand in for one another however few the points are.
 LOW_DIMENSION = 5
 #: In the plane, the index repays its set-up from this many points a side on. Each further dimension
-#: makes its boxes prune less, and multiplies the number: for W2, and for the looser boxes of other p.
+#: makes its boxes prune less, and multiplies the number: for W2, and for other p.
 INDEX_SIZE, INDEX_GROWTH, LOOSE_GROWTH = 256, 2.0, 2.75
 #: Beyond this many rows, an auction reads a given matrix from main memory, and levels are faster.
 CACHED_SIZE = 1300

@@ -132,3 +132,8 @@ def test_a_bad_mass_is_named_with_the_totals(mass):
         solve(np.eye(2), [1, 2], [2, 2], mass=mass)
     with pytest.raises(ValueError, match="mass must be a number above 0 and at most 1"):
         W2Loss(mass=mass)
+
+
+def test_a_tiny_mass_among_many_points_is_moved_in_full(rng):
+    found = solve_sample(*rng.random((2, 2050, 2)), mass=1e-7)
+    assert found.plan.sum() == pytest.approx(1e-7, rel=1e-14, abs=0)

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from benchmarks import workloads
+from benchmarks import stress, workloads
 from benchmarks.certificate import cost_matrix, verify, verify_large
 from rbcd_torch import solve, solve_sample
 from rbcd_torch.solver.kernels.distances import raise_all
@@ -73,6 +73,13 @@ def test_a_weighted_problem_that_has_moved_far_starts_cold(rng, step, start):
     found = solve_sample(moved, y, init=solve_sample(x, y))
     assert found.route.startswith(f"start: {start};")
     verify_large(found, moved, y)
+
+
+def test_blocks_do_not_hang_the_tree_from_a_light_outlier():
+    arguments, C = next(stress.chain(392, large=True))
+    found = solve_sample(**arguments)
+    assert found.route.endswith("and blocks") and found.gap < 1e-9 * found.value
+    verify(found, C, arguments["a"], arguments["b"])
 
 
 @pytest.mark.parametrize("n", [100, 400])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, ids
+from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.distances import pack, pair_squares, raise_all

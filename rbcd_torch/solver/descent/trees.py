@@ -50,15 +50,19 @@ def plant_paid(n: int, plan: PaidPlan, v: Floats, tops: Ids | None = None) -> Tr
 
 
 def plant_any(n: int, plan: PaidPlan, v: Floats) -> Tree:
-    """Like `plant`, for distinct arcs with flow that may close a few cycles. It costs no more."""
-    tree = plant_paid(n, plan, v)
+    """Like `plant`, for distinct arcs with flow that may close a few cycles. It costs no more.
+
+    Parts hang by their smallest dual: an outlier's rounding would inflate all those below it.
+    """
+    tops = np.argsort(np.abs(v)).astype(np.uint32)
+    tree = plant_paid(n, plan, v, tops)
     col = plan.col + np.uint32(n)
     left = (tree.parent.take(plan.row) != col) & (tree.parent.take(col) != plan.row)
     if not left.any():
         return tree
     extra = take(plan, np.flatnonzero(left))
     simplex.absorb(tree, extra.arcs, extra.flow)
-    return plant_paid(n, tree_arcs(tree, 1)[0], v)
+    return plant_paid(n, tree_arcs(tree, 1)[0], v, tops)
 
 
 def tree_arcs(tree: Tree, least: int) -> tuple[PaidPlan, Ids]:

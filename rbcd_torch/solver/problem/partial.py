@@ -100,9 +100,9 @@ class PartialProblem(Problem):
         """Leave in `result` only the real plan, in the user's mass."""
         row, col, mass = take(result.plan, self._are_real(result.plan.row, result.plan.col))
         floor = (result.value - result.gap) * self.total
-        # A run that was stopped early may have sent flow between the reservoirs.
+        # The reservoirs take up the weights' rounding. In a stopped run they may trade flow too.
         stopped = not result.outcome.bound.optimal
-        mass = mass * (self.mass / mass.sum() if stopped else self.total)
+        mass = mass * (self.mass / mass.sum())
         result.plan = Entries(row, col, mass)
         if math.isfinite(result.value):
             result.value = weighted_sum(mass, self.real.pairs(row, col))
