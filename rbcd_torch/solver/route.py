@@ -164,6 +164,14 @@ def needs_auction(n: int, free: int) -> bool:
     return free > max(1000, n // 8)
 
 
+def reprices(n: int, p: float) -> bool:
+    """Whether an auction on a pool looks for missing arcs half-way.
+
+    At the end they would need paths across the whole problem. W1's ties would flood the pool.
+    """
+    return p == 2 and n > 50_000
+
+
 def leaves_to_pivots(n: int, free: int) -> bool:
     """Whether a matching skips its last pricing. On a large tree, even a few pivots cost more."""
     return free <= 4 and n <= 4096
@@ -183,14 +191,28 @@ def sweeps(clustered: bool, partial: bool, assignment: bool) -> bool:
     return clustered and not (partial or assignment)
 
 
-def restarts(n: int, improving: int, its_start: Start, priced_by: str) -> bool:
-    """Whether a warm weighted solve would outlast a cold one. Its pivots lengthen with n."""
-    return its_start == "coarse to fine" and priced_by == "index" and improving > 30 * n**0.5
+def restarts(n: int, pooled: int, improving: int, its_start: Start, priced_by: str) -> bool:
+    """Whether a warm solve would outlast a cold one. A weighted one's pivots lengthen with n."""
+    by_pivots = its_start == "coarse to fine" and priced_by == "index"
+    return improving > STALE * pooled or (by_pivots and improving > 30 * n**0.5)
 
 
 def pivot_block(nodes: int) -> int:
     """How many arcs to choose each pivot from. Longer cycles repay a longer search."""
     return min(max(24, nodes // 150), 3000)
+
+
+def least_pivots(nodes: int) -> int:
+    """If fresh potentials serve fewer pivots than this, it is cheaper to keep them by pieces."""
+    return 150 if nodes > 2500 else 0
+
+
+def piece_sizes(nodes: int) -> tuple[int, int, int]:
+    """The most pieces, the arcs to watch, and how many of them to choose each pivot from.
+
+    Each pivot visits all pieces, and joining them again visits all nodes.
+    """
+    return max(256, math.isqrt(nodes)), 3 * nodes // 2, nodes // 100
 
 
 def rule(method: str, priced: bool, swept: bool = False) -> str:

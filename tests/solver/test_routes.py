@@ -8,6 +8,11 @@ import pytest
 from benchmarks import stress, workloads
 from benchmarks.certificate import cost_matrix, verify, verify_large
 from rbcd_torch import solve, solve_sample
+from rbcd_torch.solver import route
+from rbcd_torch.solver.costs.matrix import MatrixCosts
+from rbcd_torch.solver.descent.plans import Masses, greedy
+from rbcd_torch.solver.descent.trees import plant, tree_arcs
+from rbcd_torch.solver.kernels import pieces
 from rbcd_torch.solver.kernels.distances import raise_all
 
 from ..references import by_pot
@@ -46,6 +51,36 @@ def test_blocks_sweep_a_large_weighted_problem_alike_on_any_threads(rng):
     assert one.route.endswith("and blocks")
     verify_large(one, x, y, a, b)
     assert (one.plan != two.plan).nnz == 0
+
+
+@pytest.mark.parametrize("most", [3, 200])
+@pytest.mark.parametrize("seed", range(6))
+def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(20, 90, 2)
+    C = rng.integers(5 if seed % 2 else 10**6, size=(n, m)).astype(float)
+    supply, demand = np.full(n, m), np.full(m, n)
+    costs, (row, col) = MatrixCosts(C), np.indices((n, m), np.uint32).reshape(2, -1)
+    tree = plant(costs, greedy(row, col, Masses(supply, demand, n * m)))
+    arcs, sifted, which = costs.arcs(row, col), costs.arcs(row.copy(), col.copy()), row.copy()
+    state = pieces.empty_pieces(tree, most)
+    for _ in range(n * m):
+        listed = which[: pieces.sift(tree, state, arcs, np.inf, sifted, which)]
+        if not pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, 30, 1 << 20):
+            break
+        # Whole numbers do not round, so each piece must have moved by just its shift.
+        first = slice(len(listed))
+        moved = state.shift[state.of[sifted.col[first]]] - state.shift[state.of[sifted.row[first]]]
+        reduced = arcs.cost + tree.potential[n + col] - tree.potential[row]
+        assert np.array_equal(np.rint(sifted.cost[first] + moved), reduced[listed])
+    plan = tree_arcs(tree, 1)[0]
+    assert plan.flow @ plan.cost / (n * m) == pytest.approx(by_pot(C), rel=1e-12)
+
+
+def test_a_matching_large_enough_to_be_priced_amid_its_auction(rng):
+    x, y = workloads.PLANES["normal to uniform"](rng, 51_000, 51_000)
+    assert route.reprices(len(x), 2)
+    verify_large(solve_sample(x, y), x, y)
 
 
 def test_a_large_matching_that_has_moved_is_redone_from_its_duals(rng):

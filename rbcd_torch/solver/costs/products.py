@@ -4,6 +4,7 @@ With each cloud about centred, a squared distance is `alpha[i] + beta[j] - 2 x[i
 beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,17 @@ from ..kernels.tree import Arcs
 from .base import Scan, Table, Violations, confirmed, join
 from .clouds import Metric, packed
 from .rows import RowCosts
+
+
+@dataclasses.dataclass
+class _Filter:
+    """A scan that knows its v."""
+
+    read: Scan
+    v: Floats
+
+    def __call__(self, query: Query, answer: Answer) -> int:
+        return self.read(query, answer)
 
 
 class ProductCosts(RowCosts):
@@ -50,7 +62,6 @@ class ProductCosts(RowCosts):
         if metric.p != 2:
             self._fold_in((x_size + y_size + between**0.5) ** 2)
         self._exact: RowCosts | None = None
-        self._v = np.zeros(self.m)  # Of the last scan.
         self._known = nothing_known(self.n) if d > 256 else None
 
     def _fold_in(self, largest: float) -> None:
@@ -103,7 +114,8 @@ class ProductCosts(RowCosts):
 
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         arcs, u = super().best(scan, rows, budget)
-        if not self._exact and _misranked(arcs, self._v, len(rows)) > route.MISRANKED * self.n:
+        assert isinstance(scan, _Filter)
+        if not self._exact and _misranked(arcs, scan.v, len(rows)) > route.MISRANKED * self.n:
             self.sharpen()
             return super().best(scan, rows, budget)
         return arcs, u
@@ -116,7 +128,6 @@ class ProductCosts(RowCosts):
         return least
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        self._v = v
         rough = super().scan((v - self._beta) / self._unit, partner)
 
         def read(query: Query, answer: Answer) -> int:
@@ -127,7 +138,7 @@ class ProductCosts(RowCosts):
             answer.least[:] = answer.least * self._unit + alpha
             return count
 
-        return read
+        return _Filter(read, v)
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
         if self._exact:

@@ -19,7 +19,7 @@ from ..kernels.tree import Arcs, Tree
 from .blocks import Blocks, sweep
 from .loop import Bound
 from .plans import Masses, marginal_error, marginals, without_dust
-from .trees import basic_plan, optimise, plant, plant_any, tree_arcs
+from .trees import basic_plan, optimise, plant, plant_any, smallest_first, tree_arcs
 from .working_sets import Draw
 
 
@@ -106,8 +106,7 @@ class Basis:
         """Replant the tree with the same duals, less that of `col`."""
         high, low = (part[self.costs.n : -1] for part in (self.tree.potential, self.tree.residue))
         v = (high[col] - high) + (low[col] - low)
-        tops = np.argsort(np.abs(v)).astype(np.uint32)
-        self.tree = plant(self.costs, without_dust(self.plan, self.masses), v, tops)
+        self.tree = plant(self.costs, without_dust(self.plan, self.masses), v, smallest_first(v))
 
     def anchor(self, col: int) -> None:
         """Put the dual of `col` at zero for good, where its slack costs least."""

@@ -9,7 +9,7 @@ from ..._common.arrays import Floats, Ids, Ints, ids, take
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import PairCosts, Priced
-from ..kernels import simplex
+from ..kernels import pieces, simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan
 from ..kernels.tree import Arcs, Tree
@@ -49,12 +49,14 @@ def plant_paid(n: int, plan: PaidPlan, v: Floats, tops: Ids | None = None) -> Tr
     return tree
 
 
-def plant_any(n: int, plan: PaidPlan, v: Floats) -> Tree:
-    """Like `plant`, for distinct arcs with flow that may close a few cycles. It costs no more.
+def smallest_first(v: Floats) -> Ids:
+    """Tops that hang each part by its smallest dual. An outlier's would blur all those below."""
+    return np.argsort(np.abs(v)).astype(np.uint32)
 
-    Parts hang by their smallest dual: an outlier's rounding would inflate all those below it.
-    """
-    tops = np.argsort(np.abs(v)).astype(np.uint32)
+
+def plant_any(n: int, plan: PaidPlan, v: Floats) -> Tree:
+    """Like `plant`, for distinct arcs with flow that may close a few cycles. It costs no more."""
+    tops = smallest_first(v)
     tree = plant_paid(n, plan, v, tops)
     col = plan.col + np.uint32(n)
     left = (tree.parent.take(plan.row) != col) & (tree.parent.take(col) != plan.row)
@@ -75,9 +77,33 @@ def tree_arcs(tree: Tree, least: int) -> tuple[PaidPlan, Ids]:
 
 def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> None:
     """Pivot to the best plan on the tree and `arcs`, or until the deadline."""
-    start, block = 0, route.pivot_block(len(tree.order))
+    start, nodes = 0, len(tree.order)
+    block, least = route.pivot_block(nodes), route.least_pivots(nodes)
     while start >= 0 and not budget.expired():
-        start = simplex.pivot(tree, arcs, start, block, 4 * SLICE)
+        start, few = simplex.pivot(tree, arcs, start, block, least, 4 * SLICE)
+        if few:
+            _pivot_in_pieces(tree, arcs, budget)
+
+
+def _pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
+    """It may leave a few pivots that rounding hides from it."""
+    count, (most, wanted, block) = len(arcs.row), route.piece_sizes(len(tree.order))
+    state, which = pieces.empty_pieces(tree, most), np.empty(count, np.uint32)
+    sifted = Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
+    while not budget.expired():
+        limit = _reduced_cost_at(tree, arcs, wanted)
+        listed = which[: pieces.sift(tree, state, arcs, limit, sifted, which)]
+        if not pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, block, 8 * SLICE):
+            return
+
+
+def _reduced_cost_at(tree: Tree, arcs: Arcs, rank: int) -> float:
+    """About that of the arc of this rank, among those outside the tree that do not improve."""
+    stride = len(arcs.row) // 509 | 1
+    i, j = arcs.row[::stride], arcs.col[::stride] + np.uint32(tree.n)
+    reduced = arcs.cost[::stride] + tree.potential[j] - tree.potential[i]
+    reduced = np.sort(reduced[(reduced > 0) & (tree.parent[i] != j) & (tree.parent[j] != i)])
+    return float(reduced[rank // stride]) if rank // stride < len(reduced) else np.inf
 
 
 def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Plan:

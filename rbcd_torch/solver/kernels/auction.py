@@ -26,6 +26,7 @@ from .paths import FREE
 from .tree import Arcs
 
 WIDTH = 2 * LANES
+_CROWD = 256
 _NONE: Any = np.uint32(0)  # Of the type of a column, so that a variable keeps one type.
 
 
@@ -64,28 +65,46 @@ def _two_best(value: Any, col: int, best: Any, second: Any, j: int) -> tuple[Any
     )
 
 
+@step
+def _round(
+    auction: Auction, arcs: Arcs, start: Ints, first: int, stop: int, to: int, epsilon: float
+) -> int:
+    """`waiting[first:stop]` bid once. Those outbid are written from `to` on; returns their end."""
+    v, waiting, outbid = auction.v, auction.waiting, unsigned(to)
+    for at in range(first, stop):
+        if at + 8 < stop:
+            prefetch(start, waiting[unsigned(at + 8)])
+            ahead = start[waiting[unsigned(at + 4)]]
+            for offset in (0, 11):
+                prefetch(arcs.cost, ahead + offset)
+                prefetch(arcs.col, ahead + offset)
+        i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, _NONE
+        for arc in range(unsigned(start[i]), unsigned(start[unsigned(i + 1)])):
+            col = arcs.col[arc]
+            best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
+        owner = waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
+        outbid += unsigned(owner != FREE)
+    return signed(outbid)
+
+
 @kernel
 def bid_on_arcs(
     auction: Auction, arcs: Arcs, start: Ints, count: int, epsilon: float, budget: int
 ) -> tuple[int, int]:
-    """On fixed lists of at least two arcs for each row."""
-    v, waiting, bids = auction.v, auction.waiting, 0
+    """On fixed lists of at least two arcs for each row.
+
+    Once few rows wait, each crowd of them bids for several rounds, while its arcs are in the cache.
+    """
+    n, bids = len(auction.v), 0
     while count > 0 and bids < budget:
-        outbid = unsigned(0)
-        for at in range(count):
-            if at + 8 < count:
-                prefetch(start, waiting[unsigned(at + 8)])
-                ahead = start[waiting[unsigned(at + 4)]]
-                for offset in (0, 11):
-                    prefetch(arcs.cost, ahead + offset)
-                    prefetch(arcs.col, ahead + offset)
-            i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, _NONE
-            for arc in range(unsigned(start[i]), unsigned(start[unsigned(i + 1)])):
-                col = arcs.col[arc]
-                best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
-            owner = waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
-            outbid += unsigned(owner != FREE)
-        bids, count = bids + count, signed(outbid)
+        rounds, kept = min((n // count) ** 2, 64), 0
+        for begin in range(0, count, _CROWD):
+            first, stop = begin, min(begin + _CROWD, count)
+            for _ in range(rounds):
+                bids += stop - first
+                first, stop = kept, _round(auction, arcs, start, first, stop, kept, epsilon)
+            kept = stop
+        count = kept
     return count, bids
 
 

@@ -98,7 +98,7 @@ def exchange(
 
 
 @step
-def _reorder(tree: Tree, old: Ids, stamp: int) -> None:
+def reorder(tree: Tree, old: Ids, stamp: int) -> None:
     """Restore `order`, which is mostly still right, and derive the potentials in plain float64."""
     for at in range(len(old)):
         old[at] = tree.order[at]
@@ -116,10 +116,13 @@ def _reorder(tree: Tree, old: Ids, stamp: int) -> None:
 
 
 @kernel
-def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> int:
+def pivot(
+    tree: Tree, arcs: Arcs, start: int, block: int, least: int, budget: int
+) -> tuple[int, bool]:
     """Pivot until no arc improves, or until about `budget` arcs and nodes have been visited.
 
-    The potentials are exact before and after. Returns the arc to go on from, or -1 at the optimum.
+    It also stops if a refresh serves fewer than `least` pivots. The potentials are exact before and
+    after. Returns the arc to go on from, or -1 at the optimum, and whether pivots were that few.
     """
     count, nodes = len(arcs.row), len(tree.order)
     old = np.empty(nodes, np.uint32)
@@ -146,15 +149,15 @@ def pivot(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> int:
                 wasted += length
         if pivots:
             stamp += 1
-            _reorder(tree, old, stamp)
+            reorder(tree, old, stamp)
         elif exact:
-            return -1
+            return -1, False
         budget -= seen + 4 * walked + nodes
-        exact = pivots < 3 or budget < 0
+        exact = pivots < max(3, least) or budget < 0
         if exact:
             derive_potentials(tree)
-        if budget < 0:
-            return start
+        if budget < 0 or pivots < least:
+            return start, pivots < least
 
 
 @step

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, ids
+from ..._common.arrays import Floats, Ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs
+from ..costs.base import Costs, join, starts_of
+from ..costs.clouds import CloudCosts
 from ..kernels.auction import (
     WIDTH,
     Auction,
@@ -42,6 +43,15 @@ def _phase(auction: Auction, bid: _Bid, epsilon: float, patience: int, budget: B
     return count == 0
 
 
+def _first_phase(auction: Auction, bid: _Bid, epsilon: float, budget: Budget) -> float:
+    """Raise epsilon until a phase ends soon. Returns that epsilon."""
+    for _ in range(_PHASES):
+        if _phase(auction, bid, epsilon, _FIRST_BIDS, budget) or budget.expired():
+            break
+        epsilon = min(16 * epsilon, float(np.finfo(auction.v.dtype).max) / 2**20)
+    return epsilon
+
+
 def _scale(
     auction: Auction,
     bid: _Bid,
@@ -52,10 +62,6 @@ def _scale(
 ) -> float:
     """Run phases until at most the share `moving` of the rows moves. Returns the last epsilon."""
     n = len(auction.owner)
-    for _ in range(_PHASES):
-        if _phase(auction, bid, epsilon, _FIRST_BIDS, budget) or budget.expired():
-            break
-        epsilon = min(16 * epsilon, float(np.finfo(auction.v.dtype).max) / 2**20)
     for _ in range(_PHASES):
         if epsilon <= least() or budget.expired():
             break
@@ -80,9 +86,14 @@ def _middle(values: Any) -> float:
     return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
 
 
-def auction_on_arcs(pool: Arcs, start: Ints, v: Floats, budget: Budget) -> tuple[Ids, Floats]:
-    """A column for each row, and v. The pool holds a perfect matching, and two arcs of each row."""
-    n, auction = len(v), _opened(v.copy())
+def auction_on_arcs(
+    costs: Costs, pool: Arcs, v: Floats, budget: Budget
+) -> tuple[Ids, Floats, Arcs]:
+    """A column for each row, v, and the pool, which may have grown.
+
+    The pool must hold a perfect matching, and two arcs of each row.
+    """
+    n, auction, start = costs.n, _opened(v.copy()), starts_of(pool, costs.n)
     first = start[:-1][:: 1 + n // 256]
     last = start[1:][:: 1 + n // 256] - 1
     gaps = np.abs((pool.cost[last] - v[pool.col[last]]) - (pool.cost[first] - v[pool.col[first]]))
@@ -91,8 +102,16 @@ def auction_on_arcs(pool: Arcs, start: Ints, v: Floats, budget: Budget) -> tuple
     def bid(count: int, epsilon: float) -> tuple[int, int]:
         return bid_on_arcs(auction, pool, start, count, epsilon, min(SLICE // 8, _FIRST_BIDS * n))
 
-    _scale(auction, bid, 4 * spread, lambda: spread / 4096, 0.1, budget)
-    return _columns(auction), auction.v
+    epsilon = _first_phase(auction, bid, 4 * spread, budget)
+    if isinstance(costs, CloudCosts) and route.reprices(n, costs.metric.p):
+        epsilon = _scale(auction, bid, epsilon, lambda: spread, 0.1, budget)
+        rows, col = ids(n), _columns(auction)
+        u = costs.pairs(rows, col) - auction.v[col]
+        better = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
+        pool = join(pool, costs.arcs(better.row, better.col), n, 2 * costs.width)
+        start = starts_of(pool, n)
+    _scale(auction, bid, epsilon, lambda: spread / 4096, 0.1, budget)
+    return _columns(auction), auction.v, pool
 
 
 def _survey(sample: Any) -> tuple[Any, float]:
@@ -146,7 +165,8 @@ def auction_on_table(
         return max(size * 2.0**-36, blur)
 
     blur = 0.0 if error is None else _middle(error[:: 1 + n // 64]) / unit / 4
-    epsilon = _scale(auction, bid, share * size / 4, least, 1 / 128, budget)
+    epsilon = _first_phase(auction, bid, share * size / 4, budget)
+    epsilon = _scale(auction, bid, epsilon, least, 1 / 128, budget)
     held, (row, col) = _columns(auction), np.empty((2, n * (WIDTH + 1) + 1), np.uint32)
     errors = np.zeros(n) if error is None else error / unit
     count, doubtful = near_arcs(lists, auction.v, held, epsilon, errors, row, col)

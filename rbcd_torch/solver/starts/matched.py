@@ -66,7 +66,7 @@ def _densely(costs: Costs, budget: Budget) -> Matched:
     )
     held = Arcs(ids(n), matching.col, matching.cost)
     pool = join(held, costs.arcs(doubtful.row, doubtful.col), n, 64)
-    return _settled(matching, pool, starts_of(pool, n), budget) or matching, pool
+    return _settled(matching, pool, budget) or matching, pool
 
 
 def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget) -> Matched:
@@ -78,7 +78,7 @@ def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget)
         v = costs.transform(rows, _duals(coarse), _THINNED * coarse.col, budget)
     col, v, pool = auction_on_table(costs, v, share, budget)
     matching = _matching(costs, col, v)
-    return _settled(matching, pool, starts_of(pool, costs.n), budget) or matching, pool
+    return _settled(matching, pool, budget) or matching, pool
 
 
 def _by_levels(costs: Costs, budget: Budget) -> Matched:
@@ -103,12 +103,11 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> Matched:
             break
         held = Arcs(free, matching.col[free], matching.cost[free])
         pool = join(join(held, fresh, n, 64), pool, n, 2 * costs.width)
-        start = starts_of(pool, n)
         if route.needs_auction(n, len(free)):
-            attempt = _matching(costs, *auction_on_arcs(pool, start, matching.v, budget))
-            settled = _settled(attempt, pool, start, budget)
+            col, v, pool = auction_on_arcs(costs, pool, matching.v, budget)
+            settled = _settled(_matching(costs, col, v), pool, budget)
         else:
-            settled = _augmented(matching, pool, start, free, budget)
+            settled = _augmented(matching, pool, starts_of(pool, n), free, budget)
         if settled is None:
             break
         matching = settled
@@ -130,9 +129,9 @@ def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs
     return where(counts), join(costs.best(scan, few, budget)[0], better, n, 64)
 
 
-def _settled(matching: Matching, pool: Arcs, start: Ints, budget: Budget) -> Matching | None:
+def _settled(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:
     """The best matching on the pool, from one that is nearly so."""
-    free = np.empty(len(matching.col), np.uint32)
+    free, start = np.empty(len(matching.col), np.uint32), starts_of(pool, len(matching.col))
     return _augmented(
         matching, pool, start, free[: find_unsettled(matching, pool, start, free)], budget
     )

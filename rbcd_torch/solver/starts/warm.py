@@ -121,9 +121,7 @@ def resume(
     tree = _repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
     improving = 0 if pool is None else count_improving(tree, pool)
-    if pool is not None and improving > route.STALE * len(pool.row):
-        return None
-    if route.restarts(costs.n, improving, start, costs.kind):
+    if pool is not None and route.restarts(costs.n, len(pool.row), improving, start, costs.kind):
         return None
     if start == "matching by levels" and same_weights and improving > route.REMATCHED:
         assert isinstance(costs, Costs)
