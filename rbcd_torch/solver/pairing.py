@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._common import checks
-from .._common.arrays import Ints, ids
+from .._common.arrays import Ints, ids, where
 from .._common.budget import SLICE, Budget
 from . import route
 from .batch import Arrays, Batch, Recipe
@@ -57,10 +57,11 @@ def pair_matrices(
 def _pair_matrix(matrix: Any, maximize: bool, name: str, budget: Budget) -> Ints:
     n, m = matrix.shape
     costs = -matrix if maximize else matrix
-    least, most = extremes(costs.reshape(-1))
-    if math.isnan(least):
+    parts = np.array_split(costs.reshape(-1), min(budget.threads, 1 + (costs.size >> 20)))
+    largest = np.abs(budget.map(lambda part, _: extremes(part), parts)).max()
+    if math.isnan(largest):
         checks.refuse_not_finite(name, np.where(costs == math.inf, 0, matrix))
-    elif n != m and max(n, m) >= LANES and max(most, -least) < 1e250:
+    elif n != m and max(n, m) >= LANES and largest < 1e250:
         found = _by_paths(costs if n < m else np.ascontiguousarray(costs.T), budget)
         if found is not None:
             return _by_rows(*(found if n < m else found[::-1]))
@@ -87,19 +88,26 @@ def _on_shortlists(matrix: Any, budget: Budget) -> Matching:
     """Match the rows that can do with their cheapest columns, and leave the others free.
 
     A row's last listed arc leads to a column of its own, which stands for all that are not listed.
-    v only falls, so none of those can get cheaper than it.
+    v only falls, so none of those can get cheaper than it. A row that ends there gets a new list.
     """
     (n, m), costs = matrix.shape, MatrixCosts(matrix)
-    scan = costs.scan(np.zeros(m), ids(m))
-    row, col, _ = costs.ask(scan, ids(n), np.full(n, np.inf), LANES, budget)
-    pool = Arcs(row, col, costs.pairs(row, col).astype(np.float64))
-    col[LANES - 1 :: LANES] = m + ids(n)
+    cols, prices, free = np.empty((n, LANES), np.uint32), np.empty((n, LANES)), ids(n)
+    pool = Arcs(free.repeat(LANES), cols.reshape(-1), prices.reshape(-1))
     matching = Matching(ids(n), np.full(m + n, FREE), np.empty(n), np.zeros(m + n))
-    start, search, free = starts_of(pool, n), empty_search(m + n, len(row)), ids(n)
-    while len(free) and not budget.expired():
-        free = free[augment(matching, pool, start, search, free, SLICE // 16) :]
-    matching.col[matching.col >= m] = FREE
-    return matching._replace(row=matching.row[:m], v=matching.v[:m])
+    start, search, v = starts_of(pool, n), empty_search(m + n, n * LANES), matching.v[:m]
+    for turn in itertools.count(1):
+        found = costs.ask(costs.scan(v, free), free, np.full(len(free), np.inf), LANES, budget)
+        cols[free] = found.col.reshape(-1, LANES)
+        prices[free] = costs.pairs(found.row, found.col).reshape(-1, LANES)
+        prices[free, -1] -= v[cols[free, -1]]
+        cols[free, -1], matching.row[m:] = m + free, FREE
+        while len(free) and not budget.expired():
+            free = free[augment(matching, pool, start, search, free, SLICE // 16) :]
+        free = where(matching.col >= m)
+        if not route.relists(n, len(free), turn):
+            break
+    matching.col[free] = FREE
+    return matching._replace(row=matching.row[:m], v=v)
 
 
 def _by_transport(problem: Problem, budget: Budget) -> Ints:

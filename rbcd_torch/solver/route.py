@@ -164,17 +164,22 @@ def needs_auction(n: int, free: int) -> bool:
     return free > max(1000, n // 8)
 
 
-def reprices(n: int, p: float) -> bool:
+def reprices(n: int, squared: bool) -> bool:
     """Whether an auction on a pool looks for missing arcs half-way.
 
     At the end they would need paths across the whole problem. W1's ties would flood the pool.
     """
-    return p == 2 and n > 50_000
+    return squared and n > 50_000
 
 
 def leaves_to_pivots(n: int, free: int) -> bool:
     """Whether a matching skips its last pricing. On a large tree, even a few pivots cost more."""
     return free <= 4 and n <= 4096
+
+
+def relists(n: int, free: int, turn: int) -> bool:
+    """Whether a rectangular assignment renews its free rows' lists, before it reads whole rows."""
+    return 0 < free <= n // 16 and turn < min(n // 64, 32)
 
 
 def block_sizes(n: int) -> list[int]:
@@ -207,12 +212,14 @@ def least_pivots(nodes: int) -> int:
     return 150 if nodes > 2500 else 0
 
 
-def piece_sizes(nodes: int) -> tuple[int, int, int]:
-    """The most pieces, the arcs to watch, and how many of them to choose each pivot from.
+class PieceSizes(NamedTuple):
+    pieces: int  # The most. Each pivot visits them all, and joining them again visits all nodes.
+    watched: int  # The arcs that are closest to improving.
+    block: int  # How many of those to choose each pivot from.
 
-    Each pivot visits all pieces, and joining them again visits all nodes.
-    """
-    return max(256, math.isqrt(nodes)), 3 * nodes // 2, nodes // 100
+
+def piece_sizes(nodes: int) -> PieceSizes:
+    return PieceSizes(max(256, math.isqrt(nodes)), 3 * nodes // 2, nodes // 100)
 
 
 def rule(method: str, priced: bool, swept: bool = False) -> str:

@@ -1,5 +1,7 @@
 """`linear_sum_assignment`, and `optimal_pairs` between unequal batches."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -7,6 +9,7 @@ import torch
 
 from benchmarks.certificate import cost_matrix
 from rbcd_torch import linear_sum_assignment, optimal_pairs
+from rbcd_torch.solver import pairing
 
 
 def check(C, i, j, maximize=False):
@@ -35,6 +38,13 @@ def test_the_total_is_scipys(rng, kind, maximize):
     for n, m in [*rng.integers(1, 40, (60, 2)), (1, 1), (16, 16), *large]:
         C = KINDS[kind](rng, n, m) * (-1 if maximize else 1)
         check(C, *linear_sum_assignment(torch.from_numpy(C), maximize), maximize)
+
+
+@pytest.mark.parametrize("m", [1010, 1100])
+def test_few_spare_columns_outrun_the_short_lists_but_not_the_paths(rng, m):
+    C = cost_matrix(rng.random((1000, 4)), rng.random((m, 4)), 1)
+    with patch.object(pairing, "_by_transport", side_effect=AssertionError):
+        check(C, *linear_sum_assignment(C))
 
 
 def test_batches_and_lists_keep_their_form(rng):

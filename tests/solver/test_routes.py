@@ -79,7 +79,7 @@ def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
 
 def test_a_matching_large_enough_to_be_priced_amid_its_auction(rng):
     x, y = workloads.PLANES["normal to uniform"](rng, 51_000, 51_000)
-    assert route.reprices(len(x), 2)
+    assert route.reprices(len(x), True)
     verify_large(solve_sample(x, y), x, y)
 
 

@@ -103,6 +103,8 @@ class Costs(Priced):
 
     #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
     rows_at_once: int
+    #: Whether they are known to be squared distances, among which near ties are rare.
+    squared = False
 
     @abstractmethod
     def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]: ...

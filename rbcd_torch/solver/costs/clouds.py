@@ -66,7 +66,7 @@ class CloudCosts(Costs):
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, room: int, clustered: bool) -> None:
         self.x, self.y, self.metric, self.room, self.clustered = x, y, metric, room, clustered
-        self.n, self.m = len(x), len(y)
+        self.n, self.m, self.squared = len(x), len(y), metric.p == 2
 
     @cached_property
     def _runs(self) -> Floats:

@@ -87,19 +87,19 @@ def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> None:
 
 def _pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
     """It may leave a few pivots that rounding hides from it."""
-    count, (most, wanted, block) = len(arcs.row), route.piece_sizes(len(tree.order))
-    state, which = pieces.empty_pieces(tree, most), np.empty(count, np.uint32)
+    count, sizes = len(arcs.row), route.piece_sizes(len(tree.order))
+    state, which = pieces.empty_pieces(tree, sizes.pieces), np.empty(count, np.uint32)
     sifted = Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
     while not budget.expired():
-        limit = _reduced_cost_at(tree, arcs, wanted)
+        limit = _reduced_cost_at(tree, arcs, sizes.watched)
         listed = which[: pieces.sift(tree, state, arcs, limit, sifted, which)]
-        if not pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, block, 8 * SLICE):
+        if not pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, sizes.block, 8 * SLICE):
             return
 
 
 def _reduced_cost_at(tree: Tree, arcs: Arcs, rank: int) -> float:
     """About that of the arc of this rank, among those outside the tree that do not improve."""
-    stride = len(arcs.row) // 509 | 1
+    stride = len(arcs.row) // 512 | 1  # Odd, so as not to fall in step with the rows.
     i, j = arcs.row[::stride], arcs.col[::stride] + np.uint32(tree.n)
     reduced = arcs.cost[::stride] + tree.potential[j] - tree.potential[i]
     reduced = np.sort(reduced[(reduced > 0) & (tree.parent[i] != j) & (tree.parent[j] != i)])

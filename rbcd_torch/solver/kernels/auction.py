@@ -75,7 +75,7 @@ def _round(
         if at + 8 < stop:
             prefetch(start, waiting[unsigned(at + 8)])
             ahead = start[waiting[unsigned(at + 4)]]
-            for offset in (0, 11):
+            for offset in (0, 11):  # About the first and the last of its arcs.
                 prefetch(arcs.cost, ahead + offset)
                 prefetch(arcs.col, ahead + offset)
         i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, _NONE
@@ -97,7 +97,7 @@ def bid_on_arcs(
     """
     n, bids = len(auction.v), 0
     while count > 0 and bids < budget:
-        rounds, kept = min((n // count) ** 2, 64), 0
+        rounds, kept = min(2 * n // count - 1, 64), 0
         for begin in range(0, count, _CROWD):
             first, stop = begin, min(begin + _CROWD, count)
             for _ in range(rounds):

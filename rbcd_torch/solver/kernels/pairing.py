@@ -8,7 +8,7 @@ from ..._common.arrays import Floats, Ints
 from .assignment import assign
 from .certificate import Weighed, certify
 from .jit import kernel, step, unsigned
-from .lanes import LANES, absolute, below, load
+from .lanes import LANES, absolute, below, first_lane, load, lowest, minimum
 from .paths import FREE, Matching
 
 
@@ -39,17 +39,40 @@ def _is_usable(matrix: Floats) -> bool:
 def _lay_out(costs: Any, wide: bool, sign: float, matrix: Any) -> None:
     """Copy the costs so that the shorter side makes the rows, and pad those with zeros."""
     n, m = unsigned(len(matrix)), unsigned(len(costs) // len(matrix))
+    whole = unsigned(0) if wide else m - m % unsigned(8)
+    for j in range(unsigned(0), whole, unsigned(8)):
+        for i in range(n):
+            for k in range(8):
+                matrix[i, j + unsigned(k)] = costs[(j + unsigned(k)) * n + i]
     for i in range(n):
         if wide:
             for j in range(m):
                 matrix[i, j] = costs[i * m + j]
         else:
-            for j in range(m):
+            for j in range(whole, m):
                 matrix[i, j] = costs[j * n + i]
         for j in range(m if sign < 0 else unsigned(0)):
             matrix[i, j] = -matrix[i, j]
         for j in range(m, unsigned(LANES)):
             matrix[i, j] = 0.0
+
+
+@step
+def _take_cheapest(matrix: Any, matching: Matching) -> None:
+    """Give each row its cheapest column, if that is free. Beside many spare ones, it mostly is."""
+    m = matrix.shape[1]
+    for j in range(m):
+        matching.v[j], matching.row[j] = 0.0, FREE
+    for i in range(len(matrix)):
+        least = load(matrix, i * m + m - LANES)
+        for j in range(0, m - LANES, LANES):
+            least = minimum(least, load(matrix, i * m + j))
+        cost, j = lowest(least), 0
+        while below(cost, load(matrix, i * m + j)) == (1 << LANES) - 1:
+            j = min(j + LANES, m - LANES)
+        j, matching.col[i] = j + first_lane(~below(cost, load(matrix, i * m + j))), FREE
+        if matching.row[j] == FREE and cost < np.inf:
+            matching.col[i], matching.row[j], matching.cost[i] = j, i, cost
 
 
 @kernel
@@ -72,11 +95,12 @@ def assign_small(costs: Any, spans: Ints, sign: float, most: int, done: Any, pai
         )
         _lay_out(costs[first : first + n * m], rows <= cols, sign, matrix)
         matching = Matching(ends[:n], ends[n:], reals[:n], reals[n:])
-        done[k] = (
-            _is_usable(matrix)
-            and assign(matrix, matching, True, n * n) == n
-            and is_proved(matrix, matching)
-        )
+        if not _is_usable(matrix):
+            continue
+        spare = m > max(n, LANES)
+        if spare:
+            _take_cheapest(matrix, matching)
+        done[k] = assign(matrix, matching, not spare, n * n) == n and is_proved(matrix, matching)
         partner = matching.col if rows <= cols else matching.row
         for i in range(rows if done[k] else 0):
             if partner[i] != FREE:

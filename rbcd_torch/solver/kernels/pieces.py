@@ -3,11 +3,14 @@
 Those pivots are few, and each shifts the potentials of much of the tree. `simplex.pivot` would
 spend its time on refreshing them. But k pivots cut the tree into at most k + 1 pieces, and the
 potentials within a piece move together. So a pivot here updates one shift for each piece.
+
+Invariant: each arc inside a piece is an arc of the uncut tree, though it may have turned over.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids
 from .jit import kernel, signed, step, unsigned
@@ -20,7 +23,7 @@ class Pieces(NamedTuple):
 
     place: Ids  # Of each node.
     end: Ids  # Of each node's run. Work space, once the pivots are over.
-    of: Any  # The piece at each place.
+    of: NDArray[np.uint16]  # The piece at each place.
     top: Ids  # The highest node of each piece.
     shift: Floats
     side: Ids  # Twice the number of the last pivot, plus one if that moved the piece.
@@ -51,7 +54,7 @@ def _piece(pieces: Pieces, node: int) -> int:
 
 @step
 def _split(tree: Tree, pieces: Pieces, cut: int, new: int) -> None:
-    """Part `cut` from its parent. Pivots may have turned their arc over since places were given."""
+    """Part `cut` from its parent. The `new` piece is the one that was lower in the uncut tree."""
     above, old = unsigned(tree.parent[cut]), _piece(pieces, cut)
     lower = cut if pieces.place[cut] > pieces.place[above] else above
     before, after = np.uint16(old), np.uint16(new)

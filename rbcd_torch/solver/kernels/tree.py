@@ -32,9 +32,7 @@ class Tree(NamedTuple):
     size: Ids  # Of the subtree.
     order: Ids  # All nodes but the root.
     flow: Ints  # On the arc to the parent.
-    rise: (
-        Floats  # Above the parent's potential: the arc's cost for a row, and minus it for a column.
-    )
+    rise: Floats  # Above the parent's potential: the arc's cost, or for a column minus that.
     potential: Floats
     residue: Floats
     noise: Floats  # A bound on the error that a potential inherits from its ancestors.

@@ -11,7 +11,6 @@ from ..._common.arrays import Floats, Ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, join, starts_of
-from ..costs.clouds import CloudCosts
 from ..kernels.auction import (
     WIDTH,
     Auction,
@@ -103,15 +102,20 @@ def auction_on_arcs(
         return bid_on_arcs(auction, pool, start, count, epsilon, min(SLICE // 8, _FIRST_BIDS * n))
 
     epsilon = _first_phase(auction, bid, 4 * spread, budget)
-    if isinstance(costs, CloudCosts) and route.reprices(n, costs.metric.p):
+    if route.reprices(n, costs.squared):
         epsilon = _scale(auction, bid, epsilon, lambda: spread, 0.1, budget)
-        rows, col = ids(n), _columns(auction)
-        u = costs.pairs(rows, col) - auction.v[col]
-        better = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
-        pool = join(pool, costs.arcs(better.row, better.col), n, 2 * costs.width)
+        pool = pool if budget.expired() else join(pool, _preferred(costs, auction, budget), n, n)
         start = starts_of(pool, n)
     _scale(auction, bid, epsilon, lambda: spread / 4096, 0.1, budget)
     return _columns(auction), auction.v, pool
+
+
+def _preferred(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
+    """The best few arcs that each row would rather have than its own."""
+    rows, col = ids(costs.n), _columns(auction)
+    u = costs.pairs(rows, col) - auction.v[col]
+    found = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
+    return costs.arcs(found.row, found.col)
 
 
 def _survey(sample: Any) -> tuple[Any, float]:
