@@ -136,38 +136,27 @@ def _by_geomloss(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
 
 
 def losses(folder: Path) -> Iterator[list[Any]]:
-    """The rivals get the batch size, or the steps, that a trial says will fill our time."""
+    """Each rival's steps, or its batch size, grow from a guess until it takes our time or more."""
     settings = Settings()
     measures = simulated_measures(settings, folder / "simulations", progress=False)
     _fit(replace(settings, steps=40, batch_size=2000), measures)
     model, ours = _fit(settings, measures)
     yield ["Ours", settings.batch_size, settings.steps, f"{ours:.0f}", *_ratios(model, measures)]
-    small = replace(settings, batch_size=2000)
-    rivals: list[tuple[str, Settings, Any]] = [
-        (
-            "Ours",
-            replace(
-                small,
-                steps=round(1000 * ours / _fit(replace(small, steps=1000), measures)[1] * 1.3),
-            ),
-            None,
-        )
-    ]
-    plain = _fit(
-        replace(settings, steps=400, batch_size=1100), measures, lambda x, y: (x - y).square().sum()
-    )[1]
-    spare = max(ours - plain * settings.steps / 400, ours / 4) / (
-        2 * settings.steps / settings.hold
-    )
+
+    def filling(name: str, its: Settings, field: str, loss: Any = None) -> list[Any]:
+        model, seconds = _fit(its, measures, loss)
+        if seconds < ours:
+            more: dict[str, Any] = {field: round(1.1 * ours / seconds * getattr(its, field))}
+            return filling(name, replace(its, **more), field, loss)
+        return [name, its.batch_size, its.steps, f"{seconds:.0f}", *_ratios(model, measures)]
+
+    yield filling("Ours", replace(settings, batch_size=2000, steps=6000), "steps")
+    for_each_plan = 0.6 * ours / (2 * settings.steps / settings.hold)
     for name, loss in (("POT", _by_pot), ("GeomLoss", _by_geomloss)):
         x, y = PERIOD * torch.rand(2, 8, 500, 2)
         seconds = timed(lambda loss=loss, x=x, y=y: loss(x.requires_grad_(), y).backward())[0]  # type: ignore[misc]
-        rivals.append(
-            (name, replace(settings, batch_size=round(500 * (spare / seconds) ** 0.5)), loss)
-        )
-    for name, its, criterion in rivals:
-        model, seconds = _fit(its, measures, criterion)
-        yield [name, its.batch_size, its.steps, f"{seconds:.0f}", *_ratios(model, measures)]
+        size = round(500 * (2 * for_each_plan / seconds) ** 0.5)  # Most batches are smaller.
+        yield filling(name, replace(settings, batch_size=size), "batch_size", loss)
 
 
 def metrics(folder: Path) -> Iterator[list[Any]]:

@@ -13,7 +13,7 @@ from rbcd_torch.solver import route
 from rbcd_torch.solver.descent import blocks
 
 from .. import workloads
-from ..common import Rows, require_equal, table
+from ..common import require_equal, table
 from .setting import Setting
 
 _random_partition = blocks.Blocks.partition
@@ -54,14 +54,17 @@ def spatial_blocks(setting: Setting) -> str:
         "The same, with momentum": patch.object(blocks.Blocks, "partition", _where_it_moved),
     }
 
-    def seconds(name: str) -> str:
-        began = time.perf_counter()
-        require_equal(name, solve_sample(*problems[name]).value, values[name])
-        return f"{time.perf_counter() - began:.2f}"
+    def seconds(variant: str, name: str, seed: int) -> float:
+        with variants[variant]:
+            began = time.perf_counter()
+            require_equal(name, solve_sample(*problems[name], seed=seed).value, values[name])
+            return time.perf_counter() - began
 
-    def rows() -> Rows:
-        for variant, context in variants.items():
-            with context:
-                yield [variant, *map(seconds, problems)]
-
-    return table([f"Seconds, weighted, n = {n:,}", *problems], rows())
+    # The variants take turns, so that a change in the machine's load reaches all of them.
+    times = [
+        [[seconds(variant, name, seed) for variant in variants] for name in problems]
+        for seed in range(setting.repeats)
+    ]
+    medians = zip(variants, np.median(times, axis=0).T, strict=True)
+    rows = ([variant, *(f"{each:.2f}" for each in its)] for variant, its in medians)
+    return table([f"Seconds, weighted, n = {n:,}", *problems], rows)
