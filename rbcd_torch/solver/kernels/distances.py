@@ -6,9 +6,11 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .index import squared_distances
-from .jit import kernel, signed
+from .jit import kernel, signed, step, unsigned
 from .lanes import LANES, filled, load, lowest, minimum, multiply_add, store, total
 from .powers import power
+
+_TILE = 16
 
 
 @kernel
@@ -77,11 +79,36 @@ def raise_all(squares: Floats, p: float) -> None:
         squares[at] = rest[at - whole]
 
 
+@step
+def _two_rows(x: Floats, packed: Floats, i: int, other: int, leaf: int) -> tuple[Any, Any]:
+    """Their squared distances to a run of columns. One row alone would wait for its own sums."""
+    d, first, second = x.shape[1], filled(0.0), filled(0.0)
+    for axis in range(unsigned(d)):
+        y = load(packed, (leaf * d + signed(axis)) * LANES)
+        apart, other_apart = y - x[i, axis], y - x[other, axis]
+        first = multiply_add(apart, apart, first)
+        second = multiply_add(other_apart, other_apart, second)
+    return first, second
+
+
 @kernel
 def cost_rows(x: Floats, packed: Floats, period: Floats, p: float, rows: Ids, out: Floats) -> None:
-    """The costs from `rows` to all columns, which are packed in runs of 16."""
+    """The costs from `rows` to all columns, which are packed in runs of 16.
+
+    With many axes, a tile of rows shares each run while it is in the cache.
+    """
     stride = out.shape[1]
-    for at in range(len(rows)):
+    paired = 0 if len(period) or x.shape[1] < LANES else len(rows) - len(rows) % 2
+    for top in range(0, paired, _TILE):
         for leaf in range(len(packed)):
-            squares = squared_distances(packed, period, x, signed(rows[at]), leaf)
+            for at in range(top, min(top + _TILE, paired), 2):
+                first, second = _two_rows(x, packed, rows[at], rows[at + 1], leaf)
+                store(out, at * stride + leaf * LANES, first)
+                store(out, (at + 1) * stride + leaf * LANES, second)
+    for at in range(0 if p != 2 else paired, len(rows)):
+        for leaf in range(len(packed)):
+            if at < paired:
+                squares = load(out, at * stride + leaf * LANES)
+            else:
+                squares = squared_distances(packed, period, x, signed(rows[at]), leaf)
             store(out, at * stride + leaf * LANES, power(squares, p))
