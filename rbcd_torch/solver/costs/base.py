@@ -6,6 +6,7 @@ in the solver knows which it has.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,17 @@ from ..kernels.tree import Arcs
 
 #: Writes the answer to a query under some fixed v, and returns the number of arcs.
 Scan = Callable[[Query, Answer], int]
+
+
+@dataclass
+class KnownScan:
+    """A scan that keeps its v, for costs that do more with it than `read`."""
+
+    read: Scan
+    v: Floats
+
+    def __call__(self, query: Query, answer: Answer) -> int:
+        return self.read(query, answer)
 
 
 def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:

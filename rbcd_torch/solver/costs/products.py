@@ -4,7 +4,6 @@ With each cloud about centred, a squared distance is `alpha[i] + beta[j] - 2 x[i
 beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -17,20 +16,9 @@ from ..kernels.pools import look_up, note, nothing_known
 from ..kernels.products import DEPTH, PANEL, centre_as_singles, products, to_costs
 from ..kernels.ranking import Answer, Query
 from ..kernels.tree import Arcs
-from .base import Scan, Table, Violations, confirmed, join
+from .base import KnownScan, Scan, Table, Violations, confirmed, join
 from .clouds import Metric, packed
 from .rows import RowCosts
-
-
-@dataclasses.dataclass
-class _Filter:
-    """A scan that knows its v."""
-
-    read: Scan
-    v: Floats
-
-    def __call__(self, query: Query, answer: Answer) -> int:
-        return self.read(query, answer)
 
 
 class ProductCosts(RowCosts):
@@ -114,7 +102,7 @@ class ProductCosts(RowCosts):
 
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         arcs, u = super().best(scan, rows, budget)
-        assert isinstance(scan, _Filter)
+        assert isinstance(scan, KnownScan)
         if not self._exact and _misranked(arcs, scan.v, len(rows)) > route.MISRANKED * self.n:
             self.sharpen()
             return super().best(scan, rows, budget)
@@ -138,7 +126,7 @@ class ProductCosts(RowCosts):
             answer.least[:] = answer.least * self._unit + alpha
             return count
 
-        return _Filter(read, v)
+        return KnownScan(read, v)
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
         if self._exact:

@@ -3,24 +3,12 @@
 A reservoir is a neighbour of every point, so all of its arcs are offered, without a search.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, concatenated, ids, where
 from ..._common.budget import Budget
-from ..kernels.ranking import Answer, Query
 from ..kernels.tree import Arcs
-from .base import Costs, Groups, Lift, Priced, Scan, Violations, confirmed, join
-
-
-@dataclass
-class _Scan:
-    real: Scan
-    v: Floats
-
-    def __call__(self, query: Query, answer: Answer) -> int:
-        return self.real(query, answer)
+from .base import Costs, Groups, KnownScan, Lift, Priced, Scan, Violations, confirmed, join
 
 
 class Reservoirs(Priced):
@@ -37,7 +25,7 @@ class Reservoirs(Priced):
         return out
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        return _Scan(self.real.scan(v[: self.real.m], partner[: self.real.m]), v)
+        return KnownScan(self.real.scan(v[: self.real.m], partner[: self.real.m]), v)
 
     def _completed(
         self, arcs: Arcs | None, u: Floats, rows: Ids, v: Floats, spare_row: bool
@@ -52,15 +40,15 @@ class Reservoirs(Priced):
         return concatenated([arcs, unserved]), np.append(u, (unserved.cost - v).min())
 
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        assert isinstance(scan, _Scan)
+        assert isinstance(scan, KnownScan)
         real = rows[rows < self.real.n]
-        found = self.real.best(scan.real, real, budget)
+        found = self.real.best(scan.read, real, budget)
         return self._completed(*found, real, scan.v, len(real) < len(rows))
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
-        assert isinstance(scan, _Scan)
+        assert isinstance(scan, KnownScan)
         n, m = self.real.n, self.real.m
-        found = self.real.violations(scan.real, u[:n], v[:m], budget)
+        found = self.real.violations(scan.read, u[:n], v[:m], budget)
         arcs, least = self._completed(found.arcs, found.u, ids(n), v, self.spare[0])
         arcs = confirmed(arcs, u, v)
         return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(least, u))
