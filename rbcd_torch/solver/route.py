@@ -36,6 +36,8 @@ MISRANKED = 1 / 8
 FIRST_BLOCK = 512
 #: Blocks repay cutting out once the pool has this many improving arcs for each row.
 SWEPT = 0.25
+#: After this many turns by pieces, pivots may have become plentiful again.
+PIECE_TURNS = 8
 #: Below this many points a solve is mostly Python, and threads would only fight over the GIL.
 THREADED_SIZE = 200
 
@@ -209,7 +211,7 @@ def pivot_block(nodes: int) -> int:
 
 def least_pivots(nodes: int) -> int:
     """If fresh potentials serve fewer pivots than this, it is cheaper to keep them by pieces."""
-    return 150 if nodes > 2500 else 0
+    return 60 if nodes > 2500 else 0
 
 
 class PieceSizes(NamedTuple):

@@ -86,14 +86,15 @@ def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> None:
 
 
 def _pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
-    """It may leave a few pivots that rounding hides from it."""
+    """For a few turns. Each watches the arcs that improve, or nearly do."""
     count, sizes = len(arcs.row), route.piece_sizes(len(tree.order))
     state, which = pieces.empty_pieces(tree, sizes.pieces), np.empty(count, np.uint32)
     sifted = Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
-    while not budget.expired():
+    for _ in range(route.PIECE_TURNS):
         limit = _reduced_cost_at(tree, arcs, sizes.watched)
         listed = which[: pieces.sift(tree, state, arcs, limit, sifted, which)]
-        if not pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, sizes.block, 8 * SLICE):
+        made = pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, sizes.block, 8 * SLICE)
+        if not made or budget.expired():
             return
 
 

@@ -121,14 +121,15 @@ def pivot(
 ) -> tuple[int, bool]:
     """Pivot until no arc improves, or until about `budget` arcs and nodes have been visited.
 
-    It also stops if a refresh serves fewer than `least` pivots. The potentials are exact before and
-    after. Returns the arc to go on from, or -1 at the optimum, and whether pivots were that few.
+    It also stops if the last few refreshes have served fewer than `least` pivots each. The
+    potentials are exact before and after. Returns the arc to go on from, or -1 at the optimum, and
+    whether pivots were that few.
     """
     count, nodes = len(arcs.row), len(tree.order)
     old = np.empty(nodes, np.uint32)
     for node in range(nodes + 1):
         tree.mark[node] = 0
-    exact, stamp = True, 0
+    exact, stamp, credit = True, 0, 0
     while True:
         seen = walked = wasted = pivots = 0
         while seen < count and (2 * wasted < nodes or pivots == 0):
@@ -153,11 +154,12 @@ def pivot(
         elif exact:
             return -1, False
         budget -= seen + 4 * walked + nodes
-        exact = pivots < max(3, least) or budget < 0
+        credit = min(credit + pivots - least, 8 * least)
+        exact = pivots < 3 or budget < 0 or credit < 0
         if exact:
             derive_potentials(tree)
-        if budget < 0 or pivots < least:
-            return start, pivots < least
+        if budget < 0 or credit < 0:
+            return start, credit < 0
 
 
 @step
