@@ -59,7 +59,7 @@ def four_methods(setting: Setting) -> str:
                     f"{rates[0]:.1e}, {rates[-1]:.1e}",
                     f"{mean[-1, 2]:,.0f}",
                 ]
-            column[0].set_title(f"{dim}-D (default solver: exact in {default_ms(problem)} ms)")
+            column[0].set_title(f"{dim}-D (default: exact in {default_ms(problem)} ms)")
             column[2].set_xlabel("iteration")
 
     marks = [f"Gap at {k * stride}" for k in range(6)]
@@ -96,7 +96,7 @@ def choice_of_m(setting: Setting) -> str:
                     f"{runs[1][1]:.2f}",
                 ]
             ax.plot(list(map(setting.size, ITERATIONS)), times, "o-", label=["RBCD-SDB", "ARBCD"])
-            title = f"{dim}-D (default solver: exact in {default_ms(problem)} ms)"
+            title = f"{dim}-D (default: exact in {default_ms(problem)} ms)"
             ax.set(xlabel="m", ylabel="seconds to a gap of 1e-3", title=title, ylim=0)
             ax.legend()
 
