@@ -36,6 +36,10 @@ MISRANKED = 1 / 8
 FIRST_BLOCK = 512
 #: Blocks repay cutting out once the pool has this many improving arcs for each row.
 SWEPT = 0.25
+#: How many arcs to choose each eager pivot from.
+EAGER_BLOCK = 64
+#: A weighted problem's last pivots are eager for the work of this many passes, and then by pieces.
+EAGER_PASSES = 16
 #: After this many turns by pieces, pivots may have become plentiful again.
 PIECE_TURNS = 8
 #: Below this many points a solve is mostly Python, and threads would only fight over the GIL.
@@ -53,8 +57,6 @@ STALE = 0.18  # this share of the pool's arcs improves on the old tree;
 STRIDE = 3  # the points have moved by this many times their spacing;
 DEFORMED = 0.5  # their sketch has moved this far since they were ordered;
 REWEIGHED = 0.08  # this share of the mass has moved.
-#: Beyond this many improving arcs, a warm matching is redone faster than it is pivoted.
-REMATCHED = 3000
 #: An auction takes the old duals to be this much closer than no guess. It widens that if need be.
 REBID = 0.005
 
@@ -204,13 +206,22 @@ def restarts(n: int, pooled: int, improving: int, its_start: Start, priced_by: s
     return improving > STALE * pooled or (by_pivots and improving > 30 * n**0.5)
 
 
+def rematches(n: int, improving: int, pivoted: bool) -> bool:
+    """Whether a warm matching is redone faster than it is pivoted.
+
+    Shortest paths leave ties outside the tree, and any move makes half of those improve. They are
+    cheap to pivot away, so they do not count.
+    """
+    return improving > 3000 + (0.25 if pivoted else 0.6) * n
+
+
 def pivot_block(nodes: int) -> int:
     """How many arcs to choose each pivot from. Longer cycles repay a longer search."""
     return min(max(24, nodes // 150), 3000)
 
 
 def least_pivots(nodes: int) -> int:
-    """If fresh potentials serve fewer pivots than this, it is cheaper to keep them by pieces."""
+    """If fresh potentials serve fewer pivots than this, it is cheaper to keep them up to date."""
     return 60 if nodes > 2500 else 0
 
 

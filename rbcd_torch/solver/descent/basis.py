@@ -51,7 +51,7 @@ class Basis:
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
             self._sweep(Blocks(0), self.pool, -self.tree.potential[self.costs.n : -1])
-            optimise(self.tree, self.pool, self._budget)
+            optimise(self.tree, self.pool, self._budget, self.masses.is_assignment)
         return self
 
     def priced_under(self, u: Floats, v: Floats) -> "Basis":
@@ -128,7 +128,7 @@ class Basis:
             arcs = concatenated([arcs, costs.arcs(*ends_of(draw.keys, costs.m))])
         if self.backend == "highs":
             self._jump_with_highs(arcs)
-        optimise(self.tree, arcs, self._budget)
+        optimise(self.tree, arcs, self._budget, self.masses.is_assignment)
 
     def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
         n, m = self.costs.n, self.costs.m

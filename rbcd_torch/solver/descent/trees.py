@@ -11,6 +11,7 @@ from .. import route
 from ..costs.base import PairCosts, Priced
 from ..kernels import pieces, simplex
 from ..kernels import tree as trees
+from ..kernels.eager import pivot_eagerly
 from ..kernels.plans import Plan
 from ..kernels.tree import Arcs, Tree
 from .plans import Masses, greedy, in_parts
@@ -75,14 +76,20 @@ def tree_arcs(tree: Tree, least: int) -> tuple[PaidPlan, Ids]:
     return PaidPlan(row[:count], col[:count], tree.flow.take(node), cost[:count]), node
 
 
-def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> None:
+def optimise(tree: Tree, arcs: Arcs, budget: Budget, assignment: bool = False) -> None:
     """Pivot to the best plan on the tree and `arcs`, or until the deadline."""
     start, nodes = 0, len(tree.order)
     block, least = route.pivot_block(nodes), route.least_pivots(nodes)
     while start >= 0 and not budget.expired():
+        if assignment:
+            start = pivot_eagerly(tree, arcs, start, route.EAGER_BLOCK, 2 * SLICE)
+            continue
         start, few = simplex.pivot(tree, arcs, start, block, least, 4 * SLICE)
         if few:
-            _pivot_in_pieces(tree, arcs, budget)
+            work = min(route.EAGER_PASSES * len(arcs.row), 2 * SLICE)
+            start = pivot_eagerly(tree, arcs, start, route.EAGER_BLOCK, work)
+            if start >= 0:
+                _pivot_in_pieces(tree, arcs, budget)
 
 
 def _pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:

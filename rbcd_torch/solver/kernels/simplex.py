@@ -11,12 +11,12 @@ from ..._common.arrays import Ids, Ints
 from .jit import kernel, signed, step, unsigned
 from .tree import Arcs, Tree, derive_potentials, slack
 
-_NO_LIMIT = 2**63 - 1
+NO_LIMIT = 2**63 - 1
 _ROUGH_SLACK = 16.0  # Potentials in plain float64 need this many times the slack.
 
 
 @step
-def _find_entering(tree: Tree, arcs: Arcs, start: int, stop: int, factor: float) -> int:
+def find_entering(tree: Tree, arcs: Arcs, start: int, stop: int, factor: float) -> int:
     """The most promising arc of a block, or -1."""
     potential, n = tree.potential, unsigned(tree.n)
     best, entering = 0.0, -1
@@ -53,14 +53,14 @@ def find_leaving(tree: Tree, i: int, j: int, apex: int) -> tuple[int, bool, int]
     """
     n, root = unsigned(tree.n), unsigned(len(tree.order))
     on_i = on_j = root
-    room_i = room_j = _NO_LIMIT
+    room_i = room_j = NO_LIMIT
     while i != apex and room_i > 0:
         above = unsigned(tree.parent[i])
-        room = tree.flow[i] if (i < n) | (above == root) else _NO_LIMIT
+        room = tree.flow[i] if (i < n) | (above == root) else NO_LIMIT
         on_i, room_i, i = i if room < room_i else on_i, min(room, room_i), above
     while j != apex and room_i > 0:
         above = unsigned(tree.parent[j])
-        room = tree.flow[j] if (j >= n) & (above != root) else _NO_LIMIT
+        room = tree.flow[j] if (j >= n) & (above != root) else NO_LIMIT
         on_j, room_j, j = j if room <= room_j else on_j, min(room, room_j), above
     if room_i < room_j:
         return on_i, True, room_i
@@ -68,7 +68,7 @@ def find_leaving(tree: Tree, i: int, j: int, apex: int) -> tuple[int, bool, int]
 
 
 @step
-def _push(tree: Tree, node: int, stop: int, amount: int, grown: int) -> None:
+def push(tree: Tree, node: int, stop: int, amount: int, grown: int) -> None:
     """Send `amount` up from `node` to `stop`, along subtrees that gain `grown` nodes."""
     while node != stop:
         tree.flow[node] += amount if node < unsigned(tree.n) else -amount
@@ -84,8 +84,8 @@ def exchange(
     over to hang by `node`, and attach it below `onto`, on an arc with this `flow` and `cost`.
     """
     n, moved, below = unsigned(tree.n), signed(tree.size[cut]), 0
-    _push(tree, onto, apex, -amount, moved)
-    _push(tree, unsigned(tree.parent[cut]), apex, amount, -moved)
+    push(tree, onto, apex, -amount, moved)
+    push(tree, unsigned(tree.parent[cut]), apex, amount, -moved)
     rise = cost if node < n else -cost
     while True:
         above, old_flow = unsigned(tree.parent[node]), tree.flow[node]
@@ -134,7 +134,7 @@ def pivot(
         seen = walked = wasted = pivots = 0
         while seen < count and (2 * wasted < nodes or pivots == 0):
             stop = min(start + block, count)
-            arc = _find_entering(tree, arcs, start, stop, 1.0 if exact else _ROUGH_SLACK)
+            arc = find_entering(tree, arcs, start, stop, 1.0 if exact else _ROUGH_SLACK)
             seen, start = seen + stop - start, stop if stop < count else 0
             if arc < 0:
                 continue
@@ -185,8 +185,8 @@ def absorb(tree: Tree, arcs: Arcs, flow: Ints) -> None:
         i, j = (i, j) if sign > 0 else (j, i)
         cut, on_i, amount = find_leaving(tree, i, j, apex)
         if sign < 0 and flow[arc] <= amount:
-            _push(tree, i, apex, -flow[arc], 0)
-            _push(tree, j, apex, flow[arc], 0)
+            push(tree, i, apex, -flow[arc], 0)
+            push(tree, j, apex, flow[arc], 0)
         else:
             node, onto, sent = (i, j, -amount) if on_i else (j, i, amount)
             exchange(tree, node, cut, onto, apex, sent, flow[arc] + sign * amount, cost)

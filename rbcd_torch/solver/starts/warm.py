@@ -47,6 +47,7 @@ class Warm(NamedTuple):
     first_sketch: Floats  # From when the layout was made.
     last_sketch: Floats
     points: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
+    pivoted: bool  # Whether that solve went on from a tree, too.
 
 
 def _shape(problem: Problem) -> tuple[int, ...]:
@@ -80,7 +81,8 @@ def remember(
     costs, points = basis.costs, None
     if isinstance(costs, IndexedCosts):
         points = (costs.x, costs.y, basis.u)
-    return Warm(_shape(problem), a, b, layout, basis.tree, pool, first, last, points)
+    pivoted = basis.start == "warm"
+    return Warm(_shape(problem), a, b, layout, basis.tree, pool, first, last, points, pivoted)
 
 
 def _same(new: Floats | None, old: Floats | None) -> bool:
@@ -123,7 +125,8 @@ def resume(
     improving = 0 if pool is None else count_improving(tree, pool)
     if pool is not None and route.restarts(costs.n, len(pool.row), improving, start, costs.kind):
         return None
-    if start == "matching by levels" and same_weights and improving > route.REMATCHED:
+    by_levels = start == "matching by levels" and same_weights
+    if by_levels and route.rematches(costs.n, improving, warm.pivoted):
         assert isinstance(costs, Costs)
         return layout, _rematched(costs, masses, _columns(tree), _v_of(tree), budget)
     if not same_weights:
