@@ -121,14 +121,25 @@ def seeks_line(n: int, p: float) -> bool:
     return p == 2 and n > DENSE_SIZE
 
 
-def _is_indexed(n: int, m: int, d: int, p: float) -> bool:
+def _is_indexed(n: int, m: int, d: int, p: float, span: int | None = None) -> bool:
+    """In a flat of `span` dimensions the boxes prune as if in those, but each still costs d."""
+    if d >= 20:
+        return False
     growth = INDEX_GROWTH if p == 2 else LOOSE_GROWTH
-    return d < 20 and n * m > (INDEX_SIZE * growth ** (max(d, 2) - 2)) ** 2
+    full, flat = (growth ** max(axes - 2, 0) for axes in (d, span or d))
+    return n * m > (INDEX_SIZE * min(full, flat * max(1, d / 4))) ** 2
 
 
-def order(n: int, m: int, d: int | None, assignment: bool, p: float = 2) -> Order:
+def seeks_flat(n: int, m: int, d: int, p: float) -> bool:
+    """Whether to count the dimensions that the clouds span, since a few would earn an index."""
+    return p == 2 and _is_indexed(n, m, d, p, 2) and not _is_indexed(n, m, d, p)
+
+
+def order(
+    n: int, m: int, d: int | None, assignment: bool, p: float = 2, span: int | None = None
+) -> Order:
     """`d` is None for a matrix. Cells come from the points, or from coordinates behind costs."""
-    if d is not None and _is_indexed(n, m, d, p):
+    if d is not None and _is_indexed(n, m, d, p, span):
         return "cells"
     if assignment:  # An auction on the table needs no order.
         return "hidden cells" if d is None and n > CACHED_SIZE else "given"
@@ -145,9 +156,11 @@ def explained(assignment: bool) -> float:
     return 0.9999 if assignment else 0.85
 
 
-def pricing(n: int, m: int, d: int, p: float, periodic: bool, clustered: bool) -> Pricing:
+def pricing(
+    n: int, m: int, d: int, p: float, periodic: bool, clustered: bool, span: int | None
+) -> Pricing:
     """For points that are not sorted on a line or a circle. A matrix is priced by reading it."""
-    if clustered and _is_indexed(n, m, d, p):
+    if clustered and _is_indexed(n, m, d, p, span):
         return "index"
     return "products" if not periodic and n * m * d > PRODUCT_WORK else "rows"
 

@@ -8,12 +8,14 @@ import pytest
 from benchmarks import stress, workloads
 from benchmarks.certificate import cost_matrix, verify, verify_large
 from rbcd_torch import solve, solve_sample
+from rbcd_torch._common.arrays import copied
 from rbcd_torch.solver import route
 from rbcd_torch.solver.costs.matrix import MatrixCosts
 from rbcd_torch.solver.descent.plans import Masses, greedy
 from rbcd_torch.solver.descent.trees import plant, tree_arcs
 from rbcd_torch.solver.kernels import pieces
 from rbcd_torch.solver.kernels.distances import raise_all
+from rbcd_torch.solver.kernels.eager import pivot_eagerly
 
 from ..references import by_pot
 
@@ -53,16 +55,42 @@ def test_blocks_sweep_a_large_weighted_problem_alike_on_any_threads(rng):
     assert (one.plan != two.plan).nnz == 0
 
 
-@pytest.mark.parametrize("most", [3, 200])
-@pytest.mark.parametrize("seed", range(6))
-def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
+def greedy_tree(seed, square=False):
+    """Whole-numbered costs, full of ties for an odd seed; a tree on them; and all arcs."""
     rng = np.random.default_rng(seed)
     n, m = rng.integers(20, 90, 2)
+    m = n if square else m
     C = rng.integers(5 if seed % 2 else 10**6, size=(n, m)).astype(float)
     supply, demand = np.full(n, m), np.full(m, n)
     costs, (row, col) = MatrixCosts(C), np.indices((n, m), np.uint32).reshape(2, -1)
-    tree = plant(costs, greedy(row, col, Masses(supply, demand, n * m)))
-    arcs, sifted, which = costs.arcs(row, col), costs.arcs(row.copy(), col.copy()), row.copy()
+    return C, plant(costs, greedy(row, col, Masses(supply, demand, n * m))), costs.arcs(row, col)
+
+
+@pytest.mark.parametrize("square", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_eager_pivots_reach_the_optimum_and_leave_a_whole_tree_at_every_pause(seed, square):
+    C, tree, arcs = greedy_tree(seed, square)
+    start, root = 0, len(tree.order)
+    for _ in range(C.size):
+        start = pivot_eagerly(tree, arcs, start, 30, 500)
+        rank = np.append(np.argsort(tree.order), -1)
+        assert np.array_equal(np.sort(tree.order), np.arange(root))
+        assert (rank[tree.parent[:-1]] < rank[:-1]).all()
+        below = np.bincount(tree.parent[:-1], tree.size[:-1], root + 1)
+        assert np.array_equal(tree.size, 1 + below)
+        if start < 0:
+            break
+    plan = tree_arcs(tree, 1)[0]
+    assert start < 0
+    assert plan.flow @ C[plan.row, plan.col] / C.size == pytest.approx(by_pot(C), rel=1e-12)
+
+
+@pytest.mark.parametrize("most", [3, 200])
+@pytest.mark.parametrize("seed", range(6))
+def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
+    C, tree, arcs = greedy_tree(seed)
+    (n, m), (row, col, _) = C.shape, arcs
+    sifted, which = copied(arcs), row.copy()
     state = pieces.empty_pieces(tree, most)
     for _ in range(n * m):
         listed = which[: pieces.sift(tree, state, arcs, np.inf, sifted, which)]
@@ -83,12 +111,27 @@ def test_a_matching_large_enough_to_be_priced_amid_its_auction(rng):
     verify_large(solve_sample(x, y), x, y)
 
 
-def test_a_large_matching_that_has_moved_is_redone_from_its_duals(rng):
+@pytest.mark.parametrize(("move", "start"), [(1e-4, "warm"), (1e-2, "warm duals")])
+def test_a_large_matching_keeps_its_tree_unless_it_has_moved_far(rng, move, start):
     x, y = workloads.PLANES["normal to uniform"](rng, 9000, 9000)
-    moved = x + 3e-3 * np.sin(3 * x[:, ::-1])
+    moved = x + move * np.sin(3 * x[:, ::-1])
     found = solve_sample(moved, y, init=solve_sample(x, y))
-    assert found.route.startswith("start: warm duals")
+    assert found.route.startswith(f"start: {start};")
     verify_large(found, moved, y)
+
+
+@pytest.mark.parametrize("m", [700, 650])
+@pytest.mark.parametrize(("span", "pricing"), [(2, "index"), (6, "rows")])
+def test_clouds_get_an_index_by_the_dimensions_they_span_despite_an_outlier(rng, span, pricing, m):
+    axes = rng.normal(size=(span, 6))
+    x, y = rng.normal(size=(700, span)) @ axes, rng.random((m, span)) @ axes + 1
+    x[0] *= 1e3
+    found = None
+    for _ in ("cold", "warm"):
+        x += 1e-4 * rng.normal(size=x.shape)
+        found = solve_sample(x, y, init=found)
+        assert f"pricing: {pricing}" in found.route
+        verify(found, cost_matrix(x, y, 2))
 
 
 @pytest.mark.parametrize(("d", "start"), [(2, "matching by levels"), (50, "auction")])

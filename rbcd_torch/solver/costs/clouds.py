@@ -20,6 +20,7 @@ class Metric(NamedTuple):
 
     p: float
     period: Floats
+    span: int | None = None  # The layout's, for the routes of coarser problems too.
 
     def pairs(self, x: Floats, y: Floats, row: Ids, col: Ids) -> Floats:
         out = np.empty(len(row))
@@ -39,7 +40,7 @@ def cloud_costs(
 ) -> "CloudCosts":
     """Of the `kind` that the route names. `room` is the bytes that a table may take."""
     kind = kind or route.pricing(
-        len(x), len(y), x.shape[1], metric.p, len(metric.period) > 0, clustered
+        len(x), len(y), x.shape[1], metric.p, len(metric.period) > 0, clustered, metric.span
     )
     return _KINDS[kind](x, y, metric, room, clustered)
 

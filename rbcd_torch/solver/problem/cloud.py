@@ -13,6 +13,7 @@ from ..costs.base import Costs
 from ..costs.clouds import Metric, cloud_costs
 from ..kernels.distances import extremes
 from .base import Problem
+from .embedding import spanned
 from .layout import Layout, upright
 from .sides import kd_order, merged, rows_of
 
@@ -78,7 +79,9 @@ class CloudProblem(Problem):
         if self.whole and (axis := self._common_line(x, y)) is not None:
             orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
             return layout.reordered(*orders)._replace(monotone=True)
-        order = route.order(len(x), len(y), x.shape[1], assignment, self.power)
+        if route.seeks_flat(len(x), len(y), x.shape[1], self.power):
+            layout = layout._replace(span=spanned(x, y))
+        order = route.order(len(x), len(y), x.shape[1], assignment, self.power, layout.span)
         if order != "cells":
             return layout if order == "given" else self._ordered_by_costs(layout, budget)
         # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
@@ -110,7 +113,8 @@ class CloudProblem(Problem):
         kind: route.Pricing | None = None
         if layout.monotone and x.shape[1] == 1:
             kind = "circle" if len(self.metric.period) else "line"
-        return cloud_costs(x, y, self.metric, room, layout.clustered, kind)
+        metric = self.metric._replace(span=layout.span)
+        return cloud_costs(x, y, metric, room, layout.clustered, kind)
 
     def block(self, rows: Ids, cols: Ids) -> Floats:
         row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))

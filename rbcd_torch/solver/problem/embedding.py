@@ -41,3 +41,14 @@ def hidden_points(
         np.einsum("ik,kr->ir", across, right[kept].T * scale, order="C"),
         np.einsum("jk,kr->jr", down, left[:, kept] * scale, order="C"),
     )
+
+
+def spanned(x: Floats, y: Floats) -> int:
+    """How many dimensions hold nearly all directions within either cloud, judged by a sample.
+
+    Each direction counts alike, so that outliers and gaps between clusters cannot hide the rest.
+    """
+    steps = np.concatenate([np.diff(points[:: 1 + len(points) // 48], axis=0) for points in (x, y)])
+    steps /= np.abs(steps).max(1, keepdims=True) + 1e-300
+    shares = np.linalg.eigvalsh(steps.T @ steps).cumsum()
+    return int((shares >= 1e-3 * shares[-1]).sum())

@@ -17,6 +17,7 @@ class Layout(NamedTuple):
     swapped: bool = False  # Whether the solver's rows are the user's columns.
     monotone: bool = False  # Whether both sides are sorted, along a line or around a circle.
     clustered: bool = False  # Whether both sides are in k-d order.
+    span: int | None = None  # How many dimensions the points span, if that was measured.
 
     @property
     def masses(self) -> Masses:
