@@ -36,6 +36,8 @@ def cloud(rng: Generator, n: int, d: int) -> Any:
             points[0] *= 10.0 ** rng.integers(3, 25)
         case 6:  # a few far points, which the other cloud may share
             points[:3] += 1e10
+        case 7:  # in a slanted plane, which the other cloud may share
+            return points[:, :1] * np.cos(np.arange(d)) + points[:, -1:] * np.sin(np.arange(d))
     return points
 
 
