@@ -131,8 +131,11 @@ def _is_indexed(n: int, m: int, d: int, p: float, span: int | None = None) -> bo
 
 
 def seeks_flat(n: int, m: int, d: int, p: float) -> bool:
-    """Whether to count the dimensions that the clouds span, since a few would earn an index."""
-    return p == 2 and _is_indexed(n, m, d, p, 2) and not _is_indexed(n, m, d, p)
+    """Whether to count the dimensions that the clouds span, since a few would earn an index.
+
+    A problem that has one anyway still needs the count for its coarser levels.
+    """
+    return p == 2 and d > 2 and _is_indexed(n, m, d, p, 2)
 
 
 def order(

@@ -78,6 +78,8 @@ def test_eager_pivots_reach_the_optimum_and_leave_a_whole_tree_at_every_pause(se
         assert (rank[tree.parent[:-1]] < rank[:-1]).all()
         below = np.bincount(tree.parent[:-1], tree.size[:-1], root + 1)
         assert np.array_equal(tree.size, 1 + below)
+        columns = np.arange(tree.n, root)
+        assert tree.flow[columns[tree.parent[columns] != root]].all(), "pivots could cycle"
         if start < 0:
             break
     plan = tree_arcs(tree, 1)[0]
@@ -132,6 +134,20 @@ def test_clouds_get_an_index_by_the_dimensions_they_span_despite_an_outlier(rng,
         found = solve_sample(x, y, init=found)
         assert f"pricing: {pricing}" in found.route
         verify(found, cost_matrix(x, y, 2))
+
+
+@pytest.mark.parametrize("n", [4096, 4097])
+def test_the_coarser_levels_of_a_flat_problem_keep_their_index(rng, monkeypatch, n):
+    choose, chosen = route.pricing, {}
+
+    def recorded(rows, *rest):
+        return chosen.setdefault(rows, choose(rows, *rest))
+
+    monkeypatch.setattr(route, "pricing", recorded)
+    x, y = (z @ np.eye(2, 6) for z in workloads.PLANES["normal to uniform"](rng, n, n))
+    verify_large(solve_sample(x, y), x, y)
+    kinds = [kind for rows, kind in chosen.items() if rows > 500]
+    assert len(kinds) > 2 and set(kinds) == {"index"}
 
 
 @pytest.mark.parametrize(("d", "start"), [(2, "matching by levels"), (50, "auction")])

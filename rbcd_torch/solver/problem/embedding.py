@@ -46,7 +46,7 @@ def hidden_points(
 def spanned(x: Floats, y: Floats) -> int:
     """How many dimensions hold nearly all directions within either cloud, judged by a sample.
 
-    Each direction counts alike, so that outliers and gaps between clusters cannot hide the rest.
+    Each direction counts alike, so outliers and gaps between a few clusters cannot hide the rest.
     """
     steps = np.concatenate([np.diff(points[:: 1 + len(points) // 48], axis=0) for points in (x, y)])
     steps /= np.abs(steps).max(1, keepdims=True) + 1e-300
