@@ -160,6 +160,14 @@ def test_a_large_matrix_goes_by_levels_only_if_few_coordinates_explain_it(rng, d
     verify(solve(C, init=found), C)
 
 
+def test_one_unlucky_sample_of_the_costs_does_not_change_the_start():
+    x, y = workloads.cells(np.random.default_rng(0), 638, 638)
+    a = workloads.weights(np.random.default_rng(0), 638, "mild")
+    found = solve_sample(x, y, a)
+    assert found.route.startswith("start: coarse to fine")
+    verify(found, cost_matrix(x, y, 2), a)
+
+
 @pytest.mark.parametrize(("step", "start"), [(1e-4, "warm"), (0.02, "coarse to fine")])
 def test_a_weighted_problem_that_has_moved_far_starts_cold(rng, step, start):
     x, y = workloads.PLANES["normal to uniform"](rng, 3000, 2500)

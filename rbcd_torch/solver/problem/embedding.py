@@ -1,17 +1,35 @@
 """Finding few coordinates behind costs that come as a matrix, or from points with many."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
 
 _LANDMARKS, _RANK = 24, 4
+#: By luck alone, the share of one sample's variance that has that rank can be off by this much.
+_NOISE = 0.1
+
+_Block = Callable[[Ids, Ids], Floats]
 
 
-def _landmarks(among: Ids) -> Ids:
+class _Sample(NamedTuple):
+    """The costs between some landmarks, factored."""
+
+    share: float
+    rows: Ids
+    cols: Ids
+    size: float
+    left: Floats
+    strength: Floats
+    right: Floats
+
+
+def _landmarks(among: Ids, draw: int) -> Ids:
     """Steps of the golden ratio spread well, and avoid the period of any grid."""
-    return among[(np.arange(1, _LANDMARKS + 1) * 0.6180339887498949 % 1 * len(among)).astype(int)]
+    steps = np.arange(1, _LANDMARKS + 1) + draw * _LANDMARKS
+    return among[(steps * 0.6180339887498949 % 1 * len(among)).astype(int)]
 
 
 def _centred(block: Floats, size: float) -> Floats:
@@ -19,27 +37,38 @@ def _centred(block: Floats, size: float) -> Floats:
     return block - block.mean(1, keepdims=True)
 
 
+def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> _Sample:
+    rows, cols = _landmarks(rows, draw), _landmarks(cols, draw)
+    costs = block(rows, cols)
+    size = float(np.abs(costs).max()) or 1.0
+    costs = _centred(costs, size)
+    left, strength, right = np.linalg.svd(costs - costs.mean(0))
+    variance = np.square(strength).sum()
+    share = np.square(strength[:_RANK]).sum() / variance if variance > 1e-100 else 0.0
+    return _Sample(share, rows, cols, size, left, strength, right)
+
+
 def hidden_points(
-    block: Callable[[Ids, Ids], Floats], rows: Ids, cols: Ids, explained: float
+    block: _Block, rows: Ids, cols: Ids, explained: float
 ) -> tuple[Floats, Floats] | None:
     """Coordinates for `rows` and `cols`, if a sample of their costs has about low rank.
 
     Distances along a few directions do, once each row and column has lost its mean. The
     coordinates only choose an order, so they need not be accurate.
     """
-    some_rows, some_cols = _landmarks(rows), _landmarks(cols)
-    sample = block(some_rows, some_cols)
-    size = float(np.abs(sample).max()) or 1.0
-    sample = _centred(sample, size)
-    left, strength, right = np.linalg.svd(sample - sample.mean(0))
-    if not np.square(strength[:_RANK]).sum() > explained * np.square(strength).sum() > 1e-100:
+    sample = _sample(block, rows, cols, 0)
+    if abs(sample.share - explained) < _NOISE:
+        three = [sample, _sample(block, rows, cols, 1), _sample(block, rows, cols, 2)]
+        sample = sorted(three, key=lambda one: one.share)[1]
+    if sample.share <= explained:
         return None
-    kept = np.flatnonzero(strength[:_RANK] > 1e-3 * strength[0])
-    scale = strength[kept] ** -0.5
-    across, down = _centred(block(rows, some_cols), size), _centred(block(some_rows, cols).T, size)
+    kept = np.flatnonzero(sample.strength[:_RANK] > 1e-3 * sample.strength[0])
+    scale = sample.strength[kept] ** -0.5
+    across = _centred(block(rows, sample.cols), sample.size)
+    down = _centred(block(sample.rows, cols).T, sample.size)
     return (
-        np.einsum("ik,kr->ir", across, right[kept].T * scale, order="C"),
-        np.einsum("jk,kr->jr", down, left[:, kept] * scale, order="C"),
+        np.einsum("ik,kr->ir", across, sample.right[kept].T * scale, order="C"),
+        np.einsum("jk,kr->jr", down, sample.left[:, kept] * scale, order="C"),
     )
 
 
