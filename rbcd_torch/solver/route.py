@@ -26,6 +26,8 @@ LOW_DIMENSION = 5
 INDEX_SIZE, INDEX_GROWTH, LOOSE_GROWTH = 256, 2.0, 2.75
 #: Beyond this many rows, an auction reads a given matrix from main memory, and levels are faster.
 CACHED_SIZE = 1300
+#: Between clouds of one shape, the greedy start wins unless hidden coordinates explain this much.
+EXPLAINED_ALIKE = 0.97
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
 #: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
@@ -157,6 +159,16 @@ def explained(assignment: bool) -> float:
     A rough order still helps a weighted problem, but it would mislead a matching by levels.
     """
     return 0.9999 if assignment else 0.85
+
+
+def are_alike(m: int, mismatch: float) -> bool:
+    """Whether the share of the mass that must leave its region is about that of sampling noise."""
+    return mismatch < 0.05 + 1.8 / math.sqrt(m)
+
+
+def guesses(n: int, m: int, d: int, p: float, periodic: bool) -> bool:
+    """Whether the greedy start begins from the clouds' moments, which take a few reads of them."""
+    return p == 2 and not periodic and n > COARSEST and 8 * d <= m
 
 
 def pricing(

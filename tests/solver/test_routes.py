@@ -11,6 +11,7 @@ from rbcd_torch import solve, solve_sample
 from rbcd_torch._common.arrays import copied
 from rbcd_torch.solver import route
 from rbcd_torch.solver.costs.matrix import MatrixCosts
+from rbcd_torch.solver.costs.moments import affine_duals, moments
 from rbcd_torch.solver.descent.plans import Masses, greedy
 from rbcd_torch.solver.descent.trees import plant, tree_arcs
 from rbcd_torch.solver.kernels import pieces
@@ -166,6 +167,23 @@ def test_one_unlucky_sample_of_the_costs_does_not_change_the_start():
     found = solve_sample(x, y, a)
     assert found.route.startswith("start: coarse to fine")
     verify(found, cost_matrix(x, y, 2), a)
+
+
+@pytest.mark.parametrize(("p", "start"), [(2, "greedy"), (1, "coarse to fine")])
+def test_a_shift_and_a_stretch_leave_clouds_alike_for_w2_alone(rng, p, start):
+    x, y = rng.normal(size=(900, 6)), 0.3 * rng.normal(size=(800, 6)) + 0.5
+    found = solve_sample(x, y, p=p)
+    assert found.route.startswith(f"start: {start};")
+    verify(found, cost_matrix(x, y, p))
+
+
+@pytest.mark.parametrize("outlier", [1, 1e4])
+def test_the_guessed_duals_send_each_point_to_its_affine_image(rng, outlier):
+    x, mass = rng.normal(size=(200, 6)), rng.integers(1, 100, 200)
+    y = x * rng.uniform(0.3, 3, 6) + 5 * rng.normal(size=6)
+    x[0] *= outlier
+    v = affine_duals(y, moments(x, mass), moments(y, mass))
+    assert np.array_equal((cost_matrix(x, y, 2) - v).argmin(1)[1:], np.arange(1, 200))
 
 
 @pytest.mark.parametrize(("step", "start"), [(1e-4, "warm"), (0.02, "coarse to fine")])

@@ -1,7 +1,8 @@
 """What a pair costs, and which columns suit a row best (`base`): one file for each way to tell.
 
 `matrix` reads given costs. `rows`, `indexed`, `line` and `products` compute them from points, and
-`clouds` is what those four share. `reservoirs` adds to any of them the places where mass may stay.
+`clouds` is what those four share; `moments` guesses their duals. `reservoirs` adds to any of them
+the places where mass may stay.
 """
 
 from . import indexed, line, products, rows

@@ -129,6 +129,10 @@ class Costs(Priced):
     def table(self, budget: Budget) -> Table:
         """As many rows as may be kept."""
 
+    def guess(self, supply: Ints, demand: Ints) -> Floats:
+        """A v that takes no pass over the pairs."""
+        return np.zeros(self.m)
+
     def lines(self, rows: Ids) -> Any:
         """Any rows, in the form of the table's."""
         return self.table(Budget(1)).matrix[rows]

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids
+from ..._common.arrays import Floats, Ids, Ints
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.distances import pack, pair_squares, raise_all
 from ..kernels.lanes import LANES
 from .base import Costs, Groups, Lift, Table
+from .moments import affine_duals, moments
 
 _KINDS: dict[str, type["CloudCosts"]] = {}
 
@@ -78,6 +79,12 @@ class CloudCosts(Costs):
 
     def table(self, budget: Budget) -> Table:
         return cloud_costs(self.x, self.y, self.metric, self.room, False, "rows").table(budget)
+
+    def guess(self, supply: Ints, demand: Ints) -> Floats:
+        periodic = len(self.metric.period) > 0
+        if not route.guesses(self.n, self.m, self.x.shape[1], self.metric.p, periodic):
+            return super().guess(supply, demand)
+        return affine_duals(self.y, moments(self.x, supply), moments(self.y, demand))
 
     def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         x, y = _centroids(self.x, rows), _centroids(self.y, cols)

@@ -11,7 +11,7 @@ from ..._common.arrays import Floats, Ids, Ints
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Priced
-from .embedding import hidden_points
+from .embedding import hidden_points, typical_sample
 from .layout import Layout
 from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass
 
@@ -78,12 +78,17 @@ class Problem(ABC):
     def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
         """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
         rows, cols = layout.facing(layout.rows.nodes, layout.cols.nodes)
-        explained = route.explained(self.whole and layout.masses.is_assignment)
-        points = hidden_points(self.block, rows, cols, explained)
-        if points is None:
+        needed = route.explained(self.whole and layout.masses.is_assignment)
+        sample = typical_sample(self.block, rows, cols, needed)
+        if sample.share <= needed or (sample.share < route.EXPLAINED_ALIKE and self._alike(layout)):
             return layout
+        points = hidden_points(self.block, rows, cols, sample)
         orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.facing(*points))
         return layout.reordered(*orders)._replace(clustered=True)
+
+    def _alike(self, layout: Layout) -> bool:
+        """Whether the greedy start is known to have little mass to move far."""
+        return False
 
     @abstractmethod
     def costs(self, layout: Layout, room: int) -> Priced:

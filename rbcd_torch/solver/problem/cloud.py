@@ -11,9 +11,10 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
 from ..costs.clouds import Metric, cloud_costs
+from ..costs.moments import moments, stretch
 from ..kernels.distances import extremes
 from .base import Problem
-from .embedding import spanned
+from .embedding import mismatch, spanned
 from .layout import Layout, upright
 from .sides import kd_order, merged, rows_of
 
@@ -86,12 +87,22 @@ class CloudProblem(Problem):
             return layout if order == "given" else self._ordered_by_costs(layout, budget)
         # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
         # the plan best when they are cut in the frame where both clouds have the same shape.
-        stretch = np.ones(x.shape[1])
+        frame = np.ones(x.shape[1])
         if self.power == 2 and self.whole and not len(self.metric.period):
             spread = [points[:: 1 + len(points) // 256].std(0) + 1e-150 for points in (x, y)]
-            stretch = np.clip(spread[1] / spread[0], 1e-30, 1e30)
-        layout = layout.reordered(kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget))
+            frame = np.clip(spread[1] / spread[0], 1e-30, 1e30)
+        layout = layout.reordered(kd_order(x, frame, budget), kd_order(y, 1 / frame, budget))
         return layout._replace(clustered=True)
+
+    def _alike(self, layout: Layout) -> bool:
+        if not self.whole:
+            return False
+        (x, y), (a, b, _) = self.node_points(layout), layout.masses
+        if route.guesses(len(x), len(y), x.shape[1], self.power, len(self.metric.period) > 0):
+            of_x, of_y = moments(x, a), moments(y, b)
+            half = np.sqrt(stretch(of_x, of_y))
+            x, y = (x - of_x.mean) * half, (y - of_y.mean) / half
+        return route.are_alike(len(y), mismatch(self.metric, x, y, layout.masses))
 
     def _common_line(self, x: Floats, y: Floats) -> Floats | None:
         """A direction along which sorting is optimal. For W2, one straight cloud will do."""

@@ -1,11 +1,13 @@
-"""Finding few coordinates behind costs that come as a matrix, or from points with many."""
+"""Finding few coordinates behind a matrix or points with many, and whether they would help."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids
+from ..._common.arrays import Floats, Ids, ids
+from ..costs.clouds import Metric
+from ..descent.plans import Masses
 
 _LANDMARKS, _RANK = 24, 4
 #: By luck alone, the share of one sample's variance that has that rank can be off by this much.
@@ -14,10 +16,10 @@ _NOISE = 0.1
 _Block = Callable[[Ids, Ids], Floats]
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """The costs between some landmarks, factored."""
 
-    share: float
+    share: float  # Of their variance, in that rank.
     rows: Ids
     cols: Ids
     size: float
@@ -37,7 +39,7 @@ def _centred(block: Floats, size: float) -> Floats:
     return block - block.mean(1, keepdims=True)
 
 
-def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> _Sample:
+def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> Sample:
     rows, cols = _landmarks(rows, draw), _landmarks(cols, draw)
     costs = block(rows, cols)
     size = float(np.abs(costs).max()) or 1.0
@@ -45,23 +47,24 @@ def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> _Sample:
     left, strength, right = np.linalg.svd(costs - costs.mean(0))
     variance = np.square(strength).sum()
     share = np.square(strength[:_RANK]).sum() / variance if variance > 1e-100 else 0.0
-    return _Sample(share, rows, cols, size, left, strength, right)
+    return Sample(share, rows, cols, size, left, strength, right)
 
 
-def hidden_points(
-    block: _Block, rows: Ids, cols: Ids, explained: float
-) -> tuple[Floats, Floats] | None:
-    """Coordinates for `rows` and `cols`, if a sample of their costs has about low rank.
+def typical_sample(block: _Block, rows: Ids, cols: Ids, needed: float) -> Sample:
+    """The median of three, if the first one's share is close to what is needed."""
+    first = _sample(block, rows, cols, 0)
+    if abs(first.share - needed) >= _NOISE:
+        return first
+    three = [first, _sample(block, rows, cols, 1), _sample(block, rows, cols, 2)]
+    return sorted(three, key=lambda sample: sample.share)[1]
+
+
+def hidden_points(block: _Block, rows: Ids, cols: Ids, sample: Sample) -> tuple[Floats, Floats]:
+    """Coordinates for `rows` and `cols`, from a sample of their costs that has about low rank.
 
     Distances along a few directions do, once each row and column has lost its mean. The
     coordinates only choose an order, so they need not be accurate.
     """
-    sample = _sample(block, rows, cols, 0)
-    if abs(sample.share - explained) < _NOISE:
-        three = [sample, _sample(block, rows, cols, 1), _sample(block, rows, cols, 2)]
-        sample = sorted(three, key=lambda one: one.share)[1]
-    if sample.share <= explained:
-        return None
     kept = np.flatnonzero(sample.strength[:_RANK] > 1e-3 * sample.strength[0])
     scale = sample.strength[kept] ** -0.5
     across = _centred(block(rows, sample.cols), sample.size)
@@ -81,3 +84,14 @@ def spanned(x: Floats, y: Floats) -> int:
     steps /= np.abs(steps).max(1, keepdims=True) + 1e-300
     shares = np.linalg.eigvalsh(steps.T @ steps).cumsum()
     return int((shares >= 1e-3 * shares[-1]).sum())
+
+
+def mismatch(metric: Metric, x: Floats, y: Floats, masses: Masses) -> float:
+    """The share of the mass that must change regions, among those around a dozen of the points."""
+    centres = np.concatenate([z[_landmarks(ids(len(z)), 0)[:6]] for z in (x, y)])
+    held = []
+    for points, mass in ((x, masses.supply), (y, masses.demand)):
+        row, col = np.indices((len(points), len(centres)), np.uint32).reshape(2, -1)
+        nearest = metric.pairs(points, centres, row, col).reshape(len(points), -1).argmin(1)
+        held.append(np.bincount(nearest, mass / masses.total, len(centres)))
+    return float(np.abs(held[0] - held[1]).sum() / 2)

@@ -13,15 +13,15 @@ from ..descent.trees import plant
 from ..kernels.tree import Arcs
 
 
-def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
+def _reduced_duals(costs: Costs, masses: Masses, budget: Budget) -> Floats:
     """A v under which every column is some row's best."""
-    u = costs.least(np.zeros(costs.m), np.zeros(costs.m, np.uint32), budget)
+    u = costs.least(costs.guess(masses.supply, masses.demand), np.zeros(costs.m, np.uint32), budget)
     return costs.transform(ids(costs.n), u, np.zeros(costs.n, np.uint32), budget)
 
 
 def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
     """Fill each row's best arcs, the most promising first."""
-    v, partner = _reduced_duals(costs, budget), np.zeros(costs.m, np.uint32)
+    v, partner = _reduced_duals(costs, masses, budget), np.zeros(costs.m, np.uint32)
     for round_ in range(3 if costs.n > route.COARSEST else 1):
         pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
         steps = 15 if costs.n > route.COARSEST else 1
