@@ -163,7 +163,7 @@ def explained(assignment: bool) -> float:
 
 def are_alike(m: int, mismatch: float) -> bool:
     """Whether the share of the mass that must leave its region is about that of sampling noise."""
-    return mismatch < 0.05 + 1.8 / math.sqrt(m)
+    return mismatch < 0.05 + 1.7 / math.sqrt(m)
 
 
 def guesses(n: int, m: int, d: int, p: float, periodic: bool) -> bool:

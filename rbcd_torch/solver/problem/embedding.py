@@ -87,11 +87,15 @@ def spanned(x: Floats, y: Floats) -> int:
 
 
 def mismatch(metric: Metric, x: Floats, y: Floats, masses: Masses) -> float:
-    """The share of the mass that must change regions, among those around a dozen of the points."""
-    centres = np.concatenate([z[_landmarks(ids(len(z)), 0)[:6]] for z in (x, y)])
-    held = []
-    for points, mass in ((x, masses.supply), (y, masses.demand)):
-        row, col = np.indices((len(points), len(centres)), np.uint32).reshape(2, -1)
-        nearest = metric.pairs(points, centres, row, col).reshape(len(points), -1).argmin(1)
-        held.append(np.bincount(nearest, mass / masses.total, len(centres)))
-    return float(np.abs(held[0] - held[1]).sum() / 2)
+    """The share of the mass that must change regions, among those around a dozen of the points.
+
+    It is the mean over three such dozens, since one may cut the clouds unluckily.
+    """
+    dozens = np.hstack([z[_landmarks(ids(len(z)), 0)[:18].reshape(3, 6)] for z in (x, y)])
+    excess = np.zeros((3, 12))
+    for points, mass in ((x, masses.supply), (y, -masses.demand)):
+        row, col = np.indices((len(points), 12), np.uint32).reshape(2, -1)
+        for centres, held in zip(dozens, excess, strict=True):
+            nearest = metric.pairs(points, centres, row, col).reshape(-1, 12).argmin(1)
+            held += np.bincount(nearest, mass / masses.total, 12)
+    return float(np.abs(excess).sum(1).mean() / 2)
