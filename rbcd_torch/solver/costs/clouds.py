@@ -30,6 +30,11 @@ class Metric(NamedTuple):
             raise_all(out, self.p)
         return out
 
+    def between(self, x: Floats, y: Floats) -> Floats:
+        """The matrix of all costs, for when one side has few points."""
+        row, col = np.indices((len(x), len(y)), np.uint32).reshape(2, -1)
+        return self.pairs(x, y, row, col).reshape(len(x), len(y))
+
 
 def cloud_costs(
     x: Floats,

@@ -186,5 +186,4 @@ def _centre(points: Floats) -> Floats:
 
 def _squares_to(points: Floats, centres: Floats) -> Floats:
     """The squared distances from each of two centres to the points."""
-    point, centre = np.indices((len(points), 2), np.uint32).reshape(2, -1)
-    return Metric(2.0, np.empty(0)).pairs(points, centres, point, centre).reshape(-1, 2).T
+    return Metric(2.0, np.empty(0)).between(points, centres).T

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, ids
+from ..._common.arrays import Floats, Ids, scattered
 from ..costs.clouds import Metric
 from ..descent.plans import Masses
 
@@ -28,19 +28,14 @@ class Sample(NamedTuple):
     right: Floats
 
 
-def _landmarks(among: Ids, draw: int) -> Ids:
-    """Steps of the golden ratio spread well, and avoid the period of any grid."""
-    steps = np.arange(1, _LANDMARKS + 1) + draw * _LANDMARKS
-    return among[(steps * 0.6180339887498949 % 1 * len(among)).astype(int)]
-
-
 def _centred(block: Floats, size: float) -> Floats:
     block = np.clip(block, -1e50 * size, 1e50 * size) / size
     return block - block.mean(1, keepdims=True)
 
 
 def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> Sample:
-    rows, cols = _landmarks(rows, draw), _landmarks(cols, draw)
+    first = 1 + draw * _LANDMARKS
+    rows, cols = (side[scattered(_LANDMARKS, len(side), first)] for side in (rows, cols))
     costs = block(rows, cols)
     size = float(np.abs(costs).max()) or 1.0
     costs = _centred(costs, size)
@@ -91,11 +86,10 @@ def mismatch(metric: Metric, x: Floats, y: Floats, masses: Masses) -> float:
 
     It is the mean over three such dozens, since one may cut the clouds unluckily.
     """
-    dozens = np.hstack([z[_landmarks(ids(len(z)), 0)[:18].reshape(3, 6)] for z in (x, y)])
+    dozens = np.hstack([z[scattered(18, len(z), 1).reshape(3, 6)] for z in (x, y)])
     excess = np.zeros((3, 12))
     for points, mass in ((x, masses.supply), (y, -masses.demand)):
-        row, col = np.indices((len(points), 12), np.uint32).reshape(2, -1)
         for centres, held in zip(dozens, excess, strict=True):
-            nearest = metric.pairs(points, centres, row, col).reshape(-1, 12).argmin(1)
+            nearest = metric.between(points, centres).argmin(1)
             held += np.bincount(nearest, mass / masses.total, 12)
     return float(np.abs(excess).sum(1).mean() / 2)
