@@ -19,7 +19,7 @@ def ids(count: int) -> Ids:
     return np.arange(count, dtype=np.uint32)
 
 
-def scattered(count: int, among: int, first: int = 0) -> Ids:
+def golden_ids(count: int, among: int, first: int = 0) -> Ids:
     """Some ids. Steps of the golden ratio spread well, and avoid the period of any grid."""
     return (np.arange(first, first + count) * 0.6180339887498949 % 1 * among).astype(np.uint32)
 

@@ -30,10 +30,10 @@ class Metric(NamedTuple):
             raise_all(out, self.p)
         return out
 
-    def between(self, x: Floats, y: Floats) -> Floats:
-        """The matrix of all costs, for when one side has few points."""
-        row, col = np.indices((len(x), len(y)), np.uint32).reshape(2, -1)
-        return self.pairs(x, y, row, col).reshape(len(x), len(y))
+    def block(self, x: Floats, y: Floats, rows: Ids, cols: Ids) -> Floats:
+        """The matrix of costs from `rows` to `cols`, for when either are few."""
+        row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))
+        return self.pairs(x, y, row, col).reshape(len(rows), len(cols))
 
 
 def cloud_costs(

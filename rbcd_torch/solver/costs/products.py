@@ -186,4 +186,4 @@ def _centre(points: Floats) -> Floats:
 
 def _squares_to(points: Floats, centres: Floats) -> Floats:
     """The squared distances from each of two centres to the points."""
-    return Metric(2.0, np.empty(0)).between(points, centres).T
+    return Metric(2.0, np.empty(0)).block(points, centres, ids(len(points)), ids(2)).T

@@ -128,8 +128,7 @@ class CloudProblem(Problem):
         return cloud_costs(x, y, metric, room, layout.clustered, kind)
 
     def block(self, rows: Ids, cols: Ids) -> Floats:
-        row, col = np.repeat(rows, len(cols)), np.tile(cols, len(rows))
-        return self.metric.pairs(self.x, self.y, row, col).reshape(len(rows), len(cols))
+        return self.metric.block(self.x, self.y, rows, cols)
 
     def pairs(self, row: Ints, col: Ints) -> Floats:
         return self.metric.pairs(self.x, self.y, row.astype(np.uint32), col.astype(np.uint32))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, scattered
+from ..._common.arrays import Floats, Ids, golden_ids, ids
 from ..costs.clouds import Metric
 from ..descent.plans import Masses
 
@@ -35,7 +35,7 @@ def _centred(block: Floats, size: float) -> Floats:
 
 def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> Sample:
     first = 1 + draw * _LANDMARKS
-    rows, cols = (side[scattered(_LANDMARKS, len(side), first)] for side in (rows, cols))
+    rows, cols = (side[golden_ids(_LANDMARKS, len(side), first)] for side in (rows, cols))
     costs = block(rows, cols)
     size = float(np.abs(costs).max()) or 1.0
     costs = _centred(costs, size)
@@ -86,10 +86,10 @@ def mismatch(metric: Metric, x: Floats, y: Floats, masses: Masses) -> float:
 
     It is the mean over three such dozens, since one may cut the clouds unluckily.
     """
-    dozens = np.hstack([z[scattered(18, len(z), 1).reshape(3, 6)] for z in (x, y)])
+    dozens = np.hstack([z[golden_ids(18, len(z), 1).reshape(3, 6)] for z in (x, y)])
     excess = np.zeros((3, 12))
     for points, mass in ((x, masses.supply), (y, -masses.demand)):
         for centres, held in zip(dozens, excess, strict=True):
-            nearest = metric.between(points, centres).argmin(1)
+            nearest = metric.block(points, centres, ids(len(points)), ids(12)).argmin(1)
             held += np.bincount(nearest, mass / masses.total, 12)
     return float(np.abs(excess).sum(1).mean() / 2)

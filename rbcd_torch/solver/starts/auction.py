@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, ids, scattered
+from ..._common.arrays import Floats, Ids, golden_ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, join, starts_of
@@ -134,7 +134,7 @@ def auction_on_table(
     `v` is a guess, whose error is about this `share` of that of no guess.
     """
     n, (table, unit, offset, error) = costs.n, costs.table(budget)
-    some = scattered(12, len(table) if len(table) > 48 else n)
+    some = golden_ids(12, len(table) if len(table) > 48 else n)
     guess, size = _survey((table[some] if len(table) > 48 else costs.lines(some))[:, :n])
     if v is not None:
         guess = (v - offset) / unit
