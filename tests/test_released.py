@@ -9,59 +9,70 @@ import pickletools
 from functools import reduce
 
 import numpy as np
+import ot
 import pytest
 import torch
 
-from benchmarks.certificate import cost_matrix, verify
+from benchmarks.certificate import cost_matrix, verify, verify_partial
 from rbcd_torch import SolverOptions, solve, solve_lp, solve_sample
 from rbcd_torch.deep_particle import Settings, cli, read_particles
 from rbcd_torch.solver.options import DEFAULTS
 
 from .conftest import ROOT
-from .references import by_pot
+from .references import by_pot, uniform
 
 STORED = ROOT / "tests" / "released"
-INTERFACE = json.loads((STORED / "interface.json").read_text())
+#: The samples of each release, by its commit.
+RELEASES = {"f2372bf": STORED, "2e07437": STORED / "2e07437"}
+INTERFACES = {
+    name: json.loads((at / "interface.json").read_text()) for name, at in RELEASES.items()
+}
+SIGNATURES = [(release, name) for release, its in INTERFACES.items() for name in its["signatures"]]
 INPUTS = np.load(STORED / "inputs.npz")
 #: Their defaults are those of the latest method. A stored run keeps its own.
 TUNED = ("predict", "torus_loss", "steps", "batch_size", "hold")
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 
 
-def stored(name):
+def stored(name, release):
     if name.endswith(".pt"):
-        return torch.load(STORED / name, weights_only=False)
-    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+        return torch.load(RELEASES[release] / name, weights_only=False)
+    return pickle.loads((RELEASES[release] / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(params=["as stored", "pickled again"])
-def load(request):
+def load(request, release):
     if request.param == "as stored":
-        return stored
-    return lambda name: pickle.loads(pickle.dumps(stored(name)))
+        return lambda name: stored(name, release)
+    return lambda name: pickle.loads(pickle.dumps(stored(name, release)))
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_a_released_signature_still_takes_its_arguments(name):
+@pytest.mark.parametrize(("release", "name"), SIGNATURES)
+def test_a_released_signature_still_takes_its_arguments(release, name):
     module, _, path = name.partition(":")
     now = inspect.signature(reduce(getattr, path.split("."), importlib.import_module(module)))
     public = [p for p in now.parameters.values() if not p.name.startswith("_")]
-    released = INTERFACE["signatures"][name]
+    released = INTERFACES[release]["signatures"][name]
     for at, (argument, kind, default) in enumerate(released):
         found = now.parameters[argument]
         assert found.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or public[at] is found
-        renewed = name.endswith(":Settings") and argument in TUNED
+        renewed = release == "f2372bf" and name.endswith(":Settings") and argument in TUNED
         assert renewed or default in (None, repr(found.default))
     added = [p for p in public if p.name not in [entry[0] for entry in released]]
     assert all(p.default is not p.empty for p in added)
 
 
-def test_released_flags_and_solver_options_remain():
+def test_released_flags_and_solver_options_remain(release):
     (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for name, flags in INTERFACE["flags"].items():
+    for name, flags in INTERFACES[release]["flags"].items():
         assert set(flags) <= set(commands.choices[name]._option_string_actions)
-    assert INTERFACE["solver_options"].items() <= vars(DEFAULTS).items()
+    assert INTERFACES[release]["solver_options"].items() <= vars(DEFAULTS).items()
     assert SolverOptions.__annotations__.keys() == vars(DEFAULTS).keys()
 
 
@@ -108,13 +119,27 @@ def test_other_stored_objects_are_whole(load):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_new_pickles_name_public_classes_only():
-    things = [stored(path.name.removesuffix(".pickle")) for path in STORED.glob("*.p[it]*")]
+def test_what_the_second_release_added_is_whole():
+    x, y = X[:30], Y[:20]
+    verify_partial(stored("partial_solution", "2e07437"), cost_matrix(x, y), A, None, 0.6)
+    C = cost_matrix(x, y, 1.5, (1e3, 2.0))
+    expected = ot.partial.partial_wasserstein2(A, uniform(20), C, 0.6)
+    assert stored("partial_loss", "2e07437")(x, y, A).item() == pytest.approx(expected)
+    assert stored("trend_settings", "2e07437").method == 2
+    expected = read_particles(STORED / "run_2" / "sample.npz")
+    found = stored("trend_model.pt", "2e07437").sample(0.1, len(expected), 0)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_new_pickles_name_public_classes_only(release):
+    paths = RELEASES[release].glob("*.p[it]*")
+    things = [stored(path.name.removesuffix(".pickle"), release) for path in paths]
     content = pickle.dumps([*things, solve_sample(X, Y)], protocol=2)
     named = {text for code, text, _ in pickletools.genops(content) if code.name == "GLOBAL"}
     ours = [text.split() for text in named if text.startswith("rbcd_torch")]
+    public = {name for _, name in SIGNATURES}
     assert len(ours) > 10
-    assert [f"{m}:{n}" for m, n in ours if f"{m}:{n}" not in INTERFACE["signatures"]] == []
+    assert [f"{m}:{n}" for m, n in ours if f"{m}:{n}" not in public] == []
 
 
 def test_a_pickle_of_a_later_format_is_named():
