@@ -179,13 +179,24 @@ def check_period(period: Any, d: int | None = None) -> Floats:
     return np.resize(lengths, d if lengths.min() < math.inf else 0)
 
 
+def as_number(name: str, value: Any) -> Any:
+    """Unwrap a 0-d tensor or array into a Python number. Any other value is returned as it is."""
+    if getattr(value, "ndim", None) != 0:
+        return value
+    if getattr(value, "requires_grad", False):
+        raise ValueError(f"{name} gets no gradient, so it must not require one: use .detach()")
+    return value.item()
+
+
 def is_real(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+def check_count(name: str, value: Any, least: int) -> int:
+    value = as_number(name, value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return value
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
