@@ -12,30 +12,35 @@ from torch import Tensor
 from .. import W2Loss
 from .._common import checks
 from .._common.public import public
-from .network import ConditionedNetwork
+from .methods import METHODS, Method, Output, check_method
 from .simulation import wrap
 from .storage import FORMAT_VERSION, check_version, plain
-from .trend import TrendNetwork
 
 #: A step on a kept plan takes this many pairs. Fewer would be mostly Lightning's overhead.
 _PAIRS = 1024
-#: Diffusion spreads a measure like √κ. Beyond this ratio, roots would crowd the small values.
-_WIDEST = 30
-#: The weights of the penalties in `_guided`, beside a loss of weight 1. Chosen by measurement.
-_SHORT, _STEADY, _TIED = 0.1, 1.0, 100.0
 
 
-class _Held(NamedTuple):
-    """A plan, as the place that it sends each point of a batch to."""
+class _Plan(NamedTuple):
+    """A batch's transport plan is kept as `partners`, the place to which it sends each point.
+
+    The plan was solved at `step`. The first noise and target for each κ identify its batch.
+    """
 
     step: int
     first_noise: Tensor
     first_target: Tensor
-    goals: Tensor
+    partners: Tensor
 
     def is_for(self, noise: Tensor, target: Tensor) -> bool:
         same = noise[:, 0].equal(self.first_noise) and target[:, 0].equal(self.first_target)
-        return same and noise.shape == self.goals.shape
+        return same and noise.shape == self.partners.shape
+
+    def pairs_at(self, step: int) -> slice:
+        """Choose the pairs for a step, so that successive steps cycle through the batch."""
+        n = self.partners.shape[1]
+        chunk = (step - self.step) % math.ceil(n / _PAIRS)
+        first = min(chunk * _PAIRS, max(n - _PAIRS, 0))
+        return slice(first, first + _PAIRS)
 
 
 @public(__package__)
@@ -78,8 +83,7 @@ class DeepParticle(pl.LightningModule):
         super().__init__()
         if torus_loss and period is None:
             raise ValueError("torus_loss needs a period")
-        if method not in (1, 2):
-            raise ValueError(f"method must be 1 or 2, not {method!r}")
+        check_method(method)
         checks.check_count("refresh", refresh, 1)
         # Plain floats, so that the checkpoint loads with weights_only=True.
         self.kappas, low, high = ([float(value) for value in row] for row in (kappas, low, high))
@@ -88,31 +92,26 @@ class DeepParticle(pl.LightningModule):
         self.hparams.update({name: plain(value) for name, value in self.hparams.items()})
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
         self._dim, self._torus_loss, self._method = len(low), torus_loss, plain(method)
-        self._box = np.add(high, low) / 2, np.subtract(high, low) / 2
-        self._held: dict[int, _Held] = {}
-        self.network: ConditionedNetwork | TrendNetwork
-        if method == 1:
-            self.network = ConditionedNetwork(len(low), plain(width), plain(depth))
-        else:
-            if self.period and torus_loss:
-                self._box = (np.full(len(low), self.period / 2),) * 2
-            codes = self._encoded(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
-            self.network = TrendNetwork(
-                len(low), codes, bool(torus_loss), plain(width), plain(depth)
-            )
-        metric = self.period if torus_loss else None
+        loss_period = self.period if torus_loss else None
+        self._box = self._recipe.box(low, high, loss_period)
+        self._held: dict[int, _Plan] = {}
+        codes = self._encoded(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
+        self.network = self._recipe.network(
+            self._dim, codes, bool(torus_loss), plain(width), plain(depth)
+        )
         self._loss: Callable[..., Tensor] = loss or W2Loss(
-            squared=True, reduction="sum", period=metric, warm_start=warm_start
+            squared=True, reduction="sum", period=loss_period, warm_start=warm_start
         )
         self._judge = W2Loss(reduction="sum", period=self.period, warm_start=False)
 
+    @property
+    def _recipe(self) -> Method[Any]:
+        """Look the method up by its number, so that a pickle holds only that number."""
+        return METHODS[self._method]
+
     def _encoded(self, kappas: Tensor) -> Tensor:
-        """From -1 at the least trained value to 1 at the greatest."""
-        least, most = min(self.kappas), max(self.kappas)
-        if self._method == 2 and least > 0 and most < _WIDEST * least:
-            kappas, least, most = kappas.sqrt(), math.sqrt(least), math.sqrt(most)
-        elif least > 0:
-            kappas, least, most = kappas.log(), math.log(least), math.log(most)
+        """Map κ to codes, which run from -1 at the least trained value to 1 at the greatest."""
+        kappas, least, most = self._recipe.rescale(kappas, min(self.kappas), max(self.kappas))
         return (2 * kappas - least - most) / (most - least) if most > least else 0 * kappas
 
     def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
@@ -120,17 +119,13 @@ class DeepParticle(pl.LightningModule):
 
         They have the module's dtype, or the noise's if that is wider.
         """
-        return self._parts(noise, kappas)[0]
+        return self._generate(noise, kappas).points
 
-    def _parts(self, noise: Tensor, kappas: Tensor) -> tuple[Tensor, Any]:
+    def _generate(self, noise: Tensor, kappas: Tensor) -> Output:
         dtype = torch.promote_types(noise.dtype, self.network.first.weight.dtype)
         centre, half = (torch.as_tensor(part, dtype=dtype).to(noise.device) for part in self._box)
-        parameter = self._encoded(kappas).to(self.network.first.weight.dtype)
-        if isinstance(self.network, ConditionedNetwork):
-            return centre + half * self.network(noise.to(parameter.dtype), parameter), None
-        shared = noise[:1] if noise.stride(0) == 0 else noise
-        points, moves, unit = self.network.parts(shared.to(parameter.dtype), parameter)
-        return centre + half * points, (moves, half * unit)
+        codes = self._encoded(kappas).to(self.network.first.weight.dtype)
+        return self._recipe.generate(self.network, noise, codes, centre, half)
 
     @torch.no_grad()
     def start_near(self, particles: Mapping[float, Any]) -> None:
@@ -142,54 +137,30 @@ class DeepParticle(pl.LightningModule):
         centre, half = self._box
         clouds = [(np.asarray(cloud) - centre) / half for cloud in particles.values()]
         codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64))
-        if isinstance(self.network, TrendNetwork):
-            clouds = [cloud.reshape(len(cloud), -1) for cloud in clouds]
-            self.network.start_near(
-                [wrap(c + 1, 2) - 1 for c in clouds] if self._torus_loss else clouds, codes
-            )
-            return
-        # Noise on [-1, 1] has the variance 1/3.
-        goals = [np.append(c.mean(0), np.log(3 * c.var(0) + 1e-12) / 2) for c in clouds]
-        slope, level = np.linalg.lstsq(np.vander(codes.numpy(), 2), np.array(goals), rcond=None)[0]
-        self.network.trend.weight[:, 0] = self.network.trend.bias.new_tensor(slope)
-        self.network.trend.bias[:] = self.network.trend.bias.new_tensor(level)
+        self._recipe.start_near(self.network, clouds, codes, self._torus_loss)
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         kappas, noise, target = batch
         # Each micro-batch of a step keeps its own plan.
-        turn = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
-        slot = {"key": turn} if isinstance(self._loss, W2Loss) else {}
-        held, step = self._held.get(turn), self.global_step
-        if held and step < held.step + self.hparams["refresh"] and held.is_for(noise, target):
-            n = noise.shape[1]
-            first = min((step - held.step) % -(-n // _PAIRS) * _PAIRS, max(n - _PAIRS, 0))
-            part = slice(first, first + _PAIRS)
-            points, moves = self._parts(noise[:, part], kappas)
-            total = (points - held.goals[:, part]).square().sum() / points.shape[1]
+        micro_batch = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
+        plan, step = self._held.get(micro_batch), self.global_step
+        if plan and step < plan.step + self.hparams["refresh"] and plan.is_for(noise, target):
+            pairs = plan.pairs_at(step)
+            points, objective = self._generate(noise[:, pairs], kappas)
+            total = (points - plan.partners[:, pairs]).square().sum() / points.shape[1]
         else:
-            points, moves = self._parts(noise, kappas)
+            points, objective = self._generate(noise, kappas)
+            slot = {"key": micro_batch} if isinstance(self._loss, W2Loss) else {}
             total = self._loss(points, target, **slot)
-            if moves and self.hparams["refresh"] > 1:  # W2² pulls each point to its partner.
-                (pull,) = torch.autograd.grad(total, points, retain_graph=True)
-                goals = points.detach() - pull * (points.shape[1] / 2)
-                self._held[turn] = _Held(step, noise[:, 0], target[:, 0], goals)
+            if self._recipe.reuses_plans and self.hparams["refresh"] > 1:
+                # The gradient of W2² at each of n points is 2 (point - partner) / n.
+                (gradient,) = torch.autograd.grad(total, points, retain_graph=True)
+                partners = points.detach() - gradient * (points.shape[1] / 2)
+                self._held[micro_batch] = _Plan(step, noise[:, 0], target[:, 0], partners)
         # DDP averages over the ranks, each of which has only its share of the sum.
         loss = total * self.trainer.world_size / len(self.kappas)
         self.log("loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
-        return self._guided(loss, *moves) if moves else loss
-
-    def _guided(self, loss: Tensor, moves: Tensor, unit: Tensor) -> Tensor:
-        """Many maps give the same measures, but only a plain one extrapolates.
-
-        So a penalty, which fades to nothing, favours short moves that change little with κ. At
-        first it ties all κ to one map, or some noise would go to another mode at each κ, and
-        between the modes at a new one. Dividing by the spread keeps Adam's epsilon harmless.
-        """
-        sizes = (moves * unit).square().sum(-1).mean((0, 1))
-        done = self.global_step / self.hparams["steps"]
-        steady = _STEADY + _TIED * max(1 - 3 * done, 0) ** 4
-        penalty = max(1 - done, 0) ** 2 * (_SHORT * sizes.sum() + steady * sizes[1:].sum())
-        return (loss + penalty) / unit.square().mean()
+        return objective(loss, step / self.hparams["steps"])
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_held": {}}

@@ -7,6 +7,7 @@ from typing import Any
 from .._common import checks
 from .._common.public import public
 from .flows import FLOWS, PERIOD
+from .methods import check_method
 from .simulation import check_positive
 from .storage import plain
 
@@ -47,8 +48,7 @@ class Settings:
         for name in _COUNTS:
             checks.check_count(name, getattr(self, name), 1)
         checks.check_count("seed", self.seed, 0)
-        if self.method not in (1, 2):
-            raise ValueError(f"method must be 1 or 2, not {self.method!r}")
+        check_method(self.method)
         check_positive("learning_rate", self.learning_rate)
         if self.period is not None:
             check_positive("period", self.period)

@@ -1,6 +1,7 @@
 """A whole run: get the particles, train or resume, assess, and write the folder."""
 
 import dataclasses
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -21,6 +22,7 @@ from .figures import save_figures
 from .flows import PERIOD
 from .folder import RunFolder
 from .measures import Measure, fingerprint, own_measures, pooled, simulated_measures
+from .methods import METHODS
 from .model import DeepParticle
 from .ranks import LocalRanks, from_first_rank, given_rank, on_local_ranks
 from .settings import Settings
@@ -70,20 +72,10 @@ def build(
 ) -> tuple[DeepParticle, ParticleData]:
     seen = {kappa: pooled(measures[kappa].seen) for kappa in settings.kappas}
     unseen = {kappa: pooled(measures[kappa].unseen) for kappa in settings.kappas}
-    epoch, hold, ramp = min(max(settings.steps // 10, 1), 250), settings.hold, 0
-    if settings.method == 2:
-        # A short run needs its twenty batches too. A checkpoint falls between two of them.
-        hold, ramp = min(hold, max(settings.steps // 20, 1)), settings.steps * 4 // 5
-        epoch = hold * max(min(settings.steps // 10, 600) // hold, 1)
+    method = METHODS[settings.method]
+    schedule = method.schedule(settings.steps, settings.hold)
     data = ParticleData(
-        seen,
-        unseen,
-        batch_size=settings.batch_size,
-        hold=hold,
-        epoch_steps=epoch,
-        seed=settings.seed,
-        even=settings.method == 2,
-        ramp=ramp,
+        seen, unseen, batch_size=settings.batch_size, seed=settings.seed, **schedule._asdict()
     )
     low, high = np.quantile(np.concatenate(list(seen.values())), [0.001, 0.999], axis=0)
     if settings.period is not None:
@@ -92,11 +84,11 @@ def build(
     names = ("period", "method", "width", "depth", "steps", "learning_rate", "warm_start")
     options = {name: getattr(settings, name) for name in names}
     on_torus = settings.period is not None if settings.torus_loss is None else settings.torus_loss
-    options |= {"torus_loss": on_torus, "refresh": -(-hold // 2)}
+    options |= {"torus_loss": on_torus, "refresh": math.ceil(schedule.hold / 2)}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         model = DeepParticle(settings.kappas, low - margin, high + margin, loss=loss, **options)
-    if settings.period is None or settings.method == 2:
+    if settings.period is None or method.starts_near_on_torus:
         model.start_near(seen)
     return model, data
 
