@@ -22,10 +22,13 @@ def elementary_matrix(
 
     With `rows = cols = range(t)`, this is the paper's E^t.
     """
+    rows = [checks.as_number("rows", row) for row in rows]
+    cols = [checks.as_number("cols", col) for col in cols]
     if not 2 <= len(rows) == len(cols) == len(set(rows)) == len(set(cols)):
         raise ValueError("rows and cols must be equally long, at least 2, and without repeats")
     places = np.concatenate([rows, np.roll(rows, -1)]), np.tile(cols, 2)
-    return scipy.sparse.coo_array((np.repeat([1.0, -1.0], len(rows)), places), shape=shape)
+    sides = tuple(checks.as_number("shape", side) for side in shape)
+    return scipy.sparse.coo_array((np.repeat([1.0, -1.0], len(rows)), places), shape=sides)
 
 
 def _dense(name: str, matrix: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._common.arrays import Floats
-from ._common.checks import check_count, check_points
+from ._common.checks import as_number, check_count, check_points
 
 __all__ = ["Dataset", "large_line", "paper_dataset", "paper_pair"]
 
@@ -56,10 +56,11 @@ def paper_pair(dim: int, n: int | None = None, *, seed: int = 0, measure: Any = 
     flow's invariant measure, drawn from the particles in `measure` or else simulated. 3: 1000
     uniform points to a normal law. The paper gives no covariance; this is Dataset 4's Σ.
     """
+    dim = as_number("dim", dim)
     if dim not in (1, 2, 3):
         raise ValueError(f"dim must be 1, 2 or 3, not {dim!r}")
-    n, rng = (1001 if dim == 1 else 1000) if n is None else n, np.random.default_rng(seed)
-    check_count("n", n, 1)
+    n = (1001 if dim == 1 else 1000) if n is None else check_count("n", n, 1)
+    rng = np.random.default_rng(as_number("seed", seed))
     if dim == 1:
         return Dataset(_grid(n), _grid(n), _normal_weights(_grid(n)), np.full(n, 1 / n))
     if dim == 2:
@@ -74,8 +75,8 @@ def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = N
     1, 2: uniform to normal weights on a grid, shuffled in 2. 3: as `paper_pair(2)`. 4, 5: skewed
     cubes. 6: squares in a plane of R⁴. 7: segments in R¹⁰. 8: a thin cylinder to a spiral.
     """
-    check_count("n", n, 1)
-    rng = np.random.default_rng(seed)
+    number, n = as_number("number", number), check_count("n", n, 1)
+    rng = np.random.default_rng(as_number("seed", seed))
     match number:
         case 1 | 2:
             b = _normal_weights(_grid(n))
@@ -103,7 +104,7 @@ def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = N
 
 def large_line(n: int = 12_800, *, seed: int = 0) -> Dataset:
     """Section 5.3: a uniform grid, to shuffled and jittered points with normal weights."""
-    check_count("n", n, 1)
-    rng = np.random.default_rng(seed)
+    n = check_count("n", n, 1)
+    rng = np.random.default_rng(as_number("seed", seed))
     y = rng.permutation(_grid(n)) + rng.uniform(-0.5, 0.5, (n, 1))
     return Dataset(_grid(n), y, np.full(n, 1 / n), _normal_weights(y))

@@ -80,7 +80,12 @@ def solve_lp(
     """
     from .solver.descent.linear import Inexact, LinearProgram
 
-    limits = {"rtol": rtol, "max_iter": max_iter, "time_limit": time_limit}
+    block_size, seed = checks.as_number("block_size", block_size), checks.as_number("seed", seed)
+    rtol, max_iter = checks.as_number("rtol", rtol), checks.as_number("max_iter", max_iter)
+    time_limit = checks.as_number("time_limit", time_limit)
+    descent_tolerance = checks.as_number("descent_tolerance", descent_tolerance)
+    feasibility_tolerance = checks.as_number("feasibility_tolerance", feasibility_tolerance)
+    limits: dict[str, Any] = {"rtol": rtol, "max_iter": max_iter, "time_limit": time_limit}
     inexact = any(callable(t) or t != 0 for t in (descent_tolerance, feasibility_tolerance))
     if inexact and max_iter is None:
         limits["max_iter"] = Options(pricing=False).iteration_limit
@@ -91,13 +96,13 @@ def solve_lp(
         callback=callback,
         progress=progress,
         method="rbcd0",
-        **limits,  # type: ignore[arg-type]
+        **limits,
     )
     c, A, b = _checked(c, A, b)
     if size is not None and block_size is not None:
         raise ValueError("pass size or block_size, not both")
     size = (block_size**2 if block_size else 2 * len(b) + 2) if size is None else size
-    checks.check_count("size", size, 1)
+    size = checks.check_count("size", size, 1)
     budget = Budget(1)
     budget.limit_time(time_limit)
     program = LinearProgram(c, A, b, None if x0 is None else _checked_start(x0, A, b), budget)
@@ -147,7 +152,7 @@ def _checked_start(x0: Any, A: Any, b: Floats) -> Floats:
 
 def _sequence(name: str, given: _Tolerance, limit: float) -> Callable[[int], float]:
     def term(k: int) -> float:
-        value = given(k) if callable(given) else given
+        value = checks.as_number(name, given(k)) if callable(given) else given
         if not (checks.is_real(value) and 0 <= value < limit):
             raise ValueError(f"{name} must be at least 0 and below {limit}, not {value!r}")
         return value

@@ -9,6 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from ._common.checks import as_number
 from .solver.solution import Step
 
 __all__ = ["clouds", "convergence", "density", "plan"]
@@ -109,6 +110,9 @@ def density(
     `log` shows three decades below `vmax`, so that tails can be seen.
     """
     ax, points = _axes(ax, title), _points(points)[:, :2]
+    bins, vmax = as_number("bins", bins), as_number("vmax", vmax)
+    if extent is not None:
+        extent = [None if ends is None else [float(end) for end in ends] for ends in extent]
     heights, edges = np.histogramdd(points, bins, extent, density=True)
     top = vmax or heights.max() * (1.05 if len(edges) == 1 else 1)
     bottom = top / 1000 if log else 0

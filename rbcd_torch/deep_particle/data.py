@@ -13,6 +13,7 @@ from torch.quasirandom import SobolEngine
 
 from .._common import checks
 from .._common.public import public
+from .scalars import plain
 
 _Batch = tuple[Tensor, Tensor, Tensor]
 _FIRST, _VALIDATED = 500, 4096
@@ -70,26 +71,17 @@ class ParticleData(pl.LightningDataModule):
         ramp: int = 0,
     ) -> None:
         super().__init__()
-        for name, count in (
-            ("batch_size", batch_size),
-            ("hold", hold),
-            ("epoch_steps", epoch_steps),
-        ):
-            checks.check_count(name, count, 1)
         self._train, self._validation = _checked("train", train), _checked("validation", validation)
         if not self._train or self._train.keys() != self._validation.keys():
             raise ValueError("train and validation must have the same κ values, and at least one")
         clouds = [*self._train.values(), *self._validation.values()]
         if len(dims := {cloud.shape[1] for cloud in clouds}) > 1:
             raise ValueError(f"all particles must have one dimension, not {sorted(dims)}")
-        self._batch_size, self._hold, self._epoch_steps, self._seed = (
-            batch_size,
-            hold,
-            epoch_steps,
-            seed,
-        )
-        checks.check_count("ramp", ramp, 0)
-        self._even, self._ramp = even, ramp
+        self._batch_size = checks.check_count("batch_size", batch_size, 1)
+        self._hold = checks.check_count("hold", hold, 1)
+        self._epoch_steps = checks.check_count("epoch_steps", epoch_steps, 1)
+        self._seed, self._even = plain("seed", seed), plain("even", even)
+        self._ramp = checks.check_count("ramp", ramp, 0)
         for side in (self._train, self._validation) if even else ():
             for kappa, cloud in side.items():
                 side[kappa] = cloud[cKDTree(cloud, leafsize=2).indices]

@@ -34,7 +34,9 @@ def read_particles(
         decimal: A text file's decimal mark, "." or ",".
         columns: The columns that hold coordinates, counted from 1. By default, all.
     """
-    path = Path(path)
+    path, header = Path(path), checks.as_number("header", header)
+    if columns is not None:
+        columns = [checks.as_number("columns", column) for column in columns]
     content = path.read_bytes()
     try:
         if path.suffix.lower() in (".npy", ".npz") or content.startswith((_NPY, _ZIP)):

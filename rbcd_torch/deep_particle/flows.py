@@ -43,7 +43,7 @@ def read_flow(flow: Any, dim: int | None) -> Flow:
     elif not isinstance(flow, Flow):
         check_choice("flow", flow, tuple(FLOWS))
         flow = FLOWS[flow]
-    check_count("dim", flow.dim, 1)
+    flow = flow._replace(dim=check_count("dim", flow.dim, 1))
     if dim not in (None, flow.dim):
         raise ValueError(f"the flow has {flow.dim} dimensions, but dim or init has {dim}")
     return flow

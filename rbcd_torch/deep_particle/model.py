@@ -13,8 +13,9 @@ from .. import W2Loss
 from .._common import checks
 from .._common.public import public
 from .methods import METHODS, Method, Output, check_method
+from .scalars import plain
 from .simulation import wrap
-from .storage import FORMAT_VERSION, check_version, plain
+from .storage import FORMAT_VERSION, check_version
 
 #: A step on a kept plan takes this many pairs. Fewer would be mostly Lightning's overhead.
 _PAIRS = 1024
@@ -81,24 +82,25 @@ class DeepParticle(pl.LightningModule):
         refresh: int = 80,
     ) -> None:
         super().__init__()
+        # Lightning stores these local names, and only plain values load with weights_only=True.
+        period, torus_loss = plain("period", period), plain("torus_loss", torus_loss)
+        width, depth = plain("width", width), plain("depth", depth)
+        steps, learning_rate = plain("steps", steps), plain("learning_rate", learning_rate)
+        warm_start, method = plain("warm_start", warm_start), plain("method", method)
+        refresh = checks.check_count("refresh", refresh, 1)
         if torus_loss and period is None:
             raise ValueError("torus_loss needs a period")
         check_method(method)
-        checks.check_count("refresh", refresh, 1)
-        # Plain floats, so that the checkpoint loads with weights_only=True.
         self.kappas, low, high = ([float(value) for value in row] for row in (kappas, low, high))
         self.period = None if period is None else float(period)
         self.save_hyperparameters(ignore=["loss"], logger=False)
-        self.hparams.update({name: plain(value) for name, value in self.hparams.items()})
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
-        self._dim, self._torus_loss, self._method = len(low), torus_loss, plain(method)
+        self._dim, self._torus_loss, self._method = len(low), torus_loss, method
         loss_period = self.period if torus_loss else None
         self._box = self._recipe.box(low, high, loss_period)
         self._held: dict[int, _Plan] = {}
         codes = self._encoded(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
-        self.network = self._recipe.network(
-            self._dim, codes, bool(torus_loss), plain(width), plain(depth)
-        )
+        self.network = self._recipe.network(self._dim, codes, bool(torus_loss), width, depth)
         self._loss: Callable[..., Tensor] = loss or W2Loss(
             squared=True, reduction="sum", period=loss_period, warm_start=warm_start
         )
@@ -187,7 +189,7 @@ class DeepParticle(pl.LightningModule):
     @torch.no_grad()
     def sample(self, kappa: float, n: int, seed: int | None = None) -> Any:
         """`n` particles at any κ, as a float64 array of shape (n, d)."""
-        checks.check_count("n", n, 1)
+        kappa, n = plain("kappa", kappa), checks.check_count("n", n, 1)
         checks.check_memory(f"n={n}", 32 * n * self._dim, "Draw fewer at a time.")
         if not (
             checks.is_real(kappa) and (0 if min(self.kappas) > 0 else -math.inf) < kappa < math.inf
@@ -195,10 +197,10 @@ class DeepParticle(pl.LightningModule):
             raise ValueError(
                 f"kappa must be finite, and positive like the trained values: {kappa!r}"
             )
-        noise = torch.from_numpy(np.random.default_rng(seed).uniform(-1, 1, (1, n, self._dim)))
-        dtype: Any = (
-            torch.float64 if self.device.type == "cpu" else self.dtype
-        )  # MPS has no float64.
+        rng = np.random.default_rng(plain("seed", seed))
+        noise = torch.from_numpy(rng.uniform(-1, 1, (1, n, self._dim)))
+        # Only the CPU is sure to have float64, which MPS lacks.
+        dtype: Any = torch.float64 if self.device.type == "cpu" else self.dtype
         kappas = torch.tensor([kappa], dtype=dtype, device=self.device)
         parts = [self(part.to(dtype).to(self.device), kappas)[0] for part in noise.split(16384, 1)]
         points = torch.cat(parts).cpu().double().numpy()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._common.checks import check_count
 from .._common.public import public
 
 #: The class of a block in pickles of format 1.
@@ -40,6 +41,8 @@ class ConditionedNetwork(nn.Module):
 
     def __init__(self, dim: int, width: int = 64, depth: int = 3) -> None:
         super().__init__()
+        dim, width = check_count("dim", dim, 1), check_count("width", width, 1)
+        depth = check_count("depth", depth, 0)
         code_size = 4
         self.encode = nn.Sequential(nn.Linear(1, code_size), nn.Softplus())
         self.first = nn.Linear(dim, width)

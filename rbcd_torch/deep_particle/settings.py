@@ -8,8 +8,7 @@ from .._common import checks
 from .._common.public import public
 from .flows import FLOWS, PERIOD
 from .methods import check_method
-from .simulation import check_positive
-from .storage import plain
+from .scalars import check_positive, plain
 
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 800, "batch_size": 1500}
@@ -43,7 +42,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(self, name, plain(value))
+            object.__setattr__(self, name, plain(name, value))
         checks.check_choice("flow", self.flow, tuple(FLOWS))
         for name in _COUNTS:
             checks.check_count(name, getattr(self, name), 1)

@@ -16,6 +16,7 @@ from .._common import checks
 from .._common.arrays import Floats, Singles
 from .._common.public import public
 from .flows import PERIOD, Flow, read_flow
+from .scalars import check_finite, check_positive, plain
 
 _SELECTIONS = 4  # In each period.
 
@@ -35,11 +36,6 @@ class FrontSpeed(NamedTuple):
     speed: float
     error: float
     lam: float  #: The λ that attains it.
-
-
-def check_positive(name: str, value: Any) -> None:
-    if not (checks.is_real(value) and 0 < value < math.inf):
-        raise ValueError(f"{name} must be a positive number, not {value!r}")
 
 
 def simulate(
@@ -70,22 +66,16 @@ def simulate(
         dim: The dimension of a flow given as a function. By default, that of `init`, or 2.
         keep: How many of the last periods' clouds to return as `snapshots`.
     """
-    check_positive("kappa", kappa)
-    for name, value in (("lam", lam), ("reaction_rate", reaction_rate)):
-        if not (checks.is_real(value) and math.isfinite(value)):
-            raise ValueError(f"{name} must be a finite number, not {value!r}")
-    for name, count in (
-        ("periods", periods),
-        ("steps_per_period", steps_per_period),
-        ("keep", keep),
-    ):
-        checks.check_count(name, count, 1)
-    burn_in = periods // 3 if burn_in is None else burn_in
-    checks.check_count("burn_in", burn_in, 0)
+    kappa, lam = check_positive("kappa", kappa), check_finite("lam", lam)
+    reaction_rate = check_finite("reaction_rate", reaction_rate)
+    periods = checks.check_count("periods", periods, 1)
+    steps_per_period = checks.check_count("steps_per_period", steps_per_period, 1)
+    keep = checks.check_count("keep", keep, 1)
+    burn_in = checks.check_count("burn_in", periods // 3 if burn_in is None else burn_in, 0)
     if burn_in >= periods:
         raise ValueError(f"burn_in ({burn_in}) must be less than periods ({periods})")
-    rng = np.random.default_rng(seed)
-    flow, cloud = _start(flow, dim, init, n_particles, rng)
+    rng = np.random.default_rng(plain("seed", seed))
+    flow, cloud = _start(flow, plain("dim", dim), init, n_particles, rng)
     growth, snapshots = np.full(periods, kappa * lam**2 + reaction_rate, float), []
     for period in tqdm(range(periods), f"κ = {kappa:.4g}", disable=not progress, unit="period"):
         for steps in np.array_split(
@@ -106,7 +96,7 @@ def simulate(
 def _start(flow: Any, dim: int | None, init: Any, n: int | None, rng: Any) -> tuple[Flow, Floats]:
     """The cloud is held as (d, n), so that each coordinate is contiguous."""
     if n is not None:
-        checks.check_count("n_particles", n, 1)
+        n = checks.check_count("n_particles", n, 1)
         checks.check_size("n_particles", n)
     if init is None:
         flow = read_flow(flow, dim)
@@ -172,9 +162,10 @@ def front_speed(
     """The KPP front speed: the least μ(λ)/λ over λ > 0. It takes about ten runs of `simulate`."""
     from scipy.optimize import minimize_scalar
 
-    check_positive("kappa", kappa)
-    check_positive("reaction_rate", reaction_rate)
-    seed = int(np.random.default_rng(seed).integers(2**31))  # Common noise keeps the curve smooth.
+    kappa = check_positive("kappa", kappa)
+    reaction_rate = check_positive("reaction_rate", reaction_rate)
+    # Every λ gets the same noise, which keeps the curve smooth.
+    seed = int(np.random.default_rng(plain("seed", seed)).integers(2**31))
     trials = []
 
     def speed(log_lam: float) -> float:

@@ -8,19 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 #: Of the settings, the metrics and the checkpoint. Format 1 knew only method 1.
 FORMAT_VERSION = 2
 #: Of .npz particle files.
 PARTICLES_VERSION = 1
-
-
-def plain(value: Any) -> Any:
-    """A NumPy or torch scalar as Python's own, which JSON and a restricted unpickler can hold."""
-    if getattr(value, "ndim", None) != 0:
-        return value
-    return float(value) if isinstance(value, np.floating) else value.item()
 
 
 def check_version(what: object, version: Any, latest: int = FORMAT_VERSION) -> None:

@@ -25,9 +25,9 @@ from .measures import Measure, fingerprint, own_measures, pooled, simulated_meas
 from .methods import METHODS
 from .model import DeepParticle
 from .ranks import LocalRanks, from_first_rank, given_rank, on_local_ranks
+from .scalars import check_positive
 from .settings import Settings
 from .signals import KeepHandler, resumable
-from .simulation import check_positive
 from .storage import read_json, write_json
 
 
@@ -151,6 +151,7 @@ def train(
     if particles is not None:
         particles = {float(value): cloud for value, cloud in particles.items()}
         settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
+    devices = check_count("devices", devices, 1)
     _check(settings, particles is None, devices)
     own = None if particles is None else own_measures(particles, settings)
     rank, given = given_rank(devices), settings
@@ -166,8 +167,8 @@ def train(
         if (found := prepare() if rank is None else from_first_rank(prepare)) is None:
             return None if rank else read_json(folder.metrics)
         settings, measures = found
-        fit = partial(_fit, settings, measures, folder, int(devices), progress)
-        model, curves = on_local_ranks(int(devices), fit) if rank is None else fit(rank)
+        fit = partial(_fit, settings, measures, folder, devices, progress)
+        model, curves = on_local_ranks(devices, fit) if rank is None else fit(rank)
         if rank:
             return None
         metrics = assess(model, settings, measures, progress) | curves
@@ -178,7 +179,6 @@ def train(
 
 
 def _check(settings: Settings, simulated: bool, devices: int) -> None:
-    check_count("devices", devices, 1)
     if devices > len(settings.kappas):
         raise ValueError(f"{devices} devices cannot share out {len(settings.kappas)} κ values")
     if simulated:

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._common.checks import check_count
 from .._common.public import public
 
 #: The marginals are tabled at these quantiles of a normal law, which resolves their tails.
@@ -54,7 +55,10 @@ class TrendNetwork(nn.Module):
         self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
     ) -> None:
         super().__init__()
-        self._periodic, nodes = periodic, np.unique(np.round(codes, 4))  # Closer values are as one.
+        dim, width = check_count("dim", dim, 1), check_count("width", width, 1)
+        depth = check_count("depth", depth, 0)
+        self._periodic = bool(periodic)
+        nodes = np.unique(np.round(codes, 4))  # Values that round to the same node count as one.
         terms = min(len(nodes), len(_DAMPING))
         # Orthonormal over the trained values, so that the parabola is the fit by least squares.
         values, factors = np.linalg.qr(np.vander(nodes, terms, True) / len(nodes) ** 0.5)
