@@ -1,4 +1,4 @@
-"""Elementary matrices: the simplest moves that leave a plan's marginals as they are.
+"""Elementary matrices are the simplest changes that leave a plan's marginals as they are.
 
 Any matrix with zero row and column sums is a sum of cycles that agree with it in sign (Section 4 of
 Xie, Wang and Zhang). A working set that holds one such cycle of `optimum - plan` can descend.
@@ -18,9 +18,25 @@ __all__ = ["conformal_realization", "elementary_matrix", "is_conformal"]
 def elementary_matrix(
     rows: Sequence[int], cols: Sequence[int], shape: tuple[int, int]
 ) -> scipy.sparse.coo_array:
-    """The cycle with +1 at `(rows[k], cols[k])` and -1 at `(rows[k + 1], cols[k])`, cyclically.
+    """Make the cycle with +1 at `(rows[k], cols[k])` and -1 at `(rows[k + 1], cols[k])`.
 
-    With `rows = cols = range(t)`, this is the paper's E^t.
+    After the last row comes the first. With `rows = cols = range(t)`, this is the paper's E^t.
+
+    Args:
+        rows, cols: The cycle visits these rows and columns, in this order.
+        shape: The matrix has this shape.
+
+    Returns:
+        The result is a sparse matrix whose rows and columns all sum to zero.
+
+    Raises:
+        ValueError: `rows` and `cols` differ in length, have under two entries, repeat an entry,
+            or do not fit in `shape`.
+
+    Example:
+        >>> from rbcd_torch.conformal import elementary_matrix
+        >>> elementary_matrix([0, 1], [0, 2], (2, 3)).toarray().tolist()
+        [[1.0, 0.0, -1.0], [-1.0, 0.0, 1.0]]
     """
     rows = [checks.as_number("rows", row) for row in rows]
     cols = [checks.as_number("cols", col) for col in cols]
@@ -38,7 +54,22 @@ def _dense(name: str, matrix: Any) -> Any:
 
 
 def is_conformal(part: Any, whole: Any) -> bool:
-    """Whether each nonzero of `part` has the sign of `whole` there."""
+    """Tell whether one matrix is conformal to another, which means that it agrees in sign.
+
+    Args:
+        part, whole: These dense or sparse matrices have the same shape.
+
+    Returns:
+        The result is True if each nonzero of `part` has the sign of `whole` at the same place.
+
+    Raises:
+        ValueError: The shapes differ, or an entry is not a finite real number.
+
+    Example:
+        >>> from rbcd_torch.conformal import is_conformal
+        >>> is_conformal([[1, 0]], [[2, -3]]), is_conformal([[1, 1]], [[2, -3]])
+        (True, False)
+    """
     part, whole = _dense("part", part), _dense("whole", whole)
     if part.shape != whole.shape:
         raise ValueError(f"part has shape {part.shape}, but whole has {whole.shape}")
@@ -46,7 +77,27 @@ def is_conformal(part: Any, whole: Any) -> bool:
 
 
 def conformal_realization(D: Any) -> list[scipy.sparse.coo_array]:
-    """Multiples of elementary matrices that are conformal to `D` and sum to it, up to rounding."""
+    """Split a matrix with zero row and column sums into cycles that agree with it in sign.
+
+    Args:
+        D: This dense or sparse matrix is split. The difference of two plans is an example.
+
+    Returns:
+        The result is a list of sparse matrices that sum to `D`, up to rounding. Each is a positive
+        multiple of an elementary matrix, and is conformal to `D`.
+
+    Raises:
+        ValueError: `D` is not a finite matrix, or a row or a column does not sum to zero.
+
+    Example:
+        >>> from rbcd_torch.conformal import conformal_realization, is_conformal
+        >>> D = [[3, -1, -2], [-3, 1, 2]]
+        >>> parts = conformal_realization(D)
+        >>> len(parts), all(is_conformal(part, D) for part in parts)
+        (2, True)
+        >>> sum(parts).toarray().tolist() == D
+        True
+    """
     D = _dense("D", D).copy()
     if D.ndim != 2 or D.size == 0:
         raise ValueError(f"D must be a matrix, not of shape {D.shape}")
@@ -64,9 +115,10 @@ def conformal_realization(D: Any) -> list[scipy.sparse.coo_array]:
 
 
 def _walk(D: Any, i: int) -> tuple[list[int], list[int]] | None:
-    """Go from a row to its largest entry, then to that column's least, until a row recurs.
+    """Find a cycle by going from a row to its largest entry, and on to that column's least.
 
-    A dead end is an entry that only rounding has left. It is cleared.
+    The walk ends when a row recurs. A dead end is an entry that only rounding has left, so it is
+    set to zero in `D`, and the result is None.
     """
     visits: dict[int, int] = {}
     cols: list[int] = []

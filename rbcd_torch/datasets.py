@@ -1,4 +1,4 @@
-"""The test problems of Xie, Wang and Zhang's paper. All use the squared distance, unnormalised."""
+"""These are the test problems of Xie, Wang and Zhang. Their cost is the squared distance."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,12 @@ __all__ = ["Dataset", "large_line", "paper_dataset", "paper_pair"]
 
 
 class Dataset(NamedTuple):
-    """Solve one with `solve_sample(*dataset)`."""
+    """This record holds a transport problem, which `solve_sample(*dataset)` solves.
+
+    Attributes:
+        x, y: These are the source and target points, each of shape (n, d).
+        a, b: These are the weights of `x` and of `y`. Each has shape (n,) and sums to 1.
+    """
 
     x: Floats
     y: Floats
@@ -50,11 +55,29 @@ def _cellular(n: int, rng: np.random.Generator, measure: Any) -> Dataset:
 
 
 def paper_pair(dim: int, n: int | None = None, *, seed: int = 0, measure: Any = None) -> Dataset:
-    """The pair of Section 5.1 in 1, 2 or 3 dimensions.
+    """Make the pair of measures of the paper's Section 5.1, in 1, 2 or 3 dimensions.
 
-    1: normal to uniform weights on a grid of 1001 points. 2: 1000 uniform points to the cellular
-    flow's invariant measure, drawn from the particles in `measure` or else simulated. 3: 1000
-    uniform points to a normal law. The paper gives no covariance; this is Dataset 4's Σ.
+    Args:
+        dim: In 1-D, normal weights on a grid go to uniform ones. In 2-D, uniform points go to the
+            cellular flow's invariant measure. In 3-D, uniform points go to a normal law. The paper
+            gives no covariance for that law, so it gets the Σ of Dataset 4.
+        n: Each side has this many points, by default 1001 in 1-D and otherwise 1000.
+        seed: The same seed gives the same problem.
+        measure: The cellular flow's invariant measure is drawn from these 2-D particles, of which
+            there must be at least `n`. By default they are simulated, which takes seconds.
+
+    Returns:
+        The `Dataset` holds the points and the weights of both sides.
+
+    Raises:
+        ValueError: `dim` is not 1, 2 or 3, `n` is not a positive integer, or `measure` is needed
+            and does not hold `n` points in 2-D.
+
+    Example:
+        >>> from rbcd_torch.datasets import paper_pair
+        >>> x, y, a, b = paper_pair(3, n=50)
+        >>> x.shape, b.shape
+        ((50, 3), (50,))
     """
     dim = as_number("dim", dim)
     if dim not in (1, 2, 3):
@@ -70,10 +93,36 @@ def paper_pair(dim: int, n: int | None = None, *, seed: int = 0, measure: Any = 
 
 
 def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = None) -> Dataset:
-    """Dataset 1 to 8 of Section 5.2. Against Sinkhorn, the paper runs Dataset 1 with `n=200`.
+    """Make one of the eight datasets of the paper's Section 5.2.
 
-    1, 2: uniform to normal weights on a grid, shuffled in 2. 3: as `paper_pair(2)`. 4, 5: skewed
-    cubes. 6: squares in a plane of R⁴. 7: segments in R¹⁰. 8: a thin cylinder to a spiral.
+    1. Uniform weights on a grid go to normal ones. Against Sinkhorn, the paper uses `n=200`.
+    2. This is Dataset 1 with the normal weights shuffled.
+    3. Uniform points go to the cellular flow's invariant measure, as in `paper_pair(2)`.
+    4. One skewed cube goes to another, with the correlation 0.5.
+    5. This is Dataset 4 with the correlation 0.8.
+    6. One square in a plane of R⁴ goes to another.
+    7. One segment in R¹⁰ goes to another.
+    8. A thin cylinder goes to a spiral.
+
+    Args:
+        number: This chooses the dataset, from 1 to 8.
+        n: Each side has this many points.
+        seed: The same seed gives the same problem.
+        measure: The cellular flow's invariant measure is drawn from these 2-D particles, of which
+            there must be at least `n`. By default they are simulated, which takes seconds.
+
+    Returns:
+        The `Dataset` holds the points and the weights of both sides.
+
+    Raises:
+        ValueError: `number` is not from 1 to 8, `n` is not a positive integer, or `measure` is
+            needed and does not hold `n` points in 2-D.
+
+    Example:
+        >>> from rbcd_torch import solve_sample
+        >>> from rbcd_torch.datasets import paper_dataset
+        >>> solve_sample(*paper_dataset(6, n=20)).plan.shape
+        (20, 20)
     """
     number, n = as_number("number", number), check_count("n", n, 1)
     rng = np.random.default_rng(as_number("seed", seed))
@@ -86,7 +135,8 @@ def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = N
         case 3:
             return _cellular(n, rng, measure)
         case 4 | 5:
-            root = np.sqrt(_correlation(0.5 if number == 4 else 0.8))  # Entry by entry.
+            # This is the root of each entry, and not that of the matrix.
+            root = np.sqrt(_correlation(0.5 if number == 4 else 0.8))
             return _uniform(rng.random((n, 3)) @ root, 2 * rng.random((n, 3)) @ root - 1)
         case 6:
             plane = np.array([[1.0, 0, 1, 1], [0, 1, 1, -1]])
@@ -103,7 +153,25 @@ def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = N
 
 
 def large_line(n: int = 12_800, *, seed: int = 0) -> Dataset:
-    """Section 5.3: a uniform grid, to shuffled and jittered points with normal weights."""
+    """Make the large 1-D problem of the paper's Section 5.3.
+
+    A grid with uniform weights goes to shuffled and jittered points with normal weights.
+
+    Args:
+        n: Each side has this many points.
+        seed: The same seed gives the same problem.
+
+    Returns:
+        The `Dataset` holds the points and the weights of both sides.
+
+    Raises:
+        ValueError: `n` is not a positive integer.
+
+    Example:
+        >>> from rbcd_torch.datasets import large_line
+        >>> large_line().x.shape
+        (12800, 1)
+    """
     n = check_count("n", n, 1)
     rng = np.random.default_rng(as_number("seed", seed))
     y = rng.permutation(_grid(n)) + rng.uniform(-0.5, 0.5, (n, 1))

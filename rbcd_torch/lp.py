@@ -1,4 +1,4 @@
-"""RBCD₀ for a standard LP: minimise `c @ x` over `A @ x == b, x >= 0`.
+"""This module minimises `c @ x` over `A @ x == b, x >= 0` by random block coordinate descent.
 
 It runs the same descent loop as the transport solver, with HiGHS for the subproblems.
 """
@@ -30,12 +30,25 @@ _Tolerance = float | Callable[[int], float]
 @public()
 @dataclasses.dataclass(frozen=True, eq=False)
 class LPSolution:
-    """The last iterate. The other fields mean what they do in a `Solution`."""
+    """This record holds the last iterate of `solve_lp`, and a bound on how far it is from optimal.
+
+    Attributes:
+        value: This is the cost `c @ x`.
+        x: This point is nonnegative, and meets `A @ x == b` up to rounding. With a
+            `feasibility_tolerance`, each step may add that much to the residual.
+        y: These are the duals. If `gap` is finite, they meet `A.T @ y <= c` up to rounding.
+        gap: This bounds `value` less the optimum from above. It is `value - b @ y`, or 0 if that
+            is negative, and it is infinite while no feasible duals are known.
+        converged: This says whether the duals prove `x` optimal, or within `rtol` of the optimum.
+        iterations: This many subproblems were solved.
+        history: This holds a `Step` for the start, and one for each iteration.
+        message: This says why the run ended.
+    """
 
     value: float
     x: Floats = dataclasses.field(repr=False)
-    y: Floats = dataclasses.field(repr=False)  #: Duals. If `gap` is finite, `A.T @ y <= c`.
-    gap: float  #: Infinite while no feasible duals are known.
+    y: Floats = dataclasses.field(repr=False)
+    gap: float
     converged: bool
     iterations: int
     history: list[Step] = dataclasses.field(repr=False)
@@ -61,22 +74,52 @@ def solve_lp(
     callback: Callable[[Step], object] | None = None,
     progress: bool = False,
 ) -> LPSolution:
-    """Solve a standard LP by Algorithm 1 of Xie, Wang and Zhang, or by its inexact form 1(a).
+    """Minimise `c @ x` over `A @ x == b, x >= 0` by random block coordinate descent (RBCD₀).
+
+    This is Algorithm 1 of Xie, Wang and Zhang, with pricing added by default. If either tolerance
+    is positive or a function, it is their inexact Algorithm 1(a): an interior-point method stops as
+    soon as its duals prove both tolerances, and a subproblem where it cannot is solved exactly.
+
+    Inexact runs and runs without pricing cannot be relied on to find feasible duals. They first
+    solve the LP exactly, within the same `time_limit`, and measure `gap` by that solve's duals.
 
     Args:
-        c, A, b: The problem. `A` may be dense or sparse.
-        x0: A feasible start. By default one is found.
-        size: The paper's l, the variables drawn at each iteration. It must exceed the rank of `A`
-            for the published method to converge. The default is twice the number of rows.
-        block_size: Sets `size` to its square, as in `solve`.
-        pricing: Add the support and the variables of most negative reduced cost to each draw.
-            False runs the algorithm exactly as published.
-        descent_tolerance: The paper's ε_k < 1, as a number or a function of k = 1, 2, ...
-            A step need only reach 1 - ε_k of its subproblem's best descent.
-        feasibility_tolerance: The paper's ε̂_k, likewise: a step d may have ‖A d‖ up to this.
-            If either is positive, subproblems are left to an interior-point method and cut short.
+        c, A, b: These define the problem, and have shapes (N,), (M, N) and (M,). `A` may be dense
+            or sparse.
+        x0: The run starts from this feasible point. By default HiGHS finds one.
+        size: Each iteration draws this many variables, or all N if that is fewer. It is the
+            paper's l, and is 2M + 2 by default. Without pricing, it must exceed the rank of `A`
+            for convergence to be assured.
+        block_size: This sets `size` to its square.
+        pricing: If true, each draw is joined by the support of `x` and the 2M + 2 variables of
+            least reduced cost, which stay until the cost falls. False gives the paper's steps.
+        descent_tolerance: A step need only reach 1 - ε_k of its subproblem's best descent. This is
+            that ε_k, at least 0 and below 1, as a number or a function of k = 1, 2, ...
+        feasibility_tolerance: A step d may have ‖A d‖ up to the paper's ε̂_k. This is that ε̂_k, as
+            a number or a function of k.
+        rtol: The run ends once `gap` proves that the relative error of the cost is at most this.
+        max_iter: The run ends after this many iterations. By default there is no limit, except
+            10,000 for an inexact run or one without pricing.
+        time_limit: The run ends after about this many seconds.
+        seed: The same seed gives the same draws. None gives new ones at each call.
+        callback: This function gets each `Step`, and ends the run by returning a true value.
+        progress: If true, a progress bar is shown.
 
-    The other arguments are those of `solve`. An infeasible or unbounded problem is a `ValueError`.
+    Returns:
+        The `LPSolution` holds the last iterate, its duals and its gap, even if a limit was reached.
+
+    Raises:
+        ValueError: The LP is infeasible or unbounded, `x0` is not feasible, an array has the wrong
+            shape or is not finite, an option is out of range, or both `size` and `block_size` are
+            given.
+        TimeoutError: No feasible point was found within `time_limit`.
+        RuntimeError: HiGHS failed on a subproblem.
+
+    Example:
+        >>> from rbcd_torch import solve_lp
+        >>> solution = solve_lp(c=[3, 1, 2], A=[[1, 1, 1]], b=[4])
+        >>> solution.value, solution.x.tolist(), solution.converged
+        (4.0, [0.0, 4.0, 0.0], True)
     """
     from .solver.descent.linear import Inexact, LinearProgram
 

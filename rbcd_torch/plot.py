@@ -1,4 +1,4 @@
-"""Pictures of clouds, plans and convergence. Each takes tensors or arrays, and returns its axes."""
+"""These functions draw clouds, plans and convergence curves, from tensors or arrays."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,7 +28,7 @@ def _axes(ax: Axes | None, title: str | None) -> Axes:
 
 
 def _legend(ax: Axes, handles: list[Any], labels: list[str], **style: Any) -> None:
-    """Labels stay text, whatever dollar signs or underscores they have."""
+    """Add a legend whose labels stay text, whatever dollar signs or underscores they have."""
     texts = ax.legend(handles, ["label"] * len(labels), **style).get_texts()
     for text, label in zip(texts, labels, strict=True):
         text.set(text=label, parse_math=False)
@@ -44,7 +44,7 @@ def _points(points: Any) -> Any:
 
 
 def _in_plane(points: Any, level: int) -> Any:
-    """The first two coordinates. Points on a line are drawn at the height `level`."""
+    """Return the first two coordinates. Points on a line are put at the height `level`."""
     points = _points(points)
     return points[:, :2] if points.shape[1] > 1 else np.insert(points, 1, level, axis=1)
 
@@ -57,14 +57,35 @@ def clouds(
     title: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Scatter two clouds, in their first two coordinates."""
+    """Scatter two clouds, in their first two coordinates.
+
+    Args:
+        x, y: These tensors or arrays hold the points, with shapes (n, d) and (m, d), or (n,) and
+            (m,) on a line.
+        labels: The legend gives the two clouds these names.
+        title: The axes get this title.
+        ax: The picture is drawn on these axes, or by default in a new pyplot figure.
+
+    Returns:
+        The result is the Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: A cloud is empty, or has more than two axes.
+
+    Example:
+        >>> from rbcd_torch import plot
+        >>> ax = plot.clouds([[0, 0], [1, 0]], [[0, 1], [1, 1]], labels=("model", "data"))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['model', 'data']
+    """
+    x, y = _points(x), _points(y)
     ax, size = _axes(ax, title), float(np.clip(3000 / max(len(x), len(y)), 1, 20))
     handles = []
     for level, points in enumerate((x, y)):
         across, up = _in_plane(points, level).T
         handles.append(ax.scatter(across, up, size, _COLOURS[level], lw=0, zorder=3 - level))
     _legend(ax, handles, list(labels), loc="upper right", markerscale=(20 / size) ** 0.5)
-    if _points(x).shape[1] > 1:
+    if x.shape[1] > 1:
         ax.set_aspect("equal")
     else:
         ax.set_yticks([])
@@ -80,7 +101,29 @@ def plan(
     title: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the clouds, and a line for each of the plan's 20,000 largest entries: dark is heavy."""
+    """Draw two clouds, and a line for each of the 20,000 largest entries of their transport plan.
+
+    Args:
+        x, y: These tensors or arrays hold the points, with shapes (n, d) and (m, d), or (n,) and
+            (m,) on a line.
+        plan: This dense or sparse matrix of shape (n, m) holds the mass that each pair moves. The
+            more mass a pair moves, the darker its line is.
+        labels: The legend gives the two clouds these names.
+        title: The axes get this title.
+        ax: The picture is drawn on these axes, or by default in a new pyplot figure.
+
+    Returns:
+        The result is the Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: `plan` does not have shape (n, m), or a cloud is empty or has over two axes.
+
+    Example:
+        >>> from rbcd_torch import plot, solve_sample
+        >>> x, y = [[0, 0], [1, 0]], [[1, 1], [0, 1]]
+        >>> plot.plan(x, y, solve_sample(x, y).plan, title="Optimal plan").get_title()
+        'Optimal plan'
+    """
     if isinstance(plan, torch.Tensor) and plan.ndim == 2:
         plan = plan.detach().cpu().double().to_sparse().coalesce()
         plan = scipy.sparse.coo_array((plan.values(), tuple(plan.indices())), shape=plan.shape)
@@ -105,9 +148,31 @@ def density(
     title: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A histogram of the first two coordinates, over `extent`: a (low, high) for each.
+    """Draw a cloud's density as a histogram of its first two coordinates, or of its only one.
 
-    `log` shows three decades below `vmax`, so that tails can be seen.
+    Args:
+        points: This tensor or array holds the points, with shape (n, d) or (n,).
+        extent: This gives a pair (low, high) for each coordinate that is drawn. By default the
+            histogram spans the points.
+        bins: Each coordinate is divided into this many bins.
+        vmax: The scale ends at this density, by default at about the greatest one.
+        log: If true, the scale shows three decades below `vmax`, so that tails can be seen.
+        title: The axes get this title.
+        ax: The picture is drawn on these axes, or by default in a new pyplot figure.
+
+    Returns:
+        The result is the Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: `points` is empty or has more than two axes, `bins` is below 1, or `extent`
+            has the wrong number of pairs.
+
+    Example:
+        >>> import numpy as np
+        >>> from rbcd_torch import plot
+        >>> points = np.random.default_rng(0).normal(size=1000)
+        >>> plot.density(points, extent=[(-3, 3)], bins=20, log=True).get_yscale()
+        'log'
     """
     ax, points = _axes(ax, title), _points(points)[:, :2]
     bins, vmax = as_number("bins", bins), as_number("vmax", vmax)
@@ -134,7 +199,27 @@ def convergence(
     title: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot one field of `Step` against another, for each named solution or history."""
+    """Plot one field of `Step` against another, with a curve for each solver run.
+
+    Args:
+        runs: This maps each curve's name to a `Solution`, an `LPSolution` or a list of `Step`.
+        field: This field is on the vertical axis, which is logarithmic if any value is positive.
+        against: This field is on the horizontal axis.
+        title: The axes get this title.
+        ax: The picture is drawn on these axes, or by default in a new pyplot figure.
+
+    Returns:
+        The result is the Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: `field` or `against` is not a field of `Step`.
+
+    Example:
+        >>> from rbcd_torch import plot, solve
+        >>> solution = solve([[1, 2], [3, 1]])
+        >>> plot.convergence({"default": solution}, field="cost", against="time").get_xlabel()
+        'time (s)'
+    """
     if not {field, against} <= set(Step._fields):
         raise ValueError(f"field and against must be among {Step._fields}")
     ax, handles = _axes(ax, title), []

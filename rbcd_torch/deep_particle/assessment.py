@@ -1,4 +1,4 @@
-"""How good a trained network is, beside what sampling alone allows."""
+"""This module compares a trained network's error with the error of sampling alone."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,12 +14,13 @@ from .model import DeepParticle
 from .settings import Settings
 from .simulation import simulate
 
-#: With 4000 points, the floor would hide the difference between neighbouring κ.
+#: W2 is taken on this many points. On 4000, sampling noise would hide the change between two κ.
 _POINTS = 50_000
-#: Beyond three dimensions solves take longer, and more points lower the floor little.
+#: Beyond three dimensions solves take longer, and more points lower the sampling noise little.
 _POINTS_IN_MANY_DIMENSIONS = 10_000
 #: A head start is followed for this many periods, as the mean of this many runs.
 _PERIODS, _RUNS = 12, 3
+#: A simulation has settled once its growth stays within this fraction of the eigenvalue.
 SETTLED = 0.005
 STARTS = ("uniform", "nearest", "network")
 
@@ -40,10 +41,12 @@ def distances(
     period: float | None,
     draws: int,
 ) -> dict[str, Any]:
-    """W2 to the unseen particles at κ: from the network, an independent set, and the nearest κ's.
+    """Measure W2 from three clouds to the particles at κ that training did not see.
 
-    Each is the root of the mean W2² over the draws. The snapshots of a simulation are related, so
-    a draw takes at most a quarter of them.
+    `network` is the distance of the network's samples, `floor` that of independent particles at κ,
+    and `baseline` that of the particles at the nearest other trained κ. Each is the root of the
+    mean W2² over the draws. A simulation's snapshots are correlated, so a draw takes at most a
+    quarter of their particles.
     """
     unseen, rng, sources = measures[kappa].unseen, np.random.default_rng(0), {"floor": kappa}
     if (nearest := _nearest(model, kappa)) is not None:
@@ -65,9 +68,10 @@ def distances(
 def head_start(
     model: DeepParticle, settings: Settings, measures: dict[float, Measure], kappa: float
 ) -> dict[str, Any]:
-    """For each start: the eigenvalue's running estimate, each period's growth, and `settled`.
+    """Simulate at κ from uniform particles, from the nearest κ's and from the network's.
 
-    That is the first period from which the growth stays within 0.5% of a long run's eigenvalue.
+    For each start, the result has the eigenvalue's running estimate, each period's growth, and as
+    `settled` the first period from which the growth stays within 0.5% of a long run's eigenvalue.
     """
     n, reference, nearest = settings.n_particles, measures[kappa].eigenvalue, _nearest(model, kappa)
     assert reference is not None
@@ -78,12 +82,12 @@ def head_start(
         for init in (None, particles[-1 - run % len(particles)], model.sample(kappa, n, run))
     ]
 
-    def grown(init: Any, seed: int) -> Any:
+    def growth_from(init: Any, seed: int) -> Any:
         options: dict[str, Any] = {"lam": settings.lam, "n_particles": n, "periods": _PERIODS}
         return simulate(settings.flow, kappa, init=init, seed=seed, **options).growth
 
     found: dict[str, Any] = {"kappa": kappa, "reference": reference, "growth": {}, "settled": {}}
-    means = np.reshape(_on_threads(grown, jobs), (_RUNS, len(STARTS), _PERIODS)).mean(0)
+    means = np.reshape(_on_threads(growth_from, jobs), (_RUNS, len(STARTS), _PERIODS)).mean(0)
     for name, growth in zip(STARTS, means, strict=True):
         last_off = np.flatnonzero(np.append(True, np.abs(growth / reference - 1) > SETTLED))[-1]
         found[name] = (np.cumsum(growth) / np.arange(1, _PERIODS + 1)).tolist()
@@ -105,7 +109,7 @@ def assess(
 
 
 def summary(metrics: dict[str, Any]) -> str:
-    """Metrics of format 1 have no `points` and no `settled`."""
+    """Lay the metrics out as tables. Those of format 1 have no `points` and no `settled`."""
     lines = [f"{'kappa':>10} {'':9} {'W2':>8} {'floor':>8} {'W2/floor':>9} {'baseline/floor':>15}"]
     for row in metrics["distances"]:
         ratios = [

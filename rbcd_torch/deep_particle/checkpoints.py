@@ -1,4 +1,4 @@
-"""Reading and writing checkpoints. Reading never runs code from the file."""
+"""This module reads and writes checkpoints. Reading never runs code from the file."""
 
 import pickle
 from pathlib import Path
@@ -12,7 +12,7 @@ from .storage import check_version, write_atomically
 
 
 class SafeCheckpoints(TorchCheckpointIO):
-    """Lightning's own save goes through the system's temporary folder, which may not be atomic."""
+    """This plugin saves atomically, which Lightning's way through a temporary folder may not."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -24,7 +24,7 @@ class SafeCheckpoints(TorchCheckpointIO):
 
 
 class _StoredDtype:
-    """Stands in for `numpy.dtype`, and admits plain numbers only."""
+    """This class stands in for `numpy.dtype` in a checkpoint, and admits plain numbers only."""
 
     def __init__(self, code: str, *_: object) -> None:
         if code[0] not in "fiub":

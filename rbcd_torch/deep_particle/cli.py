@@ -1,4 +1,4 @@
-"""The `deep-particle` command."""
+"""This module parses and runs the `deep-particle` command."""
 
 import argparse
 import dataclasses
@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .files import SUFFIXES, read_particles, write_particles
 from .flows import FLOWS
 from .folder import RunFolder
+from .particle_files import SUFFIXES, read_particles, write_particles
 from .settings import Settings
 from .simulation import front_speed, simulate
 

@@ -1,4 +1,4 @@
-"""The Lightning data module: each κ's batch is held for some steps, so its plan stays warm."""
+"""The Lightning data module keeps each batch for some steps, so that its plan can be reused."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -16,7 +16,7 @@ from .._common.public import public
 from .scalars import plain
 
 _Batch = tuple[Tensor, Tensor, Tensor]
-_FIRST, _VALIDATED = 500, 4096
+_FIRST_BATCH_SIZE, _MAX_VALIDATION_SIZE = 500, 4096
 
 
 class _Batches:
@@ -40,23 +40,44 @@ def _checked(name: str, clouds: Mapping[float, Any]) -> dict[float, Any]:
 
 @public(__package__)
 class ParticleData(pl.LightningDataModule):
-    """Batches of `(kappas, noise, particles)`, of shapes (K,), (K, n, d) and (K, n, d).
+    """This Lightning data module draws batches of noise and particles for a `DeepParticle`.
 
     A batch depends only on the seed, κ and the step, so a resumed or distributed run sees the same
     data. Under DDP, each rank takes its share of the κ values. Batches have the module's dtype,
     or float64 where float32 would blur the particles or the κ values.
 
     Args:
-        train, validation: The particles for each κ. Validation's must not be among training's.
-        batch_size: The points for each κ, or all of them if a cloud has fewer.
-        hold: The steps for which a batch is kept.
-        epoch_steps: The steps between validations.
-        even: Draw with far less sampling noise: Sobol noise, which all κ share, and one particle
-            from each of equally heavy cells. Validation then takes at most 4096 points.
-        ramp: The steps over which batches grow from 500 points to `batch_size`.
+        train: This maps each κ to the particles to train on, of shape (n, d).
+        validation: This maps the same κ values to particles that are not among those of `train`.
+        batch_size: A batch has this many points for each κ, or as many as the smallest cloud.
+        hold: A batch is kept for this many steps.
+        epoch_steps: Validation runs after this many steps.
+        seed: The same seed gives the same batches.
+        even: If true, batches have far less sampling noise: all κ share Sobol noise, and one
+            particle comes from each of equally heavy cells. Validation then takes at most 4096
+            points.
+        ramp: Batches grow from 500 points to `batch_size` over this many steps.
+
+    Returns:
+        Its data loaders yield the tensors `(kappas, noise, particles)`. For K values of κ, their
+        shapes are (K,), (K, n, d) and (K, n, d).
+
+    Raises:
+        ValueError: `train` and `validation` have different κ values or none, a cloud is empty or
+            not finite, the clouds differ in dimension, or a count is out of range.
+
+    Example:
+        >>> import numpy as np
+        >>> from rbcd_torch.deep_particle import ParticleData
+        >>> cloud = np.random.default_rng(0).normal(size=(100, 2))
+        >>> data = ParticleData({0.25: cloud[:80]}, {0.25: cloud[80:]}, batch_size=16)
+        >>> kappas, noise, particles = next(iter(data.train_dataloader()))
+        >>> kappas, particles.shape
+        (tensor([0.2500]), torch.Size([1, 16, 2]))
     """
 
-    _even, _ramp = False, 0  # For pickles that have neither.
+    # Pickles of format 1 lack these attributes, and so get these values.
+    _even, _ramp = False, 0
 
     def __init__(
         self,
@@ -92,7 +113,7 @@ class ParticleData(pl.LightningDataModule):
 
     @cached_property
     def _needs_float64(self) -> bool:
-        """Whether some cloud, or the κ values, lie far from zero beside their spread."""
+        """Tell whether some cloud, or the κ values, lie too far from zero for their spread."""
         clouds = [*self._train.values(), np.array(list(self._train))[:, None]]
         sizes = [(np.abs(cloud).max(), cloud.std(0).max()) for cloud in clouds]
         return any(spread and not 1e-15 < size < min(1e3 * spread, 1e15) for size, spread in sizes)
@@ -102,7 +123,9 @@ class ParticleData(pl.LightningDataModule):
         dtype: Any = torch.get_default_dtype() if module is None else module.dtype
         return torch.promote_types(dtype, torch.float64 if self._needs_float64 else torch.float32)
 
-    def _draw(self, clouds: dict[float, Any], size: int, number: int, turn: int = 0) -> _Batch:
+    def _draw(
+        self, clouds: dict[float, Any], size: int, number: int, micro_batch: int = 0
+    ) -> _Batch:
         rank, ranks = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
@@ -111,7 +134,9 @@ class ParticleData(pl.LightningDataModule):
         size = min(size, *map(len, clouds.values()))
         kappas, noise, particles = [], [], []
         for at, kappa in list(enumerate(sorted(clouds)))[rank::ranks]:
-            rng = np.random.default_rng([self._seed, at, number, turn][: 4 if turn else 3])
+            rng = np.random.default_rng(
+                [self._seed, at, number, micro_batch][: 4 if micro_batch else 3]
+            )
             kappas.append(kappa)
             if self._even:
                 cells = np.arange(size + 1) * len(clouds[kappa]) // size
@@ -120,7 +145,7 @@ class ParticleData(pl.LightningDataModule):
                 particles.append(rng.choice(clouds[kappa], size, replace=False))
                 noise.append(rng.uniform(-1, 1, particles[-1].shape))
         if self._even:
-            seed = int(np.random.default_rng([self._seed, number, turn]).integers(2**31))
+            seed = int(np.random.default_rng([self._seed, number, micro_batch]).integers(2**31))
             sobol = SobolEngine(particles[0].shape[1], scramble=True, seed=seed)
             noise.append(2 * sobol.draw(size, dtype=torch.float64).numpy() - 1)
         values, shared, target = (
@@ -129,24 +154,27 @@ class ParticleData(pl.LightningDataModule):
         )
         return values, shared.expand_as(target), target
 
-    def _turns(self) -> int:
+    def _micro_batches(self) -> int:
         return self.trainer.accumulate_grad_batches if self.trainer else 1
 
     def _current(self, index: int) -> _Batch:
         number = 1 + (self.trainer.global_step if self.trainer else 0) // self._hold
         if self._held[0] != number:
             self._held = number, {}
-        held, turn = self._held[1], index % self._turns()
-        if turn not in held:
-            grown = min((number - 1) * self._hold / self._ramp, 1) if self._ramp else 1
-            size = round(self._batch_size**grown * min(self._batch_size, _FIRST) ** (1 - grown))
-            held[turn] = self._draw(self._train, size, number, turn)
-        return held[turn]
+        held, micro_batch = self._held[1], index % self._micro_batches()
+        if micro_batch not in held:
+            progress = min((number - 1) * self._hold / self._ramp, 1) if self._ramp else 1
+            size = round(
+                self._batch_size**progress
+                * min(self._batch_size, _FIRST_BATCH_SIZE) ** (1 - progress)
+            )
+            held[micro_batch] = self._draw(self._train, size, number, micro_batch)
+        return held[micro_batch]
 
     def train_dataloader(self) -> Any:
         self._held = 0, {}
-        return _Batches(self._epoch_steps * self._turns(), self._current)
+        return _Batches(self._epoch_steps * self._micro_batches(), self._current)
 
     def val_dataloader(self) -> Any:
-        size = min(self._batch_size, _VALIDATED) if self._even else self._batch_size
+        size = min(self._batch_size, _MAX_VALIDATION_SIZE) if self._even else self._batch_size
         return _Batches(1, lambda _: self._draw(self._validation, size, 0))

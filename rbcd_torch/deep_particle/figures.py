@@ -1,4 +1,4 @@
-"""A run's three figures."""
+"""This module draws a run's three figures: its densities, its loss and its eigenvalues."""
 
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from .storage import write_atomically
 def _densities(
     model: DeepParticle, measures: dict[float, Measure], predict: tuple[float, ...]
 ) -> Figure:
-    """Of the last two coordinates, where the Kolmogorov flow's measure has its structure."""
+    """Draw densities in the last two coordinates, where the Kolmogorov flow has its structure."""
     trained = sorted(model.kappas, reverse=True)
     kappas = list(dict.fromkeys([trained[0], trained[-1], *predict]))
     figure = Figure((2.6 * max(len(kappas), 2) + 1, 7.8), layout="constrained")

@@ -1,4 +1,4 @@
-"""Velocity fields on the torus [0, 2π)^d, with period 1 in time."""
+"""A flow is a velocity field on the torus [0, 2π)^d, with period 1 in time."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,20 @@ PERIOD = 2 * math.pi
 
 @public(__package__)
 class Flow(NamedTuple):
-    """`velocity(points, t)` maps points of shape (n, dim) to velocities of the same shape."""
+    """A flow pairs a velocity field on the torus [0, 2π)^d with its dimension, for `simulate`.
+
+    Attributes:
+        velocity: `velocity(points, t)` maps points of shape (n, dim) to velocities of the same
+            shape. It must have period 2π in each coordinate, and period 1 in `t`.
+        dim: The points have this many coordinates.
+
+    Example:
+        >>> import numpy as np
+        >>> from rbcd_torch.deep_particle import Flow, simulate
+        >>> shear = Flow(lambda points, t: np.sin(points[:, ::-1]) * [1, 0], dim=2)
+        >>> simulate(shear, 0.5, n_particles=100, periods=3, seed=0).particles.shape
+        (100, 2)
+    """
 
     velocity: Callable[[Any, float], Any]
     dim: int
@@ -25,8 +38,8 @@ class Flow(NamedTuple):
 
 def _cellular(points: Any, t: float) -> Any:
     x, y = points.T.astype(np.float32)
-    sway = math.cos(PERIOD * t)
-    return np.array([-np.cos(y) - sway * np.sin(x), np.cos(x) + sway * np.sin(y)]).T
+    amplitude = math.cos(PERIOD * t)
+    return np.array([-np.cos(y) - amplitude * np.sin(x), np.cos(x) + amplitude * np.sin(y)]).T
 
 
 def _kolmogorov(points: Any, t: float) -> Any:
@@ -37,7 +50,7 @@ FLOWS = {"cellular": Flow(_cellular, 2), "kolmogorov": Flow(_kolmogorov, 3)}
 
 
 def read_flow(flow: Any, dim: int | None) -> Flow:
-    """A flow from its name, from a `Flow`, or from a bare function, which is 2-D by default."""
+    """Make a `Flow` from a name, a `Flow` or a bare function, which is 2-D by default."""
     if callable(flow):
         flow = Flow(flow, 2 if dim is None else dim)
     elif not isinstance(flow, Flow):

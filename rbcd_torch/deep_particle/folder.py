@@ -1,4 +1,4 @@
-"""A run's folder: what it holds, and when training may write there."""
+"""This module knows which files a run's folder holds, and when training may write there."""
 
 import dataclasses
 import sys
@@ -15,13 +15,14 @@ class RunFolder:
         self.path = Path(path)
         self.settings = self.path / "settings.json"
         self.checkpoint = self.path / "checkpoint.ckpt"
-        self.metrics = self.path / "metrics.json"  # Written last, so it marks a finished run.
+        # The metrics are written last, so their file marks a finished run.
+        self.metrics = self.path / "metrics.json"
         self.simulations = self.path / "simulations"
 
     def claim(self, settings: Settings, fingerprint: str | None, overwrite: bool) -> Settings:
         """Make the folder this run's, unless it holds another run or someone else's files.
 
-        Returns the settings to go on with: those of the run that it resumes, if it does.
+        The result is the settings to go on with, which are the stored ones if a run is resumed.
         """
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")

@@ -1,4 +1,4 @@
-"""The particles of a run: simulated and cached, or the user's own."""
+"""This module supplies a run's particles, from cached simulations or from the user."""
 
 import dataclasses
 import hashlib
@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from .._common import checks
 from .._common.budget import Budget
-from .files import load_arrays, write_particles
+from .particle_files import load_arrays, write_particles
 from .settings import Settings
 from .simulation import Simulation, simulate, wrap
 
@@ -20,7 +20,10 @@ _KEPT_PERIODS = 16
 
 
 class Measure(NamedTuple):
-    """Two independent sets of clouds at one κ, each (clouds, n, d). Training sees only `seen`."""
+    """The measure at one κ is held as two independent sets of clouds, of shape (clouds, n, d).
+
+    Training uses only `seen`. The eigenvalue is known only if the clouds were simulated.
+    """
 
     seen: Any
     unseen: Any
@@ -39,7 +42,7 @@ def _cached_simulation(cache: Path, settings: Settings, kappa: float, replica: i
         arrays = load_arrays(path.read_bytes())
         return Simulation(**{name: array[()] for name, array in arrays.items()})
     except (FileNotFoundError, ValueError):
-        pass  # A damaged entry is as good as none.
+        pass  # A missing or damaged cache entry is simulated again.
     run = simulate(
         settings.flow,
         kappa,
@@ -71,7 +74,7 @@ def simulated_measures(settings: Settings, cache: Path, progress: bool) -> dict[
 
 
 def own_measures(particles: Mapping[float, Any], settings: Settings) -> dict[float, Measure]:
-    """Hold out a fifth of each cloud."""
+    """Check the user's clouds, and hold a fifth of each out of training."""
     measures = {}
     for kappa in settings.kappas:
         name = f"the cloud at {kappa:g}"
@@ -92,7 +95,7 @@ def own_measures(particles: Mapping[float, Any], settings: Settings) -> dict[flo
 
 
 def fingerprint(measures: dict[float, Measure]) -> str:
-    """Tells a resumed run whether the user's particles are still the same."""
+    """Digest the user's particles, so that a resumed run can tell whether they have changed."""
     digest = hashlib.sha256()
     for measure in measures.values():
         digest.update(measure.seen.tobytes() + measure.unseen.tobytes())

@@ -1,4 +1,4 @@
-"""The Lightning module: a conditioned network, trained on the mean W2² over the values of κ."""
+"""The Lightning module trains a network on the mean W2² over the values of κ."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -46,23 +46,54 @@ class _Plan(NamedTuple):
 
 @public(__package__)
 class DeepParticle(pl.LightningModule):
-    """Learns one measure for each κ, and the trend between them. Train it on a `ParticleData`.
+    """This Lightning module learns one measure for each κ, and the trend between them.
+
+    Train it on a `ParticleData` with a `pytorch_lightning.Trainer`, and then call `sample`.
 
     Args:
-        kappas: The parameter values to be trained on. If all are positive, the network sees logs,
-            or with method 2 square roots, unless they span a factor of over 30.
-        low, high: The corners of a box around the particles.
-        period: The particles live on a torus of this size, and samples are kept inside it.
-        torus_loss: Train with W2 on that torus, rather than in the flat box.
-        steps: The length of the cosine schedule of Adam's step size.
-        loss: Replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape (K, n, d).
-            Method 2 reads its plans off that loss's gradient. Give any other kind `refresh=1`.
-        method: 1 is a `ConditionedNetwork`, with a new plan at every step. 2 is a `TrendNetwork`,
-            which keeps a plan for `refresh` steps, and takes each on 1024 of its pairs. It is far
-            more accurate; call `start_near` first, and give it `ParticleData(even=True)`.
+        kappas: The network is trained at these parameter values. If all are positive, it sees
+            their logarithms, or with method 2 their square roots unless they span a factor of 30
+            or more.
+        low, high: These are the corners of a box around the particles.
+        period: If given, the particles live on a torus of this size, and samples stay inside it.
+        torus_loss: If true, training uses W2 on that torus, rather than in the flat box.
+        width: Each hidden layer has this many units.
+        depth: The network has this many residual blocks.
+        steps: Adam's step size falls to zero along a cosine over this many steps.
+        learning_rate: This is Adam's first step size.
+        warm_start: If true, each solve of the default loss starts from the last one's plan.
+        loss: This function replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape
+            (K, n, d). Method 2 reads its plans off the gradient of W2², so a loss that computes
+            anything else needs `refresh=1`.
+        method: Method 1 trains a `ConditionedNetwork`, with a new plan at every step. Method 2
+            trains a `TrendNetwork`, and is far more accurate. For it, call `start_near` first, and
+            use `ParticleData(even=True)`.
+        refresh: Method 2 keeps a plan for this many steps. Each step after the solve takes 1024 of
+            the plan's pairs.
+
+    Returns:
+        A call `model(noise, kappas)` takes K values of κ and noise in [-1, 1] of shape (K, n, d),
+        and returns points of that shape.
+
+    Raises:
+        ValueError: `torus_loss` is set without a `period`, `method` is unknown, or `width`,
+            `depth` or `refresh` is out of range.
+
+    Example:
+        >>> import numpy as np
+        >>> import pytorch_lightning as pl
+        >>> from rbcd_torch.deep_particle import DeepParticle, ParticleData
+        >>> rng = np.random.default_rng(0)
+        >>> seen, unseen = ({k: rng.normal(k, 0.1, (200, 1)) for k in (1, 2)} for _ in range(2))
+        >>> model = DeepParticle([1, 2], low=[0], high=[3], width=8, steps=5, method=2)
+        >>> model.start_near(seen)
+        >>> trainer = pl.Trainer(accelerator="cpu", max_steps=5, barebones=True)
+        >>> trainer.fit(model, ParticleData(seen, unseen, batch_size=64, even=True))
+        >>> print(model.sample(1.5, 1000, seed=0).mean().round(1))
+        1.5
     """
 
-    _method = 1  # For pickles that have none.
+    _method = 1  # Pickles of format 1 lack this attribute, and all used method 1.
 
     def __init__(
         self,
@@ -117,9 +148,9 @@ class DeepParticle(pl.LightningModule):
         return (2 * kappas - least - most) / (most - least) if most > least else 0 * kappas
 
     def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
-        """Points (K, n, d) from noise of that shape in [-1, 1] and K values of κ.
+        """Map noise in [-1, 1] of shape (K, n, d) to points of that shape, for K values of κ.
 
-        They have the module's dtype, or the noise's if that is wider.
+        The points have the module's dtype, or the noise's if that is wider.
         """
         return self._generate(noise, kappas).points
 
@@ -135,6 +166,9 @@ class DeepParticle(pl.LightningModule):
 
         A cloud much smaller than the box would otherwise be reached by folding the map. With
         method 2 the noise takes the clouds' marginals too.
+
+        Args:
+            particles: This maps each κ to its cloud, of shape (n, d).
         """
         centre, half = self._box
         clouds = [(np.asarray(cloud) - centre) / half for cloud in particles.values()]
@@ -188,7 +222,25 @@ class DeepParticle(pl.LightningModule):
 
     @torch.no_grad()
     def sample(self, kappa: float, n: int, seed: int | None = None) -> Any:
-        """`n` particles at any κ, as a float64 array of shape (n, d)."""
+        """Draw particles from the learnt measure at any κ, trained or not.
+
+        Args:
+            kappa: The measure is that of this parameter value.
+            n: This many particles are drawn.
+            seed: The same seed gives the same particles. None gives new ones at each call.
+
+        Returns:
+            The particles come as a float64 array of shape (n, d).
+
+        Raises:
+            ValueError: `n` is below 1 or too large for the memory, `kappa` is not finite, or it is
+                not positive although all the trained values are.
+
+        Example:
+            >>> from rbcd_torch.deep_particle import DeepParticle
+            >>> DeepParticle([0.5, 0.25], low=[0, 0], high=[1, 1]).sample(0.1, 5, seed=0).shape
+            (5, 2)
+        """
         kappa, n = plain("kappa", kappa), checks.check_count("n", n, 1)
         checks.check_memory(f"n={n}", 32 * n * self._dim, "Draw fewer at a time.")
         if not (
@@ -206,6 +258,7 @@ class DeepParticle(pl.LightningModule):
         points = torch.cat(parts).cpu().double().numpy()
         if self.period is None:
             return points
-        if not self._torus_loss:  # The flat loss has put them next to this wall, so reflect them.
+        if not self._torus_loss:
+            # A flat loss matched points beyond a wall with particles just inside it.
             points = self.period - np.abs(self.period - np.abs(points))
         return wrap(points, self.period)

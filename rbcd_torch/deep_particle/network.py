@@ -1,4 +1,4 @@
-"""A light generator whose weights depend on a physical parameter."""
+"""The generator of method 1 is a small network whose weights depend on a physical parameter."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch.nn import functional
 from .._common.checks import check_count
 from .._common.public import public
 
-#: The class of a block in pickles of format 1.
+#: Pickles of format 1 look up the class of a block under this name, in this file.
 _ConditionedLinear = nn.ModuleDict
 
 
@@ -20,7 +20,7 @@ def _block(width: int, code_size: int) -> nn.ModuleDict:
 
 
 def _conditioned(block: Any, hidden: Tensor, code: Tensor) -> Tensor:
-    """A linear layer whose weights and biases are a linear function of a short code."""
+    """Apply a linear layer whose weights and biases are a linear function of a short code."""
     # Without this scale, Adam would move these weights much faster than the shared ones.
     change = block.change(code / code.shape[-1]).unflatten(-1, (-1, hidden.shape[-1]))
     bias, weight = block.shared.bias + change[:, :1], block.shared.weight.T + change[:, 1:]
@@ -29,14 +29,32 @@ def _conditioned(block: Any, hidden: Tensor, code: Tensor) -> Tensor:
 
 @public(__package__)
 class ConditionedNetwork(nn.Module):
-    """Maps noise in [-1, 1]^d to points, for each of K parameter values of about unit size.
+    """This network maps noise in [-1, 1]^d to points, with weights that depend on a parameter.
 
     Each residual block has one layer whose weights a shallow network makes from the parameter.
     A global skip connection makes the map start as the identity. A last shift and stretch follow
     the parameter directly, so a measure that moves or spreads with it interpolates well.
 
-    Shape:
-        - noise: (K, n, d). parameter: (K,). Output: (K, n, d).
+    Args:
+        dim: The noise and the points have this many coordinates, d.
+        width: Each hidden layer has this many units.
+        depth: The network has this many residual blocks.
+
+    Returns:
+        A call `network(noise, parameter)` takes noise of shape (K, n, d) and K parameter values of
+        about unit size, and returns points of shape (K, n, d).
+
+    Raises:
+        ValueError: `dim` or `width` is not a positive integer, or `depth` is not an integer of at
+            least 0.
+
+    Example:
+        >>> import torch
+        >>> from rbcd_torch.deep_particle import ConditionedNetwork
+        >>> network = ConditionedNetwork(dim=2, width=8)
+        >>> noise = torch.linspace(-1, 1, 30).reshape(3, 5, 2)
+        >>> network(noise, torch.tensor([-1.0, 0.0, 1.0])).equal(noise)
+        True
     """
 
     def __init__(self, dim: int, width: int = 64, depth: int = 3) -> None:

@@ -1,4 +1,4 @@
-"""The processes of a DDP run on this machine.
+"""This module starts the processes of a DDP run on this machine.
 
 Lightning would run the user's script again for each further process, where it may take another path
 than the first, and would let a SLURM allocation decide their number. These workers get the one job.
@@ -23,7 +23,7 @@ _Value = TypeVar("_Value")
 
 
 class LocalRanks(LightningEnvironment):
-    """Tells Lightning that the processes are there already, whatever the environment says."""
+    """This plugin tells Lightning that the processes exist, whatever the environment says."""
 
     def __init__(self, rank: int) -> None:
         super().__init__()
@@ -40,11 +40,11 @@ class LocalRanks(LightningEnvironment):
         return 0
 
     def teardown(self) -> None:
-        """The environment's variables are not ours to delete."""
+        """Leave the environment variables alone, which Lightning's own teardown would delete."""
 
 
 def given_rank(count: int) -> int | None:
-    """This process's rank, if the user has started all `count` of them, as with torchrun."""
+    """Return this process's rank if the user started all `count` of them, as torchrun does."""
     if count == 1:
         return None
     launched = "LOCAL_RANK" in os.environ and os.environ.get("WORLD_SIZE") == str(count)
@@ -60,7 +60,7 @@ def given_rank(count: int) -> int | None:
 
 
 def from_first_rank(work: Callable[[], _Value]) -> _Value:
-    """What `work` returns or raises on rank 0."""
+    """Call `work` on rank 0, and return its result or raise its error on every rank."""
     outcome: list[Any] = [None, None]
     if dist.get_rank() == 0:
         try:
@@ -74,10 +74,10 @@ def from_first_rank(work: Callable[[], _Value]) -> _Value:
 
 
 @contextlib.contextmanager
-def _group(meeting: str, rank: int, count: int, threads: int) -> Iterator[None]:
+def _group(rendezvous: str, rank: int, count: int, threads: int) -> Iterator[None]:
     before = torch.get_num_threads()
     dist.init_process_group(
-        "gloo", store=dist.FileStore(meeting, count), rank=rank, world_size=count
+        "gloo", store=dist.FileStore(rendezvous, count), rank=rank, world_size=count
     )
     try:
         torch.set_num_threads(threads)
@@ -111,15 +111,16 @@ def on_local_ranks(count: int, work: Callable[[int], _Value]) -> _Value:
             workers.append(worker)
         for rank, worker in enumerate(workers, 1):
             _await_start(worker, folder / f"ready {rank}")
-        stack.enter_context(_group(str(folder / "meeting"), 0, count, threads))
-        for worker in workers:  # Before the group closes, or they would report its loss.
+        stack.enter_context(_group(str(folder / "rendezvous"), 0, count, threads))
+        # The workers are killed before the group closes, or they would report a lost connection.
+        for worker in workers:
             stack.callback(worker.kill)
         return work(0)
 
 
-def _await_start(worker: "subprocess.Popen[bytes]", sign: Path) -> None:
-    """A group would wait half an hour for a worker that has failed to start."""
-    while not sign.exists():
+def _await_start(worker: "subprocess.Popen[bytes]", ready_file: Path) -> None:
+    """Raise at once if a worker fails to start, since its group would wait half an hour."""
+    while not ready_file.exists():
         with contextlib.suppress(subprocess.TimeoutExpired):
             raise OSError(f"a worker process ended with status {worker.wait(0.05)} before it began")
 
@@ -130,5 +131,5 @@ def serve() -> None:
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     (folder / f"ready {rank}").touch()
-    with _group(str(folder / "meeting"), rank, count, threads):
+    with _group(str(folder / "rendezvous"), rank, count, threads):
         work(rank)

@@ -1,4 +1,4 @@
-"""Everything that decides a run's result."""
+"""The settings hold everything that decides a run's result."""
 
 import dataclasses
 import math
@@ -12,15 +12,56 @@ from .scalars import check_positive, plain
 
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 800, "batch_size": 1500}
-#: The defaults of method 1 where they differ: those of a full run, and of a quick one.
-_FIRST = {"predict": (2**-4,), "torus_loss": False, "steps": 1500, "batch_size": 2000, "hold": 10}
-_FIRST_QUICK = _FIRST | {"steps": 300, "batch_size": 500}
+#: Full and quick runs of format 1 had these defaults, where they differ from the present ones.
+_FORMAT_1 = {
+    "predict": (2**-4,),
+    "torus_loss": False,
+    "steps": 1500,
+    "batch_size": 2000,
+    "hold": 10,
+}
+_FORMAT_1_QUICK = _FORMAT_1 | {"steps": 300, "batch_size": 500}
 
 
 @public(__package__)
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The options of `deep-particle train`, whose help describes them."""
+    """The settings decide the result of `train`, as the options of `deep-particle train` do.
+
+    Args:
+        flow: The built-in flow "cellular" (2-D) or "kolmogorov" (3-D) is simulated.
+        kappas: The network is trained at these distinct diffusivities.
+        predict: The run also predicts the measure at these values.
+        lam: This is the λ of the eigenvalue μ(λ).
+        n_particles: Each simulation has this many particles.
+        periods: Each simulation lasts this many periods, of which a third are burn-in.
+        period: The particles live on a torus of this size, or in flat space if it is None. The
+            built-in flows need 2π.
+        torus_loss: If true, training uses W2 on the torus. None does so if there is a period.
+        steps: Adam takes this many steps.
+        batch_size: Batches have up to this many points for each κ.
+        hold: A batch is kept for at most this many steps.
+        learning_rate: This is Adam's first step size.
+        width: Each hidden layer has this many units.
+        depth: The network has this many residual blocks.
+        warm_start: If true, each solve starts from the last one's plan.
+        seed: The same seed gives the same run.
+        method: Method 2 trains a `TrendNetwork`, and method 1 a `ConditionedNetwork`.
+
+    Returns:
+        The settings are frozen, and hold plain Python values.
+
+    Raises:
+        ValueError: A number is out of range, `flow` or `method` is unknown, `kappas` is empty or
+            has repeats, or `torus_loss` is set without a `period`.
+
+    Example:
+        >>> from rbcd_torch.deep_particle import Settings
+        >>> Settings(kappas=[0.5, 0.25]).kappas
+        (0.5, 0.25)
+        >>> Settings().steps, Settings.quick(seed=1).steps
+        (4000, 800)
+    """
 
     flow: str = "cellular"
     kappas: tuple[float, ...] = tuple(2 ** (-2 - k / 4) for k in range(8))
@@ -29,7 +70,7 @@ class Settings:
     n_particles: int = 20_000
     periods: int = 48
     period: float | None = PERIOD
-    torus_loss: bool | None = None  #: None is on wherever there is a period.
+    torus_loss: bool | None = None
     steps: int = 4000
     batch_size: int = 12_000
     hold: int = 160
@@ -38,7 +79,7 @@ class Settings:
     depth: int = 3
     warm_start: bool = True
     seed: int = 0
-    method: int = 2  #: 1 is that of runs in format 1.
+    method: int = 2
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -71,14 +112,19 @@ class Settings:
 
     @classmethod
     def quick(cls, **changes: Any) -> "Settings":
-        """A small run, to see that everything works."""
+        """Make the settings of a small run, which shows in under a minute that everything works.
+
+        Args:
+            **changes: These fields replace those of the small run.
+        """
         return cls(**(_QUICK | changes))
 
 
 def differences(stored: Settings, given: Settings, format_1: bool) -> list[str]:
-    """The names of the settings that keep `given` from resuming a run.
+    """List the names of the settings that keep `given` from resuming the `stored` run.
 
-    The command that began a run of format 1 now gets today's defaults, so those stand for its own.
+    The command that began a run of format 1 gets the present defaults when it is repeated, so each
+    present default counts as equal to the one of format 1.
     """
     old, new = dataclasses.asdict(stored), dataclasses.asdict(given)
     names = [name for name in new if new[name] != old[name]]
@@ -88,7 +134,7 @@ def differences(stored: Settings, given: Settings, format_1: bool) -> list[str]:
     return min(
         (
             [n for n in names if n != "method" and (old[n], new[n]) != (first.get(n), now[n])]
-            for first, now in ((_FIRST, full), (_FIRST_QUICK, full | _QUICK))
+            for first, now in ((_FORMAT_1, full), (_FORMAT_1_QUICK, full | _QUICK))
         ),
         key=len,
     )

@@ -1,4 +1,4 @@
-"""Ending a run on SIGTERM or Ctrl-C, with the status that a shell expects."""
+"""This module ends a run on SIGTERM or Ctrl-C, with the status that a shell expects."""
 
 import contextlib
 import signal
@@ -45,7 +45,7 @@ def resumable(folder: Path) -> Iterator[None]:
 
 
 class KeepHandler(pl.Callback):
-    """Undoes Lightning's SIGTERM handler, which under DDP waits for ranks that may be gone."""
+    """This callback undoes Lightning's SIGTERM handler, which may wait for ranks that are gone."""
 
     def __init__(self) -> None:
         self._handler = signal.getsignal(signal.SIGTERM)

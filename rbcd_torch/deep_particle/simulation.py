@@ -1,4 +1,4 @@
-"""The interacting particle method: move, weigh, select.
+"""The interacting particle method moves particles, weighs them and resamples them.
 
 Particles follow dX = (v + 2κλe) dt + sqrt(2κ) dW, with e the first axis, and gain weight at the
 rate c = κλ² + λ v·e + r. The log of their mean weight grows at the principal eigenvalue μ(λ), and
@@ -18,24 +18,44 @@ from .._common.public import public
 from .flows import PERIOD, Flow, read_flow
 from .scalars import check_finite, check_positive, plain
 
-_SELECTIONS = 4  # In each period.
+_RESAMPLINGS_PER_PERIOD = 4
 
 
 @public(__package__)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
-    particles: Floats = dataclasses.field(repr=False)  #: The last cloud, (n, d), in [0, 2π).
-    eigenvalue: float  #: The mean of `growth` after the burn-in.
-    error: float  #: Its standard error. The time step's bias is not included.
-    growth: Floats = dataclasses.field(repr=False)  #: The estimate from each period on its own.
-    snapshots: Singles = dataclasses.field(repr=False)  #: The clouds of the last `keep` periods.
+    """This record holds the result of `simulate`.
+
+    Attributes:
+        particles: This is the last cloud, of shape (n, d), in [0, 2π)^d.
+        eigenvalue: This estimate of μ(λ) is the mean of `growth` after the burn-in.
+        error: This is the eigenvalue's standard error, without the bias of the time step. It is
+            infinite if only one period follows the burn-in.
+        growth: This holds the estimate of the eigenvalue from each period on its own.
+        snapshots: These are the clouds of the last `keep` periods, as float32 of shape
+            (periods kept, n, d).
+    """
+
+    particles: Floats = dataclasses.field(repr=False)
+    eigenvalue: float
+    error: float
+    growth: Floats = dataclasses.field(repr=False)
+    snapshots: Singles = dataclasses.field(repr=False)
 
 
 @public(__package__)
 class FrontSpeed(NamedTuple):
+    """This record holds the result of `front_speed`.
+
+    Attributes:
+        speed: This is the least μ(λ)/λ that was found.
+        error: This is the standard error of the speed.
+        lam: The speed is attained at this λ.
+    """
+
     speed: float
     error: float
-    lam: float  #: The λ that attains it.
+    lam: float
 
 
 def simulate(
@@ -56,15 +76,39 @@ def simulate(
 ) -> Simulation:
     """Simulate the particle system, with Heun steps and systematic resampling.
 
+    Particles on the torus [0, 2π)^d follow dX = (v + 2κλe) dt + sqrt(2κ) dW, where e is the first
+    axis. They gain weight at the rate κλ² + λ v·e + r, and the log of their mean weight grows at
+    the principal eigenvalue μ(λ).
+
     Args:
-        flow: "cellular", "kolmogorov", a `Flow`, or a function `velocity(points, t)`.
-        kappa: The diffusivity κ.
-        lam: The λ of the eigenvalue μ(λ).
-        n_particles: By default 20,000, or as many as `init` has.
-        init: The starting cloud, (n, d); uniform by default. It is resampled to `n_particles`.
-        burn_in: The periods left out of the eigenvalue. By default, the first third.
-        dim: The dimension of a flow given as a function. By default, that of `init`, or 2.
-        keep: How many of the last periods' clouds to return as `snapshots`.
+        flow: The velocity v is "cellular", "kolmogorov", a `Flow`, or a function
+            `velocity(points, t)`.
+        kappa: This is the diffusivity κ.
+        lam: This is the λ of the eigenvalue μ(λ).
+        n_particles: The cloud has this many particles: by default 20,000, or as many as `init`.
+        init: The run starts from this cloud of shape (n, d), resampled to `n_particles`. By
+            default it starts from uniform particles.
+        seed: The same seed gives the same result. None gives a new one at each call.
+        periods: The run lasts this many periods of the flow.
+        burn_in: The eigenvalue leaves out this many periods, by default the first third.
+        steps_per_period: Each period takes this many time steps.
+        reaction_rate: This is the rate r.
+        dim: A flow given as a function has this dimension, by default that of `init`, or else 2.
+        keep: The clouds of this many last periods are returned as `snapshots`.
+        progress: If true, a progress bar is shown.
+
+    Returns:
+        The `Simulation` holds the last cloud, and the eigenvalue with its standard error.
+
+    Raises:
+        ValueError: A number is out of range, `init` is not a finite cloud of the flow's dimension,
+            or the flow is unknown or returns velocities of the wrong shape or that are not finite.
+
+    Example:
+        >>> from rbcd_torch.deep_particle import simulate
+        >>> run = simulate("cellular", 0.25, n_particles=2000, periods=12, seed=0)
+        >>> run.particles.shape, round(run.eigenvalue, 1)
+        ((2000, 2), 3.4)
     """
     kappa, lam = check_positive("kappa", kappa), check_finite("lam", lam)
     reaction_rate = check_finite("reaction_rate", reaction_rate)
@@ -79,10 +123,10 @@ def simulate(
     growth, snapshots = np.full(periods, kappa * lam**2 + reaction_rate, float), []
     for period in tqdm(range(periods), f"κ = {kappa:.4g}", disable=not progress, unit="period"):
         for steps in np.array_split(
-            np.arange(steps_per_period), min(_SELECTIONS, steps_per_period)
+            np.arange(steps_per_period), min(_RESAMPLINGS_PER_PERIOD, steps_per_period)
         ):
-            cloud, advance = _move(flow, cloud, kappa, lam, steps, 1 / steps_per_period, rng)
-            cloud, gain = _select(cloud, lam * advance, rng)
+            cloud, advection = _move(flow, cloud, kappa, lam, steps, 1 / steps_per_period, rng)
+            cloud, gain = _resample(cloud, lam * advection, rng)
             growth[period] += gain
         if period >= periods - keep:
             snapshots.append(cloud.T.astype(np.float32))
@@ -94,7 +138,7 @@ def simulate(
 
 
 def _start(flow: Any, dim: int | None, init: Any, n: int | None, rng: Any) -> tuple[Flow, Floats]:
-    """The cloud is held as (d, n), so that each coordinate is contiguous."""
+    """Return the flow and the first cloud, as (d, n) so that each coordinate is contiguous."""
     if n is not None:
         n = checks.check_count("n_particles", n, 1)
         checks.check_size("n_particles", n)
@@ -120,36 +164,37 @@ def _velocity(flow: Flow, cloud: Floats, t: float) -> Any:
 def _move(
     flow: Flow, cloud: Floats, kappa: float, lam: float, steps: Any, dt: float, rng: Any
 ) -> tuple[Floats, Floats]:
-    """Take Heun steps. Also returns the integral of v·e along each path."""
-    advance = np.zeros(cloud.shape[1])
+    """Take Heun steps, and return the new cloud and the integral of v·e along each path."""
+    advection = np.zeros(cloud.shape[1])
     for step in steps.tolist():
-        kick = rng.standard_normal(cloud.shape, np.float32) * math.sqrt(2 * kappa * dt)
-        kick[0] += 2 * kappa * lam * dt
+        increment = rng.standard_normal(cloud.shape, np.float32) * math.sqrt(2 * kappa * dt)
+        increment[0] += 2 * kappa * lam * dt
         before = _velocity(flow, cloud, step * dt) * dt
-        drift = (before + _velocity(flow, cloud + (before + kick), (step + 1) * dt) * dt) / 2
-        cloud = cloud + (drift + kick)
-        advance += drift[0]
+        drift = (before + _velocity(flow, cloud + (before + increment), (step + 1) * dt) * dt) / 2
+        cloud = cloud + (drift + increment)
+        advection += drift[0]
     if not np.isfinite(cloud).all():
         raise ValueError("the flow returned NaN or infinite velocities")
-    return wrap(cloud, PERIOD), advance
+    return wrap(cloud, PERIOD), advection
 
 
 def wrap(points: Any, period: float) -> Any:
-    """Into [0, period). A tiny negative number rounds up to `period`, which is 0."""
+    """Wrap points into [0, period). A tiny negative one would round to `period`, so it gets 0."""
     points = points - period * np.floor(points / period)
     return np.where((points >= 0) & (points < period), points, 0)
 
 
-def _select(cloud: Floats, log_weights: Floats, rng: Any) -> tuple[Floats, float]:
-    """Systematic resampling. Also returns the log of the mean weight."""
+def _resample(cloud: Floats, log_weights: Floats, rng: Any) -> tuple[Floats, float]:
+    """Resample systematically, and return the new cloud and the log of the mean weight."""
     n, largest = len(log_weights), log_weights.max()
     running = np.cumsum(np.exp(log_weights - largest))
-    marks = np.minimum(np.floor(running / running[-1] * n + rng.random()), n).astype(int)
-    return np.repeat(cloud, np.diff(marks, prepend=0), axis=1), largest + math.log(running[-1] / n)
+    cumulative = np.minimum(np.floor(running / running[-1] * n + rng.random()), n).astype(int)
+    offspring = np.diff(cumulative, prepend=0)
+    return np.repeat(cloud, offspring, axis=1), largest + math.log(running[-1] / n)
 
 
 def _error(values: Floats) -> float:
-    """The standard error of the mean, from up to 8 batches, since periods are correlated."""
+    """Estimate the mean's standard error from up to 8 batches, since periods are correlated."""
     if len(values) < 2:
         return math.inf
     means = [batch.mean() for batch in np.array_split(values, min(8, len(values)))]
@@ -159,7 +204,31 @@ def _error(values: Floats) -> float:
 def front_speed(
     flow: Any, kappa: float, *, reaction_rate: float = 1.0, seed: int | None = None, **options: Any
 ) -> FrontSpeed:
-    """The KPP front speed: the least μ(λ)/λ over λ > 0. It takes about ten runs of `simulate`."""
+    """Find the KPP front speed, which is the least μ(λ)/λ over λ > 0, in about ten simulations.
+
+    Args:
+        flow: The velocity is "cellular", "kolmogorov", a `Flow`, or a function
+            `velocity(points, t)`.
+        kappa: This is the diffusivity κ.
+        reaction_rate: This is the rate r, which must be positive.
+        seed: The same seed gives the same result. None gives a new one at each call.
+        **options: These go to `simulate`, and may be any of its keywords except `lam`.
+
+    Returns:
+        The `FrontSpeed` holds the speed, its standard error, and the λ that attains it.
+
+    Raises:
+        ValueError: `kappa` or `reaction_rate` is not positive, `simulate` refuses an argument, or
+            μ(λ)/λ has no minimum in the range of λ that is searched.
+
+    Example:
+        Without flow, the speed is 2√(κr).
+
+        >>> from rbcd_torch.deep_particle import front_speed
+        >>> found = front_speed(lambda points, t: 0 * points, 0.25, n_particles=10, periods=3)
+        >>> round(found.speed, 3)
+        1.0
+    """
     from scipy.optimize import minimize_scalar
 
     kappa = check_positive("kappa", kappa)
@@ -174,8 +243,8 @@ def front_speed(
         trials.append(FrontSpeed(run.eigenvalue / lam, run.error / lam, lam))
         return trials[-1].speed
 
-    still = math.log(reaction_rate / kappa) / 2  # The best λ without flow.
-    bounds = still - 5, still + 2
+    guess = math.log(reaction_rate / kappa) / 2  # Without flow, this log λ is the best.
+    bounds = guess - 5, guess + 2
     best = minimize_scalar(speed, bounds=bounds, method="bounded", options={"xatol": 0.03}).x
     if min(best - bounds[0], bounds[1] - best) < 0.1:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Writing files safely, and the version that they carry."""
+"""This module writes files atomically, and checks the format version that they carry."""
 
 import io
 import json
@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-#: Of the settings, the metrics and the checkpoint. Format 1 knew only method 1.
+#: A run's settings, metrics and checkpoint carry this version. Format 1 knew only method 1.
 FORMAT_VERSION = 2
-#: Of .npz particle files.
+#: Particle files in .npz format carry this version.
 PARTICLES_VERSION = 1
 
 
@@ -25,7 +25,7 @@ def check_version(what: object, version: Any, latest: int = FORMAT_VERSION) -> N
 
 
 def write_atomically(path: Path, write: Callable[[io.BufferedWriter], object]) -> None:
-    """However the process ends, `path` holds its old content or all of the new."""
+    """Write so that `path` holds its old content or all of the new, however the process ends."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
     try:

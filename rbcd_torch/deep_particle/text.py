@@ -1,4 +1,4 @@
-"""Tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them."""
+"""This module parses tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them."""
 
 import codecs
 import csv
@@ -40,7 +40,7 @@ def _decode(content: bytes) -> str:
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """None stands for white space. The last lines decide, since titles come first."""
+    """Detect the delimiter from the last lines, since titles come first. None is white space."""
     sample = [line.strip() for line in lines[len(lines) // 2 :]]
     for mark in ";|\t":
         if all(mark in line for line in sample):
@@ -48,7 +48,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     if decimal == "," or not any("," in line for line in sample):
         return None
     if all(re.search(r"\d +[+-]?\d", line) and "." not in line for line in sample):
-        return None  # Decimal commas between spaces.
+        return None  # The commas are decimal marks, and spaces separate the numbers.
     if decimal is None and all(_SPLIT_DECIMAL.fullmatch(line) for line in sample):
         raise ValueError(
             f"{sample[-1]!r} could be two numbers, or one with a decimal comma. "
@@ -83,7 +83,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _is_data(row: _Row, columns: Sequence[int] | None, width: int) -> bool:
-    """A damaged first row must count as data, so that it is reported rather than skipped."""
+    """Tell data from a header. A damaged first row is data, so that it gets reported."""
     cells = [cell for at, cell in enumerate(row.cells, 1) if columns is None or at in columns]
     numeric = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells if cell]
     return any(numeric) and (all(numeric) or len(row.cells) == width)
@@ -92,7 +92,7 @@ def _is_data(row: _Row, columns: Sequence[int] | None, width: int) -> bool:
 def _split_header(
     rows: list[_Row], header: bool | None, columns: Sequence[int] | None
 ) -> tuple[list[str], list[_Row]]:
-    """The names, if any, and the data. Titles may stand above the names."""
+    """Split the rows into the column names, if any, and the data. Titles are dropped."""
     width = len(rows[len(rows) // 2].cells)
     first = next((at for at, row in enumerate(rows) if _is_data(row, columns, width)), len(rows))
     names, data = rows[first - 1].cells if first else [], rows[first:]
@@ -119,7 +119,7 @@ def select_columns(columns: Sequence[int] | None, width: int) -> list[int]:
 
 
 def _coordinate_columns(names: list[str], data: list[_Row], width: int) -> list[int]:
-    """All but the empty columns, and an index as pandas or R writes it."""
+    """Choose every column except the empty ones and an index that pandas or R wrote."""
     used = [at for at in range(width) if any(row.cells[at] for row in data)]
     for at, name in enumerate(names if len(names) >= width else []):
         if name and at not in used:
@@ -139,15 +139,15 @@ def _coordinate_columns(names: list[str], data: list[_Row], width: int) -> list[
 
 
 def _check_marks(data: list[_Row], delimiter: str | None, decimal: str | None) -> None:
-    """One file has one decimal mark. A thousands separator would be the other one."""
+    """Refuse a file with both marks, or with commas that could be thousands separators."""
     seen = {
         mark: next(((row.line, cell) for row in data for cell in row.cells if mark in cell), None)
         for mark in ".,"
     }
     mark = decimal or ("," if seen[","] else ".")
-    if (stray := seen["." if mark == "," else ","]) is not None:
+    if (other := seen["." if mark == "," else ","]) is not None:
         raise ValueError(
-            f"line {stray[0]} has {stray[1]!r}, but the decimal mark seems to be {mark!r}. "
+            f"line {other[0]} has {other[1]!r}, but the decimal mark seems to be {mark!r}. "
             "Save the file with one decimal mark and no thousands separators."
         )
     grouped = (_GROUPED.fullmatch(cell) for row in data for cell in row.cells)
@@ -166,7 +166,7 @@ def parse_table(
     rows, delimiter = _rows(_decode(content), decimal)
     names, data = _split_header(rows, header, columns) if rows else ([], [])
     if delimiter is None and data and len(names) != len(data[0].cells):
-        names = []  # Between spaces, these are the words of a title.
+        names = []  # Words that do not match the columns in number are a title.
     if not data:
         raise ValueError("it has no rows of numbers")
     width = len(data[len(data) // 2].cells)

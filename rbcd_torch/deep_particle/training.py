@@ -1,4 +1,4 @@
-"""A whole run: get the particles, train or resume, assess, and write the folder."""
+"""A run gets its particles, trains or resumes, assesses the network and writes its folder."""
 
 import dataclasses
 import math
@@ -32,7 +32,7 @@ from .storage import read_json, write_json
 
 
 class _Recorder(pl.callbacks.Checkpoint):
-    """Keeps the curves, shows one bar for the whole run, and saves after each epoch."""
+    """This callback records the curves, shows one progress bar, and saves after each epoch."""
 
     def __init__(self, path: Path, progress: bool) -> None:
         self.curves: dict[str, list[Any]] = {"loss": [], "validation": []}
@@ -70,6 +70,7 @@ class _Recorder(pl.callbacks.Checkpoint):
 def build(
     settings: Settings, measures: dict[float, Measure], loss: Any = None
 ) -> tuple[DeepParticle, ParticleData]:
+    """Make the untrained model and the data module that the settings describe."""
     seen = {kappa: pooled(measures[kappa].seen) for kappa in settings.kappas}
     unseen = {kappa: pooled(measures[kappa].unseen) for kappa in settings.kappas}
     method = METHODS[settings.method]
@@ -101,7 +102,7 @@ def _fit(
     progress: bool,
     rank: int,
 ) -> tuple[DeepParticle, dict[str, Any]]:
-    """The trained network, and its curves."""
+    """Train on one rank, and return the model with its loss and validation curves."""
     model, data = build(settings, measures)
     recorder = _Recorder(folder.checkpoint, progress)
     trainer = pl.Trainer(
@@ -136,15 +137,40 @@ def train(
     devices: int = 1,
     progress: bool = True,
 ) -> dict[str, Any] | None:
-    """Train into the folder `out`, or resume the same run there, and return its metrics.
+    """Train a network into the folder `out`, or resume the same run there, and assess it.
 
     Args:
-        particles: A cloud for each parameter value, to use instead of simulations. By default they
-            lie in flat space; `settings.period` says otherwise, so set it to None or their period.
-        cache: Where simulations are kept. By default, in `out`.
-        overwrite: Replace a run that is in `out`.
-        devices: The processes for DDP, which are started on this machine's CPU. Under torchrun its
-            ranks serve instead, and all but the first get None.
+        out: This folder gets the settings, the checkpoint, the metrics and the figures.
+        settings: These decide the result. The default is `Settings()`, and with `particles` it is
+            `Settings(period=None, predict=())`.
+        particles: This maps each parameter value to a cloud of shape (n, d), to use instead of
+            simulations. Its keys replace `settings.kappas`. If you pass `settings` too, set its
+            `period` to that of the particles, or to None for flat space.
+        cache: Simulations are kept in this folder, by default `simulations` inside `out`.
+        overwrite: If true, a run that is already in `out` is replaced.
+        devices: DDP uses this many processes, which are started on this machine's CPU. Under
+            torchrun, its ranks serve instead.
+        progress: If true, progress bars are shown.
+
+    Returns:
+        The metrics come as the dictionary that `metrics.json` holds, with the keys `distances`,
+        `head_starts`, `loss`, `validation` and `seconds`. Under torchrun, every rank but the first
+        gets None.
+
+    Raises:
+        ValueError: `out` holds another run or a damaged one, a cloud is not finite or has under
+            ten particles, there are more devices than κ values, or the settings do not suit the
+            built-in flows.
+        OSError: The folder cannot be written, or a worker process fails to start.
+
+    Example:
+        >>> import tempfile
+        >>> from rbcd_torch.deep_particle import Settings, train
+        >>> tiny = Settings(kappas=[0.25], predict=[], n_particles=50, periods=3, steps=2, width=4)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     metrics = train(folder, tiny, progress=False)
+        >>> len(metrics["loss"]), metrics["distances"][0]["kappa"]
+        (2, 0.25)
     """
     began, folder = time.perf_counter(), RunFolder(out)
     settings = settings or (Settings() if particles is None else Settings(period=None, predict=()))
@@ -157,7 +183,7 @@ def train(
     rank, given = given_rank(devices), settings
 
     def prepare() -> tuple[Settings, dict[float, Measure]] | None:
-        """The run's own settings and its particles, unless it is finished."""
+        """Claim the folder, and return the run's settings and particles, or None if it is done."""
         kept = folder.claim(given, None if own is None else fingerprint(own), overwrite)
         if folder.metrics.exists():
             return None
@@ -189,7 +215,29 @@ def _check(settings: Settings, simulated: bool, devices: int) -> None:
 
 
 def load_run(run: str | Path) -> DeepParticle:
-    """The network in a run's folder, as of its last checkpoint."""
+    """Load the network from a run's folder, as of its last checkpoint.
+
+    Args:
+        run: This is the folder that `train` wrote. The run need not be finished.
+
+    Returns:
+        The `DeepParticle` is on the CPU and in evaluation mode, ready for `sample`.
+
+    Raises:
+        ValueError: The folder has no checkpoint, or one that is damaged or of a later format.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> from rbcd_torch.deep_particle import Settings, load_run, train
+        >>> clouds = {1.0: np.random.default_rng(0).normal(size=(50, 1))}
+        >>> tiny = Settings(period=None, predict=[], steps=2, width=4)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = train(folder, tiny, particles=clouds, progress=False)
+        ...     model = load_run(folder)
+        >>> model.sample(1.0, 10, seed=0).shape
+        (10, 1)
+    """
     checkpoint = read_checkpoint(RunFolder(run).checkpoint)
     with torch.random.fork_rng(devices=[]):
         model = DeepParticle(**checkpoint["hyper_parameters"])

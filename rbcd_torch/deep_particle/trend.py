@@ -1,4 +1,4 @@
-"""The generator of method 2: one set of features of the noise, combined by a trend in κ."""
+"""The generator of method 2 combines one set of features of the noise by a trend in κ."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ from torch.nn import functional
 from .._common.checks import check_count
 from .._common.public import public
 
-#: The marginals are tabled at these quantiles of a normal law, which resolves their tails.
-_REACH, _KNOTS = 4.5, 257
-#: Of each term's step size. The higher terms extrapolate worst, and so should take the least.
+#: The marginals are tabled at evenly spaced normal scores, which resolves their tails.
+_MAX_SCORE, _KNOTS = 4.5, 257
+#: These factors scale each term's step size. Higher terms extrapolate worse, and so get less.
 _DAMPING = (1, 0.3, 0.1, 0.03, 0.03, 0.03, 0.03, 0.03)
 
 
 def _interpolated(table: Tensor, place: Tensor) -> Tensor:
-    """Column k of `table` at the fractional rows `place[..., k]`, and level beyond its ends."""
+    """Interpolate column k of `table` at the rows `place[..., k]`, clamped to the table's ends."""
     place = place.clamp(0, len(table) - 1)
     below = place.detach().floor().clamp(max=len(table) - 2).long()
     column = torch.arange(table.shape[1], device=table.device)
@@ -29,19 +29,34 @@ def _interpolated(table: Tensor, place: Tensor) -> Tensor:
 
 @public(__package__)
 class TrendNetwork(nn.Module):
-    """Maps noise in [-1, 1]^d to points, for each of K parameter values.
+    """This network maps noise in [-1, 1]^d to points, which follow a trend in a parameter.
 
     The noise first takes the particles' own marginals, and with them their tails. A residual
     network, which does not see the parameter, then gives one displacement for each term of a trend.
     The first three terms are quadratic in the parameter, and alone go on beyond the trained values.
-    The others are level there, and hold what a parabola cannot.
+    The others are constant there, and hold what a parabola cannot.
 
     Args:
-        codes: The trained values of the parameter, from -1 to 1.
-        periodic: The points live on a torus of size 2.
+        dim: The noise and the points have this many coordinates, d.
+        codes: These are the trained values of the parameter, scaled to run from -1 to 1.
+        periodic: If true, the points live on a torus of size 2.
+        width: Each hidden layer has this many units.
+        depth: The network has this many residual blocks.
 
-    Shape:
-        - noise: (K, n, d), or (1, n, d) if the values share it. parameter: (K,). Output: (K, n, d).
+    Returns:
+        A call `network(noise, parameter)` takes K parameter values and noise of shape (K, n, d),
+        or (1, n, d) if the values share it. It returns points of shape (K, n, d).
+
+    Raises:
+        ValueError: `dim` or `width` is not a positive integer, or `depth` is not an integer of at
+            least 0.
+
+    Example:
+        >>> import torch
+        >>> from rbcd_torch.deep_particle import TrendNetwork
+        >>> network = TrendNetwork(dim=2, codes=[-1, 0, 1], periodic=False, width=8)
+        >>> network(torch.zeros(1, 5, 2), torch.tensor([-1.0, 0.5, 2.0])).shape
+        torch.Size([3, 5, 2])
     """
 
     codes: Tensor
@@ -60,9 +75,9 @@ class TrendNetwork(nn.Module):
         self._periodic = bool(periodic)
         nodes = np.unique(np.round(codes, 4))  # Values that round to the same node count as one.
         terms = min(len(nodes), len(_DAMPING))
-        # Orthonormal over the trained values, so that the parabola is the fit by least squares.
+        # The terms are orthonormal over the trained values, so the parabola is a least-squares fit.
         values, factors = np.linalg.qr(np.vander(nodes, terms, True) / len(nodes) ** 0.5)
-        levels = np.linspace(-_REACH, _REACH, _KNOTS)
+        levels = np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS)
         for name, array in {
             "codes": nodes,
             "parabola": np.linalg.inv(factors[:3, :3]),
@@ -91,17 +106,22 @@ class TrendNetwork(nn.Module):
 
     @torch.no_grad()
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
-        """Take the marginals of the clouds. In flat space, first fit their means and spreads."""
+        """Give the noise the clouds' marginals. In flat space, first fit their means and spreads.
+
+        Args:
+            clouds: Each of these K arrays holds particles, of shape (n, d).
+            parameter: This holds the parameter value of each cloud.
+        """
         if not self._periodic:
             means = [cloud.mean(0) for cloud in clouds]
             spreads = [
                 np.maximum(cloud.std(0), 1e-6 * cloud.std(0).max() + 1e-12) for cloud in clouds
             ]
             terms = self._terms(parameter.to(self.frame)).cpu().double().numpy()
-            goals = np.hstack([means, np.log(spreads)])
-            self.frame[:] = self.frame.new_tensor(np.linalg.lstsq(terms, goals, rcond=None)[0])
+            moments = np.hstack([means, np.log(spreads)])
+            self.frame[:] = self.frame.new_tensor(np.linalg.lstsq(terms, moments, rcond=None)[0])
             clouds = [(c - mean) / s for c, mean, s in zip(clouds, means, spreads, strict=True)]
-        levels = ndtr(np.linspace(-_REACH, _REACH, _KNOTS))
+        levels = ndtr(np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS))
         self.marginals[:] = self.frame.new_tensor(
             np.quantile(np.concatenate(clouds), levels, axis=0)
         )
@@ -110,9 +130,14 @@ class TrendNetwork(nn.Module):
         return self.parts(noise, parameter)[0]
 
     def parts(self, noise: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The points; each term's displacement (·, n, terms, d); and its unit along each axis."""
-        normal = (math.sqrt(2) * noise.clamp(-1, 1).erfinv()).clamp(-_REACH, _REACH)
-        base = _interpolated(self.marginals, (normal + _REACH) * ((_KNOTS - 1) / (2 * _REACH)))
+        """Return the points, the displacement of each term, and the displacements' unit of length.
+
+        Their shapes are (K, n, d), (len(noise), n, terms, d) and (d,).
+        """
+        normal = (math.sqrt(2) * noise.clamp(-1, 1).erfinv()).clamp(-_MAX_SCORE, _MAX_SCORE)
+        base = _interpolated(
+            self.marginals, (normal + _MAX_SCORE) * ((_KNOTS - 1) / (2 * _MAX_SCORE))
+        )
         if self._periodic:
             angle = torch.pi * base
             features = angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()
@@ -121,12 +146,15 @@ class TrendNetwork(nn.Module):
         hidden = functional.silu(self.first(torch.cat(features, -1)))
         for block in self.blocks:
             hidden = hidden + functional.silu(block(hidden))
-        moves = self.last(hidden).unflatten(-1, (len(self.damping), -1)) * self.damping[:, None]
-        moves, terms = moves / torch.pi if self._periodic else moves, self._terms(parameter)
+        displacements = self.last(hidden).unflatten(-1, (len(self.damping), -1))
+        displacements = displacements * self.damping[:, None]
+        if self._periodic:
+            displacements = displacements / torch.pi
+        terms = self._terms(parameter)
         if len(noise) == 1:
-            moved = torch.einsum("kt,ntd->knd", terms, moves[0])
+            total = torch.einsum("kt,ntd->knd", terms, displacements[0])
         else:
-            moved = torch.einsum("kt,kntd->knd", terms, moves)
+            total = torch.einsum("kt,kntd->knd", terms, displacements)
         shift, stretch = (terms @ self.frame)[:, None].chunk(2, dim=-1)
         unit = (self.parabola[0, 0] * self.frame[0, noise.shape[-1] :]).exp()
-        return shift + stretch.exp() * (base + moved), moves, unit
+        return shift + stretch.exp() * (base + total), displacements, unit

@@ -1,4 +1,4 @@
-"""Particle files: .npy, .npz and delimited text. Nothing here unpickles."""
+"""This module reads and writes particles as .npy, .npz and delimited text. It never unpickles."""
 
 import io
 import zipfile
@@ -24,15 +24,34 @@ def read_particles(
     decimal: str | None = None,
     columns: Sequence[int] | None = None,
 ) -> Floats:
-    """The particles in a file, one to a row, as an array of shape (n, d).
+    r"""Read particles from a .npy, .npz or delimited text file that has one particle in each row.
 
     An .npz file must hold one array, or one named `particles`. For text, the encoding, delimiter,
     decimal mark and header are detected. Where that is ambiguous, the error names the option.
 
     Args:
-        header: Whether the first row of a text file's table holds names.
-        decimal: A text file's decimal mark, "." or ",".
-        columns: The columns that hold coordinates, counted from 1. By default, all.
+        path: This is the file to read.
+        header: This says whether the first row of a text file's table holds names.
+        decimal: This is a text file's decimal mark, "." or ",".
+        columns: These columns, counted from 1, hold the coordinates. By default all do, except a
+            text file's empty columns and a pandas index.
+
+    Returns:
+        The particles come as a float64 array of shape (n, d).
+
+    Raises:
+        ValueError: The file is damaged, ambiguous, transposed or of a later format, or it has
+            missing or infinite values.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from rbcd_torch.deep_particle import read_particles
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "cloud.csv")
+        ...     _ = path.write_text("x;y\n0,5;1,5\n2,5;3,5\n")
+        ...     read_particles(path).tolist()
+        [[0.5, 1.5], [2.5, 3.5]]
     """
     path, header = Path(path), checks.as_number("header", header)
     if columns is not None:
@@ -74,7 +93,7 @@ def load_arrays(content: bytes) -> dict[str, Any]:
 
 
 def write_particles(path: Path, particles: Floats, **extras: Any) -> None:
-    """Write by the path's suffix. Only .npz has room for the version and the `extras`."""
+    """Write in the format that the suffix names. Only .npz holds the version and the `extras`."""
     writers: dict[str, Any] = {
         ".npy": lambda file: np.save(file, particles),
         ".npz": lambda file: np.savez(
