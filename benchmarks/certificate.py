@@ -44,6 +44,7 @@ def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = 
     if optimal:
         _require(solution.converged, "it did not converge")
         _require(gap <= allowed, f"the gap is {gap:g} beside a value of {size:g}")
+        _require_tight(solution, C)
 
 
 def verify_partial(
@@ -72,6 +73,17 @@ def verify_partial(
     _require(-allowed <= gap <= solution.gap * (1 + 1e-9) + allowed, f"the true gap is {gap:g}")
     if optimal:
         _require(solution.converged and gap <= allowed, f"the gap is {gap:g} beside {size:g}")
+        _require_tight(solution, C)
+
+
+def _require_tight(solution: Any, C: Any) -> None:
+    """However little mass an arc carries, its reduced cost must vanish beside the duals."""
+    if "as published" not in solution.route:  # That plan only comes close to a vertex.
+        plan, u, v = solution.plan.tocoo(), solution.u, solution.v
+        reduced = C[plan.row, plan.col] - u[plan.row] - v[plan.col]
+        sizes = np.abs(u[plan.row]) + np.abs(v[plan.col])
+        allowed = 1e-9 * (sizes + np.median(sizes)) + 1e-20 * sizes.max()
+        _require(bool((reduced <= allowed).all()), f"an arc is slack by {reduced.max():g}")
 
 
 def verify_large(

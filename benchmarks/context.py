@@ -16,8 +16,9 @@ from geomloss import SamplesLoss
 from rbcd_torch import W2Loss, w2_distance
 from rbcd_torch._common.budget import Budget
 from rbcd_torch.solver.costs.rows import RowCosts
-from rbcd_torch.solver.options import DEFAULTS
-from rbcd_torch.solver.problem.cloud import CloudProblem
+from rbcd_torch.solver.ground.euclidean import SQUARED
+from rbcd_torch.solver.options import Request
+from rbcd_torch.solver.problem.points import PointProblem
 from rbcd_torch.solver.run import run
 
 from .common import cellular_measure, parser_with_data, table, timed
@@ -28,14 +29,14 @@ def floors(measure: Any) -> Iterator[list[str]]:
     steps, budget = adam_steps(measure, 2000, 131, fresh=False)[100:], Budget(2)
     seconds = np.median([replay(W2Loss(), steps)[0] for _ in range(9)])
     yield ["A warm step, forward and backward", f"{1e3 * seconds:.2f}"]
-    problem = CloudProblem(*steps[-1], None, None, 2, None)
-    _, warm = run(problem, DEFAULTS, budget)
+    problem = PointProblem(steps[-1][0].numpy(), steps[-1][1].numpy(), None, None, SQUARED)
+    warm = run(problem, Request(starts=True), budget).start
     assert warm is not None
     indexed: Any = problem.costs(warm.layout, 0)
     u, v = warm.tree.potential[:2000] - 1e-12, -warm.tree.potential[2000:-1]
     partner = np.zeros(2000, np.uint32)
     partner[warm.tree.parent[:2000] - 2000] = np.arange(2000)
-    plain = RowCosts(indexed.x, indexed.y, indexed.metric, 0, False)
+    plain = RowCosts(indexed.x, indexed.y, SQUARED, 0, False)
 
     def certify(costs: Any) -> None:
         assert len(costs.violations(costs.scan(v, partner), u, v, budget).rows) == 0

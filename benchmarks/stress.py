@@ -60,14 +60,18 @@ def weights(rng: Generator, n: int) -> Any:
 
 def matrix(rng: Generator, n: int, m: int, a: Any, b: Any) -> Any:
     C = rng.random((n, m))
-    match rng.integers(6):
+    match rng.integers(7):
         case 0:
             return rng.integers(rng.integers(1, 5), size=(n, m)).astype(float)
         case 1:
             return rng.normal(size=(n, m))
         case 2:
             return np.outer(np.arange(n), np.arange(m)).astype(float)
-        case 3:  # forbidden pairs, around a monotone plan that stays allowed
+        case 3:  # masked lines, or a gate, which a plan may be unable to avoid
+            gated = rng.random((n, m)) < rng.choice([0, 0.9])
+            gated |= (rng.random((n, 1)) < 0.1) | (rng.random(m) < 0.1)
+            C[gated] = rng.choice([1e9, 1e18, 3e38])
+        case 4:  # forbidden pairs, around a monotone plan that stays allowed
             rows, cols = (
                 np.cumsum(np.full(k, 1 / k) if w is None else w) for w, k in ((a, n), (b, m))
             )
@@ -143,9 +147,10 @@ def check(seed: int, large: bool) -> None:
 
     init: Any = "auto"
     mass = [0.8, 0.999, 0.37, 1e-7][seed // 5 % 4] if seed % 5 == 4 else None
+    limit = 10**9 if seed % 2 else None  # A limit keeps a small problem out of its kernel.
     for arguments, C in chain(seed, large):
         solver: Any = solve if "C" in arguments else solve_sample
-        init = solver(**arguments, mass=mass, init=init)
+        init = solver(**arguments, mass=mass, init=init, max_iter=limit)
         if mass:
             verify_partial(init, C, arguments["a"], arguments["b"], mass)
         else:

@@ -2,8 +2,8 @@
 
 from . import _released
 from .loss.functional import transport_cost, w2_distance
+from .loss.matchers import linear_sum_assignment, optimal_pairs
 from .loss.modules import W2Loss, WassersteinLoss
-from .loss.pairs import linear_sum_assignment, optimal_pairs
 from .loss.pairwise import pairwise_wasserstein
 from .lp import LPSolution, solve_lp
 from .solver.api import solve, solve_sample

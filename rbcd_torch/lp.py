@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ._common import checks
 from ._common.arrays import Floats
 from ._common.budget import Budget
-from ._common.eager import uncompiled
+from ._common.dynamo import uncompiled
 from ._common.public import public
 from .solver.descent.loop import Units, descend
 from .solver.descent.working_sets import NoDraws, Scattered
@@ -146,8 +146,7 @@ def solve_lp(
         raise ValueError("pass size or block_size, not both")
     size = (block_size**2 if block_size else 2 * len(b) + 2) if size is None else size
     size = checks.check_count("size", size, 1)
-    budget = Budget(1)
-    budget.limit_time(time_limit)
+    budget = Budget(1).limited(options.time_limit)
     program = LinearProgram(c, A, b, None if x0 is None else _checked_start(x0, A, b), budget)
     if inexact or not pricing:
         sequences = Inexact(

@@ -12,6 +12,7 @@ import torch
 
 MODULES = [
     "rbcd_torch",
+    "rbcd_torch.compat",
     "rbcd_torch.conformal",
     "rbcd_torch.datasets",
     "rbcd_torch.deep_particle",

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -31,30 +31,26 @@ if hasattr(os, "register_at_fork"):
 
 
 class _Cancelled(Exception):
-    """Ends a worker whose caller has failed or been interrupted."""
+    """This ends a worker whose caller has failed or been interrupted."""
 
 
-class Budget:
-    def __init__(self, threads: int, cancelled: threading.Event | None = None) -> None:
-        self.threads = threads
-        self.deadline = math.inf
-        self.room = 0  # Bytes.
-        self._cancelled = cancelled
-        self._rivals = 1  # The solves that run at once, and so share the memory.
+class Budget(NamedTuple):
+    threads: int
+    deadline: float = math.inf
+    #: The bytes that a table of costs may take.
+    room: int = 0
+    #: The number of solves that run at once, and so share the memory.
+    rivals: int = 1
+    cancelled: threading.Event | None = None
 
-    def limit_memory(self, share: float) -> None:
-        self.room = int(share * machine_memory()) // self._rivals
-
-    def _part(self, cancelled: threading.Event, count: int) -> "Budget":
-        part = Budget(1, cancelled)
-        part.deadline, part.room, part._rivals = self.deadline, self.room // count, count
-        return part
-
-    def limit_time(self, seconds: float | None) -> None:
-        self.deadline = math.inf if seconds is None else time.perf_counter() + seconds
+    def limited(self, seconds: float | None, memory_share: float = 0.0) -> "Budget":
+        """Give the budget of a solve that begins now."""
+        deadline = math.inf if seconds is None else time.perf_counter() + seconds
+        room = int(memory_share * machine_memory()) // self.rivals
+        return Budget(self.threads, deadline, room, self.rivals, self.cancelled)
 
     def expired(self) -> bool:
-        if self._cancelled is not None and self._cancelled.is_set():
+        if self.cancelled is not None and self.cancelled.is_set():
             raise _Cancelled
         return time.perf_counter() >= self.deadline
 
@@ -74,11 +70,14 @@ class Budget:
         if helpers < 1:
             drain(self)
         else:
-            cancelled = threading.Event()
-            own, *others = (self._part(cancelled, helpers + 1) for _ in range(helpers + 1))
-            futures = [_workers.submit(drain, budget) for budget in others]
+            cancelled, futures = threading.Event(), []
+            part = Budget(1, self.deadline, self.room // (helpers + 1), helpers + 1, cancelled)
             try:
-                drain(own)
+                # Once the main thread has ended, the pool refuses work. This thread then does all.
+                with contextlib.suppress(RuntimeError):
+                    for _ in range(helpers):
+                        futures.append(_workers.submit(drain, part))
+                drain(part)
                 for future in futures:
                     if not future.cancel():
                         future.result()
@@ -97,7 +96,7 @@ def available_threads() -> int:
 
 @functools.cache
 def machine_memory() -> int:
-    """The bytes of the machine, or of this process's container if that has fewer."""
+    """Give the bytes of the machine's memory, or of this process's container if that has fewer."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows

@@ -18,7 +18,7 @@ _REAL = (Real, Decimal, np.bool_)
 
 
 def refuse_gaps(name: str) -> NoReturn:
-    """For a sparse or masked input, whose missing entries could mean several things."""
+    """Refuse a sparse or masked input, whose missing entries could mean several things."""
     advice = "Put inf at the pairs that are forbidden: a zero would be a pair that costs nothing."
     raise ValueError(
         f"{name} must be a dense array, with no masked entries. "
@@ -27,7 +27,7 @@ def refuse_gaps(name: str) -> NoReturn:
 
 
 def read_numbers(name: str, value: Any) -> NDArray[Any]:
-    """Whatever NumPy reads as real numbers, in the dtype that it chooses."""
+    """Read whatever NumPy takes for real numbers, in the dtype that it chooses."""
     if type(value) is not np.ndarray:
         sparse = scipy.sparse.issparse(value) or "sparse" in str(getattr(value, "layout", ""))
         if sparse or (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
@@ -45,7 +45,7 @@ def read_numbers(name: str, value: Any) -> NDArray[Any]:
 
 
 def real_array(name: str, value: Any, dtype: type = np.float64) -> Floats:
-    """`value` in the one layout that the kernels are compiled for, copied only if need be."""
+    """Put `value` in the one layout that the kernels are compiled for. It is copied if need be."""
     array: Floats = np.asarray(read_numbers(name, value), dtype, order="C")
     return array if array.flags.writeable and array.flags.aligned else array.copy()
 
@@ -82,6 +82,14 @@ def check_points(name: str, value: Any, dtype: type = np.float64) -> Floats:
     return points.reshape(len(points), -1)
 
 
+def check_dimensions(names: tuple[str, str], first: int, second: int) -> None:
+    if first != second:
+        raise ValueError(
+            f"{names[0]} and {names[1]} must have the same dimension, but {names[0]} has {first} "
+            f"and {names[1]} has {second}"
+        )
+
+
 def check_matrix(value: Any) -> Floats:
     matrix = real_array("C", value)
     if matrix.ndim != 2:
@@ -91,14 +99,21 @@ def check_matrix(value: Any) -> Floats:
     return matrix
 
 
+def check_weight_shape(
+    name: str, shape: tuple[int, ...], count: int, batched: bool = False
+) -> None:
+    if shape[-1:] != (count,) or len(shape) > 1 + batched:
+        raise ValueError(
+            f"{name} must have shape ({count},){f' or (B, {count})' * batched}, one weight for "
+            f"each point, not {tuple(shape)}"
+        )
+
+
 def check_weights(name: str, value: Any, count: int) -> Floats | None:
     if value is None:
         return None
     weights = real_array(name, value)
-    if weights.shape != (count,):
-        raise ValueError(
-            f"{name} must have shape ({count},), one weight for each point, not {weights.shape}"
-        )
+    check_weight_shape(name, weights.shape, count)
     least, most = weights.min(), weights.max()
     if not (math.isfinite(least) and math.isfinite(most)):
         refuse_not_finite(name, weights)
@@ -110,7 +125,7 @@ def check_weights(name: str, value: Any, count: int) -> Floats | None:
 
 
 def _totals(a: Any, b: Any) -> list[tuple[float, float]]:
-    """For both sides' checked weights: the relative rounding of their total, and that total."""
+    """For each side's checked weights, give the relative rounding of the total, and the total."""
     sides = []
     for weights in (a, b):
         array = read_numbers("the weights", 1.0 if weights is None else weights)
@@ -121,8 +136,9 @@ def _totals(a: Any, b: Any) -> list[tuple[float, float]]:
 
 
 def check_mass(mass: Any, a: Any, b: Any) -> tuple[tuple[float, float], float] | None:
-    """The totals and the mass to move. None if that is all of both."""
+    """Give the totals and the mass to move, or None if that is all of both."""
     (a_rounding, a_total), (b_rounding, b_total) = _totals(a, b)
+    mass = as_number("mass", mass)
     most = min(a_total * (1 + a_rounding), b_total * (1 + b_rounding))
     if not (is_real(mass) and 0 < mass <= most < math.inf):
         raise ValueError(
@@ -133,18 +149,21 @@ def check_mass(mass: Any, a: Any, b: Any) -> tuple[tuple[float, float], float] |
     return None if max(a_total, b_total) <= mass * (1 + 2.0**-48) else ((a_total, b_total), mass)
 
 
-def check_share(mass: Any) -> float:
-    """The `mass` of a loss."""
+def check_share(mass: Any) -> float | None:
+    """Check the `mass` of a loss, which is a share of the whole."""
+    mass = as_number("mass", mass)
     if mass is not None and not (is_real(mass) and 0 < mass <= 1):
         raise ValueError(
             f"mass must be a number above 0 and at most 1, not {mass!r}: a loss scales the "
             "weights of each side to the total 1"
         )
-    return 1.0 if mass is None else float(mass)
+    return None if mass is None else float(mass)
 
 
 def common_total(a: Any, b: Any) -> float:
-    """The mass of checked weights, whose totals must agree to the rounding of their dtypes."""
+    """Give the total of checked weights. Both sides must agree to the rounding of their dtypes."""
+    if a is None and b is None:
+        return 1.0
     sides = _totals(a, b)
     (_, total), (tolerance, other) = sorted(sides, key=lambda side: side[0])
     if not abs(total - other) <= tolerance * total:
@@ -157,26 +176,23 @@ def common_total(a: Any, b: Any) -> float:
 
 
 def check_power(p: Any) -> float:
+    p = as_number("p", p)
     if not (is_real(p) and 1 <= p <= MAX_POWER):
         raise ValueError(f"p must be a number from 1 to {MAX_POWER}, not {p!r}")
     return float(p)
 
 
-def check_period(period: Any, d: int | None = None) -> Floats:
-    """One length for each of `d` axes; an empty array stands for flat space."""
+def check_period(period: Any) -> Floats:
+    """Give the lengths of a torus as an array, which is empty for flat space."""
     if period is None:
         return np.empty(0)
-    lengths = real_array("period", period)
+    lengths = real_array("period", period.tolist() if hasattr(period, "detach") else period)
     if lengths.ndim > 1 or lengths.size == 0 or not (lengths > 0).all():
         raise ValueError(
             f"period must be a positive length, or one per axis with inf for a flat axis, "
             f"not {period!r}"
         )
-    if d is None:
-        return lengths
-    if lengths.size not in (1, d):
-        raise ValueError(f"period has {lengths.size} lengths, but the points have {d} axes")
-    return np.resize(lengths, d if lengths.min() < math.inf else 0)
+    return lengths.flatten()
 
 
 def as_number(name: str, value: Any) -> Any:
@@ -197,6 +213,13 @@ def check_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
     return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    value = as_number(name, value)
+    if not isinstance(value, int | float) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 _Class = TypeVar("_Class", bound=type)
 
 
 class _PublicModule(str):
-    """A class's `__module__` that reads as the public module, but looks up the defining one.
+    """As a class's `__module__`, this reads as the public module, but looks up the defining one.
 
     `pickle` writes this text, so a pickle outlives a move of the class's file. `inspect` and
     `typing` use it as a key of `sys.modules`, and there they must find the class's source.

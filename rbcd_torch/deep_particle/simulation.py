@@ -13,7 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._common import checks
-from .._common.arrays import Floats, Singles
+from .._common.arrays import Floats, Floats32
 from .._common.public import public
 from .flows import PERIOD, Flow, read_flow
 from .scalars import check_finite, check_positive, plain
@@ -40,7 +40,7 @@ class Simulation:
     eigenvalue: float
     error: float
     growth: Floats = dataclasses.field(repr=False)
-    snapshots: Singles = dataclasses.field(repr=False)
+    snapshots: Floats32 = dataclasses.field(repr=False)
 
 
 @public(__package__)

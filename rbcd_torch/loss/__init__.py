@@ -1,6 +1,6 @@
-"""The solver as PyTorch losses. Everything here is private.
+"""The solver as PyTorch losses: tensors in, tensors out. Everything here is private.
 
-`modules`, `functional`, `pairs` and `pairwise` are the entry points. They read their `inputs`, by
-`tensors` and `shapes`, and `evaluate` them. `function` is the autograd Function, `job` its NumPy
-side, and `gradients` and `sensitivity` its derivatives.
+`modules`, `functional`, `pairwise` and `matchers` are the entry points. They read their `settings`
+and `inputs`, and `evaluate` hands those to the solver. `autograd` puts the result into the graph,
+with the derivatives that `envelope` defines.
 """

@@ -1,97 +1,104 @@
-"""What every loss does: solve under autograd, reduce, and hand back tensors like the input's."""
+"""What every loss does: solve, put the result into the graph, and hand it back like the input."""
 
+import math
 import warnings
-from collections.abc import Hashable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import check_choice, check_period, check_power, check_share
-from ..solver.batch import Batch, Recipe
-from ..solver.options import read_options
-from .function import transport
+from .._common.arrays import Floats
+from ..solver.batch import Batch, solve_batch
+from ..solver.options import Request
+from ..solver.results import Optima
+from ..solver.spans import Spans
+from ..solver.starts.warm import Warm
+from .autograd import attached
+from .envelope import Solved
 from .inputs import Inputs
-from .job import Job
+from .settings import Settings
 from .shapes import spans_of
-from .slots import Slots
+from .transforms import arrays_of, needs_gradient, untransformed
+
+#: The warm starts of a batch, by problem.
+Starts = Mapping[int, Warm]
 
 
-def read_recipe(
-    p: float,
-    period: Any,
-    root: bool,
-    reduction: str,
-    nan_policy: str,
-    options: Mapping[str, Any],
-    mass: float | None = None,
-) -> Recipe:
-    check_choice("reduction", reduction, ("mean", "sum", "none"))
-    check_choice("nan_policy", nan_policy, ("raise", "propagate"))
-    if period is not None:
-        period = check_period(period.tolist() if isinstance(period, Tensor) else period).tolist()
-    checked = read_options(options), check_share(mass)
-    return Recipe(check_power(p), period, root, reduction, nan_policy, *checked)
-
-
-def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any([t.requires_grad for t in tensors if t is not None])  # noqa: C419
+class Evaluation(NamedTuple):
+    #: The loss, or the loss and the plan.
+    output: Tensor | tuple[Tensor, Tensor]
+    starts: Starts
 
 
 def evaluate(
-    inputs: Inputs,
-    recipe: Recipe,
-    return_plan: bool,
-    slots: Slots | None = None,
-    key: Hashable = None,
-) -> Tensor | tuple[Tensor, Tensor]:
-    (spans, batched), training = spans_of(inputs), needs_gradient(*inputs.tensors)
+    inputs: Inputs, settings: Settings, return_plan: bool, starts: Starts | None = None
+) -> Evaluation:
+    """Compute a loss. It leaves new warm starts only if it is given old ones, even none."""
+    spans, batched = spans_of(inputs)
+    settings = settings.in_dimension(inputs.x.shape[-1])
     name = "problem {} of the batch".format if batched else None
-    duals = training and needs_gradient(inputs.a, inputs.b)
-    batch = Batch(spans, recipe, name, training or return_plan, duals)
-    warm = None if slots is None else slots.get(key, training)
-    solve = partial(batch.solve, threads=torch.get_num_threads(), warm=warm)
-    job = Job(batch, solve, recipe.reduction if batched else "sum", inputs.dtype == torch.float32)
-    value = handed_back(transport(job, inputs), job.largest, inputs)
-    if slots is not None:
-        slots.put(key, training, batch.warm)
-        batch.warm = {}
-    if batch.stopped:
-        warnings.warn(
-            f"the transport solver stopped early ({batch.stopped}), so the loss is only an upper "
-            "bound. Lift the limit for the exact value.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return (value, _sparse_plan(batch, batched, inputs)) if return_plan else value
+    batch = batch_of(arrays_of(*inputs.tensors), spans, settings, name)
+    request = request_of(inputs, settings, return_plan, starts is not None)
+    results = solve_batch(batch, request, torch.get_num_threads(), starts)
+    solved = Solved(results.optima, spans, settings)
+    value = attached(solved, inputs, settings.reduction if batched else "sum")
+    for outcome, _ in results.reports.values():
+        if not outcome.converged:
+            warnings.warn(
+                f"the transport solver stopped early ({outcome.message.partition(';')[0]}), so the "
+                "loss is only an upper bound. Lift the limit for the exact value.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            break
+    output = (value, _sparse_plan(results.optima, spans, batched, inputs)) if return_plan else value
+    return Evaluation(output, results.starts)
 
 
-def handed_back(value: Tensor, largest: float, inputs: Inputs) -> Tensor:
-    if largest > 65504 and largest > torch.finfo(inputs.dtype).max:
-        message = f"the loss, {largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    value = value if value.dtype == inputs.dtype else value.to(inputs.dtype)
-    return value if inputs.device.type == "cpu" else value.to(inputs.device)
+def batch_of(
+    arrays: list[Any], spans: Spans, settings: Settings, name: Callable[[int], str] | None
+) -> Batch:
+    """Lay the arrays of a loss's inputs end to end."""
+    x, y, a, b = arrays
+    x, y = (x.reshape(-1, 1),) * 2 if y is None else (_rows(x), _rows(y))
+    return Batch(x, y, _flat(a), _flat(b), spans, settings.ground, settings.marginals, name)
 
 
-def _sparse_plan(batch: Batch, batched: bool, inputs: Inputs) -> Any:
-    """One tensor, or a list of them if the problems differ in size."""
+def request_of(
+    inputs: Inputs, settings: Settings, return_plan: bool = False, keeps_starts: bool = False
+) -> Request:
+    """Ask for the plans and the duals only if a gradient or the caller needs them."""
+    plans = return_plan or needs_gradient(*inputs.tensors)
+    duals = needs_gradient(inputs.a, inputs.b)
+    return Request(settings.options, plans, duals, keeps_starts, False, settings.propagate)
 
-    def sparse(ends: Any, mass: Any, *shape: Any) -> Tensor:
-        indices, entries = (
-            torch.from_numpy(ends[:, -len(shape) :].T.copy()),
-            torch.tensor(mass, device="cpu"),
-        )
+
+def _rows(points: Any) -> Any:
+    *leading, d = points.shape
+    return points if len(leading) == 1 else points.reshape(math.prod(leading), d)
+
+
+def _flat(weights: Any) -> Floats | None:
+    return None if weights is None else np.ascontiguousarray(weights).reshape(-1)
+
+
+def _sparse_plan(optima: Optima, spans: Spans, batched: bool, inputs: Inputs) -> Any:
+    """Give the plans as one tensor, or as a list of them if the problems differ in size."""
+    problem, (row, col, mass) = optima.problem, optima.plan
+    ends = np.array([problem, row, col], np.int64)
+
+    def sparse(arcs: Any, *shape: Any) -> Tensor:
+        indices = torch.from_numpy(ends[-len(shape) :, arcs])
+        entries = torch.tensor(mass[arcs], device="cpu")
         plan = torch.sparse_coo_tensor(
             indices, entries, shape, device="cpu", check_invariants=False
         )
         return plan.coalesce().to(inputs.dtype).to(inputs.device)
 
-    spans, (ends, mass) = batch.spans, batch.plans
     if inputs.sizes == (None, None):
-        return sparse(ends, mass, *[spans.size] * batched, *spans.fewest)
-    order = np.argsort(ends[:, 0], kind="stable")
-    parts = np.split(order, np.searchsorted(ends[order, 0], np.arange(1, spans.size)))
-    return [sparse(ends[own], mass[own], spans.n[k], spans.m[k]) for k, own in enumerate(parts)]
+        return untransformed(lambda: sparse(slice(None), *[spans.size] * batched, *spans.fewest))
+    order = np.argsort(problem, kind="stable")
+    parts = np.split(order, np.searchsorted(problem[order], np.arange(1, spans.size)))
+    return untransformed(lambda: list(map(sparse, parts, spans.n, spans.m)))

@@ -4,10 +4,11 @@ from typing import Literal, Unpack, overload
 
 from torch import Tensor
 
-from .._common.eager import uncompiled
+from .._common.dynamo import uncompiled
 from ..solver.options import SolverOptions
-from .evaluate import evaluate, read_recipe
-from .inputs import Clouds, Period, Weights, read_clouds, read_matrix
+from .evaluate import evaluate
+from .inputs import Clouds, Number, Period, Weights, read_clouds, read_matrix
+from .settings import read_ground, read_settings
 
 
 @overload
@@ -21,7 +22,7 @@ def w2_distance(
     reduction: str = "mean",
     period: Period = None,
     nan_policy: str = "raise",
-    mass: float | None = None,
+    mass: Number | None = None,
     return_plan: Literal[False] = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor: ...
@@ -36,7 +37,7 @@ def w2_distance(
     reduction: str = "mean",
     period: Period = None,
     nan_policy: str = "raise",
-    mass: float | None = None,
+    mass: Number | None = None,
     return_plan: Literal[True],
     **solver_options: Unpack[SolverOptions],
 ) -> tuple[Tensor, Tensor]: ...
@@ -51,7 +52,7 @@ def w2_distance(
     reduction: str = "mean",
     period: Period = None,
     nan_policy: str = "raise",
-    mass: float | None = None,
+    mass: Number | None = None,
     return_plan: bool,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]: ...
@@ -66,67 +67,130 @@ def w2_distance(
     reduction: str = "mean",
     period: Period = None,
     nan_policy: str = "raise",
-    mass: float | None = None,
+    mass: Number | None = None,
     return_plan: bool = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]:
-    """The exact 2-Wasserstein distance: `W2Loss` without warm starts."""
-    recipe = read_recipe(2, period, not squared, reduction, nan_policy, solver_options, mass)
-    return evaluate(read_clouds(x, y, a, b), recipe, return_plan)
+    """Compute the exact 2-Wasserstein distance. This is `W2Loss` without warm starts.
 
+    Args:
+        x, y: Points, of shapes (n, d) and (m, d). `W2Loss` tells how to pass batches.
+        a, b: Their weights, which are scaled to sum 1. The default is uniform.
+        squared: Return W2² rather than W2.
+        reduction: Over a batch: "mean", "sum" or "none".
+        period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
+        nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
+        mass: Move only this share of the mass, at the least cost. The value is not rescaled.
+        return_plan: Also return the plan, as a sparse tensor without gradient.
+        **solver_options: The keywords of `solve`.
 
-@overload
-def transport_cost(
-    C: Clouds,
-    a: Weights = None,
-    b: Weights = None,
-    *,
-    reduction: str = "mean",
-    nan_policy: str = "raise",
-    mass: float | None = None,
-    return_plan: Literal[False] = False,
-    **solver_options: Unpack[SolverOptions],
-) -> Tensor: ...
-@overload
-def transport_cost(
-    C: Clouds,
-    a: Weights = None,
-    b: Weights = None,
-    *,
-    reduction: str = "mean",
-    nan_policy: str = "raise",
-    mass: float | None = None,
-    return_plan: Literal[True],
-    **solver_options: Unpack[SolverOptions],
-) -> tuple[Tensor, Tensor]: ...
-@overload
-def transport_cost(
-    C: Clouds,
-    a: Weights = None,
-    b: Weights = None,
-    *,
-    reduction: str = "mean",
-    nan_policy: str = "raise",
-    mass: float | None = None,
-    return_plan: bool,
-    **solver_options: Unpack[SolverOptions],
-) -> Tensor | tuple[Tensor, Tensor]: ...
-@uncompiled
-def transport_cost(
-    C: Clouds,
-    a: Weights = None,
-    b: Weights = None,
-    *,
-    reduction: str = "mean",
-    nan_policy: str = "raise",
-    mass: float | None = None,
-    return_plan: bool = False,
-    **solver_options: Unpack[SolverOptions],
-) -> Tensor | tuple[Tensor, Tensor]:
-    """The least `(P * C).sum()` over plans `P` with marginals `a` and `b`, each scaled to sum 1.
+    Returns:
+        The distance, which is differentiable in the points and the weights, or `(distance, plan)`.
 
-    The gradient in `C` is the plan. `C` has shape (n, m) or (B, n, m), and `inf` forbids a pair.
-    The other arguments are those of `W2Loss`.
+    Raises:
+        ValueError: A point with weight is not finite, a weight is negative, a cloud is empty, the
+            shapes disagree, or an option has a bad value.
+        TypeError: An option is unknown.
+
+    Example:
+        >>> import torch
+        >>> from rbcd_torch import w2_distance
+        >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0]])
+        >>> w2_distance(x, x + torch.tensor([3.0, 4.0]))
+        tensor(5.)
     """
-    recipe = read_recipe(1, None, False, reduction, nan_policy, solver_options, mass)
-    return evaluate(read_matrix(C, a, b), recipe, return_plan)
+    settings = read_settings(
+        read_ground(2, period),
+        power=squared,
+        reduction=reduction,
+        nan_policy=nan_policy,
+        mass=mass,
+        options=solver_options,
+    )
+    return evaluate(read_clouds(x, y, a, b), settings, return_plan).output
+
+
+@overload
+def transport_cost(
+    C: Clouds,
+    a: Weights = None,
+    b: Weights = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    mass: Number | None = None,
+    return_plan: Literal[False] = False,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor: ...
+@overload
+def transport_cost(
+    C: Clouds,
+    a: Weights = None,
+    b: Weights = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    mass: Number | None = None,
+    return_plan: Literal[True],
+    **solver_options: Unpack[SolverOptions],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def transport_cost(
+    C: Clouds,
+    a: Weights = None,
+    b: Weights = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    mass: Number | None = None,
+    return_plan: bool,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor | tuple[Tensor, Tensor]: ...
+@uncompiled
+def transport_cost(
+    C: Clouds,
+    a: Weights = None,
+    b: Weights = None,
+    *,
+    reduction: str = "mean",
+    nan_policy: str = "raise",
+    mass: Number | None = None,
+    return_plan: bool = False,
+    **solver_options: Unpack[SolverOptions],
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Compute the least `(P * C).sum()` over the plans `P` with the marginals `a` and `b`.
+
+    Args:
+        C: Costs, of shape (n, m) or (B, n, m), or a list of matrices. `inf` forbids a pair.
+        a, b: The weights of rows and columns, which are scaled to sum 1. The default is uniform.
+        reduction: Over a batch: "mean", "sum" or "none".
+        nan_policy: On NaN, or if no plan has a finite cost, "raise", or "propagate" NaN.
+        mass: Move only this share of the mass, at the least cost. The value is not rescaled.
+        return_plan: Also return the plan, as a sparse tensor without gradient.
+        **solver_options: The keywords of `solve`.
+
+    Returns:
+        The cost, or `(cost, plan)`. Its gradient in `C` is the plan.
+
+    Raises:
+        ValueError: A cost is NaN or -inf, no plan has a finite cost, a weight is negative, the
+            shapes disagree, or an option has a bad value.
+        TypeError: An option is unknown.
+
+    Example:
+        >>> import torch
+        >>> from rbcd_torch import transport_cost
+        >>> C = torch.tensor([[4.0, 1.0], [2.0, 6.0]], requires_grad=True)
+        >>> transport_cost(C).backward()
+        >>> C.grad.tolist()
+        [[0.0, 0.5], [0.5, 0.0]]
+    """
+    settings = read_settings(
+        None,
+        power=True,
+        reduction=reduction,
+        nan_policy=nan_policy,
+        mass=mass,
+        options=solver_options,
+    )
+    return evaluate(read_matrix(C, a, b), settings, return_plan).output

@@ -1,71 +1,62 @@
 """Joining the clouds of all ranks.
 
 Every rank solves the joined problem and backpropagates into its own shard only. DDP averages
-parameter gradients over the ranks, so each shard's gradient is multiplied by their number. The
+parameter gradients over the ranks, so the loss's derivatives are multiplied by their number. The
 backward pass needs no communication.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .inputs import Inputs, Sizes
-from .tensors import Shown, arrays_of
+from .transforms import arrays_of, untransformed
 
-
-class _Amplified(torch.autograd.Function):
-    """The same values, with the gradient multiplied by the number of ranks."""
-
-    @staticmethod
-    def forward(tensor: Tensor) -> Tensor:
-        return tensor.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.ranks = dist.get_world_size()
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Tensor:
-        return ctx.ranks * grads[0]
+_Value = TypeVar("_Value")
 
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def exchanged(work: Callable[[], Any]) -> list[Any]:
-    """What `work` returns on each rank. If it raises on any rank, this raises on all."""
-    messages: list[Any] = [None] * dist.get_world_size()
-    own: tuple[Any, str | None]
+def exchanged(
+    work: Callable[[], _Value], message: Callable[[_Value], Any]
+) -> tuple[_Value, list[Any]]:
+    """Give this rank's result of `work`, and the `message` about each rank's result.
+
+    If the work raises on any rank, this raises on all.
+    """
     try:
-        own = work(), None
+        sent = message(result := work()), None
     except Exception as error:  # Whatever went wrong, the other ranks are waiting to hear.
-        own = None, str(error) or repr(error)
-    Shown.apply(lambda _: dist.all_gather_object(messages, own))  # It makes tensors too.
-    for rank, (_, failure) in enumerate(messages):
+        sent = None, str(error) or repr(error)  # type: ignore[assignment]
+
+    def exchange() -> list[Any]:
+        received: list[Any] = [None] * dist.get_world_size()
+        dist.all_gather_object(received, sent)
+        return received
+
+    messages, failures = zip(*untransformed(exchange), strict=True)
+    for rank, failure in enumerate(failures):
         if failure is not None:
             raise ValueError(f"{failure} (on rank {rank})")
-    return [result for result, _ in messages]
+    return result, list(messages)
 
 
 def gather(read: Callable[[], Inputs]) -> Inputs:
+    """Read each rank's inputs, and join them. Only this rank's own stay in the graph."""
     if not is_distributed():
         return read()
-    kept: list[Inputs] = []
-
-    def shard() -> Any:
-        kept.append(read())
-        return arrays_of(*kept[0].tensors), kept[0].sizes
-
-    arrays, sizes = zip(*exchanged(shard), strict=True)
+    own, shards = exchanged(read, lambda inputs: (arrays_of(*inputs.tensors), inputs.sizes))
+    arrays, sizes = zip(*shards, strict=True)
     (x, n), (y, m), (a, _), (b, _) = (
-        _joined("xyab"[k], own, [its[k] for its in arrays], [its[k % 2] for its in sizes])
-        for k, own in enumerate(kept[0].tensors)
+        _joined("xyab"[k], tensor, [its[k] for its in arrays], [its[k % 2] for its in sizes])
+        for k, tensor in enumerate(own.tensors)
     )
-    return kept[0]._replace(x=x, y=y, a=a, b=b, sizes=(n, m))
+    return own._replace(x=x, y=y, a=a, b=b, sizes=(n, m), ranks=len(shards))
 
 
 def _joined(
@@ -76,7 +67,7 @@ def _joined(
     if own is None or any(shard is None for shard in shards):
         raise ValueError(f"{name} must be given on every rank or on none")
     parts, axis = [torch.from_numpy(shard) for shard in shards], -2 if name in "xy" else -1
-    parts[dist.get_rank()] = _Amplified.apply(own)
+    parts[dist.get_rank()] = own
     if not any(sizes):
         return _end_to_end(name, parts, axis), None
     lists = [

@@ -4,31 +4,79 @@ from collections.abc import Hashable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
+import numpy as np
 from torch import Tensor, nn
 
-from .._common.eager import uncompiled
+from .._common import checks
+from .._common.dynamo import uncompiled
 from .._common.public import PICKLE_VERSION, check_pickle, public
-from ..solver.options import SolverOptions
-from .evaluate import evaluate, read_recipe
+from .._released import module_options
+from ..solver.options import DEFAULTS, SolverOptions, read_options
+from .evaluate import evaluate
 from .gather import gather
-from .inputs import Clouds, Period, Weights, read_clouds
-from .slots import Slots
+from .inputs import Clouds, Number, Period, Weights, read_clouds
+from .settings import Settings, read_ground, read_settings
+from .transforms import needs_gradient
+from .warm_starts import WarmStarts
+
+#: The options of a module, with their defaults. Each is an attribute.
+_OPTIONS: dict[str, Any] = {
+    "p": 2,
+    "power": False,
+    "reduction": "mean",
+    "warm_start": True,
+    "period": None,
+    "nan_policy": "raise",
+    "mass": None,
+    "gather": False,
+    **vars(DEFAULTS),
+}
 
 
 @public()
 class WassersteinLoss(nn.Module):
     """The exact distance `W_p = (min over plans P of sum P[i, j] |x[i] - y[j]|^p)^(1/p)`.
 
-    Args:
-        p: The power of the Euclidean distance, at least 1.
-        power: Return `W_p ** p`. For p = 2, `squared` means the same.
+    Each argument is also an attribute. Setting one checks it, and it holds from the next call on.
 
-    `W2Loss` documents the other arguments and the shapes.
+    Args:
+        p: The power of the Euclidean distance, from 1 to 100.
+        power: Return `W_p ** p`.
+        squared: For p = 2, this means the same as `power`.
+        reduction, warm_start, period, nan_policy, gather, mass: These are as for `W2Loss`.
+        **solver_options: The keywords of `solve`.
+
+    Returns:
+        A call gives the loss, or `(loss, plan)`. `W2Loss` documents the shapes.
+
+    Raises:
+        ValueError: An option has a bad value, or a call has bad input, as for `W2Loss`.
+        TypeError: An option is unknown.
+
+    Example:
+        >>> import torch
+        >>> from rbcd_torch import WassersteinLoss
+        >>> criterion = WassersteinLoss(p=1)
+        >>> criterion(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 4.0]))
+        tensor(2.)
+        >>> criterion.mass = 0.5
+        >>> criterion(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 4.0]))
+        tensor(0.)
     """
+
+    p: float
+    power: bool
+    reduction: str
+    warm_start: bool
+    period: Period
+    nan_policy: str
+    mass: float | None
+    gather: bool
+    _settings: Settings
 
     def __init__(
         self,
-        p: float = 2,
+        p: Number = 2,
         power: bool = False,
         reduction: str = "mean",
         warm_start: bool = True,
@@ -37,19 +85,60 @@ class WassersteinLoss(nn.Module):
         gather: bool = False,
         *,
         squared: bool = False,
-        mass: float | None = None,
+        mass: Number | None = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__()
-        if squared:
-            if p != 2:
-                raise ValueError(f"squared is for p=2. For W_p ** p with p={p}, pass power=True.")
-            power = True
-        self._recipe = read_recipe(
-            p, period, not power, reduction, nan_policy, solver_options, mass
+        read_options(solver_options)  # It names an unknown one.
+        self._starts = WarmStarts()
+        self._configure(
+            _OPTIONS
+            | solver_options
+            | {"p": p, "power": power, "reduction": reduction, "warm_start": warm_start}
+            | {"period": period, "nan_policy": nan_policy, "mass": mass, "gather": gather}
         )
-        self._solver_options, self._gather = solver_options, gather
-        self._slots = Slots() if warm_start else None
+        if squared:
+            self.squared = True
+
+    def _configure(self, options: dict[str, Any]) -> None:
+        """Check all the options, and only then make them the module's attributes."""
+        period, ground = options["period"], read_ground(options["p"], options["period"])
+        settings = read_settings(
+            ground,
+            power=options["power"],
+            reduction=options["reduction"],
+            nan_policy=options["nan_policy"],
+            mass=options["mass"],
+            options={name: options[name] for name in vars(DEFAULTS)},
+        )
+        if period is not None:
+            lengths = ground.period.tolist()
+            period = lengths[0] if np.ndim(period) == 0 else lengths
+        plain: dict[str, Any] = {
+            name: bool(options[name]) for name in ("power", "warm_start", "gather")
+        }
+        plain |= {"p": ground.p, "period": period, "mass": checks.check_share(options["mass"])}
+        vars(self).update(options | vars(settings.options) | plain, _settings=settings)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OPTIONS and "_settings" in vars(self):
+            self._configure({known: vars(self)[known] for known in _OPTIONS} | {name: value})
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def squared(self) -> bool:
+        """It tells whether the loss is W2²."""
+        return self.power and self.p == 2
+
+    @squared.setter
+    def squared(self, value: bool) -> None:
+        if self.p == 2:
+            self.power = value
+        elif value:
+            raise ValueError(
+                f"squared is for p=2. For W_p ** p with p={self.p:g}, pass power=True."
+            )
 
     @overload
     def forward(
@@ -95,59 +184,64 @@ class WassersteinLoss(nn.Module):
         key: Hashable = None,
         return_plan: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
-        """The loss, or `(loss, plan)`. `key` names the warm start, among several problems."""
+        """Compute the loss between the clouds `x` and `y`, with the weights `a` and `b`.
+
+        `key` names the warm start, if the module serves several problems in turn. With
+        `return_plan`, the result is `(loss, plan)`.
+        """
         read = partial(read_clouds, x, y, a, b)
-        inputs = gather(read) if self._gather else read()
-        # A tensor hashes by identity, so a fresh one would never find its slot again.
-        slot = tuple(key.flatten().tolist()) if isinstance(key, Tensor) else key
-        return evaluate(inputs, self._recipe, return_plan, self._slots, slot)
+        inputs = gather(read) if self.gather else read()
+        if not self.warm_start:
+            return evaluate(inputs, self._settings, return_plan).output
+        if isinstance(key, Tensor | np.ndarray):  # Those do not hash by their values.
+            key = tuple(key.flatten().tolist())
+        training = needs_gradient(*inputs.tensors)
+        output, starts = evaluate(
+            inputs, self._settings, return_plan, self._starts.get(key, training)
+        )
+        self._starts.put(key, training, starts)
+        return output
 
     if TYPE_CHECKING:
         __call__ = forward
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain data, and no warm start."""
-        recipe = self._recipe._asdict()
-        del recipe["options"]
-        plain = {"_recipe": recipe, "_slots": self._slots is not None}
-        return super().__getstate__() | plain | {"format_version": PICKLE_VERSION}
+        """Store the options as plain data, and no warm start."""
+        state = super().__getstate__() | {"format_version": PICKLE_VERSION}
+        return {
+            name: value for name, value in state.items() if name not in ("_settings", "_starts")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if check_pickle(state) == 1:
-            names = ("p", "period", "root", "reduction", "nan_policy")
-            state["_recipe"] = dict(zip(names, state.pop("_settings"), strict=False))
-        state["_recipe"] = read_recipe(**state["_recipe"], options=state["_solver_options"])
-        state["_slots"] = Slots() if state["_slots"] else None
+        if (version := check_pickle(state)) < 3:
+            state = module_options(state, version, _OPTIONS)
         super().__setstate__(state)
+        self._starts = WarmStarts()
+        self._configure({name: state.get(name, default) for name, default in _OPTIONS.items()})
 
     def reset(self) -> None:
         """Forget all warm starts."""
-        if self._slots is not None:
-            self._slots = Slots()
+        self._starts = WarmStarts()
 
     def _exponent_repr(self) -> str:
-        return f"p={self._recipe.p:g}, power={not self._recipe.root}"
+        return f"p={self.p:g}, power={self.power}"
 
     def extra_repr(self) -> str:
-        recipe = self._recipe
-        shown = {
-            "reduction": (recipe.reduction, "mean"),
-            "warm_start": (self._slots is not None, True),
-            "period": (recipe.period, None),
-            "nan_policy": (recipe.nan_policy, "raise"),
-            "mass": (recipe.mass, 1),
-            "gather": (self._gather, False),
-        }
-        changed = {name: value for name, (value, default) in shown.items() if value != default}
-        listed = (f"{name}={value!r}" for name, value in (changed | self._solver_options).items())
-        return ", ".join([self._exponent_repr(), *listed])
+        shown = {name: repr(vars(self)[name]) for name in _OPTIONS if name not in ("p", "power")}
+        changed = (f"{name}={text}" for name, text in shown.items() if text != repr(_OPTIONS[name]))
+        return ", ".join([self._exponent_repr(), *changed])
 
 
 @public()
 class W2Loss(WassersteinLoss):
     """The exact 2-Wasserstein distance between weighted point clouds.
 
-    Gradients reach both clouds and both weight vectors. A warm start changes only the time.
+        W2(x, y) = sqrt(min over plans P of sum P[i, j] |x[i] - y[j]|²)
+
+    A plan has the row sums `a` and the column sums `b`. Gradients reach both clouds and both weight
+    vectors. Keep one module for the whole training: its warm starts change only the time.
+
+    Each argument is also an attribute. Setting one checks it, and it holds from the next call on.
 
     Args:
         squared: Return W2² rather than W2.
@@ -157,7 +251,16 @@ class W2Loss(WassersteinLoss):
         nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
         gather: Under `torch.distributed`, join the clouds of all ranks. All must make the call.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
-        **solver_options: As for `solve`.
+        **solver_options: The keywords of `solve`.
+
+    Returns:
+        The call `(x, y, a=None, b=None, *, key=None, return_plan=False)` gives the loss, or
+        `(loss, plan)`. `key` names the warm start, if the module serves several problems in turn.
+
+    Raises:
+        ValueError: A point with weight is not finite, a weight is negative, a cloud is empty, the
+            shapes disagree, or an option has a bad value.
+        TypeError: An option is unknown.
 
     Shape:
         - x: (n, d), (B, n, d), or (n,) on a line. y: likewise, with m points.
@@ -169,8 +272,13 @@ class W2Loss(WassersteinLoss):
           differ in size, it is a list of them.
 
     Example:
-        >>> loss = W2Loss()(generator(noise), target)
+        >>> import torch
+        >>> from rbcd_torch import W2Loss
+        >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0]], requires_grad=True)
+        >>> loss = W2Loss()(x, torch.tensor([[1.0, 2.0], [0.0, 2.0]]))
         >>> loss.backward()
+        >>> loss.item(), x.grad.tolist()
+        (2.0, [[0.0, -0.5], [0.0, -0.5]])
     """
 
     def __init__(
@@ -182,7 +290,7 @@ class W2Loss(WassersteinLoss):
         nan_policy: str = "raise",
         gather: bool = False,
         *,
-        mass: float | None = None,
+        mass: Number | None = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(
@@ -198,4 +306,4 @@ class W2Loss(WassersteinLoss):
         )
 
     def _exponent_repr(self) -> str:
-        return f"squared={not self._recipe.root}"
+        return f"squared={self.squared}" if self.p == 2 else super()._exponent_repr()

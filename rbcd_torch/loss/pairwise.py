@@ -3,9 +3,8 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from functools import partial
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,17 +13,22 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.arrays import Floats, Ints
-from .._common.eager import uncompiled
-from ..solver.batch import Arrays, Batch, Plans, Recipe
+from .._common.dynamo import uncompiled
+from ..solver.batch import Tick, solve_batch
+from ..solver.results import Optima, joined
 from ..solver.spans import Spans, firsts
-from .evaluate import handed_back, needs_gradient, read_recipe
-from .function import transport
+from .autograd import attached, handed_back
+from .envelope import Solved
+from .evaluate import batch_of, request_of
 from .gather import exchanged, is_distributed
-from .inputs import Clouds, Inputs, Period, Weights, read_sets
-from .job import Job
-from .tensors import arrays_of
+from .inputs import Clouds, Inputs, Number, Period, Weights, read_sets
+from .settings import Settings, read_ground, read_settings
+from .transforms import arrays_of
 
-_BLOCK = 1 << 13  # Pairs at a time, where no plans are kept.
+_Value = TypeVar("_Value")
+
+#: Where no plans are kept, this many pairs are solved at a time.
+_BLOCK = 1 << 13
 
 
 @uncompiled
@@ -34,61 +38,85 @@ def pairwise_wasserstein(
     a: Weights = None,
     b: Weights = None,
     *,
-    p: float = 2,
+    p: Number = 2,
     power: bool = False,
     period: Period = None,
     gather: bool = False,
     progress: bool = False,
 ) -> Tensor:
-    """The matrix of W_p between each cloud of `xs` and each of `ys`. It is differentiable.
+    """Compute the Wasserstein distance W_p between each cloud of `xs` and each cloud of `ys`.
 
     Args:
         xs, ys: Batches (B, n, d), or lists of (n_k, d) clouds. Without `ys`, the pairs are those
             within `xs`, and each is solved once.
         a, b: Their weights: (B, n), (n,) for all, or lists. Each cloud's are scaled to sum 1.
+        p: The power of the Euclidean distance, from 1 to 100.
         power: Return `W_p ** p`.
+        period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         gather: Under `torch.distributed`, share out the pairs. Every rank must make the call, with
             the same clouds, and gets the whole matrix and its whole gradient.
         progress: Show a progress bar.
+
+    Returns:
+        The matrix of distances, which is differentiable in the points and the weights.
+
+    Raises:
+        ValueError: A cloud is empty or not finite, a weight is negative, the shapes disagree, or
+            the ranks disagree. A bad cloud is named before any pair is solved.
+
+    Example:
+        >>> import torch
+        >>> from rbcd_torch import pairwise_wasserstein
+        >>> clouds = [torch.zeros(2, 1), torch.ones(3, 1), torch.full((1, 1), 4.0)]
+        >>> pairwise_wasserstein(clouds).tolist()
+        [[0.0, 1.0, 4.0], [1.0, 0.0, 3.0], [4.0, 3.0, 0.0]]
     """
-    made: list[_Pairs] = []
 
-    def read() -> str:
-        recipe = read_recipe(p, period, not power, "none", "raise", {})
-        made.append(_Pairs(read_sets(xs, ys, a, b), recipe, ys is None))
-        return made[0].digest() if shared else ""
+    def read() -> _Pairs:
+        settings = read_settings(read_ground(p, period), power=power, reduction="none")
+        return _Pairs(read_sets(xs, ys, a, b), settings, ys is None)
 
-    shared = gather and is_distributed()
-    if len(set(exchanged(read) if shared else [read()])) > 1:
+    if not (gather and is_distributed()):
+        return read().matrix(0, 1, progress)
+    pairs, digests = exchanged(read, _Pairs.digest)
+    if len(set(digests)) > 1:
         raise ValueError(
             "with gather=True every rank must pass the same clouds and arguments, and all or none "
             "must need a gradient"
         )
-    return made[0].matrix(shared, progress)
+    return pairs.matrix(dist.get_rank(), dist.get_world_size(), progress)
 
 
 class _Pairs:
-    """They are numbered row by row: all of the matrix, or `within` one set its upper triangle."""
+    """The pairs are numbered row by row: all of the matrix, or `within` one set its upper triangle.
 
-    def __init__(self, inputs: Inputs, recipe: Recipe, within: bool) -> None:
-        self._inputs, self._recipe, self._within = inputs, recipe, within
+    Rank r of R solves the pairs r, r + R, r + 2 R and so on.
+    """
+
+    def __init__(self, inputs: Inputs, settings: Settings, within: bool) -> None:
+        self._inputs, self._within = inputs, within
+        self._settings = settings.in_dimension(inputs.x.shape[1])
+        self._request = request_of(inputs, settings)
         self._n, self._m = (np.array(sizes) for sizes in inputs.sizes)
         self._first_x, self._first_y = firsts(self._n), firsts(self._m)
         per_row = np.arange(len(self._n))[::-1] if within else np.full(len(self._n), len(self._m))
         self._first_pair, self._count = firsts(per_row), int(per_row.sum())
-        self._training = needs_gradient(*inputs.tensors)
-        self._duals = needs_gradient(inputs.a, inputs.b)
-        self._data = x, y, a, b = arrays_of(*inputs.tensors)
+        x, y, a, b = arrays_of(*inputs.tensors)
         _check_clouds("xs", x, "a", a, self._n)
         if not within:
             _check_clouds("ys", y, "b", b, self._m)
-        self._arrays = Arrays(x, y, a, b, recipe.period)
+        self._arrays = [
+            np.ascontiguousarray(x, np.float64),
+            np.ascontiguousarray(y, np.float64),
+            a,
+            b,
+        ]
         checks.check_memory("the matrix", 8 * len(self._n) * len(self._m), "Compute it in parts.")
 
     def digest(self) -> str:
-        call = self._recipe, self._inputs.sizes, self._within, self._training, self._duals
+        call = self._settings, self._request, self._inputs.sizes, self._within
         digest = hashlib.sha256(repr(call).encode())
-        for array in self._data:
+        for array in self._arrays:
             digest.update(b"uniform" if array is None else np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -96,99 +124,82 @@ class _Pairs:
         i = np.searchsorted(self._first_pair, pairs, "right") - 1
         return i, pairs - self._first_pair[i] + (i + 1 if self._within else 0)
 
-    def _batch(self, pairs: Ints) -> Batch:
-        (i, j), other = self._clouds(pairs), "xs" if self._within else "ys"
+    def _spans(self, pairs: Ints) -> Spans:
+        i, j = self._clouds(pairs)
         x, y = self._first_x[i], self._first_y[j]
-        spans = Spans(len(pairs), x, y, x, y, self._n[i], self._m[j])
-        return Batch(
-            spans,
-            self._recipe,
-            lambda k: f"xs[{i[k]}] and {other}[{j[k]}]",
-            self._training,
-            self._duals,
-        )
+        return Spans(len(pairs), x, y, x, y, self._n[i], self._m[j])
+
+    def _solve(self, pairs: Ints, tick: Tick) -> Solved:
+        def name(k: int) -> str:
+            (i,), (j,) = self._clouds(pairs[k : k + 1])
+            return f"xs[{i}] and {'xs' if self._within else 'ys'}[{j}]"
+
+        batch = batch_of(self._arrays, self._spans(pairs), self._settings, name)
+        results = solve_batch(batch, self._request, torch.get_num_threads(), tick=tick)
+        return Solved(results.optima, batch.spans, self._settings)
 
     def _blocks(self, rank: int, ranks: int) -> Iterator[Ints]:
         for first in range(rank, self._count, ranks * _BLOCK):
             yield np.arange(first, min(first + ranks * _BLOCK, self._count), ranks)
 
-    def matrix(self, shared: bool, progress: bool) -> Tensor:
-        rank, ranks = (dist.get_rank(), dist.get_world_size()) if shared else (0, 1)
-        share: Callable[[Any], list[Any]] = exchanged if shared else lambda work: [work()]
-        with ExitStack() as stack:
-            tick = None
-            if progress and rank == 0:
-                from tqdm import tqdm
+    def matrix(self, rank: int, ranks: int, progress: bool) -> Tensor:
+        with _progress_bar(-(-self._count // ranks), progress and rank == 0) as tick:
+            if self._request.plans and self._count:
+                return self._with_plans(rank, ranks, tick)
+            return self._without_plans(rank, ranks, tick)
 
-                tick = stack.enter_context(tqdm(total=-(-self._count // ranks), unit="pair")).update
-            solve = partial(
-                Batch.solve, arrays=self._arrays, threads=torch.get_num_threads(), tick=tick
-            )
-            if self._training and self._count:
-                value, largest = self._with_plans(solve, share, rank, ranks)
-            else:
-                value, largest = self._without_plans(solve, share, rank, ranks)
-        return handed_back(value, largest, self._inputs)
+    def _without_plans(self, rank: int, ranks: int, tick: Tick) -> Tensor:
+        def own_values() -> list[Floats]:
+            return [self._solve(pairs, tick).values() for pairs in self._blocks(rank, ranks)]
 
-    def _without_plans(self, solve: Any, share: Any, rank: int, ranks: int) -> tuple[Tensor, float]:
-        def values() -> Floats:
-            out = np.empty(len(range(rank, self._count, ranks)))
-            for at, pairs in enumerate(self._blocks(rank, ranks)):
-                solve(batch := self._batch(pairs))
-                out[at * _BLOCK : (at + 1) * _BLOCK] = batch.values
-            return out
-
-        shares, matrix = share(values), np.zeros((len(self._n), len(self._m)))
-        for owner, found in enumerate(shares):
-            for at, pairs in enumerate(self._blocks(owner, ranks)):
-                (i, j), part = self._clouds(pairs), found[at * _BLOCK : (at + 1) * _BLOCK]
-                matrix[i, j] = part
+        matrix = np.zeros((len(self._n), len(self._m)))
+        for owner, blocks in enumerate(_from_each_rank(own_values, ranks)):
+            for pairs, values in zip(self._blocks(owner, ranks), blocks, strict=True):
+                i, j = self._clouds(pairs)
+                matrix[i, j] = values
                 if self._within:
-                    matrix[j, i] = part
+                    matrix[j, i] = values
         value = torch.from_numpy(matrix)
-        if self._training:  # One cloud alone still has a gradient.
+        if self._request.plans:  # One cloud alone still has a gradient.
             value = value + sum(t[:0].sum() for t in self._inputs.tensors if t is not None)
-        return value, matrix.max()
+        return handed_back(value, matrix.max(), self._inputs)
 
-    def _with_plans(self, solve: Any, share: Any, rank: int, ranks: int) -> tuple[Tensor, float]:
-        pairs = np.arange(self._count)
-        whole = self._batch(pairs)
+    def _with_plans(self, rank: int, ranks: int, tick: Tick) -> Tensor:
+        """Every rank gets all plans, so that the backward pass needs no communication."""
+        shares = [np.arange(owner, self._count, ranks) for owner in range(ranks)]
 
-        def own_part() -> tuple[Any, ...] | None:
-            if rank >= self._count:
-                return None
-            solve(batch := self._batch(pairs[rank::ranks]))
-            return batch.values, batch.plans, batch.duals, batch.lengths, batch.blank
+        def own_optima() -> list[Optima]:
+            return [self._solve(shares[rank], tick).optima] if len(shares[rank]) else []
 
-        def solve_all(_: Arrays) -> None:
-            if ranks == 1:
-                solve(whole)
-            else:
-                _interleave(whole, [part for part in share(own_part) if part], ranks)
-
-        values = transport(Job(whole, solve_all, "none", False), self._inputs)
-        i, j = map(torch.from_numpy, self._clouds(pairs))
-        matrix = values.new_zeros(len(self._n), len(self._m)).index_put((i, j), values)
-        return matrix + matrix.T if self._within else matrix, whole.values.max()
+        optima = joined([part for its in _from_each_rank(own_optima, ranks) for part in its])
+        pairs = np.concatenate(shares)
+        solved = Solved(optima, self._spans(pairs), self._settings)
+        wide = self._inputs._replace(dtype=torch.float64, device=torch.device("cpu"))
+        values, places = attached(solved, wide, "none"), map(torch.from_numpy, self._clouds(pairs))
+        matrix = values.new_zeros(len(self._n), len(self._m)).index_put(tuple(places), values)
+        matrix = matrix + matrix.T if self._within else matrix
+        return handed_back(matrix, solved.values().max(), self._inputs)
 
 
-def _interleave(whole: Batch, parts: list[Any], ranks: int) -> None:
-    """Fill `whole` from each rank's results, so that the backward pass needs no communication."""
-    owner = np.append(whole.spans.points(0)[0], whole.spans.points(1)[0]) % ranks
-    plans = []
-    for rank, (values, (ends, mass), duals, lengths, blank) in enumerate(parts):
-        whole.values[rank::ranks] = values
-        plans.append((ends * [ranks, 1, 1] + [rank, 0, 0], mass))
-        if len(duals):
-            whole.lengths[rank::ranks] = lengths
-            whole.duals[owner == rank], whole.blank[owner == rank] = duals, blank
-    whole.plans = Plans(*map(np.concatenate, zip(*plans, strict=True)))
+def _from_each_rank(work: Callable[[], _Value], ranks: int) -> list[_Value]:
+    return [work()] if ranks == 1 else exchanged(work, lambda result: result)[1]
+
+
+@contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Tick]:
+    if not shown:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit="pair") as bar:
+        yield bar.update
 
 
 def _check_clouds(name: str, points: Any, weights_name: str, weights: Any, sizes: Ints) -> None:
     """Name a bad cloud at once, and not after the hours that the pairs before it may take."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
-    given = np.ones(len(owner)) if weights is None else weights.astype(np.float64)
+    given = np.ones(len(owner)) if weights is None else weights
     spoilt = ~((given >= 0) & (given < math.inf)) | ((given > 0) & ~np.isfinite(points).all(1))
     empty = np.bincount(owner, given > 0, len(sizes)) * points.shape[1] == 0
     for k in np.flatnonzero(empty | (np.bincount(owner, spoilt, len(sizes)) > 0))[:1]:

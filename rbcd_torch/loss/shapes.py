@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._common.checks import check_dimensions, check_size
 from ..solver.spans import Spans, firsts
 from .inputs import Inputs, Sizes
 
 
 def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
-    """The problems, and whether they are a batch."""
+    """Locate the problems, and tell whether they are a batch."""
     shapes = tuple([None if tensor is None else tensor.shape for tensor in inputs.tensors])
     if inputs.sizes == (None, None):
         return _regular(shapes)
@@ -27,6 +28,10 @@ def _spans(shapes: tuple[Any, ...], sizes: tuple[Sizes, Sizes]) -> tuple[Spans, 
     """A tensor that has no batch axis, or a batch of 1, is shared."""
     given = shapes[1] is None
     names = ("C" if given else "x", "y", "a", "b")
+    if not given:
+        for name, shape in zip("xy", shapes, strict=False):
+            check_size(name, min(shape[-2], 1))  # An empty list has no dimension to compare.
+        check_dimensions(("x", "y"), shapes[0][-1], shapes[1][-1])
     counts, starts = {}, []
     for name, shape, ndim, listed in zip(names, shapes, (3, 3, 2, 2), sizes * 2, strict=True):
         start: Any = 0

@@ -1,20 +1,41 @@
-"""From whatever a user passes to tensors, and from tensors to arrays."""
+"""From whatever a user passes to CPU tensors in a dtype that loses nothing."""
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Sequence, Sized
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common.checks import read_numbers, refuse_gaps
 
 _WORKING = (torch.float32, torch.float64)
 
 
+class Read(NamedTuple):
+    """`tensor` is float32 or float64, on the CPU. The user gave it in `dtype`, on `device`."""
+
+    tensor: Tensor
+    dtype: torch.dtype
+    device: torch.device
+
+
+def unpacked(value: Any) -> Any:
+    """Turn any other container of arrays into a list. All else is returned as it is."""
+    if isinstance(value, Tensor):
+        return list(value.unbind()) if value.is_nested else value
+    if isinstance(value, nn.ParameterList | deque):
+        return list(value)
+    holds_objects = getattr(value, "ndim", 0) == 1 and getattr(value, "dtype", None) == "object"
+    if holds_objects and any(item is None or isinstance(item, Sized) for item in value):
+        return list(value)
+    return value
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
-    """Anything else is read as NumPy reads it, so Python's floats keep their 64 bits."""
+    """What is not a tensor is read as NumPy reads it, so Python's floats keep their 64 bits."""
     if not isinstance(value, Tensor):
         array = read_numbers(name, value)
         return torch.from_numpy(np.array(array, _nearest_dtype(array.dtype), order="C"))
@@ -32,41 +53,20 @@ def _nearest_dtype(dtype: np.dtype[Any]) -> Any:
     return np.int64 if np.can_cast(dtype, np.int64) else np.float64
 
 
-def as_array(tensor: Tensor) -> Any:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+def read(name: str, value: Any) -> Read:
+    """The conversions are differentiable, so gradients return to the input's dtype and device."""
+    given = as_tensor(name, value)
+    tensor = given if given.is_cpu else given.cpu()
+    if tensor.dtype not in _WORKING:
+        tensor = tensor.float() if tensor.is_floating_point() else tensor.double()
+    return Read(tensor, given.dtype, given.device)
 
 
-class Shown(torch.autograd.Function):
-    """`apply(receive, *tensors)` passes their arrays to `receive`.
-
-    Only inside a Function do the tensors of `torch.func` show their storage.
-    """
-
-    @staticmethod
-    def forward(receive: Callable[[Any], None], *tensors: Tensor | None) -> Tensor:
-        receive([None if tensor is None else as_array(tensor) for tensor in tensors])
-        return torch.empty(0)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-
-def arrays_of(*tensors: Tensor | None) -> list[Any]:
-    arrays: list[Any] = []
-    try:
-        arrays += [None if tensor is None else as_array(tensor) for tensor in tensors]
-    except RuntimeError:
-        Shown.apply(arrays.extend, *tensors)
-    return arrays
-
-
-def on_cpu(tensor: Tensor) -> Tensor:
-    """Both steps are differentiable, so gradients return to the input's dtype and device."""
-    tensor = tensor if tensor.is_cpu else tensor.cpu()
-    if tensor.dtype in _WORKING:
-        return tensor
-    return tensor.float() if tensor.is_floating_point() else tensor.double()
+def end_to_end(items: Sequence[Read], flat: bool = False) -> Read:
+    """Join tensors along their first axis, or flattened. A narrow one does not round the others."""
+    tensors = [item.tensor.reshape(-1) if flat else item.tensor for item in items]
+    dtype = reduce(torch.promote_types, {item.dtype for item in items})
+    return Read(torch.cat(tensors), dtype, items[0].device)
 
 
 def result_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -78,7 +78,7 @@ def result_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 
 def is_list_of(value: Any, ndim: int) -> bool:
-    """Whether this is a list of arrays with `ndim` axes, and not one such array given as a list."""
+    """Tell whether this is a list of arrays with `ndim` axes, and not one such array as a list."""
     if not isinstance(value, list | tuple) or not value:
         return False
     first, depth = next((item for item in value if item is not None), None), 0
@@ -89,11 +89,10 @@ def is_list_of(value: Any, ndim: int) -> bool:
     return depth + getattr(first, "ndim", 0) == ndim
 
 
-def read_list(name: str, items: Sequence[Any], shape: str) -> list[Tensor]:
-    """Matrices, of one dtype and on one device."""
-    tensors = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(items)]
-    for k, tensor in enumerate(tensors):
+def read_list(name: str, items: Sequence[Any], shape: str) -> list[Read]:
+    """Read a list of matrices. `shape` names their axes in an error message."""
+    matrices = [read(f"{name}[{k}]", item) for k, item in enumerate(items)]
+    for k, (tensor, *_) in enumerate(matrices):
         if tensor.ndim != 2:
             raise ValueError(f"{name}[{k}] must have shape {shape}, not {tuple(tensor.shape)}")
-    dtype, device = reduce(torch.promote_types, {t.dtype for t in tensors}), tensors[0].device
-    return [t if t.dtype == dtype and t.device == device else t.to(device, dtype) for t in tensors]
+    return matrices

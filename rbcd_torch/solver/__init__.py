@@ -1,6 +1,7 @@
 """The exact solver, in NumPy and Numba. Everything here is private.
 
-`api` and `run` pose a problem and solve it, through folders that each use only those after them:
-`starts`, `problem`, `descent`, `costs`, `kernels`. All of them ask `route` which way to go.
-`batch` and `pairing` solve many problems at once, which `spans` locates.
+`batch` is its entrance, for the losses and for `api` alike, and `results` is what comes back.
+`assignment` finds one-to-one pairs. Below them, each of these uses only those after it:
+`marginals`, `run`, `refinement`, `starts`, `problem`, `descent`, `costs`, `route`, `ground`, and
+`kernels`.
 """

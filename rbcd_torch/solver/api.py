@@ -1,21 +1,32 @@
 """`solve` and `solve_sample`: NumPy in, `Solution` out."""
 
 import math
+import time
 from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from .._common.budget import Budget, available_threads
-from .._common.checks import check_mass, common_total
-from .._common.eager import uncompiled
-from .options import Options, SolverOptions, read_options
-from .problem.base import Problem
-from .problem.cloud import CloudProblem
-from .problem.matrix import MatrixProblem
-from .run import run, run_partial
-from .solution import Solution
+from .._common import checks
+from .._common.arrays import Floats
+from .._common.budget import available_threads
+from .._common.dynamo import uncompiled
+from . import route
+from .batch import Batch, solve_batch
+from .descent.loop import Bound, Outcome
+from .ground.base import GroundCost
+from .ground.euclidean import Euclidean
+from .kernels.plans import Plan
+from .marginals.base import Marginals
+from .marginals.exact import Exact
+from .marginals.partial import Partial
+from .options import Options, Request, SolverOptions, read_options
+from .problem.base import in_user_units
+from .problem.result import lowered_for_empty_rows
+from .problem.sides import shares_of
+from .solution import Solution, Step
+from .spans import single
 
 
 @uncompiled
@@ -35,10 +46,11 @@ def solve(
     Args:
         C: Costs, of shape (n, m). `inf` forbids a pair.
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
-
-    Keyword Args:
         mass: Move only this much, at the least cost. The totals may then differ, and the sums of
             rows and columns are at most `a` and `b`.
+        **solver_options: Any of the keywords below.
+
+    Keyword Args:
         method: The working-set rule: "arbcd", "rbcd-sdb", "rbcd-db" or "rbcd0".
         pricing: False runs the algorithm exactly as published.
         backend: The subproblem solver: "simplex" or "highs".
@@ -55,9 +67,26 @@ def solve(
         threads: At most this many threads. The default is one for each core.
         table_memory: The share of the machine's memory that costs between points may be kept in
             (1/8). Rows beyond it are computed again whenever they are needed.
+
+    Returns:
+        A `Solution`, with the value, a sparse plan, and duals that prove how good it is.
+
+    Raises:
+        ValueError: A cost is NaN or -inf, no plan has a finite cost, a weight is negative, the
+            shapes or the totals disagree, or an option has a bad value.
+        TypeError: An option is unknown.
+
+    Example:
+        >>> from rbcd_torch import solve
+        >>> found = solve([[4, 1], [2, 6]])
+        >>> found.value
+        1.5
+        >>> found.plan.toarray().tolist()
+        [[0.0, 0.5], [0.5, 0.0]]
     """
-    options = read_options(solver_options)
-    return _solve(MatrixProblem(C, a, b), a, b, mass, options)
+    options, matrix = read_options(solver_options), checks.check_matrix(C)
+    costs, (n, m) = matrix.reshape(-1, 1), matrix.shape
+    return _solve(_posed(costs, costs, n, m, a, b, None, mass), options)
 
 
 @uncompiled
@@ -72,35 +101,110 @@ def solve_sample(
     mass: float | None = None,
     **solver_options: Unpack[SolverOptions],
 ) -> Solution:
-    """`solve` for the costs `|x[i] - y[j]| ** p`, without their matrix. `value` is W_p ** p.
+    """Solve the transport problem with the costs `|x[i] - y[j]| ** p`, without their matrix.
 
     Args:
         x, y: Points, of shapes (n, d) and (m, d), or (n,) and (m,) on a line.
-        p: The power of the Euclidean distance, at least 1.
+        a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
+        p: The power of the Euclidean distance, from 1 to 100.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
+        mass: Move only this much, at the least cost. The totals may then differ.
+        **solver_options: The keywords of `solve`.
+
+    Returns:
+        A `Solution`. Its `value` is the Wasserstein distance to the power p.
+
+    Raises:
+        ValueError: A point with weight is not finite, a weight is negative, the shapes or the
+            totals disagree, the costs leave float64's range, or an option has a bad value.
+        TypeError: An option is unknown.
+
+    Example:
+        >>> from rbcd_torch import solve_sample
+        >>> found = solve_sample([[0, 0], [1, 0]], [[1, 2], [0, 2]])
+        >>> found.value
+        4.0
+        >>> found.plan.toarray().tolist()
+        [[0.0, 0.5], [0.5, 0.0]]
     """
-    options = read_options(solver_options)
-    return _solve(CloudProblem(x, y, a, b, p, period), a, b, mass, options)
+    options, x, y = read_options(solver_options), _points("x", x), _points("y", y)
+    checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
+    ground = Euclidean(checks.check_power(p), checks.check_period(period)).in_dimension(x.shape[1])
+    return _solve(_posed(x, y, len(x), len(y), a, b, ground, mass), options)
 
 
-def _solve(problem: Problem, a: Any, b: Any, mass: float | None, options: Options) -> Solution:
-    budget = Budget(options.threads or available_threads())
-    if mass is None or (part := check_mass(mass, a, b)) is None:
-        total = common_total(a, b)
-        result, warm = run(problem, options, budget, total=total, record=True)
-    else:
-        total = 1.0
-        result, warm = run_partial(problem, *part, options, budget, record=True)
-    _, converged, iterations, history, message = result.outcome
-    value, gap = (float(problem.in_user_units(cost)) * total for cost in (result.value, result.gap))
-    if math.isfinite(result.value):
-        if math.isinf(value):
-            raise ValueError("the transport cost overflows float64: rescale the input")
-        history[-1] = history[-1]._replace(cost=value, gap=gap)
-    entries = (result.plan.mass * total, (result.plan.row, result.plan.col))
-    plan = scipy.sparse.csr_array(entries, shape=(problem.n, problem.m))
-    u, v = (np.nan_to_num(problem.in_user_units(dual)) for dual in result.duals(True))
-    u, v = u[: problem.n], v[: problem.m]
-    return Solution(
-        value, plan, u, v, gap, converged, iterations, history, message, warm, str(result.route)
+def _points(name: str, value: Any) -> Any:
+    """Leave float32 as it is, since the solver need not widen images."""
+    array = checks.read_numbers(name, value)
+    return checks.check_points(name, array, np.float32 if array.dtype == np.float32 else np.float64)
+
+
+def _posed(
+    x: Any, y: Any, n: int, m: int, a: Any, b: Any, ground: GroundCost | None, mass: Any
+) -> Batch:
+    weights = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
+    part = None if mass is None else checks.check_mass(mass, a, b)
+    marginals: Marginals = Exact(checks.common_total(a, b)) if part is None else Partial(*part)
+    return Batch(x, y, *weights, single(n, m), ground, marginals)
+
+
+def _solve(batch: Batch, options: Options) -> Solution:
+    began, request = time.perf_counter(), Request(options, duals=True, starts=True, history=True)
+    optima, starts, reports, small = solve_batch(batch, request, available_threads())
+    (n, m), unit, p = (
+        batch.spans.fewest,
+        batch.marginals.unit,
+        batch.ground.p if batch.ground else 1,
     )
+    plan, cost, gap, duals = optima.plan, optima.costs[0], optima.gaps[0], optima.duals
+    if not reports:
+        # The kernel's duals are tight to the last bit, so another rounding could break them.
+        slack = 2.0**-46 * np.abs(duals)
+        gap, duals = gap + plan.mass @ (slack[plan.row] + slack[n:][plan.col]), duals - slack
+    length = float(np.ravel(optima.lengths)[0])
+    value, gap = (float(in_user_units(part, length, p)) * unit for part in (cost, max(gap, 0)))
+    if math.isinf(value) and math.isfinite(cost):
+        raise ValueError("the transport cost overflows float64: rescale the input")
+    if reports:
+        outcome, way = reports[0]
+    else:
+        step = Step(0, value, gap, time.perf_counter() - began, _error(batch, plan), len(plan.row))
+        outcome = Outcome(Bound(cost, gap, True), True, 0, [step], "optimal")
+        way = route.small_route(small[0], batch.ground is None, options.method)
+    history = outcome.history
+    if math.isfinite(value):
+        history = [*history[:-1], history[-1]._replace(cost=value, gap=gap)]
+    u, v = _feasible(batch, np.nan_to_num(in_user_units(duals, length, p)), n)
+    return Solution(
+        value,
+        scipy.sparse.csr_array((plan.mass * unit, (plan.row, plan.col)), shape=(n, m)),
+        u,
+        v,
+        gap,
+        outcome.converged,
+        outcome.iterations,
+        history,
+        outcome.message,
+        starts.get(0),
+        str(way),
+    )
+
+
+def _error(batch: Batch, plan: Plan) -> float:
+    """Measure how far a plan of the small-problem kernel is from its marginals."""
+    shipment, error = batch.marginals.shipment(), 0.0
+    assert shipment is not None
+    sides = zip((batch.a, batch.b), batch.spans.fewest, shipment[:2], plan[:2], strict=True)
+    for weights, count, total, ends in sides:
+        excess = np.bincount(ends, plan.mass, count) - shares_of(weights, count) * total
+        excess = excess if total == shipment.mass else np.maximum(excess, 0)
+        error += math.sqrt(excess @ excess)
+    return error * batch.marginals.unit
+
+
+def _feasible(batch: Batch, duals: Floats, n: int) -> tuple[Floats, Floats]:
+    """Split the duals into u and v, which then hold between points without weight too."""
+    u, v = duals[:n], duals[n:]
+    if batch.a is None or batch.b is None or batch.a.all() or batch.b.all():
+        return u, v
+    return u, np.nan_to_num(lowered_for_empty_rows(batch.problem(0), u, v))

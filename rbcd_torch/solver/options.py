@@ -1,18 +1,19 @@
 """The solver's options, checked once."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import scipy.sparse
 from numpy.typing import ArrayLike
+from torch import Tensor
 
-from .._common.checks import check_choice, check_count, is_real
+from .._common.checks import as_number, check_choice, check_count, check_flag, is_real
 from .solution import Solution, Step
 
 
 class SolverOptions(TypedDict, total=False):
-    """The keywords that the solvers and the losses share. `solve` documents them."""
+    """The solvers and the losses share these keywords. `solve` documents them."""
 
     method: Literal["arbcd", "rbcd-sdb", "rbcd-db", "rbcd0"]
     pricing: bool
@@ -20,7 +21,7 @@ class SolverOptions(TypedDict, total=False):
     block_size: int | None
     band_probability: float
     momentum_interval: int
-    init: Solution | ArrayLike | scipy.sparse.sparray | None
+    init: Solution | ArrayLike | scipy.sparse.sparray | Sequence[Tensor] | None
     rtol: float
     max_iter: int | None
     time_limit: float | None
@@ -33,7 +34,7 @@ class SolverOptions(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """`SolverOptions`, with their defaults."""
+    """These are the `SolverOptions`, checked, with their defaults."""
 
     method: str = "arbcd"
     pricing: bool = True
@@ -52,6 +53,9 @@ class Options:
     table_memory: float = 0.125
 
     def __post_init__(self) -> None:
+        for name in _NAMES:
+            if name not in ("init", "callback"):
+                object.__setattr__(self, name, as_number(name, getattr(self, name)))
         check_choice("method", self.method, ("arbcd", "rbcd-sdb", "rbcd-db", "rbcd0"))
         check_choice("backend", self.backend, ("simplex", "highs"))
         if isinstance(self.init, str):
@@ -66,17 +70,30 @@ class Options:
         for name, value in (("rtol", self.rtol), ("time_limit", self.time_limit)):
             if value is not None and not (is_real(value) and value >= 0):
                 raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
-        if self.pricing not in (True, False):
-            raise ValueError(f"pricing must be True or False, not {self.pricing!r}")
+        check_flag("pricing", self.pricing)
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be callable, not {self.callback!r}")
 
     @property
     def is_plain(self) -> bool:
-        """Whether only the optimum is asked for, and not a way to it."""
+        """It tells whether only the optimum is asked for, and not a way to it."""
         watched = self.callback or self.progress or not self.pricing or self.backend != "simplex"
         limited = self.max_iter is not None or self.time_limit is not None
-        return not (watched or limited) and isinstance(self.init, str) and self.init == "auto"
+        return not (watched or limited or self.names_start)
+
+    @property
+    def names_start(self) -> bool:
+        return not (self.init is None or (isinstance(self.init, str) and self.init == "auto"))
+
+    def for_problem(self, k: int, count: int) -> "Options":
+        """Give problem k of a batch its own start, if `init` holds a plan for each of `count`."""
+        init = self.init
+        listed = isinstance(init, list | tuple) and all(getattr(p, "ndim", 0) == 2 for p in init)
+        if not (listed or getattr(init, "ndim", 0) == 3):
+            return self
+        if len(init) != count:
+            raise ValueError(f"init holds {len(init)} plans for {count} problems")
+        return dataclasses.replace(self, init=init[k])
 
     @property
     def iteration_limit(self) -> float:
@@ -88,6 +105,19 @@ class Options:
 
 _NAMES = tuple(field.name for field in dataclasses.fields(Options))
 DEFAULTS = Options()
+
+
+class Request(NamedTuple):
+    """A request says how to solve, and what to bring back beside the value."""
+
+    options: Options = DEFAULTS
+    plans: bool = True
+    duals: bool = False
+    #: Whether to leave a warm start for the next solve.
+    starts: bool = False
+    history: bool = False
+    #: Whether input that is not finite gives NaN, and not an error.
+    propagate: bool = False
 
 
 def read_options(given: Mapping[str, Any]) -> Options:

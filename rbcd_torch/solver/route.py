@@ -1,13 +1,17 @@
 """Which order, start, pricing and rule a problem gets, and why. `docs/solver.md` is this in words.
 
-Every choice changes the time alone: the same certificate ends each route. The coarser problems of
-a start come back here for their own routes.
+Every choice that depends on a problem's size is made here, and changes the time alone: the same
+certificate ends each route. The coarser problems of a start come back here for their own routes.
 """
 
 import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+from .ground.base import GroundCost
+from .ground.euclidean import Euclidean
+from .kernels.small import GREEDY, MATCHED, SORTED
 
 Order = Literal["given", "cells", "hidden cells"]
 Start = Literal[
@@ -22,12 +26,24 @@ COARSEST = 128
 #: Up to this dimension, neighbours can stand in for one another however few the points are.
 LOW_DIMENSION = 5
 #: In the plane, the index repays its set-up from this many points a side on. Each further dimension
-#: makes its boxes prune less, and multiplies the number: for W2, and for other p.
+#: makes its boxes prune less, and multiplies the number: for squares, and for other costs.
 INDEX_SIZE, INDEX_GROWTH, LOOSE_GROWTH = 256, 2.0, 2.75
 #: Beyond this many rows, an auction reads a given matrix from main memory, and levels are faster.
 CACHED_SIZE = 1300
-#: Between clouds of one shape, the greedy start wins unless hidden coordinates explain this much.
-EXPLAINED_ALIKE = 0.97
+#: Equal points are merged if one recurs more often than this, and so would crowd out other arcs.
+MOST_REPEATS = 8
+#: From this many coordinates on, it is faster to check that points are in order than to copy them.
+COPIED_SIZE = 1 << 14
+#: Beyond this many points, a k-d order is built one level at a time, so that Ctrl-C is seen.
+ORDERED_AT_ONCE = 100_000
+#: HiGHS solves an LP with fewer nonzeros than this too soon for Ctrl-C to matter.
+BRIEF_LP = 20_000
+#: This many arcs of each row are kept at hand.
+WIDTH = 12
+#: Beyond this dimension points count as images, whose every cost is dear.
+IMAGE_DIMENSION = 256
+#: An auction samples its first duals from the table, if that holds more rows than this.
+SURVEYED_TABLE = 48
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
 #: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
@@ -44,13 +60,11 @@ EAGER_BLOCK = 64
 EAGER_PASSES = 16
 #: After this many turns by pieces, pivots may have become plentiful again.
 PIECE_TURNS = 8
-#: Below this many points a solve is mostly Python, and threads would only fight over the GIL.
-THREADED_SIZE = 200
 
 #: Up to this many pairs, a loss's kernel for small problems beats even a warm start.
 SMALL_PAIRS = 200 * 200
-#: That kernel's units of mass are too coarse to move a smaller share of it.
-LEAST_MASS = 1e-3
+#: Up to this many entries, the matrices of a batch of assignments are solved in one kernel.
+SMALL_MATRIX = DENSE_SIZE**2
 #: A rectangular assignment goes over to the simplex once it has read each row this many times.
 PATH_LENGTH = 60
 
@@ -64,7 +78,7 @@ REBID = 0.005
 
 
 class Route(NamedTuple):
-    """The way that a solve went."""
+    """A route names the way that a solve went."""
 
     start: str
     pricing: str
@@ -79,8 +93,13 @@ def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
     return uniform and n == m <= DENSE_SIZE
 
 
+def shares_problems(n: int, m: int) -> bool:
+    """Tell whether threads share out a batch. Smaller solves would only fight over the GIL."""
+    return max(n, m) >= 200
+
+
 def small_limits(d: int) -> tuple[int, int, int]:
-    """For the small kernel: the most pairs, those of an assignment, and the most points.
+    """Give the small-problem kernel's most pairs, most in an assignment, and most points.
 
     It has no float32 filter, and it sorts by insertion.
     """
@@ -88,13 +107,23 @@ def small_limits(d: int) -> tuple[int, int, int]:
     return min(SMALL_PAIRS, exact), min(DENSE_SIZE**2, exact), 1024
 
 
+def is_small_shipment(mass: float, total: float) -> bool:
+    """Tell whether the small-problem kernel's units of mass are fine enough, and within range."""
+    return mass >= 1e-3 * total and 1e-100 < mass < 1e100
+
+
 def small_seconds(n: Any, m: Any, d: int) -> Any:
-    """About how long that kernel takes, for arrays of sizes."""
+    """Estimate the seconds that the small-problem kernel takes, for arrays of sizes."""
     return 1e-9 * ((n + m) * (100 + 6 * np.minimum(n, m).clip(0, DENSE_SIZE)) + n * m * d / 8)
 
 
+def pairs_on_matrix(n: int, m: int, d: int) -> bool:
+    """Tell whether points are paired on their exact matrix. Images are faster by products."""
+    return n * m <= SMALL_MATRIX and (n != m or n * m * d <= PRODUCT_WORK)
+
+
 def pairing_seconds(n: Any, m: Any) -> Any:
-    """Likewise, for the kernel of small rectangular assignments."""
+    """Estimate the seconds that the kernel of small assignments takes, for arrays of sizes."""
     return (
         2e-9
         * np.minimum(n * m, DENSE_SIZE**2)
@@ -103,85 +132,93 @@ def pairing_seconds(n: Any, m: Any) -> Any:
 
 
 def small_calls(seconds: float, threads: int) -> int:
-    """Each call ends soon enough for Ctrl-C, and is worth waking a thread for."""
+    """Cut a kernel's work into calls that end soon enough for Ctrl-C, and repay a thread."""
     shared = min(int(seconds / 4e-4), 4 * threads) if threads > 1 else 1
     return max(math.ceil(seconds / 0.02), shared, 1)
 
 
-def keeps_singles(n: int, m: int, d: int) -> bool:
-    """A batch of images takes longer to widen than to match, so the kernels widen on load."""
-    return n == m and d > 256
+def keeps_float32(d: int, ground: GroundCost) -> bool:
+    """Images take longer to copy into float64 than to match, so the kernels convert on load."""
+    return d > IMAGE_DIMENSION and not ground.is_periodic
 
 
-def sorts(d: int, p: float, periodic: bool) -> bool:
-    """On a circle, only W1 has a closed form for where to cut it."""
-    return d == 1 and (p == 1 or not periodic)
+def sorts(d: int, ground: GroundCost) -> bool:
+    """Sorting is optimal on a line. On a circle, only W1 has a closed form for where to cut it."""
+    return d == 1 and (ground.p == 1 or not ground.is_periodic)
 
 
-def seeks_line(n: int, p: float) -> bool:
-    """Whether to test if a cloud is straight. For W2, one such cloud makes sorting optimal."""
-    return p == 2 and n > DENSE_SIZE
+def seeks_line(n: int, ground: GroundCost) -> bool:
+    """Tell whether to test if a cloud is straight. For W2, one such cloud makes sorting optimal."""
+    return ground.is_squared() and not ground.is_periodic and n > DENSE_SIZE
 
 
-def _is_indexed(n: int, m: int, d: int, p: float, span: int | None = None) -> bool:
-    """In a flat of `span` dimensions the boxes prune as if in those, but each still costs d."""
-    if d >= 20:
-        return False
-    growth = INDEX_GROWTH if p == 2 else LOOSE_GROWTH
-    full, flat = (growth ** max(axes - 2, 0) for axes in (d, span or d))
-    return n * m > (INDEX_SIZE * min(full, flat * max(1, d / 4))) ** 2
+def _is_indexed(n: int, m: int, d: int, ground: GroundCost) -> bool:
+    growth = INDEX_GROWTH if ground.is_squared() else LOOSE_GROWTH
+    return d < 20 and n * m > (INDEX_SIZE * growth ** max(d - 2, 0)) ** 2
 
 
-def seeks_flat(n: int, m: int, d: int, p: float) -> bool:
-    """Whether to count the dimensions that the clouds span, since a few would earn an index.
-
-    A problem that has one anyway still needs the count for its coarser levels.
-    """
-    return p == 2 and d > 2 and _is_indexed(n, m, d, p, 2)
-
-
-def order(
-    n: int, m: int, d: int | None, assignment: bool, p: float = 2, span: int | None = None
-) -> Order:
-    """`d` is None for a matrix. Cells come from the points, or from coordinates behind costs."""
-    if d is not None and _is_indexed(n, m, d, p, span):
+def point_order(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> Order:
+    """Cells come from the points themselves, or from a few coordinates behind their costs."""
+    if _is_indexed(n, m, d, ground):
         return "cells"
     if assignment:  # An auction on the table needs no order.
-        return "hidden cells" if d is None and n > CACHED_SIZE else "given"
-    if d is not None and d <= LOW_DIMENSION:
+        return "given"
+    if d <= LOW_DIMENSION:
         return "cells" if n > COARSEST else "given"
-    return "hidden cells" if n > DENSE_SIZE else "given"
+    return matrix_order(n, assignment)
+
+
+def matrix_order(n: int, assignment: bool) -> Order:
+    return "hidden cells" if n > (CACHED_SIZE if assignment else DENSE_SIZE) else "given"
 
 
 def explained(assignment: bool) -> float:
-    """The share of the costs' variance that hidden coordinates must explain.
+    """Give the share of the costs' variance that hidden coordinates must explain.
 
     A rough order still helps a weighted problem, but it would mislead a matching by levels.
     """
     return 0.9999 if assignment else 0.85
 
 
-def are_alike(m: int, mismatch: float) -> bool:
-    """Whether the share of the mass that must leave its region is about that of sampling noise."""
-    return mismatch < 0.05 + 1.7 / math.sqrt(m)
-
-
-def guesses(n: int, m: int, d: int, p: float, periodic: bool) -> bool:
-    """Whether the greedy start begins from the clouds' moments, which take a few reads of them."""
-    return p == 2 and not periodic and n > COARSEST and 8 * d <= m
-
-
-def pricing(
-    n: int, m: int, d: int, p: float, periodic: bool, clustered: bool, span: int | None
-) -> Pricing:
-    """For points that are not sorted on a line or a circle. A matrix is priced by reading it."""
-    if clustered and _is_indexed(n, m, d, p, span):
+def pricing(n: int, m: int, d: int, ground: GroundCost, clustered: bool) -> Pricing:
+    """Choose how to price points that are not sorted on a line or a circle."""
+    if clustered and _is_indexed(n, m, d, ground):
         return "index"
-    return "products" if not periodic and n * m * d > PRODUCT_WORK else "rows"
+    by_products = isinstance(ground, Euclidean) and not ground.is_periodic
+    return "products" if by_products and n * m * d > PRODUCT_WORK else "rows"
+
+
+def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
+    """Give the rows to scan in one call: few enough for Ctrl-C, and enough to be worth a thread."""
+    match kind:
+        case "matrix":
+            return max(1, (1 << 19) // m)
+        case "rows":
+            return max(1, min(1 << 18, (1 << 26) // d) // m)
+        case "index":  # Ties can defeat all pruning, so the bound on one call's time assumes none.
+            return max(1, min(1024, (1 << 30) // (m * d)))
+        case "products":  # After a torch operation its threads spin, so share only long work.
+            return max(48, min(192 * max(1, (1 << 19) // (m * d)), (1 << 33) // (m * d)))
+    return 1 << 62  # A scan of a line has done its work before it is asked.
+
+
+def product_width(d: int) -> int:
+    """Images keep fewer arcs for each row, since an exact cost reads 2 d numbers."""
+    return WIDTH // 2 if d > IMAGE_DIMENSION else WIDTH
+
+
+def tabled_rows(n: int, m: int, fitting: int) -> int:
+    """Give the rows of costs to keep, if so many fit the memory. A dense matching needs all."""
+    return n if n * m <= DENSE_SIZE**2 else min(n, fitting)
+
+
+def sinkhorn_effort(n: int) -> tuple[int, int]:
+    """Give the greedy start's rounds of pricing, and its Sinkhorn steps in each."""
+    return (3, 15) if n > COARSEST else (1, 1)
 
 
 def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> Start:
-    """`assignment`: all points weigh the same. `clustered`: they are in cells of like points."""
+    """Choose a cold start. In an `assignment` all points weigh the same."""
     if min(n, m) == 1:
         return "sorted"
     if not assignment:
@@ -197,25 +234,15 @@ def needs_auction(n: int, free: int) -> bool:
 
 
 def reprices(n: int, squared: bool) -> bool:
-    """Whether an auction on a pool looks for missing arcs half-way.
+    """Tell whether an auction on a pool looks for missing arcs half-way.
 
     At the end they would need paths across the whole problem. W1's ties would flood the pool.
     """
     return squared and n > 50_000
 
 
-def leaves_to_pivots(n: int, free: int) -> bool:
-    """Whether a matching skips its last pricing. On a large tree, even a few pivots cost more."""
-    return free <= 4 and n <= 4096
-
-
-def relists(n: int, free: int, turn: int) -> bool:
-    """Whether a rectangular assignment renews its free rows' lists, before it reads whole rows."""
-    return 0 < free <= n // 16 and turn < min(n // 64, 32)
-
-
 def block_sizes(n: int) -> list[int]:
-    """The rows in a block, for each sweep. The second of each size heals the first one's seams."""
+    """Give the rows of a block in each sweep. The second of a size heals the first one's seams."""
     sizes: list[int] = []
     size = FIRST_BLOCK
     while 3 * size <= n:
@@ -229,13 +256,13 @@ def sweeps(clustered: bool, partial: bool, assignment: bool) -> bool:
 
 
 def restarts(n: int, pooled: int, improving: int, its_start: Start, priced_by: str) -> bool:
-    """Whether a warm solve would outlast a cold one. A weighted one's pivots lengthen with n."""
+    """Tell whether a warm solve would outlast a cold one. Weighted pivots lengthen with n."""
     by_pivots = its_start == "coarse to fine" and priced_by == "index"
     return improving > STALE * pooled or (by_pivots and improving > 30 * n**0.5)
 
 
 def rematches(n: int, improving: int, pivoted: bool) -> bool:
-    """Whether a warm matching is redone faster than it is pivoted.
+    """Tell whether a warm matching is redone faster than it is pivoted.
 
     Shortest paths leave ties outside the tree, and any move makes half of those improve. They are
     cheap to pivot away, so they do not count.
@@ -244,7 +271,7 @@ def rematches(n: int, improving: int, pivoted: bool) -> bool:
 
 
 def pivot_block(nodes: int) -> int:
-    """How many arcs to choose each pivot from. Longer cycles repay a longer search."""
+    """Give the number of arcs to choose each pivot from. Longer cycles repay a longer search."""
     return min(max(24, nodes // 150), 3000)
 
 
@@ -267,3 +294,11 @@ def rule(method: str, priced: bool, swept: bool = False) -> str:
     if not priced:
         return f"{method} as published"
     return f"{method} with priced arcs" + " and blocks" * swept
+
+
+def small_route(start: int, given: bool, method: str) -> Route:
+    """Describe a solve by the small-problem kernel, which numbers its starts."""
+    names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
+    return Route(
+        names[start], "matrix" if given else "rows", f"{method} on all arcs, in one kernel"
+    )

@@ -11,7 +11,7 @@ from .._common.public import PICKLE_VERSION, check_pickle, public
 
 @public()
 class Step(NamedTuple):
-    """The state of a run after `iteration` subproblems. Iteration 0 is the start."""
+    """A step is the state of a run after `iteration` subproblems. Iteration 0 is the start."""
 
     iteration: int
     cost: float
@@ -24,7 +24,7 @@ class Step(NamedTuple):
 @public()
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """A feasible plan, and duals that bound how far it is from the best one.
+    """A solution is a feasible plan, with duals that bound how far it is from the best one.
 
     `u[i] + v[j] <= C[i, j]` holds on all pairs, and `value - a @ u - b @ v` is `gap`, both up to
     rounding. With `mass=`, each side's unmoved mass times its largest dual is added to that gap.

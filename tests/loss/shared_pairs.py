@@ -5,12 +5,12 @@ import torch
 import torch.distributed as dist
 
 from rbcd_torch import W2Loss, pairwise_wasserstein
-from rbcd_torch.solver.batch import Batch
+from rbcd_torch.loss import pairwise
 
 dist.init_process_group("gloo")
-rank, solved, solve = dist.get_rank(), [], Batch.solve
-Batch.solve = lambda self, *rest, **named: (
-    solved.append(self.spans.size) or solve(self, *rest, **named)
+rank, solved, solve = dist.get_rank(), [], pairwise.solve_batch
+pairwise.solve_batch = lambda batch, *rest, **named: (
+    solved.append(batch.spans.size) or solve(batch, *rest, **named)
 )
 torch.manual_seed(0)
 xs = [torch.randn(n, 2).double().requires_grad_() for n in (5, 9, 3, 7, 8, 6)]

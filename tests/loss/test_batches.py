@@ -17,10 +17,8 @@ GENERAL = {"max_iter": 10**9}
 
 @pytest.fixture
 def general_solves(monkeypatch):
-    calls, solve_one = [], batch.Batch._solve_one
-    monkeypatch.setattr(
-        batch.Batch, "_solve_one", lambda *given: calls.append(1) or solve_one(*given)
-    )
+    calls, solve_one = [], batch._solve_one
+    monkeypatch.setattr(batch, "_solve_one", lambda *given: calls.append(1) or solve_one(*given))
     return calls
 
 

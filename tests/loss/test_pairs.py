@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.certificate import cost_matrix
 from rbcd_torch import linear_sum_assignment, optimal_pairs
-from rbcd_torch.solver import pairing
+from rbcd_torch.solver import assignment
 
 
 def check(C, i, j, maximize=False):
@@ -43,7 +43,7 @@ def test_the_total_is_scipys(rng, kind, maximize):
 @pytest.mark.parametrize("m", [1010, 1100])
 def test_few_spare_columns_outrun_the_short_lists_but_not_the_paths(rng, m):
     C = cost_matrix(rng.random((1000, 4)), rng.random((m, 4)), 1)
-    with patch.object(pairing, "_by_transport", side_effect=AssertionError):
+    with patch.object(assignment, "_by_transport", side_effect=AssertionError):
         check(C, *linear_sum_assignment(C))
 
 
@@ -85,3 +85,19 @@ def test_a_bad_problem_is_named(size):
 def test_unequal_batches_give_as_many_pairs_as_the_smaller_has(rng, n, m, p, period):
     x, y = torch.randn(n, 3, 1), torch.rand(m, 3, 1)
     check(cost_matrix(x, y, p, period), *optimal_pairs(x, y, p=p, period=period))
+
+
+@pytest.mark.parametrize(("n", "m"), [(3, 3), (20, 20), (20, 45), (45, 20), (300, 300), (290, 400)])
+def test_equal_costs_and_equal_points_give_the_identity(rng, n, m):
+    identity, repeated = [list(range(min(n, m)))] * 2, rng.integers(3, size=(n, 2))
+    for C in (np.ones((n, m)), np.zeros((n, m), "f4")):
+        for maximize in (False, True):
+            assert [side.tolist() for side in linear_sum_assignment(C, maximize)] == identity
+    clouds = [
+        (np.ones((n, 2)), np.ones((m, 2))),
+        (np.zeros((n, 3072), "f4"), np.ones((m, 3072), "f4")),
+    ]
+    if n == m:
+        clouds += [(repeated, repeated), (repeated, np.ones((m, 2))), (np.ones((n, 2)), repeated)]
+    for x, y in clouds:
+        assert [side.tolist() for side in optimal_pairs(x, y)] == identity

@@ -157,3 +157,20 @@ def test_an_interrupt_ends_a_long_solve_and_the_loss_still_works(
 def test_two_processes_give_the_loss_and_gradients_of_the_joined_batch(python, tmp_path):
     printed = python("-m", "tests.loss.two_ranks", tmp_path / "rendezvous", GLOO_SOCKET_IFNAME="lo")
     assert printed.count("agrees") == 2
+
+
+OUTLIVING = """
+import threading, torch
+from rbcd_torch import w2_distance
+
+def late():
+    threading.main_thread().join()
+    x = torch.randn(4, 600, 2)
+    print(round(w2_distance(x, x + 1, squared=True, threads=2).item(), 3))
+
+threading.Thread(target=late).start()
+"""
+
+
+def test_it_works_in_a_thread_that_outlives_the_main_one(python):
+    assert python("-c", OUTLIVING).split()[0] == "2.0"

@@ -39,6 +39,16 @@ def check(rank, rendezvous):
     torch.testing.assert_close(shared.module.weight.grad, alone.weight.grad)
     own, whole = torch.func.grad(loss)(ours, target), torch.func.grad(W2Loss())(z, y)
     torch.testing.assert_close(own, 2 * whole.split([13, 37])[rank])
+
+    def curvature(criterion, x, goal, direction):
+        x = x.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(criterion(x, goal), x, create_graph=True)
+        return torch.autograd.grad(slope, x, direction)[0]
+
+    direction = torch.ones_like(z)
+    direction.split([13, 37])[1 - rank].zero_()
+    own = curvature(loss, ours, target, torch.ones_like(ours))
+    torch.testing.assert_close(own, 2 * curvature(W2Loss(), z, y, direction).split([13, 37])[rank])
     with pytest.raises(ValueError, match="on rank 1"):
         torch.func.grad(loss)(ours[None, None] if rank == 1 else ours, target)
     print(f"rank {rank} agrees")

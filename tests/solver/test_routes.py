@@ -8,14 +8,13 @@ import pytest
 from benchmarks import stress, workloads
 from benchmarks.certificate import cost_matrix, verify, verify_large
 from rbcd_torch import solve, solve_sample
-from rbcd_torch._common.arrays import copied
+from rbcd_torch._common.arrays import copied, ids
 from rbcd_torch.solver import route
 from rbcd_torch.solver.costs.matrix import MatrixCosts
-from rbcd_torch.solver.costs.moments import affine_duals, moments
 from rbcd_torch.solver.descent.plans import Masses, greedy
-from rbcd_torch.solver.descent.trees import plant, tree_arcs
+from rbcd_torch.solver.descent.spanning import tree_arcs, tree_of
+from rbcd_torch.solver.ground.euclidean import Euclidean
 from rbcd_torch.solver.kernels import pieces
-from rbcd_torch.solver.kernels.distances import raise_all
 from rbcd_torch.solver.kernels.eager import pivot_eagerly
 
 from ..references import by_pot
@@ -24,7 +23,9 @@ from ..references import by_pot
 @pytest.mark.parametrize(
     ("n", "m", "d", "p", "start", "pricing"),
     [
-        (50, 40, 1, 2, "sorted", "line"),
+        (50, 40, 1, 2, "sorted", "rows"),
+        (50, 40, 2, 2, "greedy", "rows"),
+        (250, 200, 1, 2, "sorted", "line"),
         (50, 50, 2, 2, "dense matching", "rows"),
         (600, 600, 2, 2, "matching by levels", "index"),
         (1300, 1300, 2, 1, "matching by levels", "index"),
@@ -64,7 +65,7 @@ def greedy_tree(seed, square=False):
     C = rng.integers(5 if seed % 2 else 10**6, size=(n, m)).astype(float)
     supply, demand = np.full(n, m), np.full(m, n)
     costs, (row, col) = MatrixCosts(C), np.indices((n, m), np.uint32).reshape(2, -1)
-    return C, plant(costs, greedy(row, col, Masses(supply, demand, n * m))), costs.arcs(row, col)
+    return C, tree_of(costs, greedy(row, col, Masses(supply, demand, n * m))), costs.arcs(row, col)
 
 
 @pytest.mark.parametrize("square", [False, True])
@@ -85,7 +86,7 @@ def test_eager_pivots_reach_the_optimum_and_leave_a_whole_tree_at_every_pause(se
             break
     plan = tree_arcs(tree, 1)[0]
     assert start < 0
-    assert plan.flow @ C[plan.row, plan.col] / C.size == pytest.approx(by_pot(C), rel=1e-12)
+    assert plan.mass @ C[plan.row, plan.col] / C.size == pytest.approx(by_pot(C), rel=1e-12)
 
 
 @pytest.mark.parametrize("most", [3, 200])
@@ -104,8 +105,8 @@ def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
         moved = state.shift[state.of[sifted.col[first]]] - state.shift[state.of[sifted.row[first]]]
         reduced = arcs.cost + tree.potential[n + col] - tree.potential[row]
         assert np.array_equal(np.rint(sifted.cost[first] + moved), reduced[listed])
-    plan = tree_arcs(tree, 1)[0]
-    assert plan.flow @ plan.cost / (n * m) == pytest.approx(by_pot(C), rel=1e-12)
+    plan, cost, _ = tree_arcs(tree, 1)
+    assert plan.mass @ cost / (n * m) == pytest.approx(by_pot(C), rel=1e-12)
 
 
 def test_a_matching_large_enough_to_be_priced_amid_its_auction(rng):
@@ -121,34 +122,6 @@ def test_a_large_matching_keeps_its_tree_unless_it_has_moved_far(rng, move, star
     found = solve_sample(moved, y, init=solve_sample(x, y))
     assert found.route.startswith(f"start: {start};")
     verify_large(found, moved, y)
-
-
-@pytest.mark.parametrize("m", [700, 650])
-@pytest.mark.parametrize(("span", "pricing"), [(2, "index"), (6, "rows")])
-def test_clouds_get_an_index_by_the_dimensions_they_span_despite_an_outlier(rng, span, pricing, m):
-    axes = rng.normal(size=(span, 6))
-    x, y = rng.normal(size=(700, span)) @ axes, rng.random((m, span)) @ axes + 1
-    x[0] *= 1e3
-    found = None
-    for _ in ("cold", "warm"):
-        x += 1e-4 * rng.normal(size=x.shape)
-        found = solve_sample(x, y, init=found)
-        assert f"pricing: {pricing}" in found.route
-        verify(found, cost_matrix(x, y, 2))
-
-
-@pytest.mark.parametrize("n", [4096, 4097])
-def test_the_coarser_levels_of_a_flat_problem_keep_their_index(rng, monkeypatch, n):
-    choose, chosen = route.pricing, {}
-
-    def recorded(rows, *rest):
-        return chosen.setdefault(rows, choose(rows, *rest))
-
-    monkeypatch.setattr(route, "pricing", recorded)
-    x, y = (z @ np.eye(2, 6) for z in workloads.PLANES["normal to uniform"](rng, n, n))
-    verify_large(solve_sample(x, y), x, y)
-    kinds = [kind for rows, kind in chosen.items() if rows > 500]
-    assert len(kinds) > 2 and set(kinds) == {"index"}
 
 
 @pytest.mark.parametrize(("d", "start"), [(2, "matching by levels"), (50, "auction")])
@@ -167,23 +140,6 @@ def test_one_unlucky_sample_of_the_costs_does_not_change_the_start():
     found = solve_sample(x, y, a)
     assert found.route.startswith("start: coarse to fine")
     verify(found, cost_matrix(x, y, 2), a)
-
-
-@pytest.mark.parametrize(("p", "start"), [(2, "greedy"), (1, "coarse to fine")])
-def test_a_shift_and_a_stretch_leave_clouds_alike_for_w2_alone(rng, p, start):
-    x, y = rng.normal(size=(900, 6)), 0.3 * rng.normal(size=(800, 6)) + 0.5
-    found = solve_sample(x, y, p=p)
-    assert found.route.startswith(f"start: {start};")
-    verify(found, cost_matrix(x, y, p))
-
-
-@pytest.mark.parametrize("outlier", [1, 1e4])
-def test_the_guessed_duals_send_each_point_to_its_affine_image(rng, outlier):
-    x, mass = rng.normal(size=(200, 6)), rng.integers(1, 100, 200)
-    y = x * rng.uniform(0.3, 3, 6) + 5 * rng.normal(size=6)
-    x[0] *= outlier
-    v = affine_duals(y, moments(x, mass), moments(y, mass))
-    assert np.array_equal((cost_matrix(x, y, 2) - v).argmin(1)[1:], np.arange(1, 200))
 
 
 @pytest.mark.parametrize(("step", "start"), [(1e-4, "warm"), (0.02, "coarse to fine")])
@@ -235,10 +191,9 @@ def test_w1_on_a_circle_has_a_plan_and_duals(rng, kind, m):
 
 @pytest.mark.parametrize("p", [1, 1.01, 1.5, 2.7, 3, 17, 100])
 def test_the_vector_power_agrees_with_numpy_over_the_whole_range(rng, p):
-    squares = np.append(10.0 ** (rng.uniform(-290, 290, 1001) / max(p / 2, 1)), [0, 1])
-    costs = squares.copy()
-    raise_all(costs, float(p))
-    np.testing.assert_allclose(costs, squares ** (p / 2), rtol=4e-16 * max(p, 4))
+    x = np.append(10.0 ** (rng.uniform(-145, 145, 1001) / max(p / 2, 1)), [0, 1])[:, None]
+    costs = Euclidean(float(p), np.empty(0)).pairs(x, x, ids(1003), np.full(1003, 1001, np.uint32))
+    np.testing.assert_allclose(costs, np.square(x[:, 0]) ** (p / 2), rtol=4e-16 * max(p, 4))
 
 
 @pytest.mark.parametrize(("n", "m", "d"), [(9000, 9000, 2), (9000, 8000, 2), (2000, 2000, 50)])

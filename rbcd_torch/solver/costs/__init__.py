@@ -1,10 +1,9 @@
-"""What a pair costs, and which columns suit a row best (`base`): one file for each way to tell.
+"""Where costs come from, and how to find the columns that suit a row best (`base`).
 
-`matrix` reads given costs. `rows`, `indexed`, `line` and `products` compute them from points, and
-`clouds` is what those four share; `moments` guesses their duals. `reservoirs` adds to any of them
-the places where mass may stay.
+`matrix` reads given costs. `rows`, `index`, `line` and `products` compute them from points under a
+ground cost, and `points` is what those four share. `dummies` adds a dummy row and column to any.
 """
 
-from . import indexed, line, products, rows
+from . import index, line, products, rows
 
-__all__ = ["indexed", "line", "products", "rows"]  # Importing a kind makes it known by its name.
+__all__ = ["index", "line", "products", "rows"]  # Importing a kind makes it known by its name.

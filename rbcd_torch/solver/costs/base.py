@@ -1,7 +1,7 @@
 """Costs answer two questions: what does this pair cost, and which columns suit this row best?
 
-A matrix and the kinds of point cloud answer them in their own ways, so nothing else
-in the solver knows which it has.
+A matrix and the kinds of point cloud answer them in their own ways. The descent asks nothing else.
+The starts also read `kind`, to learn which route suits them.
 """
 
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ Scan = Callable[[Query, Answer], int]
 
 @dataclass
 class KnownScan:
-    """A scan that keeps its v, for costs that do more with it than `read`."""
+    """This scan keeps its v, for costs that do more with it than `read`."""
 
     read: Scan
     v: Floats
@@ -44,14 +44,14 @@ def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
 
 
 def starts_of(pool: Arcs, n: int) -> Ints:
-    """Where each row's arcs begin, and then where the last one's end."""
+    """Find where each row's arcs begin, and then where the last one's end."""
     start = np.empty(n + 1, np.int64)
     row_starts(pool.row, start)
     return start
 
 
 class Table(NamedTuple):
-    """The first rows' costs: `matrix[i, j] * unit + offset[j]`, plus a constant in each row."""
+    """The first rows' costs are `matrix[i, j] * unit + offset[j]`, plus a constant in each row."""
 
     matrix: Any  # Its columns may be padded.
     unit: float = 1.0
@@ -60,7 +60,7 @@ class Table(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Consecutive points, `size` at a time. Points beyond `share` are left out."""
+    """Each group is `size` consecutive points. Points beyond `share` are left out."""
 
     size: int
     share: Floats  # Each point's part of its group's mass.
@@ -76,27 +76,30 @@ class PairCosts(ABC):
 
     @abstractmethod
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        """The exact costs of the given pairs."""
+        """Give the exact costs of the given pairs."""
+
+    def arcs(self, row: Ids, col: Ids) -> Arcs:
+        return Arcs(row, col, self.pairs(row, col))
 
 
 class Priced(PairCosts):
-    """What the descent needs of costs."""
+    """This is what the descent needs of costs."""
 
     kind: route.Pricing
     #: How many arcs of each row are worth keeping at hand.
-    width = 12
+    width = route.WIDTH
     #: Whether neighbours in the order of rows, and of columns, can stand in for one another.
     clustered = False
-    #: Whether the last row, and the last column, is a reservoir (`reservoirs.py`).
-    spare = (False, False)
+    #: Whether the last row, and the last column, is a dummy (`dummies.py`).
+    dummies = (False, False)
 
     @abstractmethod
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        """A scan of `cost - v`. `partner` is a hint: for each column, a row that it suits, or n."""
+        """Make a scan of `cost - v`. As a hint, `partner` has a good row for each column, or n."""
 
     @abstractmethod
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        """The most promising arcs of each of `rows`, and a feasible u for those rows."""
+        """Find the most promising arcs of each of `rows`, and a feasible u for those rows."""
 
     @abstractmethod
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> "Violations":
@@ -104,18 +107,15 @@ class Priced(PairCosts):
 
     @abstractmethod
     def grouped(self, rows: Groups, cols: Groups) -> tuple["Priced", Lift]:
-        """The costs between groups of rows and groups of columns."""
-
-    def arcs(self, row: Ids, col: Ids) -> Arcs:
-        return Arcs(row, col, self.pairs(row, col))
+        """Give the costs between groups of rows and of columns, and the way back for duals."""
 
 
 class Costs(Priced):
-    """Costs between real points, whose rows can be scanned and tabled. The matchings need that."""
+    """Costs without dummies have rows that can be scanned and tabled, as the matchings need."""
 
     #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
     rows_at_once: int
-    #: Whether they are known to be squared distances, among which near ties are rare.
+    #: Whether the costs are known to be squared distances, among which near ties are rare.
     squared = False
 
     @abstractmethod
@@ -123,23 +123,15 @@ class Costs(Priced):
 
     @abstractmethod
     def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
-        """About the least `cost - u` over `rows` in each column. `partner` is a column per row."""
+        """Estimate each column's least `cost - u` over `rows`. `partner` is a column per row."""
 
     @abstractmethod
     def table(self, budget: Budget) -> Table:
-        """As many rows as may be kept."""
-
-    def guess(self, supply: Ints, demand: Ints) -> Floats:
-        """A v that takes no pass over the pairs."""
-        return np.zeros(self.m)
+        """Give the costs of as many rows as may be kept."""
 
     def lines(self, rows: Ids) -> Any:
-        """Any rows, in the form of the table's."""
+        """Give the costs of any rows, in the form of the table's."""
         return self.table(Budget(1)).matrix[rows]
-
-    def thinned(self, stride: int) -> "Costs | None":
-        """The costs between every `stride`-th row and column, if scans are dear without a table."""
-        return None
 
     def sharpen(self) -> None:  # noqa: B027
         """The table's error hides too much: go over to exact costs."""
@@ -164,7 +156,7 @@ class Costs(Priced):
         return self.arcs(found.row, found.col), found.least - 2.0**-46 * np.abs(found.least)
 
     def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
-        """About the least `cost - v` in each row."""
+        """Estimate the least `cost - v` in each row."""
         limit = np.full(self.n, np.inf)
         return self.ask(self.scan(v, partner), ids(self.n), limit, 1, budget).least
 
@@ -183,5 +175,5 @@ class Violations(NamedTuple):
 
 
 def confirmed(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
-    """The arcs that their exact cost shows to be violated; a scan may round differently."""
+    """Keep the arcs that their exact cost shows to be violated; a scan may round differently."""
     return take(arcs, arcs.cost - v[arcs.col] < u[arcs.row])

@@ -7,17 +7,17 @@ from .. import route
 from ..kernels.line import best_on_circle, best_on_line
 from ..kernels.ranking import Answer, Query
 from .base import Scan
-from .clouds import CloudCosts
+from .points import PointCosts
 
 
-class LineCosts(CloudCosts):
+class LineCosts(PointCosts):
     kind: route.Pricing = "line"
 
     def _best(self, v: Floats) -> tuple[Ids, Floats]:
-        x, y, period = self.x[:, 0], self.y[:, 0], min(self.metric.period, default=np.inf)
+        x, y, period = self.x[:, 0], self.y[:, 0], min(self.ground.period, default=np.inf)
         best, least = np.zeros(self.n, np.uint32), np.full(self.n, np.inf)
-        if self.metric.p != 1:
-            best_on_line(x, y, self.metric.p, v, best, least)
+        if self.ground.p != 1:
+            best_on_line(x, y, self.ground.p, v, best, least)
             return best, least
         best_on_circle(-x[::-1], -y[::-1], period, v[::-1].copy(), best, least)
         best, least = np.uint32(self.m - 1) - best[::-1], least[::-1].copy()
@@ -33,7 +33,6 @@ class LineCosts(CloudCosts):
             answer.row[: len(rows)], answer.col[: len(rows)] = rows, best[rows]
             return len(rows)
 
-        self.rows_at_once = self.n
         return read
 
 

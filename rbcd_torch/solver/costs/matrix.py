@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, ids, keys_of
 from ..._common.budget import Budget
-from ..kernels.matrices import average, column_minima
+from .. import route
+from ..kernels.matrix import average, column_minima
 from ..kernels.ranking import scan_matrix
 from .base import Costs, Groups, Lift, Scan, Table
 
@@ -15,7 +16,7 @@ class MatrixCosts(Costs):
     def __init__(self, matrix: Floats, clustered: bool = False) -> None:
         self._matrix, self.clustered = matrix, clustered
         self.n, self.m = matrix.shape
-        self.rows_at_once = max(1, (1 << 19) // self.m)
+        self.rows_at_once = route.rows_at_once(self.kind, self.m)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self._matrix.take(keys_of(row, col, self.m))

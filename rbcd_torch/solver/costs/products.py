@@ -4,37 +4,39 @@ With each cloud about centred, a squared distance is `alpha[i] + beta[j] - 2 x[i
 beta are lowered by a bound on the product's error, so a scan sees no more than the true cost.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, concatenated, ids, take, where
+from ..._common.arrays import Floats, Ids, block_of, concatenated, ids, take, where
 from ..._common.budget import Budget
 from .. import route
+from ..ground.base import GroundCost
+from ..ground.euclidean import SQUARED
 from ..kernels.lanes import LANES
-from ..kernels.pools import look_up, note, nothing_known
-from ..kernels.products import DEPTH, PANEL, centre_as_singles, products, to_costs
+from ..kernels.products import DEPTH, PANEL, centre_in_float32, products, to_costs
 from ..kernels.ranking import Answer, Query
 from ..kernels.tree import Arcs
 from .base import KnownScan, Scan, Table, Violations, confirmed, join
-from .clouds import Metric, packed
+from .points import packed
 from .rows import RowCosts
 
 
 class ProductCosts(RowCosts):
     kind: route.Pricing = "products"
 
-    def __init__(self, x: Floats, y: Floats, metric: Metric, room: int, clustered: bool) -> None:
-        super().__init__(x, y, metric, room, clustered)
+    def __init__(
+        self, x: Floats, y: Floats, ground: GroundCost, room: int, clustered: bool
+    ) -> None:
+        super().__init__(x, y, ground, room, clustered)
         d = x.shape[1]
-        self.width = 12 if d <= 256 else 6  # An exact cost reads 2 d numbers.
-        # After a torch operation its threads spin on the other cores, so share only long work.
-        self.rows_at_once = max(48, min(192 * max(1, (1 << 19) // y.size), (1 << 33) // y.size))
+        self.width = route.product_width(d)
         centres = np.stack([_centre(x), _centre(y)])
         (x_own, x_other), (y_other, y_own) = _squares_to(x, centres), _squares_to(y, centres)
         x_size, y_size = np.sqrt(x_own.max()) or 1.0, np.sqrt(y_own.max()) or 1.0
         self._x = np.empty((self.n, d + LANES * (d % 256 == 0)), np.float32)  # See `_blank`.
-        centre_as_singles(x, centres[0], -1 / x_size, self._x)
+        centre_in_float32(x, centres[0], -1 / x_size, self._x)
         self._panels = packed(y, PANEL, np.float32, centres[1], 1 / y_size)
         self._unit = 2 * x_size * y_size
         between = float(np.square(np.subtract(*centres, dtype=np.float64)).sum())
@@ -47,40 +49,29 @@ class ProductCosts(RowCosts):
         self._alpha, self._beta = x_other - x_error, y_other - y_error - between
         # Roundings mostly cancel, so a guess may trust the table well beyond what is proved.
         self._offset, self._error = y_other - between, (x_error + _typical(y_error)) / 16
-        if metric.p != 2:
+        if ground.p != 2:
             self._fold_in((x_size + y_size + between**0.5) ** 2)
         self._exact: RowCosts | None = None
-        self._known = nothing_known(self.n) if d > 256 else None
 
     def _fold_in(self, largest: float) -> None:
         """For other powers the table holds the costs themselves, in units of the largest."""
-        p, beta = self.metric.p, np.resize(self._beta, len(self._panels) * PANEL)
+        p, beta = self.ground.p, np.resize(self._beta, len(self._panels) * PANEL)
         self._terms = self._alpha / largest, beta / largest, self._unit / largest
         square = np.maximum(self._alpha + _typical(self._beta), self._error)
         self._error = square ** (p / 2) * (2 * p * self._error / square + 2.0**-22)
         self._offset = np.zeros(self.m)
         self._alpha, self._beta, self._unit = np.zeros(self.n), np.zeros(self.m), largest ** (p / 2)
 
-    def pairs(self, row: Ids, col: Ids) -> Floats:
-        if self._known is None:
-            return super().pairs(row, col)
-        out = np.empty(len(row))
-        look_up(self._known, row, col, out)
-        if len(new := np.flatnonzero(np.isnan(out))):
-            out[new] = super().pairs(row[new], col[new])
-            note(self._known, row[new], col[new], out[new])
-        return out
-
     def _blank(self, count: int) -> Any:
-        """Rows whose length is a large power of two would evict each other from the cache."""
+        """Allocate rows, padded so that a length of 2^k does not make them collide in the cache."""
         width = len(self._panels) * PANEL
         return np.empty((count, width + LANES * (width % 256 == 0)), np.float32)
 
     def _write(self, rows: Ids, out: Any) -> None:
         products(self._x, self._panels, rows, out)
-        if self.metric.p != 2:
+        if self.ground.p != 2:
             alpha, beta, unit = self._terms
-            to_costs(out, alpha[rows], beta, unit, self.metric.p)
+            to_costs(out, alpha[rows], beta, unit, self.ground.p)
 
     def lines(self, rows: Ids) -> Any:
         return self._exact.lines(rows) if self._exact else super().lines(rows)
@@ -93,7 +84,7 @@ class ProductCosts(RowCosts):
     def sharpen(self) -> None:
         self._kept = None
         self._exact = self._exact or RowCosts(
-            self.x, self.y, self.metric, self.room, self.clustered
+            self.x, self.y, self.ground, self.room, self.clustered
         )
 
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
@@ -109,7 +100,7 @@ class ProductCosts(RowCosts):
         return arcs, u
 
     def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
-        """The filter's own bound will not do: an outlier's error puts it first in all rows."""
+        """Use exact costs, since an outlier's error would put its bound first in all rows."""
         arcs = self.best(self.scan(v, partner), ids(self.n), budget)[0]
         least = np.full(self.n, np.inf)
         np.minimum.at(least, arcs.row, arcs.cost - v[arcs.col])
@@ -152,18 +143,18 @@ class ProductCosts(RowCosts):
         return Violations(where(np.bincount(arcs.row)), arcs, lowered)
 
     def _worst(self, rows: Ids, u: Floats, v: Floats, shifted: Floats) -> tuple[Arcs, int]:
-        """The most violated pair of each row that has one, and how many passed the filter."""
+        """Find each row's most violated pair, if any, and count the pairs that pass the filter."""
         lines = self._kept[rows] if rows[-1] < len(self._kept) else self.lines(rows)
         limit = (u[rows] - self._alpha[rows]) / self._unit
         at, passed = np.nonzero(lines[:, : self.m] - shifted / self._unit < limit[:, None])
         row, col = rows[at], passed.astype(np.uint32)
-        arcs = confirmed(Arcs(row, col, super().pairs(row, col)), u, v)
+        arcs = confirmed(self.arcs(row, col), u, v)
         order = np.lexsort((arcs.cost - v[arcs.col], arcs.row))
         return take(arcs, order[np.unique(arcs.row[order], return_index=True)[1]]), len(row)
 
 
 def _misranked(arcs: Arcs, v: Floats, rows: int) -> int:
-    """In how many rows the arc that was ranked first is far from the best of those listed."""
+    """Count the rows whose first-ranked arc is far from the best of those listed."""
     if rows == 0 or len(arcs.row) % rows:
         return 0
     excess = (arcs.cost - v[arcs.col]).reshape(rows, -1)
@@ -177,7 +168,7 @@ def _typical(values: Floats) -> float:
 
 
 def _centre(points: Floats) -> Floats:
-    """The mean of a sample, less its outliers: they would make every point's error large."""
+    """Give the mean of a sample, less its outliers, which would make every point's error large."""
     sample = points[:: 1 + len(points) // 24]
     apart = sample - sample.mean(0)
     reach = np.abs(apart, out=apart).max(1)
@@ -185,5 +176,5 @@ def _centre(points: Floats) -> Floats:
 
 
 def _squares_to(points: Floats, centres: Floats) -> Floats:
-    """The squared distances from each of two centres to the points."""
-    return Metric(2.0, np.empty(0)).block(points, centres, ids(len(points)), ids(2)).T
+    """Give the squared distances from each of two centres to the points."""
+    return block_of(partial(SQUARED.pairs, points, centres), ids(len(points)), ids(2)).T

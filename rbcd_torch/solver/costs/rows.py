@@ -7,39 +7,39 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, ids
 from ..._common.budget import Budget
 from .. import route
+from ..ground.base import GroundCost
 from ..kernels.distances import cost_rows
 from ..kernels.lanes import LANES
 from ..kernels.ranking import Answer, Query, scan_matrix
-from .base import Costs, Scan, Table
-from .clouds import CloudCosts, Metric, cloud_costs
+from .base import Scan, Table
+from .points import PointCosts
 
 
-class RowCosts(CloudCosts):
+class RowCosts(PointCosts):
     kind: route.Pricing = "rows"
 
-    def __init__(self, x: Floats, y: Floats, metric: Metric, room: int, clustered: bool) -> None:
-        super().__init__(x, y, metric, room, clustered)
-        self.rows_at_once = max(1, min(1 << 18, (1 << 26) // x.shape[1]) // self.m)
+    def __init__(
+        self, x: Floats, y: Floats, ground: GroundCost, room: int, clustered: bool
+    ) -> None:
+        super().__init__(x, y, ground, room, clustered)
         self._kept: Any = None
 
     def _blank(self, count: int) -> Any:
         return np.empty((count, len(self._runs) * LANES))
 
     def _write(self, rows: Ids, out: Any) -> None:
-        cost_rows(self.x, self._runs, self.metric.period, self.metric.p, rows, out)
+        cost_rows(self.ground, self.x, self._runs, rows, out)
 
     def lines(self, rows: Ids) -> Any:
         out = self._blank(len(rows))
         self._write(rows, out)
         return out
 
-    def _kept_rows(self) -> int:
-        small = self.n * self.m <= route.DENSE_SIZE**2
-        return self.n if small else min(self.n, self.room // self._blank(1).nbytes)
-
     def _keep(self, budget: Budget) -> Any:
         if self._kept is None:
-            table = self._blank(self._kept_rows())
+            table = self._blank(
+                route.tabled_rows(self.n, self.m, self.room // self._blank(1).nbytes)
+            )
             rows, count = ids(len(table)), self.rows_at_once
             parts = [slice(at, at + count) for at in range(0, len(table), count)]
             budget.map(lambda part, _: self._write(rows[part], table[part]), parts)
@@ -48,12 +48,6 @@ class RowCosts(CloudCosts):
 
     def table(self, budget: Budget) -> Table:
         return Table(self._keep(budget))
-
-    def thinned(self, stride: int) -> Costs | None:
-        if 2 * self._kept_rows() > self.n or self.n < stride * route.DENSE_SIZE:
-            return None
-        x, y = self.x[::stride].copy(), self.y[::stride].copy()
-        return cloud_costs(x, y, self.metric, self.room, False)
 
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
         self._keep(budget)

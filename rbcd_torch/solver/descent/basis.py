@@ -18,8 +18,9 @@ from ..kernels.plans import Plan, cost_and_gap
 from ..kernels.tree import Arcs, Tree
 from .blocks import Blocks, sweep
 from .loop import Bound
-from .plans import Masses, marginal_error, marginals, without_dust
-from .trees import basic_plan, optimise, plant, plant_any, smallest_first, tree_arcs
+from .pivoting import optimise
+from .plans import Masses, marginal_error, marginals, without_roundoff
+from .spanning import basic_plan, smallest_first, tree_arcs, tree_despite_cycles, tree_of
 from .working_sets import Draw
 
 
@@ -29,7 +30,7 @@ class Basis:
     #: A gap within this share of the cost is known to be the costs' own rounding.
     rounding = 0.0
     plan: Plan
-    u: Floats  # With `v`, feasible duals as of the last `bound`.
+    u: Floats  # `u` and `v` are feasible duals, as of the last `bound`.
     v: Floats
 
     def __init__(
@@ -45,6 +46,10 @@ class Basis:
 
     def begun_by(self, start: str) -> "Basis":
         self.start = start
+        return self
+
+    def solved_by(self, backend: str) -> "Basis":
+        self.backend = backend
         return self
 
     def relax(self) -> "Basis":
@@ -63,12 +68,9 @@ class Basis:
 
     def bound(self) -> Bound:
         costs, tree = self.costs, self.tree
-        paid = tree_arcs(tree, 1)[0]
-        self.plan = paid.plan
+        self.plan, paid, _ = tree_arcs(tree, 1)
         if self._prepriced:
-            return Bound(
-                *cost_and_gap(self.plan, self.masses.total, paid.cost, self.u, self.v), False
-            )
+            return Bound(*cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v), False)
         duals, partner = np.empty(costs.n + costs.m), np.zeros(costs.m, np.uint32)
         trees.lowered_duals(tree, duals)
         trees.find_partners(tree, partner)
@@ -76,15 +78,15 @@ class Basis:
         scan = costs.scan(self.v, partner)
         found = costs.violations(scan, duals[: costs.n], self.v, self._budget)
         self.u, self._priced = found.u, (scan, found)
-        cost, gap = cost_and_gap(self.plan, self.masses.total, paid.cost, self.u, self.v)
+        cost, gap = cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v)
         if len(found.rows) == 0 and trees.is_inflated(tree) and self._settle(cost):
             return self.bound()
         return Bound(cost, gap, len(found.rows) == 0 or gap < self.rounding * cost)
 
     def _settle(self, cost: float) -> bool:
-        """Replant the tree on small potentials, unless that has stopped helping.
+        """Rebuild the tree on small potentials, unless that has stopped helping.
 
-        A huge cost that has left the plan, or carries only dust, can leave huge potentials. The
+        A huge cost that has left the plan, or carries only roundoff, can leave huge potentials. The
         first attempt starts them at zero. If an outlier then drags them all along, the second
         shifts their median back to zero.
         """
@@ -95,18 +97,20 @@ class Basis:
             return False
         self._settled = (attempts + 1, min(cost, before))
         if attempts == 0:
-            plan = without_dust(self.plan, self.masses)
-            tops = plan.col[np.argsort(np.abs(self.costs.pairs(plan.row, plan.col)))]
-            self.tree = plant(self.costs, plan, None, tops)
+            plan = without_roundoff(self.plan, self.masses)
+            roots = plan.col[np.argsort(np.abs(self.costs.pairs(plan.row, plan.col)))]
+            self.tree = tree_of(self.costs, plan, None, roots)
         else:
             self._shift(int(np.argsort(self.tree.potential[self.costs.n : -1])[self.costs.m // 2]))
         return True
 
     def _shift(self, col: int) -> None:
-        """Replant the tree with the same duals, less that of `col`."""
+        """Rebuild the tree with the same duals, less that of `col`."""
         high, low = (part[self.costs.n : -1] for part in (self.tree.potential, self.tree.residue))
         v = (high[col] - high) + (low[col] - low)
-        self.tree = plant(self.costs, without_dust(self.plan, self.masses), v, smallest_first(v))
+        self.tree = tree_of(
+            self.costs, without_roundoff(self.plan, self.masses), v, smallest_first(v)
+        )
 
     def anchor(self, col: int) -> None:
         """Put the dual of `col` at zero for good, where its slack costs least."""
@@ -132,17 +136,19 @@ class Basis:
 
     def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
         n, m = self.costs.n, self.costs.m
-        if not route.sweeps(self.costs.clustered, any(self.costs.spare), self.masses.is_assignment):
+        if not route.sweeps(
+            self.costs.clustered, any(self.costs.dummies), self.masses.is_assignment
+        ):
             return
         sizes = route.block_sizes(n)
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
-        start, plan = starts_of(pool, n), tree_arcs(self.tree, 1)[0]
+        start, (plan, cost, _) = starts_of(pool, n), tree_arcs(self.tree, 1)
         for size in sizes:
             if not self._budget.expired():
                 block = blocks.partition(size, plan, pool, start, m)
-                plan = sweep(plan, block, pool, start, v, self._budget)
-        self.tree = plant_any(n, plan, v)
+                plan, cost = sweep(plan, cost, block, pool, start, v, self._budget)
+        self.tree = tree_despite_cycles(n, plan, cost, v)
         self.swept = True
 
     def _jump_with_highs(self, arcs: Arcs) -> None:
@@ -155,16 +161,16 @@ class Basis:
         )
         arcs = costs.arcs(*ends_of(keys, costs.m))
         flow = transport_with_highs(arcs, self.masses, self._budget)
-        paid = costs.pairs(plan.row, plan.col) * (plan.flow / self.masses.total)
+        paid = costs.pairs(plan.row, plan.col) * (plan.mass / self.masses.total)
         if flow is not None:
             saved = paid.sum() - (flow / self.masses.total) @ arcs.cost
             if saved > 1e-7 * np.abs(paid).sum():
                 better = take(Plan(arcs.row, arcs.col, flow), flow > 0)
-                self.tree = plant(costs, basic_plan(better, costs, self.masses), self.v)
+                self.tree = tree_of(costs, basic_plan(better, costs, self.masses), self.v)
 
     def health(self) -> tuple[float, int]:
         sent, received = marginals(self.plan, self.costs.n, self.costs.m)
-        nonzeros = len(without_dust(self.plan, self.masses).row)
+        nonzeros = len(without_roundoff(self.plan, self.masses).row)
         return marginal_error(sent, received, self.masses), nonzeros
 
     def mark(self) -> None:
@@ -174,5 +180,5 @@ class Basis:
         assert self._marked is not None, "the rule marks the start"
         old, new = (keys_of(plan.row, plan.col, self.costs.m) for plan in (self._marked, self.plan))
         both, in_old, in_new = np.intersect1d(old, new, assume_unique=True, return_indices=True)
-        same = both[self._marked.flow[in_old] == self.plan.flow[in_new]]
+        same = both[self._marked.mass[in_old] == self.plan.mass[in_new]]
         return np.setdiff1d(np.union1d(old, new), same, assume_unique=True)

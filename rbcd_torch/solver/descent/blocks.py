@@ -12,12 +12,14 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints, concatenated, take
 from ..._common.budget import Budget
 from ..kernels.blocks import Listed, cut_out, grow, list_groups
+from ..kernels.plans import Plan
 from ..kernels.tree import Arcs
-from .trees import PaidPlan, optimise, plant_any, tree_arcs
+from .pivoting import optimise
+from .spanning import tree_arcs, tree_despite_cycles
 
 
 class Blocks:
-    """The rule: each sweep has larger blocks than the last, around new random seeds."""
+    """Under this rule each sweep has larger blocks than the last, around new random seeds."""
 
     def __init__(self, seed: int | None) -> None:
         self._seed = seed
@@ -26,8 +28,8 @@ class Blocks:
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(self._seed)
 
-    def partition(self, size: int, plan: PaidPlan, pool: Arcs, start: Ints, m: int) -> Ids:
-        """The block of each row. Rows are in k-d order, so a seed in each run spreads them."""
+    def partition(self, size: int, plan: Plan, pool: Arcs, start: Ints, m: int) -> Ids:
+        """Give each row its block. Rows are in k-d order, so a seed in each run spreads them."""
         n = len(start) - 1
         count = max(round(n / size), 2)
         seeds = ((np.arange(count) + self._rng.random(count)) * (n // count)).astype(np.uint32)
@@ -44,27 +46,33 @@ def _listed(group: Ids, count: int) -> Listed:
 
 
 def sweep(
-    plan: PaidPlan, block: Ids, pool: Arcs, start: Ints, v: Floats, budget: Budget
-) -> PaidPlan:
-    """The plan after each block's subproblem is solved. Blocks that share columns leave cycles."""
+    plan: Plan, cost: Floats, block: Ids, pool: Arcs, start: Ints, v: Floats, budget: Budget
+) -> tuple[Plan, Floats]:
+    """Solve each block's subproblem, and give the new plan and the costs of its arcs.
+
+    Blocks that share columns leave cycles in it.
+    """
     count = int(block.max()) + 1
     rows, arcs = _listed(block, count), _listed(block.take(plan.row), count)
     place, degree = np.empty(len(block), np.uint32), np.diff(start)
     place[rows.members] = np.arange(len(block)) - np.repeat(rows.start[:-1], np.diff(rows.start))
 
-    def solve(k: int, share: Budget) -> PaidPlan:
+    def solve(k: int, share: Budget) -> tuple[Plan, Floats]:
         members = rows.members[rows.start[k] : rows.start[k + 1]]
-        own = take(plan, arcs.members[arcs.start[k] : arcs.start[k + 1]])
+        which = arcs.members[arcs.start[k] : arcs.start[k + 1]]
+        own, paid = take(plan, which), cost[which]
         if share.expired():
-            return own
+            return own, paid
         size, cols = int(degree.take(members).sum()), np.empty(len(own.col), np.uint32)
         inside = Arcs(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
         local = np.empty(len(v), np.uint32)
-        width, size = cut_out(members, place, own.arcs, pool, start, cols, local, inside)
-        tree = plant_any(len(members), own, v.take(cols[:width]))
+        used = Arcs(own.row, own.col, paid)
+        width, size = cut_out(members, place, used, pool, start, cols, local, inside)
+        tree = tree_despite_cycles(len(members), own, paid, v.take(cols[:width]))
         optimise(tree, take(inside, slice(size)), share)
-        row, col, flow, cost = tree_arcs(tree, 1)[0]
-        return PaidPlan(members.take(row), cols.take(col), flow, cost)
+        best, paid, _ = tree_arcs(tree, 1)
+        return Plan(members.take(best.row), cols.take(best.col), best.mass), paid
 
     largest_first = np.argsort(-np.diff(rows.start), kind="stable").tolist()
-    return concatenated(budget.map(solve, largest_first))
+    plans, costs = zip(*budget.map(solve, largest_first), strict=True)
+    return concatenated(plans), np.concatenate(costs)

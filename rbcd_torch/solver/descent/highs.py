@@ -1,5 +1,6 @@
 """HiGHS as a subproblem backend. Only a run that asks for it imports this module."""
 
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,6 +11,7 @@ import scipy.sparse
 
 from ..._common.arrays import Floats, Ints
 from ..._common.budget import Budget
+from .. import route
 from ..kernels.tree import Arcs
 from .plans import Masses
 
@@ -40,7 +42,7 @@ def run_highs(
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused the option {name}={value!r}")
     highs.passModel(lp)
-    if A.nnz < 20_000:
+    if A.nnz < route.BRIEF_LP or threading.current_thread() is not threading.main_thread():
         highs.run()
     else:
         _run_interruptibly(highs)
@@ -48,7 +50,7 @@ def run_highs(
 
 
 def _run_interruptibly(highs: highspy.Highs) -> None:
-    """On another thread, so that this one can take a Ctrl-C and pass it on."""
+    """Run it on another thread, so that the main one can take a Ctrl-C and pass it on."""
     highs.HandleUserInterrupt = True
     with ThreadPoolExecutor(1) as pool:
         try:
@@ -59,7 +61,7 @@ def _run_interruptibly(highs: highspy.Highs) -> None:
 
 
 def transport_with_highs(arcs: Arcs, masses: Masses, budget: Budget) -> Ints | None:
-    """The best flows on `arcs`, to HiGHS's tolerances, or None if it ran out of time."""
+    """Find the best flows on `arcs`, to HiGHS's tolerances, or None if it ran out of time."""
     n, size = len(masses.supply), len(arcs.row)
     nodes = np.stack([arcs.row, n + arcs.col], axis=1).ravel()
     columns = (np.ones(2 * size), nodes, np.arange(0, 2 * size + 1, 2))

@@ -24,21 +24,21 @@ _PATIENCE = 4  # Priced steps that bring neither a descent nor a new column, bef
 
 
 class Inexact(NamedTuple):
-    """The paper's ε_k and ε̂_k."""
+    """These are the paper's sequences ε_k and ε̂_k."""
 
     descent: Callable[[int], float]
     feasibility: Callable[[int], float]
 
 
 def excess_residual(A: Any, x: Floats, b: Floats) -> Floats:
-    """`b - A @ x`, but zero in the rows that hold to 1e-8 of their own terms."""
+    """Give `b - A @ x`, but zero in the rows that hold to 1e-8 of their own terms."""
     residual = b - A @ x
     allowed = 1e-8 * (abs(A) @ x + np.abs(b)) + 1e-14 * x.max()
     return np.where(np.abs(residual) > allowed, residual, 0.0)
 
 
 def _balancing(A: Any) -> tuple[Floats, Floats]:
-    """Powers of two for the rows and columns that bring the geometric mean of each to about 1."""
+    """Find powers of two that bring the geometric mean of each row and column to about 1."""
     entries = A.tocoo()
     nonzero = entries.data != 0
     logs, ends = (
@@ -53,7 +53,7 @@ def _balancing(A: Any) -> tuple[Floats, Floats]:
 
 
 class LinearProgram:
-    """Works on the problem with its rows and columns balanced."""
+    """This iterate works on the problem with its rows and columns balanced."""
 
     def __init__(self, c: Floats, A: Any, b: Floats, x: Floats | None, budget: Budget) -> None:
         self._budget = budget
@@ -103,7 +103,7 @@ class LinearProgram:
         raise ValueError("the LP is infeasible, or too badly scaled to meet A @ x == b")
 
     def _reduced_costs(self, y: Floats) -> Floats:
-        """Those within rounding of zero are zero."""
+        """Give the reduced costs, with zero for those that are within rounding of it."""
         reduced = self._c - self._A.T @ y
         rounding = 1e-13 * (np.abs(self._c) + abs(self._A).T @ np.abs(y)) + 1e-15 * np.abs(y).max()
         return np.where(np.abs(reduced) > rounding, reduced, 0.0)

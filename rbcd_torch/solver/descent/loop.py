@@ -18,7 +18,7 @@ class Bound(NamedTuple):
 
 
 class Iterate(Protocol):
-    """A feasible point. Its variables are numbered by keys: `i * m + j` in a plan."""
+    """An iterate is a feasible point. Its variables are numbered by keys: `i * m + j` in a plan."""
 
     def bound(self) -> Bound: ...
 
@@ -26,7 +26,7 @@ class Iterate(Protocol):
         """Solve the subproblems on working sets that hold the draw."""
 
     def health(self) -> tuple[float, int]:
-        """The feasibility error, and the number of nonzeros."""
+        """Give the feasibility error, and the number of nonzeros."""
 
 
 class Rule(Protocol):
@@ -34,14 +34,14 @@ class Rule(Protocol):
 
 
 class Units(NamedTuple):
-    """From the solver's units to the user's."""
+    """These convert from the solver's units to the user's."""
 
     cost: Callable[[float], float]
     mass: float
 
 
 class Outcome(NamedTuple):
-    bound: Bound  # In the solver's units.
+    bound: Bound  # This is in the solver's units.
     converged: bool
     iterations: int
     history: list[Step]

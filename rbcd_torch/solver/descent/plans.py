@@ -11,7 +11,7 @@ from ..kernels.plans import Plan
 
 
 class Masses(NamedTuple):
-    """Positive integers, with the same total on both sides."""
+    """The masses are positive integers, with the same total on both sides."""
 
     supply: Ints
     demand: Ints
@@ -28,7 +28,7 @@ def _empty_plan(size: int) -> Plan:
 
 
 def staircase(supply: Ints, demand: Ints) -> Plan:
-    """The monotone plan, which is optimal for sorted points on a line."""
+    """Make the monotone plan, which is optimal for sorted points on a line."""
     plan = _empty_plan(len(supply) + len(demand) - 1)
     plans.staircase(supply, demand, plan)
     return plan
@@ -47,8 +47,8 @@ def greedy(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan
     rows, cols = where(supply), where(demand)
     if len(rows):
         rest = staircase(supply[rows], demand[cols])
-        plan = concatenated([plan, Plan(rows[rest.row], cols[rest.col], rest.flow)])
-    return take(plan, plan.flow > 0)
+        plan = concatenated([plan, Plan(rows[rest.row], cols[rest.col], rest.mass)])
+    return take(plan, plan.mass > 0)
 
 
 def refine(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
@@ -58,9 +58,9 @@ def refine(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand:
     return take(out, slice(plans.refine(coarse, *work, out)))
 
 
-def without_dust(plan: Plan, masses: Masses) -> Plan:
+def without_roundoff(plan: Plan, masses: Masses) -> Plan:
     plan = copied(plan)
-    return take(plan, slice(plans.drop_dust(plan, *masses)))
+    return take(plan, slice(plans.drop_roundoff(plan, *masses)))
 
 
 def marginals(plan: Plan, n: int, m: int) -> tuple[Ints, Ints]:
@@ -79,7 +79,7 @@ def in_parts(plan: Plan) -> Iterator[Plan]:
 
 
 def product_parts(masses: Masses) -> Iterator[Plan]:
-    """The product plan, a few rows at a time. Rounding each running sum keeps the rows exact."""
+    """Yield the product plan, a few rows at a time. Rounding running sums keeps the rows exact."""
     m = len(masses.demand)
     shares = np.cumsum(masses.demand) / masses.total
     count = max(1, 16384 // m)

@@ -9,10 +9,10 @@ from ..._common.budget import Budget
 from ..._common.checks import check_memory
 from ..costs.base import PairCosts, Priced
 from ..kernels.plans import Plan, add_marginals, weighted_sum
-from ..kernels.tree import Arcs
 from .loop import Bound
+from .pivoting import optimise
 from .plans import Masses, in_parts, marginal_error, marginals, product_parts
-from .trees import cancel_cycles, optimise, plant, tree_arcs
+from .spanning import cancel_cycles, tree_arcs, tree_of
 from .working_sets import NO_KEYS, Draw
 
 
@@ -25,7 +25,7 @@ class DenseEntries:
         check_memory("the product plan", 8 * size, advice)
         self._flow, self._m = np.empty(size, np.int64), len(masses.demand)
         for part in product_parts(masses):
-            self._flow[keys_of(part.row, part.col, self._m)] = part.flow
+            self._flow[keys_of(part.row, part.col, self._m)] = part.mass
 
     def read(self, keys: Ints) -> Ints:
         return self._flow[keys]
@@ -40,12 +40,12 @@ class DenseEntries:
 
 
 class SparseEntries:
-    """The nonzeros, sorted by key."""
+    """A plan is held here as its nonzeros, sorted by key."""
 
     def __init__(self, plan: Plan, m: int) -> None:
         self._keys, at = np.unique(keys_of(plan.row, plan.col, m), return_inverse=True)
         self._flow, self._m = np.zeros(len(self._keys), np.int64), m
-        np.add.at(self._flow, at, plan.flow)
+        np.add.at(self._flow, at, plan.mass)
 
     def _find(self, keys: Ints) -> tuple[Ints, np.ndarray]:
         at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
@@ -56,7 +56,7 @@ class SparseEntries:
         return self._flow[at] * found
 
     def write(self, keys: Ints, flow: Ints) -> None:
-        """`keys` must be sorted."""
+        """Set the entries at `keys`, which must be sorted."""
         at, found = self._find(keys)
         self._flow[at[found]] = 0
         kept, new = self._flow > 0, flow > 0
@@ -98,7 +98,7 @@ class Published:
 
     def _account(self, change: Plan) -> None:
         add_marginals(change, self._sent, self._received)
-        shares, paid = change.flow / self._masses.total, self._costs.pairs(change.row, change.col)
+        shares, paid = change.mass / self._masses.total, self._costs.pairs(change.row, change.col)
         self._cost += weighted_sum(shares, paid)
         self._size += weighted_sum(np.abs(shares), np.abs(paid))
 
@@ -116,12 +116,12 @@ class Published:
         keys = np.sort(draw.keys)
         block = Plan(*ends_of(keys, self._costs.m), self._entries.read(keys))
         flow = solve_block(block, self._costs, self._backend, self._budget)
-        changed = flow != block.flow
+        changed = flow != block.mass
         self._entries.write(keys[changed], flow[changed])
-        self._account(take(Plan(block.row, block.col, flow - block.flow), changed))
-        self._nonzeros += int(np.count_nonzero(flow) - np.count_nonzero(block.flow))
+        self._account(take(Plan(block.row, block.col, flow - block.mass), changed))
+        self._nonzeros += int(np.count_nonzero(flow) - np.count_nonzero(block.mass))
         if self._changes is not None:
-            self._changes.append((keys[changed], block.flow[changed]))
+            self._changes.append((keys[changed], block.mass[changed]))
 
     def health(self) -> tuple[float, int]:
         return marginal_error(self._sent, self._received, self._masses), self._nonzeros
@@ -139,7 +139,7 @@ class Published:
 
 
 class _BlockCosts(PairCosts):
-    """The costs of a subproblem, whose rows and columns are numbered afresh."""
+    """These are the costs of a subproblem, whose rows and columns are numbered afresh."""
 
     def __init__(self, costs: Priced, rows: Ids, cols: Ids) -> None:
         self._costs, self._rows, self._cols = costs, rows, cols
@@ -150,30 +150,30 @@ class _BlockCosts(PairCosts):
 
 
 def solve_block(block: Plan, costs: Priced, backend: str, budget: Budget) -> Ints:
-    """The best flows on the block's entries, which are sorted, with the block's own marginals."""
+    """Find the best flows on the block's sorted entries that keep the block's own marginals."""
     sent, received = marginals(block, costs.n, costs.m)
     usable = np.flatnonzero((sent[block.row] > 0) & (received[block.col] > 0))
     if len(usable) == 0:
-        return block.flow
+        return block.mass
     rows, cols = where(sent), where(received)
     row = (np.cumsum(sent > 0, dtype=np.uint32) - np.uint32(1))[block.row[usable]]
     col = (np.cumsum(received > 0, dtype=np.uint32) - np.uint32(1))[block.col[usable]]
     local = _BlockCosts(costs, rows, cols)
-    arcs, flow = Arcs(row, col, local.pairs(row, col)), np.zeros_like(block.flow)
+    arcs, flow = local.arcs(row, col), np.zeros_like(block.mass)
     if backend == "highs":
         from .highs import transport_with_highs
 
         best = transport_with_highs(arcs, Masses(sent[rows], received[cols], sent.sum()), budget)
         if best is None:
-            return block.flow
+            return block.mass
         # HiGHS takes a very light row or column for an empty one, so that keeps its entries.
         sent, received = marginals(Plan(row, col, best), local.n, local.m)
-        flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.flow[usable], best)
+        flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.mass[usable], best)
         return flow
-    start = Plan(row, col, block.flow[usable])
-    tree = plant(local, cancel_cycles(in_parts(start), local, Budget(1)))
+    start = Plan(row, col, block.mass[usable])
+    tree = tree_of(local, cancel_cycles(in_parts(start), local, Budget(1)))
     optimise(tree, arcs, budget)
-    plan, _ = tree_arcs(tree, 1)
+    plan = tree_arcs(tree, 1)[0]
     at = np.searchsorted(keys_of(row, col, local.m), keys_of(plan.row, plan.col, local.m))
-    flow[usable[at]] = plan.flow
+    flow[usable[at]] = plan.mass
     return flow

@@ -19,7 +19,7 @@ class Draw(NamedTuple):
 
 
 def scattered(rng: np.random.Generator, count: int, size: int) -> Ints:
-    """`size` of the `count` entries, uniformly at random."""
+    """Draw `size` of the `count` entries, uniformly at random."""
     return rng.choice(count, min(size, count), replace=False, shuffle=False)
 
 
@@ -28,7 +28,7 @@ def submatrix(rng: np.random.Generator, n: int, m: int, side: int) -> Ints:
 
 
 def band(rng: np.random.Generator, n: int, m: int, side: int) -> Ints:
-    """A cyclic band of about `side²` entries, with its rows and columns shuffled.
+    """Draw a cyclic band of about `side²` entries, with its rows and columns shuffled.
 
     Each line of the longer side gets at least three consecutive places on the shorter one, from
     where the diagonal crosses it. So every cycle lies in some band, as convergence requires.
@@ -41,16 +41,16 @@ def band(rng: np.random.Generator, n: int, m: int, side: int) -> Ints:
 
 
 class Trail(Protocol):
-    """An iterate that remembers where it has been."""
+    """Such an iterate remembers where it has been."""
 
     def mark(self) -> None: ...
 
     def moved(self) -> Ints:
-        """The entries that have changed since the last mark."""
+        """List the entries that have changed since the last mark."""
 
 
 class NoDraws:
-    """Blocks and priced arcs alone."""
+    """This rule draws nothing, and so leaves all to blocks and priced arcs."""
 
     def __init__(self) -> None:
         self._blocks = Blocks(0)
@@ -60,7 +60,7 @@ class NoDraws:
 
 
 class Scattered:
-    """The rule of RBCD₀, for any LP."""
+    """This is the rule of RBCD₀, for any LP."""
 
     def __init__(self, count: int, size: int, seed: int | None) -> None:
         self._count, self._size, self._rng = count, size, np.random.default_rng(seed)
@@ -70,7 +70,7 @@ class Scattered:
 
 
 class WorkingSets:
-    """Step 1 of the paper's Algorithms 1 to 4."""
+    """This rule is step 1 of the paper's Algorithms 1 to 4."""
 
     def __init__(self, n: int, m: int, options: Options, trail: Trail) -> None:
         self._n, self._m, self._options, self._trail = n, m, options, trail

@@ -1,5 +1,9 @@
 """The hot loops, in Numba. They work on arrays that the caller owns, and know nothing of routes.
 
-`jit` and `cache` compile them, and `lanes` is their vector type. `tree` states the simplex's
-invariants. A constant that a kernel reads belongs in this folder, or the cache misses its changes.
+`jit` and `cache` compile them, `lanes` is their vector type, and `ground` is what they ask of a
+ground cost. `tree` states the simplex's invariants. A file that shares its name with one in another
+folder is the compiled half of that one.
+
+A constant that a kernel reads, such as the shape of a tile, belongs in this folder or in `ground/`.
+The cache watches only these two for changes.
 """

@@ -22,22 +22,22 @@ from .lanes import (
     prefetch,
     where_below,
 )
-from .paths import FREE
+from .sparse_paths import FREE
 from .tree import Arcs
 
 WIDTH = 2 * LANES
 _CROWD = 256
-_NONE: Any = np.uint32(0)  # Of the type of a column, so that a variable keeps one type.
+_NONE: Any = np.uint32(0)  # It has the type of a column, so that a variable keeps one type.
 
 
 class Auction(NamedTuple):
-    v: Any  # In the dtype of the costs.
-    owner: Ids  # Of each column, or FREE.
+    v: Any  # It has the dtype of the costs.
+    owner: Ids  # The row that holds each column, or FREE.
     waiting: Ids
 
 
 class Shortlists(NamedTuple):
-    """Each row's best columns at its last scan. No other column has since got below `bound`."""
+    """These were each row's best columns at its last scan. No other has since got below `bound`."""
 
     col: Ids  # (n, WIDTH)
     cost: Any
@@ -47,7 +47,7 @@ class Shortlists(NamedTuple):
 
 @step
 def _outbid(auction: Auction, i: int, j: int, best: Any, second: Any, epsilon: Any) -> int:
-    """Returns the old owner. However small `epsilon` is, rounding must not swallow the bid."""
+    """Let row i take column j, and give its old owner. Rounding never swallows the bid."""
     v, owner = auction.v[j], auction.owner[j]
     least = (abs(v) + abs(best)) * (2.0**-22 if auction.v.itemsize == 4 else 2.0**-51)
     auction.v[j], auction.owner[j] = v - (second - best + max(epsilon, least)), i
@@ -56,7 +56,7 @@ def _outbid(auction: Auction, i: int, j: int, best: Any, second: Any, epsilon: A
 
 @step
 def _two_best(value: Any, col: int, best: Any, second: Any, j: int) -> tuple[Any, Any, int]:
-    """Selections, because a branch here would often be mispredicted."""
+    """Update the two least values, without a branch, which would often be mispredicted."""
     worse = best if best > value else value
     return (
         value if value < best else best,
@@ -69,7 +69,7 @@ def _two_best(value: Any, col: int, best: Any, second: Any, j: int) -> tuple[Any
 def _round(
     auction: Auction, arcs: Arcs, start: Ints, first: int, stop: int, to: int, epsilon: float
 ) -> int:
-    """`waiting[first:stop]` bid once. Those outbid are written from `to` on; returns their end."""
+    """Let `waiting[first:stop]` bid once. List those outbid from `to` on, and give their end."""
     v, waiting, outbid = auction.v, auction.waiting, unsigned(to)
     for at in range(first, stop):
         if at + 8 < stop:
@@ -91,7 +91,7 @@ def _round(
 def bid_on_arcs(
     auction: Auction, arcs: Arcs, start: Ints, count: int, epsilon: float, budget: int
 ) -> tuple[int, int]:
-    """On fixed lists of at least two arcs for each row.
+    """Let the waiting rows bid, on fixed lists of at least two arcs for each row.
 
     Once few rows wait, each crowd of them bids for several rounds, while its arcs are in the cache.
     """
@@ -144,7 +144,7 @@ def shortlist(matrix: Any, rows: Ids, v: Any, lists: Shortlists) -> None:
 def bid_on_table(
     auction: Auction, table: Any, lists: Shortlists, count: int, epsilon: float, budget: int
 ) -> tuple[int, int, int]:
-    """On all of at least 48 columns. A row is scanned again once its list has run out.
+    """Let the waiting rows bid on all of 48 or more columns. A row rescans once its list is out.
 
     `table` holds the first rows; the others then wait for `shortlist`. Also returns how many of
     the waiting rows are known to do so. `budget` counts a scan as a bid for each 256 columns.
@@ -180,7 +180,7 @@ def bid_on_table(
 def near_arcs(
     lists: Shortlists, v: Any, held: Ids, epsilon: float, error: Floats, row: Ids, col: Ids
 ) -> tuple[int, int]:
-    """Each row's `held` column, and the listed ones that may be as good.
+    """List each row's `held` column, and the shortlisted ones that may be as good.
 
     Returns their number, and that of the rows whose `error` blurs their whole list.
     """

@@ -44,7 +44,7 @@ def grow(pool: Arcs, start: Ints, partner: Ids, seeds: Ids, block: Ids) -> None:
 
 @kernel
 def list_groups(group: Ids, out: Listed) -> None:
-    """A counting sort. `out.start` begins as zeros."""
+    """List the members of each group, by a counting sort. `out.start` begins as zeros."""
     for k in group:
         out.start[k] += 1
     for k in range(1, len(out.start)):

@@ -25,7 +25,10 @@ def _digest(*parts: object) -> str:
 
 
 def _sources() -> list[bytes]:
-    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+    """Read the files whose code can end up in a kernel."""
+    solver = resources.files(__package__.rpartition(".")[0])
+    folders = (solver / "kernels", solver / "ground")
+    files = sorted((file for folder in folders for file in folder.iterdir()), key=str)
     return [file.read_bytes() for file in files if file.name.endswith((".py", ".pyc"))]
 
 
@@ -34,7 +37,7 @@ _RELEASE = _digest(_sources())
 
 
 class _Files:
-    """Stands in for Numba's `IndexDataCacheFile`."""
+    """This stands in for Numba's `IndexDataCacheFile`."""
 
     def __init__(self, folder: str, name: str) -> None:
         self._folder, self._name = Path(folder), name

@@ -1,15 +1,15 @@
-"""Costs between points: exact ones, in float64."""
+"""Exact costs between points, in float64, for listed pairs or for whole rows."""
 
 from typing import Any
 
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
-from .index import squared_distances
-from .jit import kernel, signed, step, unsigned
-from .lanes import LANES, filled, load, lowest, minimum, multiply_add, store, total
-from .powers import power
+from .ground import Ground, add_axis, cost_of, join_lanes
+from .jit import kernel, step, unsigned
+from .lanes import LANES, absolute, filled, load, lowest, minimum, store, total
 
+#: This many rows share each run of columns while it is in the cache.
 _TILE = 16
 
 
@@ -32,7 +32,7 @@ def pack(points: Floats, centre: Floats, scale: float, out: Any) -> None:
 
 @kernel
 def extremes(values: Floats) -> tuple[float, float]:
-    """The least and the greatest, in one pass. Both are NaN if any value is NaN or infinite."""
+    """Find the least and the greatest value. Both are NaN if any value is NaN or infinite."""
     whole = len(values) - len(values) % LANES
     lows = negated_highs = filled(np.inf)
     poisons = filled(0.0)
@@ -46,69 +46,64 @@ def extremes(values: Floats) -> tuple[float, float]:
     return low + poison, high + poison
 
 
-@kernel
-def pair_squares(x: Floats, y: Floats, period: Floats, row: Ids, col: Ids, out: Floats) -> None:
-    d = x.shape[1]
-    whole = 0 if len(period) else d - d % LANES
-    for arc in range(len(row)):
-        i, j, square = row[arc], col[arc], 0.0
-        if whole:
-            squares = filled(0.0)
-            for axis in range(0, whole, LANES):
-                gaps = filled(0.0) + load(x, i * d + axis) - load(y, j * d + axis)  # In float64.
-                squares = multiply_add(gaps, gaps, squares)
-            square = total(squares)
-        for axis in range(np.uint64(whole), np.uint64(d)):
-            apart = abs(np.float64(x[i, axis]) - y[j, axis])
-            if len(period):
-                apart = min(apart, period[axis] - apart)
-            square += apart * apart
-        out[arc] = square
-
-
-@kernel
-def raise_all(squares: Floats, p: float) -> None:
-    """Turn squared distances into costs."""
-    whole, rest = len(squares) - len(squares) % LANES, np.empty(LANES)
-    for lane in range(LANES):
-        rest[lane] = squares[whole + lane] if whole + lane < len(squares) else 0.0
-    for at in range(0, whole + 1, LANES):
-        run, start = (squares, at) if at < whole else (rest, 0)
-        store(run, start, power(load(run, start), p))
-    for at in range(whole, len(squares)):
-        squares[at] = rest[at - whole]
+@step
+def short_way(ground: Ground, gap: float, axis: int) -> float:
+    """Give the gap along an axis, taken the short way round if the space is a torus."""
+    if len(ground.period) and 2 * abs(gap) > ground.period[axis]:
+        return gap - ground.period[axis] * np.rint(gap / ground.period[axis])
+    return gap
 
 
 @step
-def _two_rows(x: Floats, packed: Floats, i: int, other: int, leaf: int) -> tuple[Any, Any]:
-    """Their squared distances to a run of columns. One row alone would wait for its own sums."""
-    d, first, second = x.shape[1], filled(0.0), filled(0.0)
-    for axis in range(unsigned(d)):
-        y = load(packed, (leaf * d + signed(axis)) * LANES)
-        apart, other_apart = y - x[i, axis], y - x[other, axis]
-        first = multiply_add(apart, apart, first)
-        second = multiply_add(other_apart, other_apart, second)
-    return first, second
+def size_of_move(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -> float:
+    """Give the size of `(x[i] - y[j]) * scale`. Many axes are shared out among the lanes."""
+    d, size = x.shape[1], 0.0
+    whole = 0 if len(ground.period) else d - d % LANES
+    if whole:
+        sizes = filled(0.0)
+        for first in range(0, whole, LANES):
+            gaps = filled(0.0) + load(x, i * d + first) - load(y, j * d + first)  # In float64.
+            sizes = add_axis(ground, sizes, gaps * scale)
+        size = join_lanes(ground, sizes)
+    for axis in range(unsigned(whole), unsigned(d)):
+        gap = short_way(ground, np.float64(x[i, axis]) - y[j, axis], axis)
+        size = add_axis(ground, size, gap * scale)
+    return size
+
+
+@step
+def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> Any:
+    """Give the sizes of the moves from row i to a run of 16 columns. All must be wrapped."""
+    d, sizes = x.shape[1], filled(0.0)
+    for axis in range(d):
+        gaps = x[i, unsigned(axis)] - load(packed, (run * d + axis) * LANES)
+        if len(ground.period):
+            gaps = minimum(absolute(gaps), ground.period[unsigned(axis)] - absolute(gaps))
+        sizes = add_axis(ground, sizes, gaps)
+    return sizes
 
 
 @kernel
-def cost_rows(x: Floats, packed: Floats, period: Floats, p: float, rows: Ids, out: Floats) -> None:
-    """The costs from `rows` to all columns, which are packed in runs of 16.
+def pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) -> None:
+    """Write the cost between `x[row[k]]` and `y[col[k]]` for each k."""
+    for arc in range(len(row)):
+        out[arc] = size_of_move(ground, x, y, row[arc], col[arc], 1.0)
+    whole, rest = len(out) - len(out) % LANES, np.empty(LANES)
+    for lane in range(LANES):
+        rest[lane] = out[whole + lane] if whole + lane < len(out) else 0.0
+    for at in range(0, whole + 1, LANES):
+        sizes, start = (out, at) if at < whole else (rest, 0)
+        store(sizes, start, cost_of(ground, load(sizes, start)))
+    for at in range(whole, len(out)):
+        out[at] = rest[at - whole]
 
-    With many axes, a tile of rows shares each run while it is in the cache.
-    """
-    stride = out.shape[1]
-    paired = 0 if len(period) or x.shape[1] < LANES else len(rows) - len(rows) % 2
-    for top in range(0, paired, _TILE):
-        for leaf in range(len(packed)):
-            for at in range(top, min(top + _TILE, paired), 2):
-                first, second = _two_rows(x, packed, rows[at], rows[at + 1], leaf)
-                store(out, at * stride + leaf * LANES, first)
-                store(out, (at + 1) * stride + leaf * LANES, second)
-    for at in range(0 if p != 2 else paired, len(rows)):
-        for leaf in range(len(packed)):
-            if at < paired:
-                squares = load(out, at * stride + leaf * LANES)
-            else:
-                squares = squared_distances(packed, period, x, signed(rows[at]), leaf)
-            store(out, at * stride + leaf * LANES, power(squares, p))
+
+@kernel
+def cost_rows(ground: Ground, x: Any, packed: Floats, rows: Ids, out: Floats) -> None:
+    """Write the costs from `rows` to all columns, which are packed in runs of 16."""
+    height = _TILE if x.shape[1] >= LANES else 1
+    for top in range(0, len(rows), height):
+        for run in range(len(packed)):
+            for at in range(top, min(top + height, len(rows))):
+                sizes = sizes_to_run(ground, packed, x, rows[at], run)
+                store(out, at * out.shape[1] + run * LANES, cost_of(ground, sizes))

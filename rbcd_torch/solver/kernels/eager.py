@@ -15,8 +15,8 @@ from .simplex import NO_LIMIT, find_entering, push
 from .tree import Arcs, Tree, add_exactly, derive_potentials
 
 
-class Ring(NamedTuple):
-    """The nodes in a cyclic preorder. While it is in use, the tree's sizes and order are stale."""
+class Thread(NamedTuple):
+    """The thread index links the nodes in preorder. Meanwhile the sizes and order are stale."""
 
     after: Ids
     before: Ids
@@ -24,28 +24,28 @@ class Ring(NamedTuple):
 
 
 @step
-def _link(ring: Ring, first: int, second: int) -> None:
-    ring.after[first], ring.before[second] = second, first
+def _link(thread: Thread, first: int, second: int) -> None:
+    thread.after[first], thread.before[second] = second, first
 
 
 @step
-def _enter(tree: Tree, ring: Ring) -> None:
+def _enter(tree: Tree, thread: Thread) -> None:
     root = unsigned(len(tree.order))
-    _link(ring, root, root)
-    ring.depth[root] = 0
+    _link(thread, root, root)
+    thread.depth[root] = 0
     for node in tree.order:
         above = tree.parent[node]
-        _link(ring, node, ring.after[above])
-        _link(ring, above, node)
-        ring.depth[node] = ring.depth[above] + 1
+        _link(thread, node, thread.after[above])
+        _link(thread, above, node)
+        thread.depth[node] = thread.depth[above] + 1
 
 
 @step
-def _leave(tree: Tree, ring: Ring) -> None:
+def _leave(tree: Tree, thread: Thread) -> None:
     node = unsigned(len(tree.order))
     tree.size[node] = 1
     for at in range(len(tree.order)):
-        node = unsigned(ring.after[node])
+        node = unsigned(thread.after[node])
         tree.order[at], tree.size[node] = node, 1
     for at in range(len(tree.order) - 1, -1, -1):
         node = unsigned(tree.order[unsigned(at)])
@@ -54,13 +54,13 @@ def _leave(tree: Tree, ring: Ring) -> None:
 
 
 @step
-def _blocking(tree: Tree, ring: Ring, i: int, j: int) -> tuple[int, bool, int, int]:
-    """Like `simplex.find_leaving`. It also returns the apex, but only if some flow can move."""
+def _blocking(tree: Tree, thread: Thread, i: int, j: int) -> tuple[int, bool, int, int]:
+    """Find the leaving arc as `simplex.find_leaving` does, and the apex if some flow can move."""
     n, root = unsigned(tree.n), unsigned(len(tree.order))
     on_i = on_j = root
     room_i = room_j = NO_LIMIT
     while i != j and room_i > 0:
-        if ring.depth[i] >= ring.depth[j]:
+        if thread.depth[i] >= thread.depth[j]:
             above = unsigned(tree.parent[i])
             if (i < n or above == root) and tree.flow[i] < room_i:
                 on_i, room_i = i, tree.flow[i]
@@ -76,21 +76,23 @@ def _blocking(tree: Tree, ring: Ring, i: int, j: int) -> tuple[int, bool, int, i
 
 
 @step
-def _rehang(tree: Tree, ring: Ring, node: int, cut: int, onto: int, flow: int, rise: float) -> int:
+def _rehang(
+    tree: Tree, thread: Thread, node: int, cut: int, onto: int, flow: int, signed_cost: float
+) -> int:
     """Turn the subtree of `cut` over, to hang by `node` below `onto`. Returns its size.
 
     Each node on the path up to `cut` brings along its old subtree, less the part that has moved.
     """
-    after, depth, none = ring.after, ring.depth, unsigned(len(tree.parent))
-    high, low = add_exactly(tree.potential[onto], tree.residue[onto], rise, 0.0)
+    after, depth, none = thread.after, thread.depth, unsigned(len(tree.parent))
+    high, low = add_exactly(tree.potential[onto], tree.residue[onto], signed_cost, 0.0)
     high, low = add_exactly(high, low, -tree.potential[node], -tree.residue[node])
-    ahead, anchor, head, size = unsigned(ring.before[cut]), onto, node, 0
+    ahead, anchor, head, size = unsigned(thread.before[cut]), onto, node, 0
     tail = beyond = moved = none
     while True:
         level, walker = depth[node], node
         deeper = depth[onto] + 1 - level
         if tail != none:
-            _link(ring, tail, node)
+            _link(thread, tail, node)
         while True:
             depth[walker] += deeper
             tree.potential[walker], tree.residue[walker] = add_exactly(
@@ -100,19 +102,19 @@ def _rehang(tree: Tree, ring: Ring, node: int, cut: int, onto: int, flow: int, r
             if walker == moved:
                 walker = beyond
                 if depth[walker] > level:
-                    _link(ring, tail, walker)
+                    _link(thread, tail, walker)
             if depth[walker] <= level:
                 break
         beyond, moved, above = walker, node, unsigned(tree.parent[node])
         tree.parent[node], onto = onto, node
         tree.flow[node], flow = flow, tree.flow[node]
-        tree.rise[node], rise = rise, -tree.rise[node]
+        tree.signed_cost[node], signed_cost = signed_cost, -tree.signed_cost[node]
         if node == cut:
             break
         node = above
-    _link(ring, ahead, beyond)
-    _link(ring, tail, after[anchor])
-    _link(ring, anchor, head)
+    _link(thread, ahead, beyond)
+    _link(thread, tail, after[anchor])
+    _link(thread, anchor, head)
     return size
 
 
@@ -123,7 +125,7 @@ def pivot_eagerly(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -
     The potentials are exact before and after. Returns the arc to go on from, or -1 at the optimum.
     """
     links = np.empty((3, len(tree.parent)), np.uint32)
-    ring, count, seen, entered = Ring(links[0], links[1], links[2]), len(arcs.row), 0, False
+    thread, count, seen, entered = Thread(links[0], links[1], links[2]), len(arcs.row), 0, False
     while seen < count and (budget > 0 or seen > 0):
         stop = min(start + block, count)
         arc = find_entering(tree, arcs, start, stop, 1.0)
@@ -131,16 +133,18 @@ def pivot_eagerly(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -
         if arc < 0:
             continue
         if not entered:
-            _enter(tree, ring)
+            _enter(tree, thread)
             entered = True
         i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]
-        cut, on_i, amount, apex = _blocking(tree, ring, i, j)
+        cut, on_i, amount, apex = _blocking(tree, thread, i, j)
         if amount > 0:
             push(tree, i, apex, -amount, 0)
             push(tree, j, apex, amount, 0)
-        node, onto, rise = (i, j, cost) if on_i else (j, i, -cost)
-        budget -= seen + ring.depth[i] + _rehang(tree, ring, node, cut, onto, amount, rise)
+        node, onto, signed_cost = (i, j, cost) if on_i else (j, i, -cost)
+        budget -= (
+            seen + thread.depth[i] + _rehang(tree, thread, node, cut, onto, amount, signed_cost)
+        )
         seen = 0
     if entered:
-        _leave(tree, ring)
+        _leave(tree, thread)
     return start if seen < count else -1

@@ -9,7 +9,7 @@ Instead each box has an anchor z, near the rows that send it mass. With centre c
 
 for every y in the box. Any anchor gives a true bound; a good one makes it tight.
 
-For other powers the cost f(y - x) is convex, so it lies above its tangent at c. For any slope g,
+Any other ground cost f(y - x) is convex, so it lies above its tangent at c. For any slope g,
 
     f(y - x) - v  >=  min over the box of (g·(y - c) - v)  +  f(c - x)  -  Σ |∇f(c - x) - g| h.
 
@@ -22,6 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
+from .distances import short_way, sizes_to_run
+from .ground import Ground, add_axis, cost_of, direction, may_cost_less, steepness
 from .jit import kernel, signed, step
 from .lanes import (
     LANES,
@@ -37,7 +39,6 @@ from .lanes import (
     store,
     where_below,
 )
-from .powers import power
 from .ranking import Answer, Query, rank, report
 
 _ROUNDING = 2.0**-48  # Each term of a bound gives way by this share, for each axis.
@@ -47,33 +48,30 @@ class Index(NamedTuple):
     """Boxes are numbered level by level, leaves first; group g holds boxes 16 g to 16 g + 15."""
 
     points: Floats  # (leaves, d, 16)
-    period: Floats  # (d,), infinite on a flat axis. Empty if all are flat.
-    p: float
+    ground: Ground
     level_start: Ints  # The first group of each level, and then the number of groups.
     centre: Floats  # (groups, d, 16)
     half: Floats
-    anchor: Floats  # Relative to the centre. Unless p is 2, it holds the slope.
+    anchor: Floats  # Relative to the centre. For other costs than squares, it holds the slope.
     floor: Floats  # (groups * 16,), infinite where there is no box.
-    peak: Floats  # Likewise, the largest v. Unused if p is 2.
+    peak: Floats  # The largest v in each box. Squares do not use it.
 
 
-def build_index(points: Floats, period: Floats, p: float) -> Index:
+def build_index(points: Floats, ground: Ground) -> Index:
     starts, groups = [0], len(points)
     while groups > 1 or len(starts) == 1:
         groups = -(-groups // LANES)
         starts.append(starts[-1] + groups)
     centre, half, anchor = np.zeros((3, starts[-1], points.shape[1], LANES))
     floor = np.full(starts[-1] * LANES, np.inf)
-    index = Index(
-        points, period, p, np.array(starts, np.int64), centre, half, anchor, floor, -floor
-    )
+    index = Index(points, ground, np.array(starts, np.int64), centre, half, anchor, floor, -floor)
     _fit_boxes(index)
     return index
 
 
 @step
 def _wraps(index: Index, axis: int) -> bool:
-    return len(index.period) > 0 and index.period[axis] < np.inf
+    return len(index.ground.period) > 0 and index.ground.period[axis] < np.inf
 
 
 @kernel
@@ -108,15 +106,16 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
                 anchor, samples = 0.0, 0
                 for j in range(first, stop, span):
                     y = index.points[j >> 4, axis, j & 15]
-                    move = _move(index, x, signed(partner[j]), j, axis)
-                    anchor += y - index.centre[group, axis, lane] - move
+                    if partner[j] < len(x):  # Else no row serves the column, so v is level there.
+                        y -= short_way(index.ground, y - x[partner[j], axis], axis)
+                    anchor += y - index.centre[group, axis, lane]
                     samples += 1
                 anchor /= samples
                 index.anchor[group, axis, lane] = anchor
                 offset += anchor * anchor
                 reach += (abs(anchor) + index.half[group, axis, lane]) ** 2
                 if _wraps(index, axis):
-                    reach += index.period[axis] ** 2
+                    reach += index.ground.period[axis] ** 2
             least = filled(np.inf)
             for leaf in range(box * span, min((box + 1) * span, leaves)):
                 value = 0.0 - load(v, leaf * LANES)
@@ -130,30 +129,20 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
             index.floor[group * LANES + lane] = floor - offset - margin
 
 
-@step
-def _move(index: Index, x: Floats, i: int, j: int, axis: int) -> float:
-    if i >= len(x):  # The column is served by no row, so v is level there.
-        return 0.0
-    move = index.points[j >> 4, axis, j & 15] - x[i, axis]
-    if _wraps(index, axis) and 2 * abs(move) > index.period[axis]:
-        move -= np.copysign(index.period[axis], move)
-    return move
-
-
 @kernel
-def fit_slopes(index: Index, x: Floats, partner: Ids, steepness: Floats, v: Floats) -> None:
-    """`fit_floors` for other powers. ∇f at column j is `steepness[j]` times its move."""
+def fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
+    """Fit the tangent bounds to `v`, which is padded with -inf. `slopes[j]` is ∇f at column j."""
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
         span = 1 << 4 * level
         for box in range((leaves + span - 1) // span):
             group, lane = index.level_start[level] + box // LANES, box % LANES
-            first, stop = box * span * LANES, min((box + 1) * span * LANES, len(partner))
+            first, stop = box * span * LANES, min((box + 1) * span * LANES, len(slopes))
             reach = 0.0
             for axis in range(d):
                 slope, samples = 0.0, 0
                 for j in range(first, stop, span):
-                    slope += steepness[j] * _move(index, x, signed(partner[j]), j, axis)
+                    slope += slopes[j, axis]
                     samples += 1
                 index.anchor[group, axis, lane] = slope / samples
                 reach += abs(slope / samples) * index.half[group, axis, lane]
@@ -175,34 +164,39 @@ def fit_slopes(index: Index, x: Floats, partner: Ids, steepness: Floats, v: Floa
 
 @step
 def _from_row(index: Index, x: Floats, i: int, at: int, axis: int) -> Any:
-    """From row i to the centres of 16 boxes, the short way."""
+    """Give the gaps from row i to the centres of 16 boxes, the short way round."""
     away = load(index.centre, at) - x[i, axis]
     if _wraps(index, axis):
-        away = away - rounded(away / index.period[axis]) * index.period[axis]
+        away = away - rounded(away / index.ground.period[axis]) * index.ground.period[axis]
     return away
 
 
 @step
 def _tangent_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
-    d, rounding = x.shape[1], _ROUNDING * x.shape[1] * index.p
-    squares = gaps = seam = filled(0.0)
+    ground, d = index.ground, x.shape[1]
+    rounding = _ROUNDING * d * ground.p
+    to_centre = to_box = seam = filled(0.0)
     for axis in range(d):
         at = (group * d + axis) * LANES
         away, half = absolute(_from_row(index, x, i, at, axis)), load(index.half, at)
         if _wraps(index, axis):  # Across the far side of a torus, f is not convex.
-            half = half + _ROUNDING * index.period[axis]
-            seam = where_below(away + half, index.period[axis] / 2, seam, np.inf)
+            half = half + _ROUNDING * index.ground.period[axis]
+            seam = where_below(away + half, index.ground.period[axis] / 2, seam, np.inf)
         gap = maximum(away * (1 - _ROUNDING) - half, 0.0)
-        squares, gaps = squares + away * away, gaps + gap * gap
-    cost = power(squares, index.p)
-    steepness, tilt, sway = cost * index.p / maximum(squares, 1e-300), seam, filled(0.0)
+        to_centre, to_box = add_axis(ground, to_centre, away), add_axis(ground, to_box, gap)
+    cost = cost_of(ground, to_centre)
+    factor, tilt, sway = steepness(ground, to_centre, cost), seam, filled(0.0)
     for axis in range(d):
         at = (group * d + axis) * LANES
-        slope, half = steepness * _from_row(index, x, i, at, axis), load(index.half, at)
+        slope = factor * direction(ground, _from_row(index, x, i, at, axis), to_centre)
+        half = load(index.half, at)
         tilt = tilt + absolute(slope - load(index.anchor, at)) * half
-        sway = sway + absolute(slope) * (half + (index.period[axis] if _wraps(index, axis) else 0))
+        sway = sway + absolute(slope) * (
+            half + (index.ground.period[axis] if _wraps(index, axis) else 0)
+        )
     tangent = load(index.floor, group * LANES) + (cost - tilt - (cost + tilt + sway) * rounding)
-    return maximum(tangent, power(gaps, index.p) * (1 - rounding) - load(index.peak, group * LANES))
+    nearest = cost_of(ground, to_box) * (1 - rounding) - load(index.peak, group * LANES)
+    return maximum(tangent, nearest)
 
 
 @step
@@ -216,33 +210,20 @@ def _box_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
         width = load(index.half, at) * 2.0
         term = away * away * shrink - absolute(away - anchor) * width
         if _wraps(index, axis):
-            for turn in (-index.period[axis], index.period[axis]):
+            for turn in (-index.ground.period[axis], index.ground.period[axis]):
                 image = away + turn
                 term = minimum(term, image * image * shrink - absolute(image - anchor) * width)
         bound = bound + term
     return bound
 
 
-@step
-def squared_distances(points: Floats, period: Floats, x: Floats, i: int, leaf: int) -> Any:
-    """From row i to the 16 columns of a leaf."""
-    d = x.shape[1]
-    squares = filled(0.0)
-    for axis in range(d):
-        apart = x[i, axis] - load(points, (leaf * d + axis) * LANES)
-        if len(period):
-            apart = minimum(absolute(apart), period[axis] - absolute(apart))
-        squares = squares + apart * apart
-    return squares
-
-
 @kernel
 def search(
-    index: Index, p: float | None, x: Floats, v: Floats, query: Query, answer: Answer
+    index: Index, ground: Ground | None, x: Floats, v: Floats, query: Query, answer: Answer
 ) -> int:
     """Answer `query` depth first, taking the most promising box of each group first.
 
-    `p` is None for 2, which so compiles and runs without the other powers' code.
+    `ground` is the index's, or None for squares, which so compile and run without the tangents.
     """
     top = len(index.level_start) - 2
     bounds = np.empty((top + 1) * LANES)
@@ -255,7 +236,7 @@ def search(
         while level <= top:
             if entering:
                 boxes = index.level_start[level] + group
-                if p is None:
+                if ground is None:
                     bound = _box_bounds(index, x, i, boxes)
                 else:
                     bound = _tangent_bounds(index, x, i, boxes)
@@ -273,12 +254,15 @@ def search(
             if entering:
                 level, group = level - 1, box
             else:
-                squares = squared_distances(index.points, index.period, x, i, box)
-                if p == 1:  # Most leaves have no hit, and that shows without a square root.
-                    reach = maximum(load(v, box * LANES) + cutoff, 0.0)
-                    if not below(squares * (1 - _ROUNDING), reach * reach + 1e-300):
+                costs, duals = (
+                    sizes_to_run(index.ground, index.points, x, i, box),
+                    load(v, box * LANES),
+                )
+                if ground is not None:
+                    if not may_cost_less(ground, costs, duals + cutoff):
                         continue
-                values = (squares if p is None else power(squares, p)) - load(v, box * LANES)
+                    costs = cost_of(ground, costs)
+                values = costs - duals
                 best, cols, cutoff = rank(best, cols, cutoff, query.k, values, box * LANES)
         count = report(query, at, best, cols, answer, count)
     return count

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import overload
 
 from .cache import KernelCache
 
@@ -19,6 +20,7 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_STEP_OPTIONS = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -29,24 +31,36 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
+def dispatched(declaration: _Function) -> _Function:
+    """Make a step that runs the method of the same name on its first argument, a named tuple.
+
+    The method is chosen when the kernel is compiled, so the choice costs no time.
+    """
+
+    def choose(owner: Any, *arguments: Any) -> Any:
+        return getattr(owner.instance_class, declaration.__name__)
+
+    overload(declaration, jit_options=_STEP_OPTIONS, strict=False)(choose)
+    return declaration
+
+
 def step(function: _Function) -> _Function:
     """Compile a part of a kernel. It cannot allocate, which spares it reference counting."""
-    compiler = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
-    return cast(_Function, compiler(function))
+    return cast(_Function, numba.njit(**_STEP_OPTIONS)(function))
 
 
 def routine(function: _Function) -> _Function:
-    """Like `step`, for a long part that many places call, and that should compile only once."""
+    """Compile a long part of a kernel once, however many places call it. It cannot allocate."""
     return cast(_Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inner(function: _Function) -> _Function:
-    """Like `routine`, for a part that allocates."""
+    """Compile a part of a kernel that allocates."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 class _Announcer(event.Listener):
-    """Explains the first call's pause, once. A kernel loaded from the cache raises no event."""
+    """This explains the first call's pause, once. A kernel from the cache raises no event."""
 
     announced = False
 

@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _I32 = ir.IntType(32)
@@ -47,7 +47,7 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
 
 
 def _lanewise(emit: Callable[..., Any], result: Any = None) -> Callable[..., Any]:
-    """The typing of `emit(builder, *vectors)`. Operands take the widest vector's type."""
+    """Make the typing of `emit(builder, *vectors)`. Operands take the widest vector's type."""
 
     def typed(*operands: Any) -> Any:
         vectors = [operand for operand in operands if isinstance(operand, Vector)]
@@ -116,10 +116,11 @@ def _fold(combine: Callable[..., Any]) -> Any:
 minimum = _binary(_emit_minimum)
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", a))
+absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
 lowest = _fold(_emit_minimum)
 total = _fold(lambda builder, a, b: builder.fadd(a, b))
 rounded = _unary(lambda builder, a: _llvm(builder, "rint", a))
-#: Of positive, normal float64: `floor(log2(a))`, and `2 ** a` for whole numbers.
+#: `exponent(a)` is `floor(log2(a))` of a normal float64, and `two_to(a)` is `2 ** a` for whole a.
 exponent = _unary(_emit_exponent)
 two_to = _unary(_emit_two_to)
 #: `lane_numbers(a)` is 0, 1, ..., 15 in the type of `a`.
@@ -132,13 +133,17 @@ shifted = _binary(lambda builder, a, b: _shuffle(builder, a, b, [LANES, *range(L
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c`, fused where the CPU can."""
+    """Compute `a * b + c`. On vectors it is fused where the CPU can."""
+    if not any(isinstance(operand, Vector) for operand in (a, b, c)):
+        return c(c, c, c), lambda context, builder, signature, values: builder.fadd(
+            builder.fmul(*values[:2]), values[2]
+        )
     return _lanewise(lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))(a, b, c)
 
 
 @intrinsic
 def where_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where `a < b`, and `otherwise` in the rest."""
+    """Take `then` in the lanes where `a < b`, and `otherwise` in the rest."""
 
     def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
@@ -148,7 +153,7 @@ def where_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def where_set(_: Any, bits: Any, then: Any, otherwise: Any) -> Any:
-    """The vector `then` in the lanes whose bit is set, and the vector `otherwise` in the rest."""
+    """Take the vector `then` in the lanes whose bit is set, and `otherwise` in the rest."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         low = builder.trunc(values[0], ir.IntType(LANES))
@@ -161,7 +166,7 @@ def where_set(_: Any, bits: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
-    """A vector with `value` in every lane."""
+    """Make a vector with `value` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _as_vector(context, builder, values[0], value, Vector(value))
@@ -171,7 +176,7 @@ def filled(_: Any, value: Any) -> Any:
 
 @intrinsic
 def first_lane(_: Any, bits: Any) -> Any:
-    """The position of the lowest set bit. `bits &= bits - 1` clears it."""
+    """Give the position of the lowest set bit. `bits &= bits - 1` clears it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(0))
@@ -191,7 +196,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """`array.flat[start : start + 16]`, of a C-contiguous array."""
+    """Read `array.flat[start : start + 16]`, of a C-contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
@@ -201,7 +206,7 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
-    """`array.flat[start : start + 16] = vector`, rounded to the array's dtype."""
+    """Write `array.flat[start : start + 16] = vector`, rounded to the array's dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         stored = _as_vector(context, builder, values[2], vector, Vector(array.dtype))
@@ -226,25 +231,35 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     return types.none(array, types.intp), generate
 
 
-@intrinsic
-def _lane(_: Any, vector: Any, lane: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.extract_element(*values)
+@type_callable(operator.getitem)
+def _type_lane(_: Any) -> Any:
+    def typer(vector: Any, lane: Any) -> Any:
+        return vector.dtype(vector, types.intp) if isinstance(vector, Vector) else None
 
-    return vector.dtype(vector, types.intp), generate
-
-
-def _define(operation: Any, implementation: Any) -> None:
-    @overload(operation)
-    def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical.
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: implementation(a, b)
-        return None
+    return typer
 
 
-absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
-_define(operator.add, _binary(lambda builder, a, b: builder.fadd(a, b)))
-_define(operator.sub, _binary(lambda builder, a, b: builder.fsub(a, b)))
-_define(operator.mul, _binary(lambda builder, a, b: builder.fmul(a, b)))
-_define(operator.truediv, _binary(lambda builder, a, b: builder.fdiv(a, b)))
-_define(operator.getitem, _lane)
+@lower_builtin(operator.getitem, Vector, types.intp)
+def _lower_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.extract_element(*values)
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Lower an operator directly. An `overload` would compile a function for each pair of types."""
+    typed = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
+
+    def typer(a: Any, b: Any) -> Any:
+        return typed(a, b)[0] if isinstance(a, Vector) or isinstance(b, Vector) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return typed(*signature.args)[1](context, builder, signature, values)
+
+    type_callable(operation)(lambda _: typer)
+    for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(operation, *operands)(lower)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

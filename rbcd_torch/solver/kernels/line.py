@@ -8,7 +8,7 @@ from .jit import kernel, signed, step
 
 
 class Stretches(NamedTuple):
-    """From each point of either side to the next."""
+    """A stretch runs from each point of either side to the next."""
 
     start: Floats
     flow: Ints  # The supply up to it, less the demand.
@@ -17,7 +17,7 @@ class Stretches(NamedTuple):
 
 @step
 def _cost_change(x: float, old: float, new: float, p: float) -> float:
-    """`|x - new|^p - |x - old|^p`, without cancellation. Else a far row would mislead the rest."""
+    """Give `|x - new|^p - |x - old|^p` without cancellation, lest a far row mislead the rest."""
     if abs(old - new) < 0.5 * abs(x - old):
         return abs(x - old) ** p * math.expm1(p * math.log1p((old - new) / (x - old)))
     return abs(x - new) ** p - abs(x - old) ** p
@@ -25,7 +25,7 @@ def _cost_change(x: float, old: float, new: float, p: float) -> float:
 
 @kernel
 def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Floats) -> None:
-    """Each row's least `|x - y|^p - v`. Rows that are done bracket the rows between them."""
+    """Find each row's least `|x - y|^p - v`. Rows that are done bracket the rows between them."""
     n, stride = len(x), 1
     while 2 * stride <= n:
         stride *= 2

@@ -21,8 +21,8 @@ from .tree import Arcs, Tree, derive_potentials, slack
 class Pieces(NamedTuple):
     """A node's place is its rank in a preorder of the uncut tree, whose subtrees are then runs."""
 
-    place: Ids  # Of each node.
-    end: Ids  # Of each node's run. Work space, once the pivots are over.
+    place: Ids  # The place of each node.
+    end: Ids  # Where each node's run ends. It is work space once the pivots are over.
     of: NDArray[np.uint16]  # The piece at each place.
     top: Ids  # The highest node of each piece.
     shift: Floats
@@ -67,7 +67,7 @@ def _split(tree: Tree, pieces: Pieces, cut: int, new: int) -> None:
 
 @step
 def _turn_over(tree: Tree, pieces: Pieces, node: int, cut: int) -> None:
-    """The subtree of `cut` is about to hang by `node`."""
+    """Update the pieces' tops, since the subtree of `cut` is about to hang by `node`."""
     while True:
         piece = _piece(pieces, node)
         top, pieces.top[piece] = pieces.top[piece], node

@@ -1,6 +1,8 @@
-"""Building feasible plans in integer units of mass."""
+"""The record of a plan, and kernels that build and measure plans."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, signed
@@ -8,19 +10,24 @@ from .tree import add_exactly
 
 
 class Plan(NamedTuple):
+    """A transport plan is a list of arcs, with the mass on each.
+
+    During a descent the mass is in whole units. In a result it is float64.
+    """
+
     row: Ids
     col: Ids
-    flow: Ints
+    mass: NDArray[Any]
 
 
 @kernel
 def staircase(supply: Ints, demand: Ints, out: Plan) -> None:
-    """The north-west corner rule: n + m - 1 arcs. Those without flow run down a column."""
+    """Write the n + m - 1 arcs of the north-west corner rule. Empty ones run down a column."""
     i = j = 0
     left, wanted = supply[0], demand[0]
     for arc in range(len(out.row)):
         flow = min(left, wanted)
-        out.row[arc], out.col[arc], out.flow[arc] = i, j, flow
+        out.row[arc], out.col[arc], out.mass[arc] = i, j, flow
         left, wanted = left - flow, wanted - flow
         if left == 0 and i + 1 < len(supply):
             i += 1
@@ -36,7 +43,7 @@ def fill(plan: Plan, most: Ints, supply: Ints, demand: Ints) -> None:
     for arc in range(len(plan.row)):
         i, j = plan.row[arc], plan.col[arc]
         flow = min(most[arc], supply[i], demand[j])
-        plan.flow[arc] += flow
+        plan.mass[arc] += flow
         supply[i] -= flow
         demand[j] -= flow
 
@@ -52,11 +59,11 @@ def refine(
     """
     count = 0
     for arc in range(len(coarse.row)):
-        left = coarse.flow[arc]
+        left = coarse.mass[arc]
         while left > 0:
             i, j = next_row[coarse.row[arc]], next_col[coarse.col[arc]]
             flow = min(left, supply[i], demand[j])
-            out.row[count], out.col[count], out.flow[count] = i, j, flow
+            out.row[count], out.col[count], out.mass[count] = i, j, flow
             count, left = count + 1, left - flow
             supply[i] -= flow
             demand[j] -= flow
@@ -67,10 +74,10 @@ def refine(
 
 @kernel
 def cost_and_gap(plan: Plan, total: int, cost: Floats, u: Floats, v: Floats) -> tuple[float, float]:
-    """A plan's cost per unit of mass, and its excess over the dual value of `u` and `v`."""
+    """Give a plan's cost per unit of mass, and its excess over the dual value of `u` and `v`."""
     value = residue = gap = 0.0
     for arc in range(len(plan.row)):
-        share = plan.flow[arc] / total
+        share = plan.mass[arc] / total
         value, residue = add_exactly(value, residue, share * cost[arc], 0.0)
         gap += share * (cost[arc] - v[plan.col[arc]] - u[plan.row[arc]])
     return value, max(gap, 0.0)
@@ -78,7 +85,7 @@ def cost_and_gap(plan: Plan, total: int, cost: Floats, u: Floats, v: Floats) -> 
 
 @kernel
 def weighted_sum(weights: Floats, values: Floats) -> float:
-    """A dot product that is accurate enough not to depend on the order of its terms."""
+    """Take a dot product, accurately enough not to depend on the order of its terms."""
     result = residue = 0.0
     for at in range(len(weights)):
         result, residue = add_exactly(result, residue, weights[at] * values[at], 0.0)
@@ -86,17 +93,17 @@ def weighted_sum(weights: Floats, values: Floats) -> float:
 
 
 @kernel
-def drop_dust(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
+def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
     """Remove the flows that only make up for the rounding of the weights. Returns the rest's count.
 
-    A flow is dust if it is tiny beside the total and beside both of its ends. On a pair that
+    Such a flow is tiny beside the total and beside both of its ends. On a pair that
     costs 1e30 it would otherwise decide the value.
     """
     count = 0
     for arc in range(len(plan.row)):
-        i, j, flow = plan.row[arc], plan.col[arc], plan.flow[arc]
+        i, j, flow = plan.row[arc], plan.col[arc], plan.mass[arc]
         if flow > min(total >> 48, min(supply[i], demand[j]) >> 20):
-            plan.row[count], plan.col[count], plan.flow[count] = i, j, flow
+            plan.row[count], plan.col[count], plan.mass[count] = i, j, flow
             count += 1
     return count
 
@@ -104,5 +111,5 @@ def drop_dust(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
 @kernel
 def add_marginals(plan: Plan, sent: Ints, received: Ints) -> None:
     for arc in range(len(plan.row)):
-        sent[signed(plan.row[arc])] += plan.flow[arc]
-        received[signed(plan.col[arc])] += plan.flow[arc]
+        sent[signed(plan.row[arc])] += plan.mass[arc]
+        received[signed(plan.col[arc])] += plan.mass[arc]

@@ -1,10 +1,8 @@
 """Arcs that are kept by row."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints
+from ..._common.arrays import Ids, Ints
 from .jit import kernel
 from .tree import Arcs
 
@@ -39,39 +37,9 @@ def merge(new: Arcs, old: Arcs, m: int, width: int, out: Arcs) -> int:
 
 @kernel
 def row_starts(row: Ids, start: Ints) -> None:
-    """Where each row's arcs begin, and then where the last one's end."""
+    """Find where each row's arcs begin, and then where the last one's end."""
     arc = 0
     for i in range(len(start)):
         while arc < len(row) and row[arc] < i:
             arc += 1
         start[i] = arc
-
-
-class Known(NamedTuple):
-    """The last few costs that were computed for each row."""
-
-    col: Ids  # (n, 16)
-    cost: Floats
-    written: Ids
-
-
-def nothing_known(n: int) -> Known:
-    return Known(np.empty((n, 16), np.uint32), np.empty((n, 16)), np.zeros(n, np.uint32))
-
-
-@kernel
-def look_up(known: Known, row: Ids, col: Ids, out: Floats) -> None:
-    """NaN stands for a cost that is not known."""
-    for arc in range(len(row)):
-        out[arc] = np.nan
-        for k in range(min(known.written[row[arc]], 16)):
-            if known.col[row[arc], k] == col[arc]:
-                out[arc] = known.cost[row[arc], k]
-
-
-@kernel
-def note(known: Known, row: Ids, col: Ids, cost: Floats) -> None:
-    for arc in range(len(row)):
-        i, k = row[arc], known.written[row[arc]] % 16
-        known.col[i, k], known.cost[i, k] = col[arc], cost[arc]
-        known.written[i] += 1

@@ -24,7 +24,7 @@ _TINY = 2.0**-1020
 
 @routine
 def _any_power(squares: Any, q: float) -> Any:
-    """`squares ** q` for q from 1/2 to 50, to a few times q roundings."""
+    """Give `squares ** q` for q from 1/2 to 50, to a few times q roundings."""
     normal = minimum(maximum(squares, _TINY), 1 / _TINY)
     octave = exponent(normal * math.sqrt(2))
     near_one = normal * two_to(0.0 - octave)
@@ -45,7 +45,7 @@ def _any_power(squares: Any, q: float) -> Any:
 
 @step
 def power(squares: Any, p: float) -> Any:
-    """`squares ** (p / 2)`, of a float64 vector."""
+    """Give `squares ** (p / 2)`, of a float64 vector."""
     if p == 2:
         return squares
     if p == 1:

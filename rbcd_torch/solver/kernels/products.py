@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
-from ..._common.arrays import Floats, Ids, Singles
+from ..._common.arrays import Floats, Floats32, Ids
 from .jit import kernel, signed, step, unsigned
 from .lanes import LANES, filled, load, maximum, multiply_add, store
 from .powers import power
@@ -22,20 +22,27 @@ _TILE_ROWS, _TILE_COLS = 192, 256  # Their products stay in the second cache.
 
 
 @kernel
-def centre_as_singles(points: Floats, centre: Floats, scale: float, out: Singles) -> None:
+def centre_in_float32(points: Floats, centre: Floats, scale: float, out: Floats32) -> None:
     for i in range(len(points)):
         for axis in range(points.shape[1]):
             out[i, axis] = (points[i, axis] - centre[axis]) * scale
 
 
 @step
-def _add(out: Singles, start: int, first: int, sums: Any) -> None:
+def _add(out: Floats32, start: int, first: int, sums: Any) -> None:
     store(out, start, sums + load(out, start) if first > 0 else sums)
 
 
 @step
 def _six_rows(
-    x: Singles, panels: Singles, rows: Ids, at: int, panel: int, first: int, out: Singles, size: int
+    x: Floats32,
+    panels: Floats32,
+    rows: Ids,
+    at: int,
+    panel: int,
+    first: int,
+    out: Floats32,
+    size: int,
 ) -> None:
     """Add the products over the axes from `first` on. Beyond the last row, that row stands in.
 
@@ -63,8 +70,8 @@ def _six_rows(
 
 
 @kernel
-def products(x: Singles, panels: Singles, rows: Ids, out: Singles) -> None:
-    """The dot products of `rows` with all columns."""
+def products(x: Floats32, panels: Floats32, rows: Ids, out: Floats32) -> None:
+    """Write the dot products of `rows` with all columns."""
     high, d = panels.shape[:2]
     # With few axes the writes take longest, and those are fastest along whole rows.
     height, width = (_TILE_ROWS, _TILE_COLS // panels.shape[2]) if d > 24 else (6, high)
@@ -80,7 +87,7 @@ def products(x: Singles, panels: Singles, rows: Ids, out: Singles) -> None:
 
 
 @kernel
-def to_costs(table: Singles, alpha: Floats, beta: Floats, unit: float, p: float) -> None:
+def to_costs(table: Floats32, alpha: Floats, beta: Floats, unit: float, p: float) -> None:
     """Replace each product t by a lower bound on `(alpha[i] + beta[j] + unit * t) ** (p / 2)`."""
     for i in range(len(table)):
         for j in range(0, len(beta), LANES):

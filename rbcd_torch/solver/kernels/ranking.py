@@ -50,7 +50,7 @@ def report(query: Query, at: int, best: Any, cols: Any, answer: Answer, count: i
 
 @step
 def _first_cutoff(matrix: Any, first: int, v: Floats, k: int) -> float:
-    """Just above the k-th least of the lanes' minima, which few values get under, but k do."""
+    """Give a cutoff that k values get under, but few more: just above the k-th lane minimum."""
     minima = filled(np.inf)
     for j in range(0, len(v) - LANES + 1, LANES):
         minima = minimum(minima, load(matrix, first + j) - load(v, j))

@@ -17,7 +17,7 @@ _ROUGH_SLACK = 16.0  # Potentials in plain float64 need this many times the slac
 
 @step
 def find_entering(tree: Tree, arcs: Arcs, start: int, stop: int, factor: float) -> int:
-    """The most promising arc of a block, or -1."""
+    """Find the most promising arc of a block, or give -1."""
     potential, n = tree.potential, unsigned(tree.n)
     best, entering = 0.0, -1
     for arc in range(unsigned(start), unsigned(stop)):
@@ -33,13 +33,13 @@ def find_entering(tree: Tree, arcs: Arcs, start: int, stop: int, factor: float) 
 
 @step
 def close_cycle(tree: Tree, i: int, j: int, cost: float) -> tuple[int, float, int]:
-    """The apex, the reduced cost (zero if rounding hides its sign), and the cycle's length."""
+    """Give a cycle's apex, reduced cost (zero if rounding hides its sign) and length."""
     blur, length = 0.0, 0
     while i != j:
         on_i = tree.size[i] < tree.size[j]
-        rise_i, rise_j = tree.rise[i], tree.rise[j]
+        cost_i, cost_j = tree.signed_cost[i], tree.signed_cost[j]
         above_i, above_j = unsigned(tree.parent[i]), unsigned(tree.parent[j])
-        cost += -rise_i if on_i else rise_j
+        cost += -cost_i if on_i else cost_j
         i, j = above_i if on_i else i, j if on_i else above_j
         blur, length = blur + abs(cost), length + 1
     return i, cost if abs(cost) > 2.0**-52 * blur else 0.0, length
@@ -47,7 +47,7 @@ def close_cycle(tree: Tree, i: int, j: int, cost: float) -> tuple[int, float, in
 
 @step
 def find_leaving(tree: Tree, i: int, j: int, apex: int) -> tuple[int, bool, int]:
-    """The last arc to block the cycle that runs apex, i, j, apex.
+    """Find the last arc to block the cycle that runs apex, i, j, apex.
 
     Returns the node below it, whether that is on i's side, and the flow that can move.
     """
@@ -86,11 +86,11 @@ def exchange(
     n, moved, below = unsigned(tree.n), signed(tree.size[cut]), 0
     push(tree, onto, apex, -amount, moved)
     push(tree, unsigned(tree.parent[cut]), apex, amount, -moved)
-    rise = cost if node < n else -cost
+    signed_cost = cost if node < n else -cost
     while True:
         above, old_flow = unsigned(tree.parent[node]), tree.flow[node]
         tree.parent[node], tree.flow[node] = onto, flow
-        tree.rise[node], rise = rise, -tree.rise[node]
+        tree.signed_cost[node], signed_cost = signed_cost, -tree.signed_cost[node]
         tree.size[node], below = moved - below, signed(tree.size[node])
         if node == cut:
             return
@@ -111,7 +111,7 @@ def reorder(tree: Tree, old: Ids, stamp: int) -> None:
             node = unsigned(tree.parent[node])
         for at in range(waiting, unsigned(len(old))):
             child = tree.order[count] = tree.order[at]
-            tree.potential[child] = tree.potential[node] + tree.rise[child]
+            tree.potential[child] = tree.potential[node] + tree.signed_cost[child]
             node, count = unsigned(child), count + unsigned(1)
 
 
@@ -173,7 +173,7 @@ def _top_of(tree: Tree, node: int) -> int:
 def absorb(tree: Tree, arcs: Arcs, flow: Ints) -> None:
     """Add arcs with flow. Where one closes a cycle, move flow downhill until an arc is empty.
 
-    This keeps only the tree's parents, sizes, flows and rises: list its arcs, and plant those.
+    It keeps only the tree's parents, sizes, flows and costs, so build a new tree from its arcs.
     """
     for arc in range(len(flow)):
         i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]

@@ -7,20 +7,46 @@ forbidden pairs, extreme scales, and any plan that fails the certificate.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .assignment import assign
-from .certificate import Weighed, certify
-from .dense import derive_duals, least_in_row, nearest_first, pivot_densely
-from .index import squared_distances
+from .certificate import certify, pays_huge_costs
+from .dense_paths import assign
+from .dense_simplex import derive_duals, least_in_row, nearest_first, pivot_densely
+from .distances import sizes_to_run
+from .ground import Ground, cost_of
 from .jit import inner, kernel, routine, signed, step
 from .lanes import LANES, absolute, filled, load, store, total
-from .paths import Matching
 from .plans import Plan, staircase
-from .powers import power
-from .tree import Tree, plant
+from .sparse_paths import Matching
+from .tree import Tree, build_tree
 
 _TOTAL = 1 << 61
+
+#: How a problem was started, or that it is left to the general path.
+LEFT, MATCHED, SORTED, GREEDY = range(4)
+
+
+class Shipment(NamedTuple):
+    """Each side's weights are scaled to its total, and `mass` moves between them.
+
+    A dummy column takes what the rows keep, and a dummy row supplies what the columns do not get.
+    """
+
+    a_total: float
+    b_total: float
+    mass: float
+
+
+class Outputs(NamedTuple):
+    """The duals are written only if that array is not empty, and so are the arcs."""
+
+    starts: NDArray[np.uint8]  # How each problem was started. They begin as LEFT.
+    values: Floats
+    gaps: Floats
+    duals: Floats
+    problem: Ids  # The problem of each arc.
+    plan: Plan
 
 
 class _Side(NamedTuple):
@@ -31,14 +57,21 @@ class _Side(NamedTuple):
     stride: int
     size: int
     live: Ids  # The points that have weight.
-    share: Floats  # Theirs, and then the reservoir's, if there is one.
+    share: Floats  # Their weights, and then the dummy's, if there is one.
 
 
 @inner
 def _read(
-    values: Floats, first: int, stride: int, count: int, weights: Floats, start: int, spare: float
+    values: Floats,
+    first: int,
+    stride: int,
+    count: int,
+    weights: Floats,
+    start: int,
+    total: float,
+    dummy: float,
 ) -> _Side:
-    """No point is live if the weights are bad."""
+    """Scale a side's weights to `total`, and add the dummy's. If they are bad, no point is live."""
     live, share, found, mass = np.empty(count + 1, np.uint32), np.empty(count + 1), 0, 0.0
     for k in range(count):
         weight = weights[start + k] if len(weights) else 1.0
@@ -47,14 +80,14 @@ def _read(
             live[found], share[found], found = k, weight, found + 1
     found = found if 1e-280 < mass < np.inf else 0
     for k in range(found):
-        share[k] /= mass
-    share[found] = spare
-    return _Side(values, first, stride, count, live[:found], share[: found + (spare > 0)])
+        share[k] = share[k] / mass * total
+    share[found] = dummy
+    return _Side(values, first, stride, count, live[:found], share[: found + (dummy > 0)])
 
 
 @routine
 def _sort(side: _Side) -> None:
-    """Along the line, by insertion."""
+    """Sort the live points along their line, by insertion."""
     values, first, live, share = side.values, side.first, side.live, side.share
     for at in range(len(live)):
         k, weight = live[at], share[at]
@@ -64,31 +97,32 @@ def _sort(side: _Side) -> None:
 
 
 @inner
-def _costs(rows: _Side, cols: _Side, period: Floats, p: float) -> tuple[Floats, float]:
-    """The matrix between the live points, and a bound on its entries that is NaN unless finite.
+def _costs(rows: _Side, cols: _Side, ground: Ground | None) -> tuple[Floats, float]:
+    """Give the matrix between the live points, and the sum of its entries' absolute values.
 
-    p is 0 for given costs. A reservoir costs nothing, and may not send to the other.
+    Without a ground cost the entries are given. A dummy costs nothing, but not with the other one.
     """
     n, m, d = len(rows.live), len(cols.live), rows.values.shape[1]
     runs, sizes = (len(cols.share) + LANES - 1) // LANES, filled(0.0)
-    matrix, packed = np.empty((len(rows.share), runs * LANES)), np.empty((runs, d, LANES))
-    for j in range(runs * LANES if p else 0):
-        point = cols.first + cols.live[min(j, m - 1)]
-        for axis in range(d):
-            packed[j >> 4, axis, j & 15] = cols.values[point, axis]
-    for i in range(n):
-        if not p:
+    matrix = np.empty((len(rows.share), runs * LANES))
+    if ground is None:
+        for i in range(n):
             line = rows.first + cols.first + rows.stride * rows.live[i]
             for j in range(runs * LANES):
                 matrix[i, j] = rows.values[line + cols.stride * cols.live[min(j, m - 1)], 0]
-        for run in range(runs):
-            at = (i * runs + run) * LANES
-            if p:
-                squares = squared_distances(
-                    packed, period, rows.values, rows.first + rows.live[i], run
-                )
-                store(matrix, at, power(squares, p) + squares * 0.0)
-            sizes = sizes + absolute(load(matrix, at))
+    else:
+        packed = np.empty((runs, d, LANES))
+        for j in range(runs * LANES):
+            point = cols.first + cols.live[min(j, m - 1)]
+            for axis in range(d):
+                packed[j >> 4, axis, j & 15] = cols.values[point, axis]
+        for i in range(n):
+            for run in range(runs):
+                moves = sizes_to_run(ground, packed, rows.values, rows.first + rows.live[i], run)
+                # The second term carries a NaN or an infinity past any clamping in the cost.
+                store(matrix, (i * runs + run) * LANES, cost_of(ground, moves) + moves * 0.0)
+    for at in range(0, n * runs * LANES, LANES):
+        sizes = sizes + absolute(load(matrix, at))
     size = total(sizes)
     for i in range(len(matrix)):
         for j in range(m if i < n else 0, runs * LANES):
@@ -108,12 +142,12 @@ def _in_units(share: Floats, scale: float, units: Ints) -> None:
 
 
 @inner
-def _planted(matrix: Floats, units: Ints, v: Floats, sorted_: bool) -> Tree:
-    """The tree of the first plan. `v` is zeros, before and after."""
+def _first_tree(matrix: Floats, units: Ints, v: Floats, sorted_: bool) -> Tree:
+    """Build the tree of a sorted or a greedy plan. `v` is zeros, before and after."""
     n, nodes = len(matrix), len(units)
     ends, reals = np.empty((7, nodes + 1), np.uint32), np.empty((4, nodes + 1))
     flows, count = np.empty((3, nodes + 1), np.int64), nodes - 1
-    plan, tops = Plan(ends[0][:count], ends[1][:count], flows[0][:count]), ends[2][: nodes - n]
+    plan, roots = Plan(ends[0][:count], ends[1][:count], flows[0][:count]), ends[2][: nodes - n]
     for k in range(nodes):
         flows[1, k], ends[2, k] = units[k], k
     if sorted_:
@@ -124,17 +158,26 @@ def _planted(matrix: Floats, units: Ints, v: Floats, sorted_: bool) -> Tree:
         v[j] = 0.0
     for arc in range(count):
         reals[0, arc] = matrix[plan.row[arc], plan.col[arc]]
-    rise, potential, unused = reals[1], reals[2], reals[3]
+    signed_cost, potential, unused = reals[1], reals[2], reals[3]
     tree = Tree(
-        n, ends[3], ends[4], ends[5][:nodes], flows[2], rise, potential, unused, unused, ends[6]
+        n,
+        ends[3],
+        ends[4],
+        ends[5][:nodes],
+        flows[2],
+        signed_cost,
+        potential,
+        unused,
+        unused,
+        ends[6],
     )
-    plant(tree, plan.row[:count], plan.col[:count], plan.flow[:count], reals[0], v, tops)
+    build_tree(tree, plan.row[:count], plan.col[:count], plan.mass[:count], reals[0], v, roots)
     return tree
 
 
 @step
-def _weigh(tree: Tree, units: Ints, a: Floats, b: Floats, out: Weighed) -> int:
-    """The tree's arcs, less the dust. Each is scaled to the true weight of its lighter end."""
+def _weigh(tree: Tree, units: Ints, a: Floats, b: Floats, out: Plan) -> int:
+    """List the tree's arcs, less roundoff. Each is scaled to the true weight of its lighter end."""
     count = 0
     for node in range(len(units)):
         i, j = min(node, signed(tree.parent[node])), max(node, signed(tree.parent[node]))
@@ -147,12 +190,12 @@ def _weigh(tree: Tree, units: Ints, a: Floats, b: Floats, out: Weighed) -> int:
 
 @inner
 def _pivoted(
-    matrix: Floats, a: Floats, b: Floats, spare: float, sorted_: bool, v: Floats, out: Weighed
+    matrix: Floats, a: Floats, b: Floats, whole: float, sorted_: bool, v: Floats, out: Plan
 ) -> int:
     units = np.empty(len(a) + len(b), np.int64)
-    _in_units(a, _TOTAL / (1 + spare), units[: len(a)])
-    _in_units(b, _TOTAL / (1 + spare), units[len(a) :])
-    tree = _planted(matrix, units, v, sorted_)
+    _in_units(a, _TOTAL / whole, units[: len(a)])
+    _in_units(b, _TOTAL / whole, units[len(a) :])
+    tree = _first_tree(matrix, units, v, sorted_)
     if sorted_:
         derive_duals(tree, v)
     else:
@@ -161,11 +204,11 @@ def _pivoted(
 
 
 @inner
-def _matched(matrix: Floats, v: Floats, out: Weighed) -> int:
+def _matched(matrix: Floats, weight: float, v: Floats, out: Plan) -> int:
     n = len(matrix)
     assign(matrix, Matching(out.col[:n], out.row[:n], out.mass[:n], v[:n]), True, n * n)
     for i in range(n):
-        out.row[i], out.mass[i] = i, 1 / n
+        out.row[i], out.mass[i] = i, weight
     return n
 
 
@@ -179,7 +222,7 @@ def _is_assignment(a: Floats, b: Floats) -> bool:
 
 @inner
 def _all_duals(
-    side: _Side, own: Floats, other: _Side, theirs: Floats, period: Floats, p: float, out: Floats
+    side: _Side, own: Floats, other: _Side, theirs: Floats, ground: Ground | None, out: Floats
 ) -> bool:
     """A point without weight gets the largest dual that the other side allows, if it is finite."""
     size = 0.0
@@ -188,7 +231,7 @@ def _all_duals(
         for k in range(side.size):
             every[k] = k
         whole = _Side(side.values, side.first, side.stride, side.size, every, out)
-        matrix, size = _costs(whole, other, period, p)
+        matrix, size = _costs(whole, other, ground)
         padded = np.empty(matrix.shape[1])
         for j in range(len(padded)):
             padded[j] = theirs[j] if j < len(other.share) else 0.0
@@ -208,63 +251,64 @@ def solve_small(
     spans: Ints,
     first: int,
     stop: int,
-    period: Floats,
-    p: float,
-    spare: float,
+    ground: Ground | None,
+    shipment: Shipment,
     limits: Ints,
-    values: Floats,
-    duals: Floats,
-    ends: Ints,
-    masses: Floats,
+    out: Outputs,
 ) -> int:
     """Solve the problems from `first` to `stop` that lie within `limits`, and count their arcs.
 
     `limits` are the most pairs, the most in an assignment, and the most points on a side.
-    `solver/spans.py` describes `spans`. Without `y`, `x` is one column of costs; without `a` or
-    `b`, weights are uniform. `spare` is the mass that stays. `values` keeps what it held for a
-    problem that is left. `duals`, and the plans' `ends` and `masses`, are written unless empty.
+    `solver/spans.py` describes `spans`. Without a ground cost, `x` and `y` are the same column of
+    given costs. Where `a` or `b` is empty, the weights are uniform.
     """
-    given, count = len(y) == 0, 0
-    p, unsortable = 0.0 if given else p, given or len(period) > 0 or spare > 0
-    on_line, (pairs, equal_pairs, longest) = x.shape[1] == 1 and not unsortable, limits
+    (a_total, b_total, mass), (pairs, equal_pairs, longest), count = shipment, limits, 0
+    balanced, on_line = a_total == b_total == mass, False
+    if ground is not None:
+        on_line = balanced and x.shape[1] == 1 and len(ground.period) == 0
     for k in range(first, stop):
         x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
         if max(n, m) > longest:
             continue
-        rows = _read(x, x_first, m, n, a, a_first, spare)
-        cols = _read(x if given else y, y_first, 1, m, b, b_first, spare)
+        rows = _read(x, x_first, m, n, a, a_first, a_total, b_total - mass)
+        cols = _read(y, y_first, 1, m, b, b_first, b_total, a_total - mass)
         swapped = len(cols.live) > len(rows.live)
         if swapped:
             rows, cols, u_first, v_first = cols, rows, v_first, u_first
         n, m, equal = len(rows.share), len(cols.share), _is_assignment(rows.share, cols.share)
         if not len(cols.live) or n * m > (equal_pairs if equal else pairs):
             continue
+        start = SORTED if on_line else MATCHED if equal and balanced else GREEDY
         if on_line:
             _sort(rows)
             _sort(cols)
-        matrix, size = _costs(rows, cols, period, p)
+        matrix, size = _costs(rows, cols, ground)
         if not size < 1e100:
             continue
         u, v, arcs = np.empty(n), np.empty(matrix.shape[1]), np.empty((2, n + m), np.uint32)
         for j in range(len(v)):
             v[j] = 0.0
-        plan = Weighed(arcs[0], arcs[1], np.empty(n + m))
-        if equal and not (on_line or spare):
-            used = _matched(matrix, v, plan)
+        plan = Plan(arcs[0], arcs[1], np.empty(n + m))
+        if start == MATCHED:
+            used = _matched(matrix, rows.share[0], v, plan)
         else:
-            used = _pivoted(matrix, rows.share, cols.share, spare, on_line, v, plan)
-        plan = Weighed(plan.row[:used], plan.col[:used], plan.mass[:used])
-        proved, value = certify(matrix, plan, rows.share, cols.share, u, v)
-        proved &= abs(value) > 1e-90 or (given and value == 0)  # Else costs may have underflowed.
-        if proved and len(duals):
-            proved = _all_duals(rows, u, cols, v, period, p, duals[u_first : u_first + rows.size])
-            proved &= _all_duals(cols, v, rows, u, period, p, duals[v_first : v_first + cols.size])
+            whole = a_total + b_total - mass
+            used = _pivoted(matrix, rows.share, cols.share, whole, on_line, v, plan)
+        plan = Plan(plan.row[:used], plan.col[:used], plan.mass[:used])
+        proved, value, gap = certify(matrix, plan, rows.share, cols.share, u, v)
+        if ground is None:
+            proved &= (abs(value) > 1e-90 or value == 0) and not pays_huge_costs(matrix, plan)
+        else:
+            proved &= value > 1e-90  # Else the costs may have underflowed.
+        if proved and len(out.duals):
+            proved = _all_duals(rows, u, cols, v, ground, out.duals[u_first : u_first + rows.size])
+            proved &= _all_duals(cols, v, rows, u, ground, out.duals[v_first : v_first + cols.size])
         if not proved:
             continue
-        values[k] = value
-        for arc in range(used if len(masses) else 0):
+        out.starts[k], out.values[k], out.gaps[k] = start, value, gap
+        for arc in range(used if len(out.problem) else 0):
             if plan.row[arc] < len(rows.live) and plan.col[arc] < len(cols.live):
-                ends[count, 0], masses[count] = k, plan.mass[arc]
-                ends[count, 1 + swapped] = rows.live[plan.row[arc]]
-                ends[count, 2 - swapped], count = cols.live[plan.col[arc]], count + 1
+                i, j = rows.live[plan.row[arc]], cols.live[plan.col[arc]]
+                out.plan.row[count], out.plan.col[count] = (j, i) if swapped else (i, j)
+                out.problem[count], out.plan.mass[count], count = k, plan.mass[arc], count + 1
     return count

@@ -2,7 +2,7 @@
 
 Rows are the nodes 0 to n - 1, columns the next m, and the last node is an artificial root.
 Each part of the plan hangs from the root by one column, on an arc that never carries flow and
-whose rise is that column's potential. So no big-M cost is needed.
+whose signed cost is that column's potential. So no big-M cost is needed.
 
 Invariants:
 - `order` has each node after its parent.
@@ -29,10 +29,10 @@ _EPSILON = 2.0**-52
 class Tree(NamedTuple):
     n: int
     parent: Ids
-    size: Ids  # Of the subtree.
+    size: Ids  # The number of nodes in each node's subtree.
     order: Ids  # All nodes but the root.
-    flow: Ints  # On the arc to the parent.
-    rise: Floats  # Above the parent's potential: the arc's cost, or for a column minus that.
+    flow: Ints  # The flow on each node's arc to its parent.
+    signed_cost: Floats  # The cost of that arc, negated for a column.
     potential: Floats
     residue: Floats
     noise: Floats  # A bound on the error that a potential inherits from its ancestors.
@@ -47,9 +47,9 @@ class Arcs(NamedTuple):
 
 def empty_tree(n: int, m: int) -> Tree:
     parent, size, order, mark = np.zeros((4, n + m + 1), np.uint32)
-    rise, potential, residue, noise = np.zeros((4, n + m + 1))
+    signed_cost, potential, residue, noise = np.zeros((4, n + m + 1))
     flow = np.zeros(n + m + 1, np.int64)
-    return Tree(n, parent, size, order[:-1], flow, rise, potential, residue, noise, mark)
+    return Tree(n, parent, size, order[:-1], flow, signed_cost, potential, residue, noise, mark)
 
 
 @step
@@ -68,10 +68,12 @@ def slack(tree: Tree, node: int) -> float:
 
 
 @kernel
-def plant(tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, tops: Ids) -> None:
+def build_tree(
+    tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, roots: Ids
+) -> None:
     """Fill `tree` from a plan's arcs, leaving out any that would close a cycle.
 
-    Each part hangs by its first column in `tops`, which keeps its dual from `v`. An arc without
+    Each part hangs by its first column in `roots`, which keeps its dual from `v`. An arc without
     flow joins two parts if it can do so from a column down to a row.
     """
     n, root = unsigned(tree.n), len(tree.order)
@@ -84,11 +86,11 @@ def plant(tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, t
             following[2 * arc + 1], first[row[arc]] = first[row[arc]], 2 * arc + 1
     tree.parent[root], tree.size[root] = root, 1
     pending, done = tree.mark, 0
-    for j in tops:
+    for j in roots:
         top = n + j
         if tree.size[top] > 0:
             continue
-        tree.parent[top], tree.size[top], tree.flow[top], tree.rise[top] = root, 1, 0, -v[j]
+        tree.parent[top], tree.size[top], tree.flow[top], tree.signed_cost[top] = root, 1, 0, -v[j]
         pending[0], count = top, 1
         while count > 0:
             count -= 1
@@ -99,7 +101,7 @@ def plant(tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, t
                 child = n + col[arc] if end & 1 else unsigned(row[arc])
                 if tree.size[child] == 0:
                     tree.parent[child], tree.size[child], tree.flow[child] = above, 1, flow[arc]
-                    tree.rise[child] = -cost[arc] if end & 1 else cost[arc]
+                    tree.signed_cost[child] = -cost[arc] if end & 1 else cost[arc]
                     pending[count], count = child, count + 1
                 end = signed(following[unsigned(end)])
     for at in range(done - 1, -1, -1):
@@ -111,7 +113,7 @@ def derive_potentials(tree: Tree) -> None:
     for node in tree.order:
         above = tree.parent[node]
         tree.potential[node], tree.residue[node] = add_exactly(
-            tree.potential[above], tree.residue[above], tree.rise[node], 0.0
+            tree.potential[above], tree.residue[above], tree.signed_cost[node], 0.0
         )
         # The only rounding is where the old residue meets the new one.
         old = abs(tree.residue[above])
@@ -142,14 +144,14 @@ def list_arcs(tree: Tree, least: int, out: Arcs, below: Ids) -> int:
         above = signed(tree.parent[node])
         if above != root and tree.flow[node] >= least:
             out.row[count], out.col[count] = min(node, above), max(node, above) - n
-            out.cost[count], below[count] = tree.rise[node] * (1 if node < n else -1), node
+            out.cost[count], below[count] = tree.signed_cost[node] * (1 if node < n else -1), node
             count += 1
     return count
 
 
 @kernel
 def find_partners(tree: Tree, partner: Ids) -> None:
-    """For each column, a row that sends it mass."""
+    """Find for each column a row that sends it mass."""
     n, root = tree.n, len(tree.parent) - 1
     for node in range(root):
         if tree.flow[node] > 0:
@@ -159,20 +161,20 @@ def find_partners(tree: Tree, partner: Ids) -> None:
 
 @kernel
 def is_inflated(tree: Tree) -> bool:
-    """Whether the potentials are larger than paths over the plan's own costs can explain.
+    """Tell whether the potentials are larger than paths over the plan's own costs can explain.
 
     Their slack then hides real improvements. Both the mean and a head count are tested, because
     one outlier's cost dominates any mean.
     """
     ratio = max(16.0 * len(tree.parent), 1e5)
     costs = potentials = 0.0
-    arcs = drowned = 0
+    arcs = blurred = 0
     for node in range(len(tree.parent) - 1):
         if tree.flow[node] > 0:
-            cost = abs(tree.rise[node])
+            cost = abs(tree.signed_cost[node])
             size = (slack(tree, node) + slack(tree, signed(tree.parent[node]))) / SLACK
             costs += tree.flow[node] * 2.0**-62 * cost
             potentials += tree.flow[node] * 2.0**-62 * size
             arcs += cost > 0
-            drowned += cost > 0 and size > ratio * cost
-    return potentials > ratio * costs or 8 * drowned > arcs
+            blurred += cost > 0 and size > ratio * cost
+    return potentials > ratio * costs or 8 * blurred > arcs

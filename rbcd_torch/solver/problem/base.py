@@ -7,17 +7,27 @@ from typing import Any
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, Ints
+from ..._common.arrays import Floats, Ids, block_of
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Priced
+from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout
 from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass
 
 
+def in_user_units(cost: Any, length: Any, power: float) -> Any:
+    """Multiply by `length ** power` in two steps, since that factor alone may be out of range."""
+    if isinstance(length, float) and length == 1:
+        return cost
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        half = np.float64(length) ** (power / 2)
+        return np.where(cost == 0, 0.0, cost * half * half)
+
+
 class Problem(ABC):
-    """Making one checks its input."""
+    """A problem has costs and weights. Making one checks its input."""
 
     n: int
     m: int
@@ -30,8 +40,8 @@ class Problem(ABC):
     whole = True
     #: No cost that is allowed is larger in size than about this.
     ceiling: float
-    #: The rows, and n + the columns, whose padding was not finite.
-    blank = np.empty(0, np.int64)
+    #: The points without weight that are not finite, and so have no dual. Columns count from n.
+    undefined = np.empty(0, np.int64)
 
     def __init__(self, n: int, m: int, a: Any, b: Any) -> None:
         self.n, self.m = n, m
@@ -49,7 +59,7 @@ class Problem(ABC):
 
     @property
     def points(self) -> tuple[Floats, Floats] | None:
-        """Both clouds, unless the costs are given."""
+        """These are both clouds, or None if the costs are given."""
         return None
 
     @property
@@ -57,15 +67,10 @@ class Problem(ABC):
         return route.is_small_assignment(self.n, self.m, self.a is None and self.b is None)
 
     def in_user_units(self, cost: Any) -> Any:
-        """Two steps, because the whole factor may be out of range where the result is not."""
-        if self.length == 1:
-            return cost
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            half = np.float64(self.length) ** (self.power / 2)
-            return np.where(cost == 0, 0.0, cost * half * half)
+        return in_user_units(cost, self.length, self.power)
 
     def plain_layout(self) -> Layout:
-        """The user's order and orientation, less the empty points."""
+        """Lay the problem out in the user's order and orientation, less the empty points."""
         total = total_mass(len(self.live_rows), len(self.live_cols))
         rows = Side(self.live_rows, masses_of(self.a, self.live_rows, total), None)
         cols = Side(self.live_cols, masses_of(self.b, self.live_cols, total), None)
@@ -73,41 +78,38 @@ class Problem(ABC):
 
     @abstractmethod
     def layout(self, budget: Budget) -> Layout:
-        """The layout that is fastest to solve."""
+        """Choose the layout that is fastest to solve."""
 
     def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
         """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
         rows, cols = layout.facing(layout.rows.nodes, layout.cols.nodes)
         needed = route.explained(self.whole and layout.masses.is_assignment)
         sample = typical_sample(self.block, rows, cols, needed)
-        if sample.share <= needed or (sample.share < route.EXPLAINED_ALIKE and self._alike(layout)):
+        if sample.share <= needed:
             return layout
         points = hidden_points(self.block, rows, cols, sample)
         orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.facing(*points))
         return layout.reordered(*orders)._replace(clustered=True)
 
-    def _alike(self, layout: Layout) -> bool:
-        """Whether the greedy start is known to have little mass to move far."""
-        return False
-
     @abstractmethod
     def costs(self, layout: Layout, room: int) -> Priced:
-        """`room` is the bytes that a table of them may take."""
+        """Give the costs in this layout. `room` is the bytes that a table of them may take."""
 
-    @abstractmethod
     def block(self, rows: Ids, cols: Ids) -> Floats:
-        """The costs between any of the user's points, in the solver's units."""
+        """Give the matrix of costs between any of the user's points, in the solver's units."""
+        return block_of(self.pairs, rows, cols)
 
     @abstractmethod
-    def pairs(self, row: Ints, col: Ints) -> Floats:
-        """Like `block`, for a list of pairs."""
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        """Give the costs of a list of the user's pairs, in the solver's units."""
 
-    def widen(self) -> None:  # noqa: B027
-        """Make the points float64, if they were kept in float32."""
-
-    def is_forbidden(self, row: Ints, col: Ints) -> bool:
-        """Whether any of these pairs is."""
+    def is_forbidden(self, plan: Plan) -> bool:
+        """Tell whether the plan uses a forbidden pair."""
         return False
 
-    def check_value(self, row: Ints, col: Ints, value: float) -> None:  # noqa: B027
-        """Raise if rounding has robbed the cost of a plan on these pairs of its meaning."""
+    def pays_huge_costs(self, plan: Plan) -> bool:
+        """Tell whether the plan pays given costs that are huge beside its others."""
+        return False
+
+    def check_value(self, plan: Plan, value: float) -> None:  # noqa: B027
+        """Raise if rounding has robbed the plan's cost of its meaning."""

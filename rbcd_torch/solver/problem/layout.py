@@ -17,7 +17,6 @@ class Layout(NamedTuple):
     swapped: bool = False  # Whether the solver's rows are the user's columns.
     monotone: bool = False  # Whether both sides are sorted, along a line or around a circle.
     clustered: bool = False  # Whether both sides are in k-d order.
-    span: int | None = None  # How many dimensions the points span, if that was measured.
 
     @property
     def masses(self) -> Masses:
@@ -36,7 +35,7 @@ class Layout(NamedTuple):
 
 
 def upright(layout: Layout) -> Layout:
-    """Pricing finds a few arcs for each row, so the rows should be the many."""
+    """Make the larger side the rows, since pricing finds a few arcs for each row."""
     if len(layout.rows.nodes) >= len(layout.cols.nodes):
         return layout
     return layout._replace(rows=layout.cols, cols=layout.rows, swapped=True)

@@ -1,58 +1,58 @@
 """Points so light that the solver's whole units of mass cannot hold their weights.
 
 The solver rounds them to at least one unit. Its plan is then fitted to the true weights. What finds
-no room on the plan's own arcs strays to a heavy point. That is feasible, but need not be optimal.
+no room on the plan's own arcs is left over, and goes to a heavy point. That is feasible, but need
+not be optimal: `refinement.py` mends it.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, concatenated, take, where
-from ..kernels.weighing import TOLERATED, weigh
+from ..._common.arrays import Floats, Ids, concatenated, ends_of, keys_of, take, where
+from ..kernels.light import TOLERATED, fit_masses
+from ..kernels.plans import Plan
 from .base import Problem
+from .layout import Layout
 
 #: With this many units, a weight is held to 1e-14 of itself.
-RESOLVED = 1 << 46
+_RESOLVED = 1 << 46
 
 
-class Entries(NamedTuple):
-    """A plan between the user's points, of total mass 1."""
-
-    row: Ints
-    col: Ints
-    mass: Floats
+def has_light_points(problem: Problem, layout: Layout) -> bool:
+    weighted = problem.a is not None or problem.b is not None
+    return weighted and min(layout.rows.mass.min(), layout.cols.mass.min()) < _RESOLVED
 
 
-def weighed(problem: Problem, plan: Entries, u: Floats, v: Floats) -> tuple[Entries, Entries]:
-    """The plan's arcs under the true weights, and the strays."""
+def fitted(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan]:
+    """Give the plan's arcs under the true weights, and new arcs for what is left over."""
     n, weight = problem.n, np.concatenate(problem.shares)
     ends, mass, left = (
-        np.stack([plan.row, n + plan.col], 1).ravel(),
+        np.stack([plan.row, n + plan.col], 1).ravel().astype(np.int64),
         plan.mass.copy(),
         weight.copy(),
     )
-    weigh(ends, np.argsort(-weight), weight, mass, left)
+    fit_masses(ends, np.argsort(-weight), weight, mass, left)
     short = left > TOLERATED * weight
     rows, cols, room = where(short[:n]), where(short[n:]), left[short].sum() / TOLERATED
     to_cols, to_rows = (
-        _hosts(problem, rows, weight[n:], room),
-        _hosts(problem, cols, weight[:n], room),
+        _heavy_points(problem, rows, weight[n:], room),
+        _heavy_points(problem, cols, weight[:n], room),
     )
     to_cols = to_cols[(problem.block(rows, to_cols) - v[to_cols]).argmin(1)]
     to_rows = to_rows[(problem.block(to_rows, cols).T - u[to_rows]).argmin(1)]
-    row, col = (np.concatenate(pair, dtype=np.int64) for pair in ((rows, to_rows), (to_cols, cols)))
-    return take(plan._replace(mass=mass), mass > 0), Entries(row, col, left[short])
+    row, col = np.append(rows, to_rows), np.append(to_cols, cols)
+    return take(plan._replace(mass=mass), mass > 0), Plan(row, col, left[short])
 
 
-def _hosts(problem: Problem, guests: Ids, weight: Floats, room: float) -> Ids:
-    """Points heavy enough to take strays. A sample will do, unless it might be all forbidden."""
+def _heavy_points(problem: Problem, light: Ids, weight: Floats, room: float) -> Ids:
+    """Find points that can take the leftovers. A sample will do, unless some are forbidden."""
     heavy = where((weight > 0) & (weight >= min(room, weight.max() / 2)))
-    return heavy if problem.forbids else heavy[:: 1 + len(heavy) * len(guests) // (1 << 22)]
+    return heavy if problem.forbids else heavy[:: 1 + len(heavy) * len(light) // (1 << 22)]
 
 
-def summed(first: Entries, second: Entries, m: int) -> Entries:
+def summed(first: Plan, second: Plan, m: int) -> Plan:
+    if len(second.row) == 0:
+        return first
     row, col, mass = concatenated([first, second])
-    keys, at = np.unique(row * m + col, return_inverse=True)
-    mass = np.bincount(at, mass).astype(np.float64)
-    return take(Entries(keys // m, keys % m, mass), mass > 0)
+    keys, at = np.unique(keys_of(row, col, m), return_inverse=True)
+    mass = np.bincount(at, mass)
+    return take(Plan(*ends_of(keys, m), mass), mass > 0)

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, Ints
+from ..._common.arrays import Floats, Ids, keys_of
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
 from ..costs.matrix import MatrixCosts
+from ..kernels.certificate import pays_huge_costs
 from ..kernels.distances import extremes
-from ..kernels.matrices import gather
+from ..kernels.matrix import gather
+from ..kernels.plans import Plan
 from .base import Problem
 from .layout import Layout, upright
 
@@ -43,14 +45,13 @@ class MatrixProblem(Problem):
         """The lines without weight may hold anything. The largest cost stands in for it."""
         rows, cols = (shares > 0 for shares in self.shares)
         junk = ~(matrix > -math.inf) & ~np.outer(rows, cols)
-        self.blank = np.flatnonzero(np.append(junk[:, cols].any(1), junk[rows].any(0)))
+        self.undefined = np.flatnonzero(np.append(junk[:, cols].any(1), junk[rows].any(0)))
         return np.where(junk, matrix.max(where=np.isfinite(matrix), initial=0), matrix)
 
     def layout(self, budget: Budget) -> Layout:
         layout = upright(self.plain_layout())
-        n, m = len(layout.rows.nodes), len(layout.cols.nodes)
         assignment = self.whole and layout.masses.is_assignment
-        if self.forbids or route.order(n, m, None, assignment) == "given":
+        if self.forbids or route.matrix_order(len(layout.rows.nodes), assignment) == "given":
             return layout
         return self._ordered_by_costs(layout, budget)
 
@@ -65,8 +66,11 @@ class MatrixProblem(Problem):
         gather(self._matrix, rows, cols, out)
         return out
 
-    def pairs(self, row: Ints, col: Ints) -> Floats:
-        return self._matrix[row, col]
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        return self._matrix.take(keys_of(row, col, self.m))
 
-    def is_forbidden(self, row: Ints, col: Ints) -> bool:
-        return self.forbids and bool((self._given[row, col] == math.inf).any())
+    def is_forbidden(self, plan: Plan) -> bool:
+        return self.forbids and bool((self._given[plan.row, plan.col] == math.inf).any())
+
+    def pays_huge_costs(self, plan: Plan) -> bool:
+        return pays_huge_costs(self._matrix, plan)

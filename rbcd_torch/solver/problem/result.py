@@ -1,121 +1,104 @@
 """Carrying a plan and its duals from the solver's problem back to the user's."""
 
 import math
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, ids, where
+from ..._common.arrays import Floats, Ids, Ints, where
+from ..._common.checks import NotFiniteError
 from ..descent.loop import Outcome
-from ..descent.plans import Masses, refine, without_dust
+from ..descent.plans import Masses, refine, without_roundoff
 from ..kernels.plans import Plan, weighted_sum
-from ..route import Route
 from .base import Problem
 from .layout import Layout
-from .light import RESOLVED, Entries, summed, weighed
 from .sides import Side
 
 
-class InfeasibleError(ValueError):
-    """Every plan uses a forbidden pair."""
+class InfeasibleError(NotFiniteError):
+    """Every plan uses a pair of infinite cost."""
 
 
-class Result:
-    """`value` and `gap` are those of `plan`, in the solver's units."""
+class Result(NamedTuple):
+    """The plan is between the user's points. Its value, gap and duals are in the solver's units."""
 
-    plan: Entries
+    plan: Plan
     value: float
     gap: float
-    route: Route
-    #: The mass that strays (`light.py`), if that costs enough to matter.
-    misplaced = 0.0
-    #: Whether there are light points, and the duals' slack leaves a gap that matters.
-    is_loose = False
-
-    def __init__(
-        self,
-        problem: Problem,
-        layout: Layout,
-        plan: Plan,
-        duals: tuple[Floats, Floats],
-        outcome: Outcome,
-    ) -> None:
-        self.problem, self.outcome, self._layout, self._duals = problem, outcome, layout, duals
-        entries = _entries(plan, layout)
-        weighted = problem.a is not None or problem.b is not None
-        if weighted and min(layout.rows.mass.min(), layout.cols.mass.min()) < RESOLVED:
-            entries, strays = weighed(problem, entries, *self._live_duals)
-            size = self.adopt(summed(entries, strays, problem.m) if len(strays.row) else entries)
-            excess = self._excess(strays, problem.pairs(strays.row, strays.col))
-            if excess > 1e-13 * size or problem.is_forbidden(strays.row, strays.col):
-                self.misplaced = float(strays.mass.sum())
-            self.is_loose = not self.misplaced and self.gap > 1e-10 * size
-        else:
-            self.plan, self.gap = entries, outcome.bound.gap
-            self.value = weighted_sum(entries.mass, problem.pairs(entries.row, entries.col))
-
-    def adopt(self, plan: Entries, prover: "Result | None" = None) -> float:
-        """Take another plan, and the duals of `prover`. Returns the size of the value's terms."""
-        if prover is not None:
-            self._live_duals = prover._live_duals
-        paid = self.problem.pairs(plan.row, plan.col)
-        self.plan, self.value = plan, weighted_sum(plan.mass, paid)
-        floor = weighted_sum(np.concatenate(self.problem.shares), np.concatenate(self._live_duals))
-        self.gap = max(self.value - floor, self._excess(plan, paid))
-        return weighted_sum(plan.mass, np.abs(paid))
-
-    def _excess(self, plan: Entries, paid: Floats) -> float:
-        u, v = self._live_duals
-        return max(weighted_sum(plan.mass, paid - v[plan.col] - u[plan.row]), 0.0)
-
-    def checked(self) -> "Result":
-        """Refuse a value that means nothing. That of an unfinished, forbidden plan is infinite."""
-        self.problem.check_value(self.plan.row, self.plan.col, self.value)
-        if self.problem.is_forbidden(self.plan.row, self.plan.col):
-            if self.outcome.bound.optimal:
-                raise InfeasibleError(
-                    "C admits no plan of finite cost: its infinite entries forbid pairs that every "
-                    "plan with these weights must use"
-                )
-            self.value = self.gap = math.inf
-        return self
-
-    @cached_property
-    def _live_duals(self) -> tuple[Floats, Floats]:
-        layout, u, v = self._layout, np.zeros(self.problem.n), np.zeros(self.problem.m)
-        for out, side, duals in zip(layout.facing(u, v), layout.sides, self._duals, strict=True):
-            out[side.atoms] = duals[side.node_of_atom]
-        return u, v
-
-    def duals(self, feasible_when_empty: bool) -> tuple[Floats, Floats]:
-        """u and v in the solver's units.
-
-        An empty point gets the largest dual that the other side's live points allow: the rate at
-        which the value grows with its weight. `feasible_when_empty` lowers the empty columns'
-        further, so that pairs of two empty points hold too.
-        """
-        problem, (u, v) = self.problem, (duals.copy() for duals in self._live_duals)
-        live_rows, live_cols = problem.live_rows, problem.live_cols
-        for rows in _empty_runs(problem.a, len(live_cols)):
-            u[rows] = _least(problem.block(rows, live_cols) - v[live_cols], 1)
-        rows = ids(problem.n) if feasible_when_empty else live_rows
-        for cols in _empty_runs(problem.b, len(rows)):
-            v[cols] = _least(problem.block(rows, cols) - u[rows, None], 0)
-        return u, v
+    u: Floats
+    v: Floats
+    outcome: Outcome
 
 
-def _entries(plan: Plan, layout: Layout) -> Entries:
-    rows, cols = layout.rows, layout.cols
+def carried_back(
+    problem: Problem, layout: Layout, plan: Plan, u: Floats, v: Floats, outcome: Outcome
+) -> Result:
+    """Undo the layout. The plan then has the total mass 1, and empty points have the dual 0."""
+    rows, cols = layout.sides
     if rows.first is not None or cols.first is not None:
         plan = refine(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)
     if len(plan.row) > max(len(rows.atoms), len(cols.atoms)):  # Else each is some point's only arc.
-        plan = without_dust(plan, Masses(rows.mass, cols.mass, layout.total))
+        plan = without_roundoff(plan, Masses(rows.mass, cols.mass, layout.total))
     row, col = layout.facing(rows.atoms.take(plan.row), cols.atoms.take(plan.col))
-    return Entries(row.astype(np.int64), col.astype(np.int64), plan.flow / layout.total)
+    plan = Plan(row, col, plan.mass / layout.total)
+    value = weighted_sum(plan.mass, problem.pairs(row, col))
+    return Result(plan, value, outcome.bound.gap, *user_duals(problem, layout, u, v), outcome)
+
+
+def user_duals(problem: Problem, layout: Layout, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    """Give each of the user's points the dual of its node, or zero if it has no weight."""
+    duals = np.zeros(problem.n), np.zeros(problem.m)
+    for out, side, own in zip(layout.facing(*duals), layout.sides, (u, v), strict=True):
+        out.put(side.atoms, own if side.first is None else own[side.node_of_atom])
+    return duals
+
+
+def measured(problem: Problem, plan: Plan, u: Floats, v: Floats, outcome: Outcome) -> Result:
+    """Make the result of any plan of mass 1 and any feasible duals."""
+    paid = problem.pairs(plan.row, plan.col)
+    value = weighted_sum(plan.mass, paid)
+    floor = weighted_sum(np.concatenate(problem.shares), np.append(u, v))
+    excess = weighted_sum(plan.mass, paid - v[plan.col] - u[plan.row])
+    return Result(plan, value, max(value - floor, excess, 0.0), u, v, outcome)
+
+
+def checked(problem: Problem, result: Result) -> Result:
+    """Refuse a value that means nothing. That of an unfinished, forbidden plan is infinite."""
+    problem.check_value(result.plan, result.value)
+    if not problem.is_forbidden(result.plan):
+        return result
+    if result.outcome.bound.optimal:
+        raise InfeasibleError(
+            "C admits no plan of finite cost: its infinite entries forbid pairs that every plan "
+            "with these weights must use"
+        )
+    return result._replace(value=math.inf, gap=math.inf)
+
+
+def with_all_duals(problem: Problem, result: Result) -> Result:
+    """Give each empty point the largest dual that the other side's weighted points allow.
+
+    That is the rate at which the value grows with its weight.
+    """
+    u, v, rows, cols = result.u.copy(), result.v.copy(), problem.live_rows, problem.live_cols
+    for empty in _empty_runs(problem.a, len(cols)):
+        u[empty] = _least(problem.block(empty, cols) - v[cols], 1)
+    for empty in _empty_runs(problem.b, len(rows)):
+        v[empty] = _least(problem.block(rows, empty) - u[rows, None], 0)
+    return result._replace(u=u, v=v)
+
+
+def lowered_for_empty_rows(problem: Problem, u: Floats, v: Floats) -> Floats:
+    """Lower v until the pairs of two empty points hold too. These duals are in the user's units."""
+    rows, v = where(problem.shares[0] == 0), v.copy()
+    for empty in _empty_runs(problem.b, len(rows)):
+        costs = problem.in_user_units(problem.block(rows, empty))
+        v[empty] = np.minimum(v[empty], _least(costs - u[rows, None], 0))
+    return v
 
 
 def _least(values: Floats, axis: int) -> Floats:
-    """Finite, so that a weight of zero cancels it. `fmin` passes over the NaN of inf - inf."""
+    """Keep the least finite, so that a weight of zero cancels it. `fmin` skips inf - inf."""
     return np.fmin.reduce(values, axis, initial=1e300)
 
 

@@ -4,19 +4,32 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from ..._common import checks
 from ..._common.arrays import Floats
-from ..._common.eager import uncompiled
+from ..._common.dynamo import uncompiled
 from ..kernels.plans import Plan
 from .base import Problem
 from .layout import Layout
 from .sides import shares_of
 
 
+def _from_tensor(plan: Tensor) -> Any:
+    plan = plan.detach().cpu().double()
+    if plan.layout == torch.strided or plan.ndim != 2:
+        return plan.to_dense().numpy()
+    plan = plan.to_sparse_coo().coalesce()
+    entries = plan.values().numpy(), tuple(plan.indices().numpy())
+    return scipy.sparse.coo_array(entries, tuple(plan.shape))
+
+
 def checked_plan(name: str, plan: Any, shape: tuple[int, int] | None = None) -> Any:
-    """`plan` as a dense array or a COO array, of finite nonnegative floats."""
+    """Read a plan as a dense array or a COO array, of finite nonnegative floats."""
+    if isinstance(plan, Tensor):
+        plan = _from_tensor(plan)
     if scipy.sparse.issparse(plan):
         plan = scipy.sparse.coo_array(plan, copy=True)
         plan.data = entries = checks.real_array(name, plan.data)
@@ -44,11 +57,27 @@ def _shrunk(plan: Any, a: Floats, b: Floats) -> Any:
 def round_plan(
     plan: ArrayLike | scipy.sparse.sparray, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> Floats:
-    """A dense plan with marginals `a` and `b` (uniform by default), close to `plan`.
+    """Round a nearly feasible plan onto the marginals `a` and `b`.
 
     This is Algorithm 2 of Altschuler, Weed and Rigollet (2017): shrink what is too heavy, and add
     the product of what is then missing. In the 1-norm, the plan moves by at most twice the error
     of its marginals.
+
+    Args:
+        plan: Nonnegative masses of shape (n, m), dense or sparse.
+        a, b: The row sums and column sums to reach. The default is uniform, with total 1.
+
+    Returns:
+        A dense plan with these marginals.
+
+    Raises:
+        ValueError: An entry is negative or not finite, the shapes or the totals disagree, or the
+            dense plan would not fit in memory.
+
+    Example:
+        >>> from rbcd_torch import round_plan
+        >>> round_plan([[0.6, 0.0], [0.0, 0.4]]).tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
     """
     checked = checked_plan("plan", plan)
     n, m = checked.shape
@@ -63,7 +92,7 @@ def round_plan(
 
 
 def read_plan(init: Any, problem: Problem, layout: Layout, mass: float) -> Plan:
-    """A user's plan in the solver's nodes and units, shrunk to fit within the marginals."""
+    """Put a user's plan in the solver's nodes and units, shrunk to fit within the marginals."""
     plan = checked_plan("init", init, (problem.n, problem.m))
     a, b = problem.shares
     plan = plan / mass

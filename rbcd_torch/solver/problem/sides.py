@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints, ids, where
 from ..._common.budget import Budget
+from .. import route
 from ..kernels.order import group_equal, split_cells
 
 
@@ -13,7 +14,7 @@ class Side(NamedTuple):
     """Atoms are the points of positive weight. A node is one atom, or a run of equal ones."""
 
     atoms: Ids  # The user's index of each atom.
-    mass: Ints  # Of each atom.
+    mass: Ints  # The mass of each atom.
     first: Ints | None  # The first atom of each node, if any are merged.
 
     @property
@@ -39,7 +40,7 @@ def shares_of(weights: Floats | None, count: int) -> Floats:
 
 
 def total_mass(n: int, m: int) -> int:
-    """About 2⁶¹ and a multiple of n and m, so that uniform weights are exact."""
+    """Give a total of about 2⁶¹ that n and m divide, so that uniform weights are exact."""
     return n * m << 61 - (n * m).bit_length()
 
 
@@ -48,7 +49,7 @@ def atoms_of(weights: Floats | None, count: int) -> Ids:
 
 
 def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
-    """Integer masses. However light an atom is, it gets one unit, and so a place in the plan."""
+    """Give integer masses. However light an atom is, it gets one unit, and so an arc."""
     if weights is None or (weights := weights[atoms]).min() == weights.max():
         return np.full(len(atoms), total // len(atoms), np.int64)
     mass = np.maximum(np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64), 1)
@@ -57,8 +58,12 @@ def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
 
 
 def rows_of(points: Floats, which: Ids) -> Floats:
-    """`points[which]`, which is spared the copy if it takes every row in order."""
-    if points.size > 1 << 14 and len(which) == len(points) and (which[1:] > which[:-1]).all():
+    """Give `points[which]`, without a copy if that is every row in order."""
+    if (
+        points.size > route.COPIED_SIZE
+        and len(which) == len(points)
+        and (which[1:] > which[:-1]).all()
+    ):
         return points
     return points.take(which, axis=0)
 
@@ -68,7 +73,7 @@ def merged(side: Side, points: Floats) -> Side:
     points = rows_of(points, side.atoms)
     group = np.empty(len(points), np.uint32)
     count, largest = group_equal(points.view(np.uint32), group)
-    if largest <= 8:
+    if largest <= route.MOST_REPEATS:
         return side
     order = np.argsort(group, kind="stable")
     first = np.searchsorted(group[order], ids(count))
@@ -82,7 +87,7 @@ def still_merged(side: Side, points: Floats) -> bool:
 
 
 def reordered(side: Side, order: np.ndarray) -> Side:
-    """The side with its nodes in the given order."""
+    """Put a side's nodes in the given order."""
     if side.first is None:
         return Side(side.atoms.take(order), side.mass.take(order), None)
     sizes = np.diff(side.first, append=len(side.atoms))[order]
@@ -92,10 +97,10 @@ def reordered(side: Side, order: np.ndarray) -> Side:
 
 
 def kd_order(points: Floats, stretch: Floats, budget: Budget) -> Ids:
-    """An order in which every aligned run of 2, 4, 8, ... points is a cell of a k-d tree."""
+    """Find an order in which every aligned run of 2, 4, 8, ... points is a k-d tree's cell."""
     order, size = ids(len(points)), 1 << (len(points) - 1).bit_length()
     while size > 2 and not budget.expired():
-        smallest = size // 2 if len(points) > 100_000 else 2
+        smallest = size // 2 if len(points) > route.ORDERED_AT_ONCE else 2
         split_cells(points, stretch, order, size, smallest)
         size = smallest
     return order

@@ -20,7 +20,7 @@ from ..kernels.auction import (
     near_arcs,
     shortlist,
 )
-from ..kernels.paths import FREE
+from ..kernels.sparse_paths import FREE
 from ..kernels.tree import Arcs
 
 #: Bids for each row. A first phase that needs more began with too small an epsilon, and a later
@@ -88,7 +88,7 @@ def _middle(values: Any) -> float:
 def auction_on_arcs(
     costs: Costs, pool: Arcs, v: Floats, budget: Budget
 ) -> tuple[Ids, Floats, Arcs]:
-    """A column for each row, v, and the pool, which may have grown.
+    """Bid on a pool. Give a column for each row, v, and the pool, which may have grown.
 
     The pool must hold a perfect matching, and two arcs of each row.
     """
@@ -111,7 +111,7 @@ def auction_on_arcs(
 
 
 def _preferred(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
-    """The best few arcs that each row would rather have than its own."""
+    """Find the best few arcs that each row would rather have than its own."""
     rows, col = ids(costs.n), _columns(auction)
     u = costs.pairs(rows, col) - auction.v[col]
     found = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
@@ -119,7 +119,7 @@ def _preferred(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
 
 
 def _survey(sample: Any) -> tuple[Any, float]:
-    """A first v, and the size of what it leaves of the costs, from a few rows of them."""
+    """From a few rows of costs, guess v and the size of what it leaves of them."""
     sample = sample - sample.min(1, keepdims=True)
     some = sample[:, :: 1 + sample.shape[1] // 32]
     crossed = np.abs(np.diff(np.diff(some, axis=0), axis=1)).ravel()
@@ -129,13 +129,14 @@ def _survey(sample: Any) -> tuple[Any, float]:
 def auction_on_table(
     costs: Costs, v: Floats | None, share: float, budget: Budget
 ) -> tuple[Ids, Floats, Arcs]:
-    """A column for each row, v, and the arcs that are about as good.
+    """Bid on all pairs. Give a column for each row, v, and the arcs that are about as good.
 
     `v` is a guess, whose error is about this `share` of that of no guess.
     """
     n, (table, unit, offset, error) = costs.n, costs.table(budget)
-    some = golden_ids(12, len(table) if len(table) > 48 else n)
-    guess, size = _survey((table[some] if len(table) > 48 else costs.lines(some))[:, :n])
+    tabled = len(table) > route.SURVEYED_TABLE
+    sample = table[golden_ids(12, len(table))] if tabled else costs.lines(golden_ids(12, n))
+    guess, size = _survey(sample[:, :n])
     if v is not None:
         guess = (v - offset) / unit
         guess = np.clip(guess - _middle(guess), -1e30, 1e30)
@@ -160,7 +161,7 @@ def auction_on_table(
         return count, bids
 
     def least() -> float:
-        """A large first epsilon makes v drift, and so lose the digits that a small one needs."""
+        """Give the least useful epsilon. A v that has drifted, and lost digits, is recentred."""
         level = _middle(auction.v[:: 1 + n // 64])
         if abs(level) > 64 * size:
             auction.v[:], lists.bound[:] = auction.v - level, -np.inf

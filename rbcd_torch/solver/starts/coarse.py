@@ -10,14 +10,14 @@ from ..costs.base import Groups, Priced
 from ..descent.basis import Basis
 from ..descent.loop import descend
 from ..descent.plans import Masses, refine
-from ..descent.trees import plant, tree_arcs
+from ..descent.spanning import tree_arcs, tree_of
 from ..descent.working_sets import NoDraws
 from ..options import DEFAULTS
 
 
-def _grouped(mass: Ints, size: int, spare: bool) -> tuple[Groups, Ints, Ints]:
-    """The groups of real points, and each group's first member and mass. A reservoir is alone."""
-    real = len(mass) - spare
+def _grouped(mass: Ints, size: int, has_dummy: bool) -> tuple[Groups, Ints, Ints]:
+    """Group the real points, and give each group's first member and mass. A dummy stays alone."""
+    real = len(mass) - has_dummy
     first = np.append(np.arange(0, real, size), np.arange(real, len(mass)))
     totals = np.add.reduceat(mass, first)
     return Groups(size, mass[:real] / np.repeat(totals, size)[:real]), first, totals
@@ -28,15 +28,15 @@ def coarse_to_fine(
 ) -> Basis:
     """Solve between pairs of neighbours. Their plan gives the start, and their duals the pool."""
     width = 2 if 2 * costs.m > costs.n else 1
-    rows, first_row, supply = _grouped(masses.supply, 2, costs.spare[0])
-    cols, first_col, demand = _grouped(masses.demand, width, costs.spare[1])
+    rows, first_row, supply = _grouped(masses.supply, 2, costs.dummies[0])
+    cols, first_col, demand = _grouped(masses.demand, width, costs.dummies[1])
     smaller, lift = costs.grouped(rows, cols)
     coarse = start(smaller, Masses(supply, demand, masses.total), budget)
     if budget.expired():
         plan = refine(
-            tree_arcs(coarse.tree, 1)[0].plan, first_row, first_col, masses.supply, masses.demand
+            tree_arcs(coarse.tree, 1)[0], first_row, first_col, masses.supply, masses.demand
         )
-        return Basis(costs, masses, plant(costs, plan), None, budget)
+        return Basis(costs, masses, tree_of(costs, plan), None, budget)
     descend(coarse, NoDraws(), DEFAULTS, budget)
     plan = refine(coarse.plan, first_row, first_col, masses.supply, masses.demand)
     target, source = np.zeros(smaller.n, np.uint32), np.zeros(costs.m, np.uint32)
@@ -44,4 +44,4 @@ def coarse_to_fine(
     target[group], source[plan.col] = plan.col, plan.row
     v = lift(coarse.u, target, budget)
     pool, u = costs.best(costs.scan(v, source), ids(costs.n), budget)
-    return Basis(costs, masses, plant(costs, plan, v), pool, budget).priced_under(u, v)
+    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).priced_under(u, v)

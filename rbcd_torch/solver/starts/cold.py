@@ -3,7 +3,7 @@
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs, Priced
-from ..costs.reservoirs import Reservoirs
+from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses
 from .coarse import coarse_to_fine
@@ -13,7 +13,7 @@ from .sorted import sorted_start
 
 
 def start_of(costs: Priced, masses: Masses) -> route.Start:
-    assignment = masses.is_assignment and not any(costs.spare)
+    assignment = masses.is_assignment and not any(costs.dummies)
     return route.start(costs.n, costs.m, assignment, costs.clustered, costs.kind)
 
 
@@ -23,7 +23,7 @@ def cold_start(costs: Priced, masses: Masses, budget: Budget, monotone: bool = F
         basis = sorted_start(costs, masses, budget)
     elif start == "coarse to fine":
         basis = coarse_to_fine(costs, masses, budget, cold_start)
-    elif isinstance(costs, Reservoirs):
+    elif isinstance(costs, DummyCosts):
         basis = partial_start(costs, masses, budget)
     else:
         assert isinstance(costs, Costs)

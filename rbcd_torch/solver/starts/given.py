@@ -8,7 +8,7 @@ from .. import route
 from ..costs.base import Priced
 from ..descent.basis import Basis
 from ..descent.plans import in_parts, product_parts
-from ..descent.trees import basic_plan, cancel_cycles, plant
+from ..descent.spanning import basic_plan, cancel_cycles, tree_of
 from ..kernels.simplex import count_improving
 from ..problem.base import Problem
 from ..problem.layout import Layout
@@ -19,14 +19,14 @@ from ..solution import Solution
 def given_start(
     problem: Problem, layout: Layout, costs: Priced, init: object, total: float, budget: Budget
 ) -> Basis:
-    """`init` is "product" or a plan, whose mass is about `total`."""
+    """Start from `init`, which is "product" or a plan whose mass is about `total`."""
     masses = layout.masses
     if isinstance(init, str):
         parts = product_parts(masses)
     else:
         parts = in_parts(read_plan(init, problem, layout, total))
     plan = basic_plan(cancel_cycles(parts, costs, budget), costs, masses)
-    return Basis(costs, masses, plant(costs, plan), None, budget).begun_by("given")
+    return Basis(costs, masses, tree_of(costs, plan), None, budget).begun_by("given")
 
 
 def stored_start(
@@ -46,8 +46,8 @@ def stored_start(
     start = read_plan(plan, problem, layout, total)
     if moved < 1e-12:  # Rounding must not join the parts of an assignment.
         unit = layout.masses.supply[0]
-        start.flow[np.abs(start.flow - unit) < unit >> 40] = unit
-    tree = plant(costs, basic_plan(start, costs, layout.masses), v)
+        start.mass[np.abs(start.mass - unit) < unit >> 40] = unit
+    tree = tree_of(costs, basic_plan(start, costs, layout.masses), v)
     partner = np.zeros(costs.m, np.uint32)
     partner[start.col] = start.row
     pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)

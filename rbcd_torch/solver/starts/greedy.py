@@ -6,54 +6,54 @@ from ..._common.arrays import Floats, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
-from ..costs.reservoirs import Reservoirs
+from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
-from ..descent.trees import plant
+from ..descent.spanning import tree_of
 from ..kernels.tree import Arcs
 
 
-def _reduced_duals(costs: Costs, masses: Masses, budget: Budget) -> Floats:
-    """A v under which every column is some row's best."""
-    u = costs.least(costs.guess(masses.supply, masses.demand), np.zeros(costs.m, np.uint32), budget)
+def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
+    """Find a v under which every column is some row's best."""
+    u = costs.least(np.zeros(costs.m), np.zeros(costs.m, np.uint32), budget)
     return costs.transform(ids(costs.n), u, np.zeros(costs.n, np.uint32), budget)
 
 
 def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
     """Fill each row's best arcs, the most promising first."""
-    v, partner = _reduced_duals(costs, masses, budget), np.zeros(costs.m, np.uint32)
-    for round_ in range(3 if costs.n > route.COARSEST else 1):
+    v, partner = _reduced_duals(costs, budget), np.zeros(costs.m, np.uint32)
+    rounds, steps = route.sinkhorn_effort(costs.n)
+    for round_ in range(rounds):
         pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
-        steps = 15 if costs.n > route.COARSEST else 1
         v, promise = _balanced(pool, masses, v, 0.2 * 0.7**round_, steps)
         if budget.expired():
             break
     order = np.argsort(-promise)
     plan = greedy(pool.row[order], pool.col[order], masses)
-    return Basis(costs, masses, plant(costs, plan, v), pool, budget).relax()
+    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).relax()
 
 
-def partial_start(costs: Reservoirs, masses: Masses, budget: Budget) -> Basis:
-    """Fill the reservoirs from the loneliest points, and then the cheapest arcs."""
+def partial_start(costs: DummyCosts, masses: Masses, budget: Budget) -> Basis:
+    """Fill the dummies from the loneliest points, and then the cheapest arcs."""
     real, v, hint = costs.real, np.zeros(costs.m), np.full(costs.m, costs.real.n, np.uint32)
     pool, _ = costs.best(costs.scan(v, hint), ids(costs.n), budget)
     near = take(pool, (pool.row < real.n) & (pool.col < real.m))
     near, parts = take(near, np.argsort(near.cost)), []
     for side, count in enumerate((real.n, real.m)):
-        if costs.spare[1 - side]:
+        if costs.dummies[1 - side]:
             nearest = np.full(count, np.inf)
             nearest[(near.row, near.col)[side][::-1]] = near.cost[::-1]
             lonely = np.argsort(-nearest).astype(np.uint32)
             ends = lonely, np.full(count, (real.m, real.n)[side], np.uint32)
             parts.append(Arcs(ends[side], ends[1 - side], np.zeros(count)))
     row, col, _ = concatenated([*parts, near])
-    return Basis(costs, masses, plant(costs, greedy(row, col, masses), v), pool, budget).relax()
+    return Basis(costs, masses, tree_of(costs, greedy(row, col, masses), v), pool, budget).relax()
 
 
 def _balanced(
     pool: Arcs, masses: Masses, v: Floats, blur: float, steps: int
 ) -> tuple[Floats, Floats]:
-    """A better v, from over-relaxed Sinkhorn steps on the pool, and how full each arc then is.
+    """Improve v by over-relaxed Sinkhorn steps on the pool, and tell how full each arc then is.
 
     Every row has equally many arcs, best first. `blur` is relative to their typical spread.
     """

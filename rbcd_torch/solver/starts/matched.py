@@ -12,15 +12,15 @@ from .. import route
 from ..costs.base import Costs, Groups, confirmed, join, starts_of
 from ..descent.basis import Basis
 from ..descent.plans import Masses
-from ..descent.trees import PaidPlan, plant_paid
-from ..kernels.assignment import assign
+from ..descent.spanning import tree_with_costs
+from ..kernels.dense_paths import assign
 from ..kernels.lanes import LANES
-from ..kernels.paths import FREE, Matching, augment, empty_search, find_unsettled
+from ..kernels.plans import Plan
+from ..kernels.sparse_paths import FREE, Matching, augment, empty_search, find_unsettled
 from ..kernels.tree import Arcs
 from .auction import auction_on_arcs, auction_on_table
 
 _ROUNDS = 30  # Then the simplex, which cannot stall, takes over.
-_THINNED = 4
 
 #: A perfect matching that is optimal or nearly so, and the arcs that were tried.
 Matched = tuple[Matching, Arcs | None]
@@ -29,8 +29,9 @@ Matched = tuple[Matching, Arcs | None]
 def matched_start(
     costs: Costs, masses: Masses, matching: Matching, pool: Arcs | None, budget: Budget
 ) -> Basis:
-    plan = PaidPlan(ids(costs.n), matching.col, masses.supply, matching.cost)
-    return Basis(costs, masses, plant_paid(costs.n, plan, matching.v), pool, budget)
+    plan = Plan(ids(costs.n), matching.col, masses.supply)
+    tree = tree_with_costs(costs.n, plan, matching.cost, matching.v)
+    return Basis(costs, masses, tree, pool, budget)
 
 
 def match(costs: Costs, budget: Budget) -> Matched:
@@ -70,12 +71,7 @@ def _densely(costs: Costs, budget: Budget) -> Matched:
 
 
 def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget) -> Matched:
-    """`v` and `share` are those of `auction_on_table`."""
-    if v is None and (smaller := costs.thinned(_THINNED)) is not None:
-        coarse, _ = match(smaller, budget)
-        rows, share = _THINNED * ids(smaller.n), 0.1
-        del smaller
-        v = costs.transform(rows, _duals(coarse), _THINNED * coarse.col, budget)
+    """Match by an auction and shortest paths. `v` and `share` go to `auction_on_table`."""
     col, v, pool = auction_on_table(costs, v, share, budget)
     matching = _matching(costs, col, v)
     return _settled(matching, pool, budget) or matching, pool
@@ -111,14 +107,12 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> Matched:
         if settled is None:
             break
         matching = settled
-        if route.leaves_to_pivots(n, len(free)):
-            break
         free, fresh = _priced(costs, matching, budget)
     return matching, pool
 
 
 def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs]:
-    """The rows that have a better arc than their own, and their most promising arcs."""
+    """Find the rows that have a better arc than their own, and their most promising arcs."""
     n, v, held_v = costs.n, matching.v, matching.v[matching.col]
     u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
     scan = costs.scan(v, matching.row)
@@ -130,7 +124,7 @@ def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs
 
 
 def _settled(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:
-    """The best matching on the pool, from one that is nearly so."""
+    """Find the best matching on the pool, from one that is nearly so."""
     free, start = np.empty(len(matching.col), np.uint32), starts_of(pool, len(matching.col))
     return _augmented(
         matching, pool, start, free[: find_unsettled(matching, pool, start, free)], budget
@@ -140,15 +134,20 @@ def _settled(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:
 def _augmented(
     matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget
 ) -> Matching | None:
-    """With `free` matched again. None if the pool or the time does not suffice."""
+    """Match `free` again in a copy, or give None if the pool or the time does not suffice."""
     matching = copied(matching)
     matching.row[matching.col[free]] = FREE
     # In spatial order, the columns left free would be swept ever further from the rows left free.
     free = free[np.argsort(free * np.uint32(2654435761))]
+    return matching if match_free_rows(matching, pool, start, free, budget) else None
+
+
+def match_free_rows(matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget) -> bool:
+    """Add `free` to the matching by shortest paths. Tell whether the pool and the time sufficed."""
     search = empty_search(len(matching.row), len(pool.row))
     while len(free):
         done = augment(matching, pool, start, search, free, SLICE // 16)
         if done < 0 or budget.expired():
-            return None
+            return False
         free = free[done:]
-    return matching
+    return True

@@ -8,7 +8,7 @@ from ..costs.base import Priced
 from ..costs.line import CircleCosts, LineCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, staircase
-from ..descent.trees import plant
+from ..descent.spanning import tree_of
 from ..kernels.line import Stretches, net_flows
 from ..kernels.plans import Plan
 
@@ -18,7 +18,7 @@ def sorted_start(costs: Priced, masses: Masses, budget: Budget) -> Basis:
         basis = _cut_circle(costs, masses, budget)
     else:
         plan = staircase(masses.supply, masses.demand)
-        basis = Basis(costs, masses, plant(costs, plan), None, budget)
+        basis = Basis(costs, masses, tree_of(costs, plan), None, budget)
     if isinstance(costs, LineCosts):
         # W1 ties all pairs that move the same way, and along this plan's one long path the
         # roundings of the costs add up to more than a pair's slack.
@@ -34,7 +34,7 @@ def _cut_circle(costs: CircleCosts, masses: Masses, budget: Budget) -> Basis:
     n, m = costs.n, costs.m
     merged = Stretches(np.empty(n + m), np.empty(n + m, np.int64), np.empty(n + m, np.int64))
     net_flows(costs.x[:, 0], costs.y[:, 0], masses.supply, masses.demand, merged)
-    seam = costs.metric.period[0] - (merged.start[-1] - merged.start[0])
+    seam = costs.ground.period[0] - (merged.start[-1] - merged.start[0])
     length = np.append(np.diff(merged.start), seam)
     order = np.argsort(merged.flow)
     passed = np.cumsum(length[order])
@@ -48,4 +48,4 @@ def _cut_circle(costs: CircleCosts, masses: Masses, budget: Budget) -> Basis:
     i, j = int(merged.rows[cut]), int(cut + 1 - merged.rows[cut])
     row, col, flow = staircase(np.roll(masses.supply, -i), np.roll(masses.demand, -j))
     plan = Plan((row + np.uint32(i)) % np.uint32(n), (col + np.uint32(j)) % np.uint32(m), flow)
-    return Basis(costs, masses, plant(costs, take(plan, flow > 0), v), None, budget)
+    return Basis(costs, masses, tree_of(costs, take(plan, flow > 0), v), None, budget)

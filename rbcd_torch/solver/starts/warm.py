@@ -20,23 +20,23 @@ from ..._common.arrays import Floats, Ids, copied
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs, Priced
-from ..costs.indexed import IndexedCosts
+from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
-from ..descent.trees import plant, tree_arcs
+from ..descent.spanning import tree_arcs, tree_of
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
 from ..kernels.tree import Tree, compute_potentials
 from ..problem.base import Problem
+from ..problem.dummies import DummyProblem
 from ..problem.layout import Layout
-from ..problem.partial import PartialProblem
 from ..problem.sides import masses_of, still_merged
 from .cold import start_of
 from .matched import match_on_table, matched_start, rematch
 
 
 class Warm(NamedTuple):
-    """Never written to, so that threads and copies can share it."""
+    """A warm start is never written to, so that threads and copies can share it."""
 
     shape: tuple[int, ...]
     a: Floats | None
@@ -44,19 +44,19 @@ class Warm(NamedTuple):
     layout: Layout
     tree: Tree
     pool: tuple[Ids, Ids] | None
-    first_sketch: Floats  # From when the layout was made.
+    first_sketch: Floats  # The sketch from when the layout was made.
     last_sketch: Floats
     points: tuple[Floats, Floats, Floats] | None  # The solver's x and y, and u.
-    pivoted: bool  # Whether that solve went on from a tree, too.
+    pivoted: bool  # Whether the solve that left this went on from a tree, too.
 
 
 def _shape(problem: Problem) -> tuple[int, ...]:
     d = 0 if problem.points is None else problem.points[0].shape[1]
-    return problem.n, problem.m, d, isinstance(problem, PartialProblem)
+    return problem.n, problem.m, d, isinstance(problem, DummyProblem)
 
 
 def sketch_of(problem: Problem, layout: Layout) -> Floats:
-    """16 points of each cloud, centred and scaled: a drift or a dilation changes no W2 plan."""
+    """Sample 16 points of each cloud, centred and scaled: no drift or dilation alters a W2 plan."""
     if problem.points is None:
         return np.empty(0)
     x, y = layout.facing(*problem.points)
@@ -69,7 +69,7 @@ def sketch_of(problem: Problem, layout: Layout) -> Floats:
 def remember(
     problem: Problem, layout: Layout, basis: Basis, earlier: Warm | None, seen: Floats | None
 ) -> Warm | None:
-    """`seen` is the sketch in the earlier layout."""
+    """Make the warm start that a solve leaves. `seen` is its sketch in the earlier layout."""
     if problem.is_small_assignment or layout.monotone:
         return None  # These are solved faster than they are resumed.
     if earlier is not None and seen is not None and earlier.layout.rows.atoms is layout.rows.atoms:
@@ -90,7 +90,7 @@ def _same(new: Floats | None, old: Floats | None) -> bool:
 
 
 def recognise(problem: Problem, warm: Warm | None) -> Floats | None:
-    """The problem's sketch in the old layout, if it has the old shape."""
+    """Give the problem's sketch in the old layout, if it has the old shape."""
     if warm is None or warm.shape != _shape(problem):
         return None
     return sketch_of(problem, warm.layout)
@@ -130,10 +130,10 @@ def resume(
         assert isinstance(costs, Costs)
         return layout, _rematched(costs, masses, _columns(tree), _v_of(tree), budget)
     if not same_weights:
-        old, nodes = tree_arcs(tree, 0)
+        old, _, nodes = tree_arcs(tree, 0)
         leaves_first = np.argsort(tree.size[nodes], kind="stable")
         plan = greedy(old.row[leaves_first], old.col[leaves_first], layout.masses)
-        tree = plant(costs, plan, _v_of(tree))
+        tree = tree_of(costs, plan, _v_of(tree))
     return layout, Basis(costs, masses, tree, pool, budget).relax().begun_by("warm")
 
 
@@ -142,7 +142,7 @@ def _v_of(tree: Tree) -> Floats:
 
 
 def _columns(tree: Tree) -> Ids:
-    """Of each row, in the tree of an assignment."""
+    """Give the column of each row, from the tree of an assignment."""
     plan, col = tree_arcs(tree, 1)[0], np.empty(tree.n, np.uint32)
     col[plan.row] = plan.col
     return col
@@ -154,7 +154,7 @@ def _rematched(costs: Costs, masses: Masses, col: Ids, v: Floats, budget: Budget
 
 
 def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
-    """The layout with the new weights, if the same points are empty and little mass has moved."""
+    """Put the new weights in the layout, if the same points are empty and little mass has moved."""
     sides = []
     weights = layout.facing(problem.a, problem.b)
     live = layout.facing(problem.live_rows, problem.live_cols)
@@ -170,10 +170,10 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
 
 def _repriced(old: Tree, costs: Priced) -> Tree:
     tree = copied(old)
-    plan, nodes = tree_arcs(tree, 0)
+    plan, _, nodes = tree_arcs(tree, 0)
     cost = costs.pairs(plan.row, plan.col)
     cost[nodes.searchsorted(np.uint32(costs.n)) :] *= -1
-    tree.rise.put(nodes, cost)
+    tree.signed_cost.put(nodes, cost)
     compute_potentials(tree)
     return tree
 
@@ -192,7 +192,7 @@ def carry_duals(costs: Priced, layout: Layout, warm: Warm, budget: Budget) -> Ba
 
 
 def _same_set(new: Floats, old: Floats) -> bool:
-    """Whether each axis has the same quantiles, to well within a fresh sample's error."""
+    """Tell whether each axis has the same quantiles, to well within a fresh sample's error."""
     return new.shape == old.shape and all(
         np.abs(np.sort(ours) - np.sort(theirs)).mean() <= 0.2 * ours.std() / len(ours) ** 0.5
         for ours, theirs in zip(new.T, old.T, strict=True)

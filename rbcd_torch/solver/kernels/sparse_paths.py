@@ -15,19 +15,19 @@ FREE = np.uint32(2**32 - 1)
 
 
 class Matching(NamedTuple):
-    col: Ids  # Of each row. A free row remembers its last one.
-    row: Ids  # Of each column, or FREE.
-    cost: Floats  # Of each row's arc.
+    col: Ids  # The column of each row. A free row remembers its last one.
+    row: Ids  # The row of each column, or FREE.
+    cost: Floats  # The cost of each row's arc.
     v: Floats
 
 
 class Search(NamedTuple):
-    """Dijkstra's work space. Between searches every distance is infinite."""
+    """This is Dijkstra's work space. Between searches every distance is infinite."""
 
     distance: Floats
     via: Ids  # The arc that reached each column.
     touched: Ids
-    keys: Floats  # With `items`, a binary heap from position 1.
+    keys: Floats  # `keys` and `items` are a binary heap from position 1.
     items: Ids
 
 

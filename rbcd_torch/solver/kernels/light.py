@@ -26,10 +26,10 @@ class Links(NamedTuple):
 
 
 @step
-def _walk(links: Links, tops: Ints, place: Ints, order: Ints) -> int:
-    """Order the nodes breadth first, each part from its first node in `tops`."""
+def _walk(links: Links, roots: Ints, place: Ints, order: Ints) -> int:
+    """Order the nodes breadth first, each part from its first node in `roots`."""
     count = done = 0
-    for top in tops:
+    for top in roots:
         if place[top] < 0:
             place[top], order[count], count = count, top, count + 1
         while done < count:
@@ -63,7 +63,7 @@ def _ship(links: Links, node: int, place: Ints, weight: Floats, mass: Floats, le
 
 
 @step
-def _lean(links: Links, node: int, weight: Floats, mass: Floats, left: Floats) -> None:
+def _round_up(links: Links, node: int, weight: Floats, mass: Floats, left: Floats) -> None:
     """Give the rest of a node to a neighbour that is too heavy to notice."""
     end = links.first[node]
     while end >= 0 and left[node] > TOLERATED * weight[node]:
@@ -75,7 +75,7 @@ def _lean(links: Links, node: int, weight: Floats, mass: Floats, left: Floats) -
 
 
 @kernel
-def weigh(ends: Ints, tops: Ints, weight: Floats, mass: Floats, left: Floats) -> None:
+def fit_masses(ends: Ints, roots: Ints, weight: Floats, mass: Floats, left: Floats) -> None:
     """Fit the arcs' `mass` to `weight`. `left` starts as `weight`, and keeps what finds no room."""
     links = Links(ends, np.empty(len(weight), np.int64), np.empty(len(ends), np.int64))
     place, order = np.empty(len(weight), np.int64), np.empty(len(weight), np.int64)
@@ -83,7 +83,7 @@ def weigh(ends: Ints, tops: Ints, weight: Floats, mass: Floats, left: Floats) ->
         links.first[node] = place[node] = -1
     for end in range(len(ends)):
         links.following[end], links.first[ends[end]] = links.first[ends[end]], end
-    for at in range(_walk(links, tops, place, order) - 1, -1, -1):
+    for at in range(_walk(links, roots, place, order) - 1, -1, -1):
         _ship(links, signed(order[at]), place, weight, mass, left)
     for node in range(len(weight)):
-        _lean(links, node, weight, mass, left)
+        _round_up(links, node, weight, mass, left)

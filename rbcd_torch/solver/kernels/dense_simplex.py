@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ints, Singles
+from ..._common.arrays import Floats, Floats32, Ints
 from .jit import routine, signed, step, unsigned
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_set
 from .plans import Plan
@@ -21,7 +21,7 @@ _PRICED = 16  # Vectors to choose each pivot from.
 
 @step
 def least_in_row(matrix: Any, i: int, v: Floats) -> float:
-    """Of `cost - v`. The last vector may overlap the one before it."""
+    """Give the least `cost - v` in row i. The last vector may overlap the one before it."""
     least = filled(np.inf)
     for start in range(0, len(v), LANES):
         j = min(start, len(v) - LANES)
@@ -39,23 +39,23 @@ def _column_of(matrix: Floats, i: int, v: Floats, least: float) -> int:
 
 
 @routine
-def nearest_first(matrix: Floats, supply: Ints, demand: Ints, shut: Floats, out: Plan) -> int:
-    """Rows take turns at their cheapest open column. It uses up the masses and `shut`."""
+def nearest_first(matrix: Floats, supply: Ints, demand: Ints, open_v: Floats, out: Plan) -> int:
+    """Rows take turns at their cheapest open column. It uses up the masses and `open_v`."""
     count, before = 0, -1
     while count > before:
         before = count
         for i in range(len(supply)):
             if supply[i] > 0:
-                j = _column_of(matrix, i, shut, least_in_row(matrix, i, shut))
+                j = _column_of(matrix, i, open_v, least_in_row(matrix, i, open_v))
                 flow = min(supply[i], demand[j])
-                out.row[count], out.col[count], out.flow[count], count = i, j, flow, count + 1
+                out.row[count], out.col[count], out.mass[count], count = i, j, flow, count + 1
                 supply[i], demand[j] = supply[i] - flow, demand[j] - flow
-                shut[j] = 0.0 if demand[j] else -np.inf
+                open_v[j] = 0.0 if demand[j] else -np.inf
     return count
 
 
 @step
-def _gather_sets(tree: Tree, sets: Singles) -> None:
+def _gather_sets(tree: Tree, sets: Floats32) -> None:
     for node in range(len(tree.parent)):
         store(sets, node * LANES, filled(0.0))
     for j in range(len(tree.order) - tree.n):
@@ -66,8 +66,8 @@ def _gather_sets(tree: Tree, sets: Singles) -> None:
 
 
 @step
-def _move_sets(tree: Tree, sets: Singles, node: int, cut: int, onto: int, apex: int) -> None:
-    """What `exchange` is about to do to the subtrees."""
+def _move_sets(tree: Tree, sets: Floats32, node: int, cut: int, onto: int, apex: int) -> None:
+    """Do to the sets what `exchange` is about to do to the subtrees."""
     moved, losing = load(sets, cut * LANES), unsigned(tree.parent[cut])
     while onto != apex:
         store(sets, onto * LANES, load(sets, onto * LANES) + moved)
@@ -86,7 +86,7 @@ def _move_sets(tree: Tree, sets: Singles, node: int, cut: int, onto: int, apex: 
 
 @step
 def derive_duals(tree: Tree, v: Floats) -> None:
-    """Afresh from the tree's costs. Parents need not come first in `order`."""
+    """Derive v afresh from the tree's costs. Parents need not come first in `order`."""
     root = unsigned(len(tree.order))
     for node in range(root):
         tree.mark[node] = 0
@@ -97,13 +97,13 @@ def derive_duals(tree: Tree, v: Floats) -> None:
             tree.order[count], count, node = node, count + 1, unsigned(tree.parent[node])
         for at in range(count - 1, -1, -1):
             child = tree.order[at]
-            tree.potential[child] = tree.potential[tree.parent[child]] + tree.rise[child]
+            tree.potential[child] = tree.potential[tree.parent[child]] + tree.signed_cost[child]
             tree.mark[child] = 1
         v[signed(col) - tree.n] = -tree.potential[col]
 
 
 @routine
-def pivot_densely(tree: Tree, matrix: Floats, sets: Singles, v: Floats) -> None:
+def pivot_densely(tree: Tree, matrix: Floats, sets: Floats32, v: Floats) -> None:
     """Pivot to the optimum, as far as plain float64 sees. It gives up if that drags on."""
     n, width = tree.n, len(v)
     _gather_sets(tree, sets)
@@ -112,7 +112,7 @@ def pivot_densely(tree: Tree, matrix: Floats, sets: Singles, v: Floats) -> None:
     for _ in range(64 * len(tree.order)):
         best, least, first = 0.0, 0.0, -1
         for _ in range(block):
-            u, value = tree.rise[row] - v[tree.parent[row] - n], least_in_row(matrix, row, v)
+            u, value = tree.signed_cost[row] - v[tree.parent[row] - n], least_in_row(matrix, row, v)
             better = value - u < best - 2.0**-48 * abs(u)
             best, least = value - u if better else best, value if better else least
             first, row = row if better else first, row + 1 if row + 1 < n else 0

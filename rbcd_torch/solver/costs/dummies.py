@@ -1,7 +1,9 @@
-"""The costs of partial transport: any costs, with one more row or column where mass stays for free.
+"""Any costs, with a dummy row and a dummy column where mass stays for free.
 
-A reservoir is a neighbour of every point, so all of its arcs are offered, without a search.
+A dummy is a neighbour of every point, so all of its arcs are offered, without a search.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,30 +13,40 @@ from ..kernels.tree import Arcs
 from .base import Costs, Groups, KnownScan, Lift, Priced, Scan, Violations, confirmed, join
 
 
-class Reservoirs(Priced):
-    def __init__(self, real: Costs, spare: tuple[bool, bool], toll: float) -> None:
-        """`toll` is the cost between the two reservoirs, where any flow would move more mass."""
-        self.real, self.spare, self._toll = real, spare, toll
-        self.n, self.m = real.n + spare[0], real.m + spare[1]
+def pairs_with_dummies(
+    real_pairs: Callable[[Ids, Ids], Floats], n: int, m: int, corner: float, row: Ids, col: Ids
+) -> Floats:
+    """Give the costs of pairs among which row n and column m are dummies.
+
+    `corner` is the cost between the two dummies, where any flow would move more mass.
+    """
+    real_row, real_col = row < n, col < m
+    out, both = np.where(real_row | real_col, 0.0, corner), where(real_row & real_col)
+    out[both] = real_pairs(row.take(both), col.take(both))
+    return out
+
+
+class DummyCosts(Priced):
+    def __init__(self, real: Costs, dummies: tuple[bool, bool], corner: float) -> None:
+        """`dummies` tells whether there is a dummy row, and whether there is a dummy column."""
+        self.real, self.dummies, self._corner = real, dummies, corner
+        self.n, self.m = real.n + dummies[0], real.m + dummies[1]
         self.kind, self.width, self.clustered = real.kind, real.width, real.clustered
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        real_row, real_col = row < self.real.n, col < self.real.m
-        out, both = np.where(real_row | real_col, 0.0, self._toll), where(real_row & real_col)
-        out[both] = self.real.pairs(row.take(both), col.take(both))
-        return out
+        return pairs_with_dummies(self.real.pairs, self.real.n, self.real.m, self._corner, row, col)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
         return KnownScan(self.real.scan(v[: self.real.m], partner[: self.real.m]), v)
 
     def _completed(
-        self, arcs: Arcs | None, u: Floats, rows: Ids, v: Floats, spare_row: bool
+        self, arcs: Arcs | None, u: Floats, rows: Ids, v: Floats, dummy_row: bool
     ) -> tuple[Arcs, Floats]:
-        """With the arcs from the real `rows` to the reservoir, and those from the other one."""
-        count = len(rows) * self.spare[1]
+        """Add the arcs from the real `rows` to the dummy column, and those from the dummy row."""
+        count = len(rows) * self.dummies[1]
         staying = Arcs(rows[:count], np.full(count, self.real.m, np.uint32), np.zeros(count))
         arcs, u = join(staying, arcs, self.m, self.m), np.minimum(u, -v[-1]) if count else u
-        if not spare_row:
+        if not dummy_row:
             return arcs, u
         unserved = self.arcs(np.full(self.m, self.real.n, np.uint32), ids(self.m))
         return concatenated([arcs, unserved]), np.append(u, (unserved.cost - v).min())
@@ -49,7 +61,7 @@ class Reservoirs(Priced):
         assert isinstance(scan, KnownScan)
         n, m = self.real.n, self.real.m
         found = self.real.violations(scan.read, u[:n], v[:m], budget)
-        arcs, least = self._completed(found.arcs, found.u, ids(n), v, self.spare[0])
+        arcs, least = self._completed(found.arcs, found.u, ids(n), v, self.dummies[0])
         arcs = confirmed(arcs, u, v)
         return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(least, u))
 
@@ -60,7 +72,7 @@ class Reservoirs(Priced):
         def lift(u: Floats, partner: Ids, budget: Budget) -> Floats:
             n = smaller.n
             v = real_lift(u[:n], partner[:n], budget)
-            v = np.minimum(v, -u[-1]) if self.spare[0] else v
-            return np.append(v, -u[:n].max()) if self.spare[1] else v
+            v = np.minimum(v, -u[-1]) if self.dummies[0] else v
+            return np.append(v, -u[:n].max()) if self.dummies[1] else v
 
-        return Reservoirs(smaller, self.spare, self._toll), lift
+        return DummyCosts(smaller, self.dummies, self._corner), lift

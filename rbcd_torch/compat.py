@@ -1,0 +1,287 @@
+"""Drop-ins for SciPy's `linear_sum_assignment`, and for POT's `emd` and `emd2`.
+
+They have those functions' signatures, results and exception types, so one changed import is enough.
+Where several answers are optimal, they may choose another one than SciPy or POT does.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from ._common.arrays import Floats
+from ._common.budget import available_threads
+from ._common.checks import NotFiniteError, real_array
+from ._common.dynamo import uncompiled
+from .loss.transforms import arrays_of
+from .solver.api import solve
+from .solver.assignment import pair_matrices
+from .solver.problem.result import InfeasibleError
+
+__all__ = ["emd", "emd2", "linear_sum_assignment"]
+
+#: POT's codes for the two ways in which a solve can end here.
+_INFEASIBLE, _OPTIMAL = 0, 1
+#: POT lets the totals of the weights differ by less than this.
+_TOTALS_TOLERANCE = 1.5e-6
+
+
+@uncompiled
+def linear_sum_assignment(
+    cost_matrix: ArrayLike, maximize: bool = False
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Solve the linear assignment problem, in place of `scipy.optimize.linear_sum_assignment`.
+
+    Args:
+        cost_matrix: Costs of shape (n, m). `inf` forbids a pair.
+        maximize: Seek the greatest sum instead. Then `-inf` forbids a pair.
+
+    Returns:
+        The NumPy arrays `row_ind` and `col_ind` of min(n, m) pairs, with the rows ascending.
+
+    Raises:
+        ValueError: The input is not a matrix, a cost is NaN, or the problem is infeasible.
+        TypeError: The costs are not real numbers.
+
+    Example:
+        >>> from rbcd_torch.compat import linear_sum_assignment
+        >>> linear_sum_assignment([[4, 1, 3], [2, 0, 5]])
+        (array([0, 1]), array([1, 0]))
+    """
+    # As in SciPy, Python's objects are converted to floats, but an array only where that is safe.
+    plain = isinstance(cost_matrix, list | tuple)
+    costs = np.asarray(cost_matrix, np.float64 if plain else None)
+    if costs.dtype != np.float32:
+        costs = costs.astype(np.float64, casting="safe", copy=False)
+    if costs.ndim != 2:
+        raise ValueError(f"expected a matrix (2-D array), got a {costs.ndim} array")
+    flat, sizes = (
+        real_array("cost_matrix", costs, costs.dtype.type).ravel(),
+        np.array([costs.shape]),
+    )
+    try:
+        rows, cols = pair_matrices(flat, sizes, bool(maximize), "C".format, available_threads())
+    except InfeasibleError as error:  # Callers tell these two apart by SciPy's messages.
+        raise ValueError("cost matrix is infeasible") from error
+    except NotFiniteError as error:
+        raise ValueError("matrix contains invalid numeric entries") from error
+    return rows, cols
+
+
+@uncompiled
+def emd(
+    a: Any,
+    b: Any,
+    M: Any,
+    numItermax: int = 100000,
+    log: bool = False,
+    center_dual: bool = True,
+    numThreads: int | str = 1,
+    check_marginals: bool = True,
+    potentials_init: Any = None,
+) -> Any:
+    """Find an optimal transport plan, in place of `ot.emd`.
+
+    Args:
+        a, b: Nonnegative weights of equal totals, as arrays or tensors. Empty ones are uniform.
+        M: Costs of shape (n, m). If they are sparse, only the stored pairs are allowed.
+        numItermax, numThreads, potentials_init: These are accepted, and never change the result.
+        log: Also return a dict with `cost`, the duals `u` and `v`, `warning` and `result_code`.
+        center_dual: Shift the duals so that `a @ u == b @ v`.
+        check_marginals: Check the totals. In any case `b` is scaled to that of `a`.
+
+    Returns:
+        The plan, with the type, dtype and device of `a`, and no gradient; or `(plan, log)`. It is
+        sparse if `M` is. If no plan is feasible, it is zero, and there is a warning.
+
+    Raises:
+        AssertionError: The shapes or the totals disagree.
+        ValueError: A cost or a weight is NaN.
+
+    Example:
+        >>> from rbcd_torch.compat import emd
+        >>> emd([0.5, 0.5], [0.5, 0.5], [[4.0, 1.0], [2.0, 6.0]]).tolist()
+        [[0.0, 0.5], [0.5, 0.0]]
+    """
+    given = _read(a, b, M)
+    found = _transport(given.a, given.b, given.costs, center_dual, check_marginals)
+    plan = _plan_like(found.plan, given)
+    return (plan, _log(found, given)) if log else plan
+
+
+@uncompiled
+def emd2(
+    a: Any,
+    b: Any,
+    M: Any,
+    processes: int = 1,
+    numItermax: int = 100000,
+    log: bool = False,
+    return_matrix: bool = False,
+    center_dual: bool = True,
+    numThreads: int | str = 1,
+    check_marginals: bool = True,
+    potentials_init: Any = None,
+) -> Any:
+    """Compute the optimal transport cost, in place of `ot.emd2`.
+
+    For tensors, the gradient in `M` is the plan. Those in `a` and `b` are the duals less their
+    means, as in POT. The losses of `rbcd_torch` differ there, since they scale the weights.
+
+    Args:
+        a, b: Nonnegative weights of equal totals, as arrays or tensors. Empty ones are uniform. If
+            `b` is a matrix, each of its columns is one problem.
+        M: Costs of shape (n, m). If they are sparse, only the stored pairs are allowed.
+        processes, numItermax, numThreads, potentials_init: These never change the result.
+        log: Also return the dict that `emd` does.
+        return_matrix: Also return that dict, with the plan as `G`.
+        center_dual: Shift the duals so that `a @ u == b @ v`.
+        check_marginals: Check the totals. In any case `b` is scaled to that of `a`.
+
+    Returns:
+        The cost, or `[cost, log]`. If `b` is a matrix, it is a list of those.
+
+    Raises:
+        AssertionError: The shapes or the totals disagree.
+        ValueError: A cost or a weight is NaN.
+
+    Example:
+        >>> from rbcd_torch.compat import emd2
+        >>> float(emd2([0.5, 0.5], [0.5, 0.5], [[4.0, 1.0], [2.0, 6.0]]))
+        1.5
+    """
+    given = _read(a, b, M)
+
+    def one(column: tuple[Any, ...]) -> Any:
+        found = _transport(given.a, given.b[column], given.costs, center_dual, check_marginals)
+        cost: Any = found.cost
+        if isinstance(given.like, Tensor):
+            cost = _differentiable(found, a, b[column] if isinstance(b, Tensor) else b, M)
+            cost = cost.to(given.like)
+        if not (log or return_matrix):
+            return cost
+        entries = _log(found, given) | {"cost": cost}
+        return [cost, entries | {"G": _plan_like(found.plan, given)} if return_matrix else entries]
+
+    if given.b.ndim == 1:
+        return one((...,))
+    return [one((..., k)) for k in range(given.b.shape[1])]
+
+
+class _Given(NamedTuple):
+    """POT's arguments as float64 arrays."""
+
+    a: Floats
+    b: Floats
+    costs: Floats
+    #: Results take the type of this argument.
+    like: Any
+    sparse: bool
+
+
+class _Found(NamedTuple):
+    cost: float
+    plan: scipy.sparse.coo_array
+    u: Floats
+    v: Floats
+    warning: str | None
+
+
+def _numbers(value: Any) -> Floats:
+    if isinstance(value, Tensor):
+        return arrays_of(value.cpu().double())[0]
+    return np.asarray(value, np.float64)
+
+
+def _read(a: Any, b: Any, M: Any) -> _Given:
+    sparse = scipy.sparse.issparse(M) or (isinstance(M, Tensor) and M.layout != torch.strided)
+    costs = _with_gaps_forbidden(M) if sparse else _numbers(M)
+    n, m = costs.shape
+    stated = [weights for weights in (a, b) if weights is not None and len(weights)]
+    tensors = [value for value in (*stated, M) if isinstance(value, Tensor)]
+    a, b = (
+        np.full(count, 1 / count) if weights is None or not len(weights) else _numbers(weights)
+        for weights, count in ((a, n), (b, m))
+    )
+    if (len(a), len(b)) != (n, m):
+        raise AssertionError(
+            f"Dimension mismatch: M has shape {(n, m)}, but a has {len(a)} and b {len(b)} weights"
+        )
+    return _Given(a, b, costs, tensors[0] if tensors else None, sparse)
+
+
+def _with_gaps_forbidden(M: Any) -> Floats:
+    if isinstance(M, Tensor):
+        M = M.detach().cpu().to_sparse_coo().coalesce()
+        M = scipy.sparse.coo_array((_numbers(M.values()), tuple(M.indices().numpy())), M.shape)
+    entries, costs = M.tocoo(), np.full(M.shape, np.inf)
+    np.minimum.at(costs, (entries.row, entries.col), entries.data)
+    return costs
+
+
+def _transport(a: Floats, b: Floats, costs: Floats, centred: bool, checked: bool) -> _Found:
+    a_total, b_total = float(a.sum()), float(b.sum())
+    if checked and abs(a_total - b_total) >= _TOTALS_TOLERANCE:
+        raise AssertionError(f"a and b vector must have the same sum, not {a_total} and {b_total}")
+    if min(a.min(), b.min()) < 0 or 0 in (a_total, b_total):
+        return _infeasible(costs.shape, "a and b must be nonnegative, and not all zero")
+    b = b * (a_total / b_total)
+    try:
+        found = solve(costs, a, b)
+    except InfeasibleError:
+        return _infeasible(costs.shape, "every plan uses a forbidden pair")
+    shift = (b @ found.v - a @ found.u) / (2 * a_total) if centred else 0.0
+    return _Found(found.value, found.plan.tocoo(), found.u + shift, found.v - shift, None)
+
+
+def _infeasible(shape: tuple[int, ...], cause: str) -> _Found:
+    """Answer as POT does: with a warning, a plan of zeros and no cost."""
+    warning = f"Problem infeasible: {cause}"
+    warnings.warn(warning, stacklevel=2)
+    return _Found(
+        0.0, scipy.sparse.coo_array(shape), np.zeros(shape[0]), np.zeros(shape[1]), warning
+    )
+
+
+def _like(array: Floats, given: _Given) -> Any:
+    return array if given.like is None else torch.from_numpy(array).to(given.like)
+
+
+def _log(found: _Found, given: _Given) -> dict[str, Any]:
+    return {
+        "cost": found.cost,
+        "u": _like(found.u, given),
+        "v": _like(found.v, given),
+        "warning": found.warning,
+        "result_code": _INFEASIBLE if found.warning else _OPTIMAL,
+    }
+
+
+def _plan_like(plan: scipy.sparse.coo_array, given: _Given) -> Any:
+    if given.like is None:
+        return plan if given.sparse else plan.toarray()
+    if not given.like.is_floating_point():
+        warnings.warn("the weights are integers, so the plan is rounded to integers", stacklevel=2)
+    if not given.sparse:
+        return _like(plan.toarray(), given)
+    ends = torch.from_numpy(np.array([plan.row, plan.col], np.int64)).to(given.like.device)
+    mass = _like(plan.data, given)
+    return torch.sparse_coo_tensor(ends, mass, plan.shape, check_invariants=False).coalesce()
+
+
+def _differentiable(found: _Found, a: Any, b: Any, M: Any) -> Tensor:
+    """Give the cost as a float64 tensor, with POT's gradient in each argument that is a tensor."""
+    cost = torch.tensor(found.cost, dtype=torch.float64, device="cpu")
+    terms = [(a, found.u - found.u.mean()), (b, found.v - found.v.mean())]
+    if isinstance(M, Tensor):
+        row, col = np.array([found.plan.row, found.plan.col], np.int64)
+        terms.append((M.to_dense()[torch.from_numpy(row), torch.from_numpy(col)], found.plan.data))
+    for tensor, gradient in terms:
+        if isinstance(tensor, Tensor) and len(tensor):
+            change = tensor.cpu().double()
+            cost = cost + (change - change.detach()) @ torch.from_numpy(gradient)
+    return cost

@@ -1,0 +1,52 @@
+"""Reaching the numbers in tensors, also under `torch.func`, whose tensors hide their storage."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import torch
+from torch import Tensor
+
+_Value = TypeVar("_Value")
+
+#: It tells whether a transform of `torch.func` is at work. If torch cannot tell, assume so.
+is_transformed: Callable[[], bool] = getattr(
+    torch._C, "_are_functorch_transforms_active", lambda: True
+)
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    """Under a transform, `requires_grad` shows only the innermost level, so any tensor may."""
+    given = [tensor.requires_grad for tensor in tensors if tensor is not None]
+    return bool(given) and (is_transformed() or (True in given and torch.is_grad_enabled()))
+
+
+class _Untransformed(torch.autograd.Function):
+    """The transforms step aside during the forward pass of a Function."""
+
+    @staticmethod
+    def forward(work: Callable[..., Any], *tensors: Tensor | None) -> Callable[[], Any]:
+        result = work(*tensors)
+        return lambda: result  # The transforms would look inside any container.
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        """There is no backward pass to prepare."""
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> NoReturn:
+        raise RuntimeError("torch.func.vmap cannot map over transport problems: pass a batch")
+
+
+def untransformed(work: Callable[..., _Value], *tensors: Tensor | None) -> _Value:
+    """Give `work(*tensors)`, computed outside all transforms and without a gradient."""
+    if not is_transformed():
+        return work(*tensors)
+    return _Untransformed.apply(work, *(t if t is None else t.detach() for t in tensors))()
+
+
+def arrays_of(*tensors: Tensor | None) -> list[Any]:
+    return untransformed(_as_arrays, *tensors)
+
+
+def _as_arrays(*tensors: Tensor | None) -> list[Any]:
+    return [None if tensor is None else tensor.numpy(force=True) for tensor in tensors]

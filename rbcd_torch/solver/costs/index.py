@@ -1,0 +1,40 @@
+"""Costs between points in few dimensions, priced through a spatial index."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids
+from ..kernels.gradient import cost_gradient
+from ..kernels.index import Index, build_index, fit_floors, fit_slopes, search
+from ..kernels.lanes import LANES
+from .base import Scan
+from .points import PointCosts
+
+
+class IndexedCosts(PointCosts):
+    """The index expects `y` in k-d order. Any other order only makes it slower."""
+
+    kind = "index"
+
+    @cached_property
+    def _index(self) -> Index:
+        return build_index(self._runs, self.ground)
+
+    def scan(self, v: Floats, partner: Ids) -> Scan:
+        """Fit the index to `v`. The scan holds until the next one is made."""
+        padded = np.full(len(self._runs) * LANES, -np.inf)
+        padded[: self.m] = v
+        if self.squared:
+            fit_floors(self._index, self.x, partner, padded)
+        else:
+            fit_slopes(self._index, self._slopes(partner), padded)
+        ground = None if self.squared else self.ground
+        return lambda query, answer: search(self._index, ground, self.x, padded, query, answer)
+
+    def _slopes(self, partner: Ids) -> Floats:
+        """Give the slope of each column's cost from its partner, or zero if it has none."""
+        served, slopes = np.flatnonzero(partner < self.n), np.empty_like(self.y)
+        rows, ones = partner[served].astype(np.int64), np.ones(len(served))
+        cost_gradient(self.ground, self.y, self.x, served, rows, ones, ones, slopes)
+        return slopes

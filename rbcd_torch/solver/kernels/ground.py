@@ -1,0 +1,56 @@
+"""What the kernels ask of a ground cost. Each step here runs the ground cost's own method.
+
+A kernel folds the gaps between two points, axis by axis, into one number: the size of their move.
+The cost grows with that size. Under the Euclidean distance, the size is the squared distance.
+
+Gaps, sizes and costs are vectors (`lanes.py`). `add_axis` and `direction` also take scalars.
+"""
+
+from typing import Any, Protocol
+
+from ..._common.arrays import Floats
+from .jit import dispatched
+
+
+class Ground(Protocol):
+    """Kernels read these fields of a ground cost. `ground/base.py` explains them."""
+
+    @property
+    def p(self) -> float: ...
+    @property
+    def period(self) -> Floats: ...
+
+
+@dispatched
+def add_axis(ground: Ground, sizes: Any, gaps: Any) -> Any:
+    """Fold the gaps along one more axis into the sizes, which begin at zero."""
+
+
+@dispatched
+def join_lanes(ground: Ground, sizes: Any) -> Any:
+    """Give the size of one move whose axes were shared out among the lanes."""
+
+
+@dispatched
+def cost_of(ground: Ground, sizes: Any) -> Any:
+    """Give the costs of moves of these sizes."""
+
+
+@dispatched
+def may_cost_less(ground: Ground, sizes: Any, limits: Any) -> Any:
+    """Tell cheaply whether some lane's cost may be below its limit. True is always safe."""
+
+
+@dispatched
+def direction(ground: Ground, gaps: Any, sizes: Any) -> Any:
+    """Give the part of the cost's slope along an axis that depends on the axis."""
+
+
+@dispatched
+def steepness(ground: Ground, sizes: Any, costs: Any) -> Any:
+    """Give the factor that turns `direction` into the cost's slope. It is finite at size zero."""
+
+
+@dispatched
+def is_squared(ground: Ground) -> Any:
+    """Tell whether the cost is the squared Euclidean distance, which has shortcuts of its own."""

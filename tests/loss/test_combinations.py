@@ -1,0 +1,172 @@
+"""Any mix of container, dtype, weights, options, autocast and transform is the plain float64 call.
+
+The plain call takes one problem at a time, as float64 tensors, and goes by `backward`.
+"""
+
+import contextlib
+from collections import deque
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from rbcd_torch import WassersteinLoss, pairwise_wasserstein, transport_cost, w2_distance
+
+DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
+
+
+def objects(items):
+    array = np.empty(len(items), object)
+    for k, item in enumerate(items):
+        array[k] = item
+    return array
+
+
+#: Each makes a batch of a list of tensors. The last two need them to be of one dtype.
+CONTAINERS = {
+    "list": list,
+    "tuple": tuple,
+    "deque": deque,
+    "object array": objects,
+    "Series": lambda items: pd.Series(objects(items)),
+    "jagged": lambda items: torch.nested.as_nested_tensor(items, layout=torch.jagged),
+    "stacked": torch.stack,
+}
+
+
+def by_backward(loss, leaves):
+    leaves = [leaf.clone().requires_grad_() for leaf in leaves]
+    value = loss(leaves)
+    return value, torch.autograd.grad(value, leaves)
+
+
+def with_a_graph(loss, leaves):
+    leaves = [leaf.clone().requires_grad_() for leaf in leaves]
+    value = loss(leaves)
+    return value, torch.autograd.grad(value, leaves, create_graph=True)
+
+
+def as_a_batch_of_gradients(loss, leaves):
+    leaves = [leaf.clone().requires_grad_() for leaf in leaves]
+    value = loss(leaves)
+    seeds = torch.tensor([0.0, 1.0], dtype=value.dtype)
+    return value, [g[1] for g in torch.autograd.grad(value, leaves, seeds, is_grads_batched=True)]
+
+
+def by_func_grad(loss, leaves):
+    return torch.func.grad_and_value(loss)(leaves)[::-1]
+
+
+def by_jacrev(loss, leaves):
+    return torch.func.jacrev(lambda given: (loss(given),) * 2, has_aux=True)(leaves)[::-1]
+
+
+def outside_a_transform(loss, leaves):
+    def inner(given):
+        return torch.func.grad_and_value(lambda s: loss(given) * s)(torch.tensor(1.0))[1]
+
+    return by_backward(inner, leaves)
+
+
+PLAIN = [by_backward, with_a_graph, as_a_batch_of_gradients]
+TRANSFORMS = [*PLAIN, by_func_grad, by_jacrev, outside_a_transform]
+
+
+def draw_options(rng, entry):
+    """The options of the entry point, and the same as those of `WassersteinLoss`."""
+    if entry == "matrix":
+        return {"mass": rng.choice([None, 0.7])}, None
+    options = {"period": [None, None, 2.5, (np.inf, 3.0)][rng.integers(4)]}
+    if entry != "pairwise":
+        options |= {"mass": rng.choice([None, 0.7]), "max_iter": rng.choice([None, 10**9])}
+    power = bool(rng.integers(2))
+    if entry == "function":
+        return options | {"squared": power}, options | {"power": power}
+    options |= {"p": float(rng.choice([1, 1.5, 2, 3])), "power": power}
+    return options, options
+
+
+@pytest.mark.parametrize("seed", range(400))
+def test_a_drawn_combination_equals_the_plain_call(seed):
+    rng = np.random.default_rng(seed)
+    entry, container = (
+        rng.choice(["module", "function", "pairwise", "matrix"]),
+        rng.choice(list(CONTAINERS)),
+    )
+    # torch's own nested tensors do not work under its transforms.
+    transform = rng.choice(PLAIN[:1] if container == "jagged" else TRANSFORMS)
+    count, alike = rng.integers(1, 4), container in ("jagged", "stacked")
+    sizes = np.resize(rng.integers(1, 12, 1 if container == "stacked" else count), count)
+    dtypes = np.resize(rng.choice(DTYPES, 1 if alike or rng.random() < 0.5 else count), count)
+    m, weighing = rng.integers(1, 12), rng.choice(["none", "all", "some", "with zeros"])
+    width = m if entry == "matrix" else 2
+
+    def tensor(array, dtype):
+        return torch.from_numpy(array).to(dtype)
+
+    xs = [
+        tensor(rng.normal(size=(n, width)), dtype) for n, dtype in zip(sizes, dtypes, strict=True)
+    ]
+    y, b = (
+        tensor(rng.normal(size=(m, 2)), rng.choice(DTYPES)),
+        tensor(rng.random(m) + 0.1, torch.float64),
+    )
+    weighed = [k for k in range(count) if weighing != "none" and (weighing != "some" or k % 2 == 0)]
+    weights = [tensor(rng.random(sizes[k]) + 0.1, dtypes[k]) for k in weighed]
+    for own in weights if weighing == "with zeros" else ():
+        own[1::3] = 0
+    options, plain_options = draw_options(rng, entry)
+    given = {
+        k: torch.tensor(v, dtype=torch.float64) for k, v in options.items() if type(v) is float
+    }
+    given = options | given if seed % 2 else options
+    factors = torch.from_numpy(rng.random(count) + 0.5)
+
+    def split(leaves):
+        a = dict(zip(weighed, leaves[count + 2 :], strict=True))
+        return leaves[:count], leaves[count], [a.get(k) for k in range(count)], leaves[count + 1]
+
+    def combined(leaves):
+        xs, y, a, b = split(leaves)
+        xs = CONTAINERS[container](xs)
+        a = None if not weighed else CONTAINERS[container](a) if len(weighed) == count else a
+        if entry == "pairwise":
+            values = pairwise_wasserstein(xs, [y], a, [b], **given)[:, 0]
+        elif entry == "matrix":
+            listed = len(set(sizes)) > 1
+            values = transport_cost(xs, a, [b] * count if listed else b, reduction="none", **given)
+            values = values + 0 * y.sum().to(values.dtype)
+        elif entry == "function":
+            values = w2_distance(xs, y, a, b, reduction="none", **given)
+        else:
+            values = WassersteinLoss(reduction="none", **given)(xs, y, a, b)
+        return (values.double() * factors).sum()
+
+    def plain(leaves):
+        xs, y, a, b = split(leaves)
+        if entry == "matrix":
+            values = [
+                transport_cost(*own, b, **options) + 0 * y.sum() for own in zip(xs, a, strict=True)
+            ]
+        else:
+            loss = WassersteinLoss(**plain_options)
+            values = [loss(x, y, own, b) for x, own in zip(xs, a, strict=True)]
+        return torch.stack(values) @ factors
+
+    leaves, autocast = [*xs, y, b, *weights], rng.random() < 0.3
+    with (
+        torch.autocast("cpu", torch.bfloat16)
+        if autocast and not alike
+        else contextlib.nullcontext()
+    ):
+        value, gradients = transform(combined, leaves)
+    expected, expected_gradients = by_backward(plain, [leaf.double() for leaf in leaves])
+    # The loss is rounded to the widest dtype of its points, and each gradient to its own as well.
+    rounding = min(torch.finfo(t.dtype).eps for t in ([*xs] if entry == "matrix" else [*xs, y]))
+    rounding = max(rounding, torch.finfo(torch.float32).eps if rounding > 1e-10 else 1e-10)
+    assert abs(value - expected) <= 4 * rounding * (1 + abs(expected))
+    for leaf, found, wanted in zip(leaves, gradients, expected_gradients, strict=True):
+        assert found.dtype == leaf.dtype
+        allowed = 4 * max(rounding, torch.finfo(leaf.dtype).eps) * (1 + wanted.abs().max())
+        assert (found - wanted).abs().max() <= allowed
