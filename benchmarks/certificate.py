@@ -82,7 +82,9 @@ def _require_tight(solution: Any, C: Any) -> None:
         plan, u, v = solution.plan.tocoo(), solution.u, solution.v
         reduced = C[plan.row, plan.col] - u[plan.row] - v[plan.col]
         sizes = np.abs(u[plan.row]) + np.abs(v[plan.col])
-        allowed = 1e-9 * (sizes + np.median(sizes)) + 1e-20 * sizes.max()
+        # On a line, W1 ties ordinary arcs with an outlier's, whose rounding they then share.
+        shared = 1e-15 if "pricing: line" in solution.route else 1e-20
+        allowed = 1e-9 * (sizes + np.median(sizes)) + shared * sizes.max()
         _require(bool((reduced <= allowed).all()), f"an arc is slack by {reduced.max():g}")
 
 

@@ -1,7 +1,7 @@
 """Putting solved problems into the autograd graph.
 
 `envelope.py` defines every derivative. The Function here adds only speed: it builds no graph in the
-forward pass, and it takes the usual gradient, the first in the points, from a kernel. Both need the
+forward pass, and an ordinary backward pass takes its gradients from `gradients.py`. Both need the
 plans' arcs alone, and so linear time and memory.
 """
 
@@ -13,11 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.arrays import Floats
 from .._common.dynamo import uncompiled
-from ..solver.kernels.gradient import cost_gradient
-from .envelope import Solved, envelope
+from . import gradients
+from .envelope import envelope
 from .inputs import Inputs
-from .transforms import is_transformed
+from .solved import Solved
+from .transforms import as_arrays, is_transformed
 
 #: Every dtype holds values up to this one.
 _LARGEST_HALF = 65504
@@ -36,7 +38,7 @@ def attached(solved: Solved, inputs: Inputs, reduction: str) -> Tensor:
     result = np.array(result, np.float32 if narrow else np.float64)
     share *= inputs.ranks  # `gather.py` explains this.
     if is_transformed():
-        near = envelope(solved, inputs.tensors)
+        near = envelope(solved, *inputs.tensors)
         change = (near - near.detach()) * share
         loss = torch.from_numpy(result) + (change if result.ndim else change.sum())
     else:
@@ -69,55 +71,41 @@ class _Transport(torch.autograd.Function):
     @staticmethod
     @uncompiled
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        tensors, needed, twice = (
-            ctx.saved_tensors,
-            ctx.needs_input_grad[3:],
-            torch.is_grad_enabled(),
-        )
-        found: list[Tensor | None] = [None] * 4
-        if not twice and tensors[1] is not None and (grad := _numbers(grads[0])) is not None:
-            found[:2] = _in_points(ctx.solved, tensors[:2], grad * ctx.share, needed[:2])
-        if rest := [k for k in range(4) if needed[k] and found[k] is None]:
-            with torch.enable_grad():
-                # Each input gets a view of its own, since one may be a function of another.
-                views = [t.view_as(t) if k in rest else t for k, t in enumerate(tensors)]
-                near = envelope(ctx.solved, views, in_costs=twice or rest[0] < 2, mixed=twice)
-                weight = (grads[0].double() * ctx.share).expand_as(near)
-            wanted = torch.autograd.grad(near, [views[k] for k in rest], weight, create_graph=twice)
-            for k, gradient in zip(rest, wanted, strict=True):
-                found[k] = gradient
-        return None, None, None, *found
+        solved, (grad,), needed = ctx.solved, grads, ctx.needs_input_grad[3:]
+        if not torch.is_grad_enabled() and (numbers := _numbers(grad)) is not None:
+            each = np.multiply(numbers, ctx.share, out=np.empty(solved.spans.size), dtype=float)
+            return None, None, None, *_first_order(solved, each, ctx.saved_tensors, needed)
+        twice = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Each input gets a view of its own, since one may be a function of another.
+            views: list[Any] = [
+                tensor if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors
+            ]
+            near = envelope(solved, *views)
+        wanted = [view for view, need in zip(views, needed, strict=True) if need]
+        weight = (grad.double() * ctx.share).expand_as(near)
+        found = iter(torch.autograd.grad(near, wanted, weight, create_graph=twice))
+        return None, None, None, *(next(found) if need else None for need in needed)
 
 
 def _numbers(grad: Tensor) -> Any:
-    """Give a gradient as a float64 array, or None if it is one of many that are mapped over."""
+    """Give a gradient as an array, or None if it is one of many that are mapped over."""
     try:
-        return grad.numpy(force=True).astype(np.float64)
+        return grad.numpy(force=True)
     except RuntimeError:
         return None
 
 
-def _in_points(
-    solved: Solved, clouds: Sequence[Tensor], grad: Any, needed: Sequence[bool]
+def _first_order(
+    solved: Solved, grad: Floats, tensors: Sequence[Tensor | None], needed: Sequence[bool]
 ) -> list[Tensor | None]:
-    """Give the gradients in x and y. `grad` is that of each problem's value, or one for all.
+    x, y, *weights = as_arrays(*tensors)
 
-    Measured in units of W_p, no power of a distance leaves the range of a float. W_p has a kink at
-    zero, where zero is a subgradient.
-    """
-    settings, problem, distances = solved.settings, solved.optima.problem, solved.distances()
-    rate = grad / settings.p if settings.root else grad * distances ** (settings.p - 1)
-    scale = ((distances != 0) / (distances + (distances == 0))).take(problem)
-    factor = solved.optima.plan.mass * (rate.take(problem) if rate.size > 1 else rate)
-    dtype = np.float32 if clouds[0].dtype == clouds[1].dtype == torch.float32 else np.float64
-    ground, ends, d = settings.ground, solved.ends(), clouds[0].shape[-1]
-    points = [np.ascontiguousarray(t.numpy(force=True), dtype).reshape(-1, d) for t in clouds]
-    assert ground is not None
+    def gradient(k: int) -> Any:
+        if k >= 2:
+            return gradients.in_weights(solved, grad, weights[k - 2], k - 2)
+        if y is None:
+            return gradients.in_costs(solved, grad, x)
+        return gradients.in_points(solved, grad, x, y, k)
 
-    def gradient(own: int) -> Tensor:
-        out = np.empty(clouds[own].shape, dtype)
-        sides = points[own], points[1 - own], ends[own], ends[1 - own]
-        cost_gradient(ground, *sides, factor, scale, out.reshape(-1, d))
-        return torch.from_numpy(out)
-
-    return [gradient(side) if needed[side] else None for side in (0, 1)]
+    return [torch.from_numpy(gradient(k)) if need else None for k, need in enumerate(needed)]

@@ -16,10 +16,10 @@ from ..solver.results import Optima
 from ..solver.spans import Spans
 from ..solver.starts.warm import Warm
 from .autograd import attached
-from .envelope import Solved
 from .inputs import Inputs
 from .settings import Settings
 from .shapes import spans_of
+from .solved import Solved
 from .transforms import arrays_of, needs_gradient, untransformed
 
 #: The warm starts of a batch, by problem.

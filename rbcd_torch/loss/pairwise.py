@@ -18,11 +18,11 @@ from ..solver.batch import Tick, solve_batch
 from ..solver.results import Optima, joined
 from ..solver.spans import Spans, firsts
 from .autograd import attached, handed_back
-from .envelope import Solved
 from .evaluate import batch_of, request_of
 from .gather import exchanged, is_distributed
 from .inputs import Clouds, Inputs, Number, Period, Weights, read_sets
 from .settings import Settings, read_ground, read_settings
+from .solved import Solved
 from .transforms import arrays_of
 
 _Value = TypeVar("_Value")

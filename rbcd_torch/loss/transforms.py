@@ -45,8 +45,8 @@ def untransformed(work: Callable[..., _Value], *tensors: Tensor | None) -> _Valu
 
 
 def arrays_of(*tensors: Tensor | None) -> list[Any]:
-    return untransformed(_as_arrays, *tensors)
+    return untransformed(as_arrays, *tensors)
 
 
-def _as_arrays(*tensors: Tensor | None) -> list[Any]:
+def as_arrays(*tensors: Tensor | None) -> list[Any]:
     return [None if tensor is None else tensor.numpy(force=True) for tensor in tensors]

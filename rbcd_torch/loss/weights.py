@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.checks import check_weight_shape
 from .tensors import Read, end_to_end, is_list_of, read, unpacked
-from .transforms import needs_gradient
+from .transforms import is_transformed, needs_gradient
 
 
 def read_weights(name: str, value: Any, count: int, sizes: tuple[int, ...] | None) -> Tensor | None:
@@ -41,7 +41,7 @@ def _widened(weights: Tensor, items: Sequence[Read]) -> Tensor:
     the mask that made the weight zero would turn that infinity into NaN.
     """
     weights = weights.double()
-    if not needs_gradient(weights):
+    if not needs_gradient(weights) or (not is_transformed() and weights.all()):
         return weights
     dtypes = [item.dtype if item.dtype.is_floating_point else torch.float64 for item in items]
     largest = weights.new_tensor([torch.finfo(dtype).max ** 0.75 for dtype in dtypes])

@@ -51,6 +51,11 @@ class Spans:
         at = (self.n * self.m).argmin()
         return int(self.n[at]), int(self.m[at])
 
+    @cached_property
+    def first_points(self) -> tuple[Ints, Ints]:
+        """These are the places of each problem's first points: (x, y), and the same as (y, x)."""
+        return np.column_stack([self.x, self.y]), np.column_stack([self.y, self.x])
+
     def calls(self, d: int, threads: int) -> list[tuple[int, int, int]]:
         """Give the first problem, the end, and the points of each call of the small kernel."""
         if (d, threads) not in self._calls:

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids
+from ..._common.arrays import Floats, Ids, where
 from ..kernels.gradient import cost_gradient
 from ..kernels.index import Index, build_index, fit_floors, fit_slopes, search
 from ..kernels.lanes import LANES
+from ..kernels.plans import Plan
 from .base import Scan
 from .points import PointCosts
 
@@ -34,7 +35,8 @@ class IndexedCosts(PointCosts):
 
     def _slopes(self, partner: Ids) -> Floats:
         """Give the slope of each column's cost from its partner, or zero if it has none."""
-        served, slopes = np.flatnonzero(partner < self.n), np.empty_like(self.y)
-        rows, ones = partner[served].astype(np.int64), np.ones(len(served))
-        cost_gradient(self.ground, self.y, self.x, served, rows, ones, ones, slopes)
+        served, slopes, one = where(partner < self.n), np.empty_like(self.y), np.ones(1)
+        plan, problem = Plan(served, partner[served], np.ones(len(served))), np.zeros_like(served)
+        firsts = np.zeros((1, 2), np.int64)
+        cost_gradient(self.ground, self.y, self.x, plan, problem, firsts, one, one, slopes)
         return slopes

@@ -45,19 +45,22 @@ def certify(
     """Tell whether `v` proves the plan optimal, and give the plan's cost and gap.
 
     It writes `u`, and uses up `a` and `b`. One outlier can dominate the value, and with it the gap.
-    So most arcs must be tight beside their own costs too.
+    So each arc must also be tight beside its own cost, or else beside the median one.
     """
     for i in range(len(a)):
         u[i] = least_in_row(matrix, i, v)
-    value = residue = size = gap = 0.0
-    blurred = paid = 0
+    value = residue = size = gap = blur = 0.0
     for arc in range(len(plan.row)):
         i, j, mass = plan.row[arc], plan.col[arc], plan.mass[arc]
         cost = matrix[i, j]
         doubt = (cost - v[j] - u[i]) + 2.0**-51 * (abs(u[i]) + abs(v[j]))
         value, residue = add_exactly(value, residue, mass * cost, 0.0)
         size, gap = size + mass * abs(cost), gap + mass * doubt
-        paid, blurred = paid + (cost != 0), blurred + (doubt > _TIGHT * abs(cost) > 0)
+        blur = max(blur, doubt if doubt > _TIGHT * abs(cost) else 0.0)
+    clear = 0  # The arcs whose costs stand clear of that blur, less the other arcs with a cost.
+    for arc in range(len(plan.row) if blur else 0):
+        cost = abs(matrix[plan.row[arc], plan.col[arc]])
+        clear += 1 if _TIGHT * cost >= blur else -1 if cost else 0
     shipped = True
     for weights, ends, duals in ((a, plan.row, u), (b, plan.col, v)):
         for arc in range(len(ends)):
@@ -67,4 +70,4 @@ def certify(
                 gap, weights[ends[arc]] = gap + abs(weights[ends[arc]] * duals[ends[arc]]), 0.0
         for left in weights:
             shipped &= left == 0
-    return shipped and gap <= _GAP * size and 8 * blurred <= paid, value, gap
+    return shipped and gap <= _GAP * size and clear >= 0, value, gap

@@ -1,44 +1,63 @@
-"""The gradient of a sum of ground costs in the points of one side."""
+"""The gradient of the plans' costs in the points of one side."""
 
 from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ints
+from ..._common.arrays import Floats, Ids, Ints
 from .distances import short_way, size_of_move
 from .ground import Ground, cost_of, direction, is_squared, steepness
-from .jit import kernel, unsigned
+from .jit import kernel, signed, step, unsigned
 from .lanes import filled
+from .plans import Plan
+
+
+@step
+def _slope_factors(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -> Any:
+    """Give the size of the scaled move, and the cost's steepness there."""
+    if is_squared(ground):
+        return 0.0, 2.0
+    size = size_of_move(ground, x, y, i, j, scale)
+    return size, steepness(ground, filled(size), cost_of(ground, filled(size)))[0]
 
 
 @kernel
 def cost_gradient(
-    ground: Ground, x: Any, y: Any, row: Ints, col: Ints, factor: Floats, scale: Floats, out: Any
+    ground: Ground,
+    x: Any,
+    y: Any,
+    plan: Plan,
+    problem: Ids,
+    firsts: Ints,
+    rates: Floats,
+    lengths: Floats,
+    out: Any,
 ) -> None:
-    """Write to `out[i]` the sum, over the arcs of row i, of `factor` times the cost's slope.
+    """Write to each row of `out` the sum over its arcs of rate times mass times the cost's slope.
 
-    An arc's slope is taken at its move `x[row] - y[col]` times its `scale`, which keeps powers of
-    the move in range. Each sum is made in float64, whatever the dtype of `out`.
+    Problem k has its points from `firsts[k]` on in x and y, its rate, and a length in which its
+    moves are measured, so that their powers stay in range. A length of zero gives no gradient.
+    Each sum is made in float64, whatever the dtype of `out`.
     """
     n, d = x.shape
-    first, following, sums = np.empty(n, np.int64), np.empty(len(row), np.int64), np.empty(d)
+    first, following, sums = np.empty(n, np.int64), np.empty(len(problem), np.int64), np.empty(d)
     for i in range(n):
         first[i] = -1
-    for arc in range(len(row)):
-        following[arc], first[row[arc]] = first[row[arc]], arc
+    for arc in range(len(problem)):
+        own = unsigned(firsts[problem[arc], 0] + plan.row[arc])
+        following[arc], first[own] = first[own], arc
     for i in range(n):
-        for axis in range(d):
-            sums[axis] = 0.0
-        arc = first[i]
-        while arc >= 0:
-            j, unit, size, strength = unsigned(col[arc]), scale[arc], 0.0, 2 * factor[arc]
-            if not is_squared(ground):
-                size = size_of_move(ground, x, y, i, col[arc], unit)
-                sizes = filled(size)
-                strength = factor[arc] * steepness(ground, sizes, cost_of(ground, sizes))[0]
+        link = first[i]
+        for axis in range(d if link < 0 else 0):
+            out[i, axis] = 0.0
+        while link >= 0:
+            arc = unsigned(link)
+            k, begun = problem[arc], link != first[i]
+            j, link = unsigned(firsts[k, 1] + plan.col[arc]), following[arc]
+            scale = 1 / lengths[k] if lengths[k] else 0.0
+            size, factor = _slope_factors(ground, x, y, i, signed(j), scale)
+            factor *= rates[k] * plan.mass[arc]
             for axis in range(d):
                 gap = short_way(ground, np.float64(x[i, axis]) - y[j, axis], axis)
-                sums[axis] += strength * direction(ground, gap * unit, size)
-            arc = following[arc]
-        for axis in range(d):
-            out[i, axis] = sums[axis]
+                total = factor * direction(ground, gap * scale, size) + (sums[axis] if begun else 0)
+                sums[axis], out[i, axis] = total, total

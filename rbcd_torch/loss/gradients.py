@@ -1,0 +1,49 @@
+"""The first derivatives of `envelope.py`, by a kernel and NumPy, for an ordinary backward pass.
+
+Autograd would take up to twice as long over a small problem or a batch of images. Each function
+takes `grad`, the gradient in each problem's loss. W_p has a kink at zero, where zero is taken.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._common.arrays import Floats, sums_by
+from ..solver.kernels.gradient import cost_gradient
+from ..solver.kernels.plans import Plan
+from .solved import Solved
+
+
+def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:
+    """Give the gradient in x (side 0) or in y (1). It is the plan against the costs' slopes."""
+    settings, (row, col, mass), distances = solved.settings, solved.optima.plan, solved.distances()
+    rates = grad / settings.p if settings.root else grad * distances ** (settings.p - 1)
+    dtype, d = x.dtype if x.dtype == y.dtype else np.float64, x.shape[-1]
+    own, other, plan = (y, x, Plan(col, row, mass)) if side else (x, y, solved.optima.plan)
+    out, firsts = np.empty(own.shape, dtype), solved.spans.first_points[side]
+    own, other = np.ascontiguousarray(own, dtype), np.ascontiguousarray(other, dtype)
+    assert settings.ground is not None
+    own, other, flat = own.reshape(-1, d), other.reshape(-1, d), out.reshape(-1, d)
+    problem = solved.optima.problem
+    cost_gradient(settings.ground, own, other, plan, problem, firsts, rates, distances, flat)
+    return out
+
+
+def in_costs(solved: Solved, grad: Floats, C: Any) -> Any:
+    """Give the gradient in the given costs, which is the plan."""
+    out, entries = np.zeros(C.shape, C.dtype), solved.entries()
+    slopes = solved.optima.plan.mass * grad.take(solved.optima.problem)
+    if solved.spans.size > 1 and not solved.spans.x.any():  # The problems share one matrix.
+        entries, repeats = np.unique(entries, return_inverse=True)
+        slopes = sums_by(repeats, slopes, len(entries))
+    out.put(entries, slopes)
+    return out
+
+
+def in_weights(solved: Solved, grad: Floats, weights: Floats, side: int) -> Floats:
+    """Give the gradient in a (side 0) or in b (1), which is the centred duals."""
+    settings, weighing = solved.settings, solved.weighing(side, weights)
+    rates = grad * solved.distances() / settings.p if settings.root else grad
+    with np.errstate(over="ignore", invalid="ignore"):
+        slopes = weighing.centred * (rates / weighing.totals)[weighing.problem]
+    return sums_by(weighing.place, slopes, weights.size).reshape(weights.shape)

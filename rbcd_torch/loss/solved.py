@@ -1,0 +1,70 @@
+"""What the forward pass leaves for the backward pass."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common.arrays import Floats, Ints, sums_by
+from ..solver.problem.base import in_user_units
+from ..solver.results import Optima
+from ..solver.spans import Spans
+from .settings import Settings
+
+
+class Solved(NamedTuple):
+    """This is all that the backward pass knows of a batch, beside its tensors."""
+
+    optima: Optima
+    spans: Spans
+    settings: Settings
+
+    def distances(self) -> Floats:
+        return self.optima.distances(self.settings.p)
+
+    def values(self) -> Floats:
+        """Give each problem's loss."""
+        return self.distances() if self.settings.root else self.optima.values(self.settings.p)
+
+    def entries(self) -> Ints:
+        """Give the place of each arc among all given costs."""
+        problem, (row, col, _) = self.optima.problem, self.optima.plan
+        places: Any = self.spans.x.take(problem) + self.spans.m.take(problem) * row + col
+        return places
+
+    def cost_units(self) -> Floats:
+        """Give each problem a length in whose p-th power its cost is differentiated.
+
+        A root is taken in units of itself, in which no power of a distance leaves float64's range.
+        """
+        distances = self.distances() if self.settings.root else np.ones(self.spans.size)
+        return np.where(distances == 0, 1.0, distances)
+
+    def weighing(self, side: int, given: Floats | None) -> "Weighing":
+        """Describe the weights of the rows (side 0) or of the columns (1)."""
+        problem, place, node = self.spans.points(side)
+        weights = np.ones(len(place)) if given is None else given.take(place)
+        totals, lengths = sums_by(problem, weights, self.spans.size), self.optima.lengths
+        scales = (lengths / self.cost_units())[problem]
+        # They are kept finite, so that the weight zero of a far-off point cancels its dual.
+        duals = in_user_units(self.optima.duals[node], scales, self.settings.p).clip(-1e300, 1e300)
+        with np.errstate(invalid="ignore"):  # A failed problem's weights may be infinite.
+            shares = weights / totals[problem]
+        centred = duals - sums_by(problem, duals * shares, self.spans.size)[problem]
+        if len(self.optima.undefined):
+            centred[np.isin(node, self.optima.undefined)] = 0
+        return Weighing(problem, place, node, totals, shares, centred)
+
+
+class Weighing(NamedTuple):
+    """All fields but `totals` have an entry for each row, or each column, of each problem."""
+
+    problem: Ints
+    #: The place of the point's weight among those given, and that of its dual.
+    place: Ints
+    node: Ints
+    #: The total weight of each problem.
+    totals: Floats
+    #: The weights, scaled to the total 1.
+    shares: Floats
+    #: The duals less their mean, in `cost_units`. To centre them is the derivative of that scaling.
+    centred: Floats
