@@ -35,7 +35,9 @@ def _where_it_moved(self: Any, size: int, plan: Any, pool: Any, start: Any, m: i
         return _random_partition(self, size, plan, pool, start, m)
     partner, block = np.zeros(m, np.uint32), ids(len(start) - 1)
     partner[plan.col] = plan.row
-    blocks.grow(pool, start, partner, self._rng.choice(moved, count, replace=False), block)
+    blocks.grow(
+        pool, start, partner, self._rng.choice(moved, count, replace=False), block.copy(), block
+    )
     return block
 
 

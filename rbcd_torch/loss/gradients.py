@@ -20,13 +20,11 @@ def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:
     rates = grad / settings.p if settings.root else grad * distances ** (settings.p - 1)
     dtype, d = x.dtype if x.dtype == y.dtype else np.float64, x.shape[-1]
     own, other, plan = (y, x, Plan(col, row, mass)) if side else (x, y, solved.optima.plan)
-    out, firsts = np.empty(own.shape, dtype), solved.spans.first_points[side]
-    own, other = np.ascontiguousarray(own, dtype), np.ascontiguousarray(other, dtype)
+    shape, problem, firsts = own.shape, solved.optima.problem, solved.spans.first_points[side]
+    own, other = (np.ascontiguousarray(points, dtype).reshape(-1, d) for points in (own, other))
     assert settings.ground is not None
-    own, other, flat = own.reshape(-1, d), other.reshape(-1, d), out.reshape(-1, d)
-    problem = solved.optima.problem
-    cost_gradient(settings.ground, own, other, plan, problem, firsts, rates, distances, flat)
-    return out
+    found = cost_gradient(settings.ground, own, other, plan, problem, firsts, rates, distances)
+    return found.reshape(shape)
 
 
 def in_costs(solved: Solved, grad: Floats, C: Any) -> Any:

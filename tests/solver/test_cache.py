@@ -6,10 +6,11 @@ import pytest
 
 from ..conftest import ROOT
 
-# `weighted_sum` is in plans.py, and holds a copy of `add_exactly` from tree.py.
+# `reprice` is in tree.py, and holds a copy of `add_exactly` from plans.py.
 SUM = (
-    "import numpy as np; from rbcd_torch.solver.kernels.plans import weighted_sum;"
-    "print(weighted_sum(np.ones(3), np.ones(3)))"
+    "import numpy as np; from rbcd_torch.solver.kernels.tree import empty_tree, reprice;"
+    "tree = empty_tree(1, 1); tree.order[:], tree.parent[:] = (1, 0), (1, 2, 2);"
+    "reprice(tree, tree.order[1:], np.full(1, 3.0)); print(tree.potential[0])"
 )
 FULL_QUOTA = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
 
@@ -26,11 +27,11 @@ def test_a_changed_helper_reaches_kernels_in_other_files(python, kernels, tmp_pa
         return python("-c", script, cwd=tmp_path, NUMBA_CACHE_DIR="")
 
     (kernels / "__pycache__").mkdir()
-    (kernels / "__pycache__" / "plans.weighted_sum-79.py311.nbi").write_text("of an old release")
+    (kernels / "__pycache__" / "tree.reprice-79.py311.nbi").write_text("of an old release")
     assert run(SUM).startswith("3.0")
     assert run(SUM) == "3.0\n"
-    source = (kernels / "tree.py").read_text("utf-8")
-    (kernels / "tree.py").write_text(source.replace("return result,", "return 7.0,"), "utf-8")
+    source = (kernels / "plans.py").read_text("utf-8")
+    (kernels / "plans.py").write_text(source.replace("return result,", "return 7.0,"), "utf-8")
     assert run(FULL_QUOTA + SUM).startswith("7.0")
     assert run(SUM).startswith("7.0")
     (cached,) = (kernels / "__pycache__").glob("*.nb[ic]")

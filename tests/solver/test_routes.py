@@ -15,7 +15,7 @@ from rbcd_torch.solver.descent.plans import Masses, greedy
 from rbcd_torch.solver.descent.spanning import tree_arcs, tree_of
 from rbcd_torch.solver.ground.euclidean import Euclidean
 from rbcd_torch.solver.kernels import pieces
-from rbcd_torch.solver.kernels.eager import pivot_eagerly
+from rbcd_torch.solver.kernels.eager import empty_thread, pivot_eagerly
 
 from ..references import by_pot
 
@@ -74,7 +74,7 @@ def test_eager_pivots_reach_the_optimum_and_leave_a_whole_tree_at_every_pause(se
     C, tree, arcs = greedy_tree(seed, square)
     start, root = 0, len(tree.order)
     for _ in range(C.size):
-        start = pivot_eagerly(tree, arcs, start, 30, 500)
+        start = pivot_eagerly(tree, empty_thread(tree), arcs, start, 30, 500)
         rank = np.append(np.argsort(tree.order), -1)
         assert np.array_equal(np.sort(tree.order), np.arange(root))
         assert (rank[tree.parent[:-1]] < rank[:-1]).all()

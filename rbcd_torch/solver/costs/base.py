@@ -40,7 +40,7 @@ def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
         return new
     size = len(new.row) + len(old.row)
     out = Arcs(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
-    return take(out, slice(merge(new, old, m, width, out)))
+    return take(out, slice(merge(new, old, np.zeros(m, np.uint32), width, out)))
 
 
 def starts_of(pool: Arcs, n: int) -> Ints:

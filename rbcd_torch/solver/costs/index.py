@@ -35,8 +35,6 @@ class IndexedCosts(PointCosts):
 
     def _slopes(self, partner: Ids) -> Floats:
         """Give the slope of each column's cost from its partner, or zero if it has none."""
-        served, slopes, one = where(partner < self.n), np.empty_like(self.y), np.ones(1)
+        served, one, firsts = where(partner < self.n), np.ones(1), np.zeros((1, 2), np.int64)
         plan, problem = Plan(served, partner[served], np.ones(len(served))), np.zeros_like(served)
-        firsts = np.zeros((1, 2), np.int64)
-        cost_gradient(self.ground, self.y, self.x, plan, problem, firsts, one, one, slopes)
-        return slopes
+        return cost_gradient(self.ground, self.y, self.x, plan, problem, firsts, one, one)

@@ -72,14 +72,13 @@ class Basis:
         if self._prepriced:
             return Bound(*cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v), False)
         duals, partner = np.empty(costs.n + costs.m), np.zeros(costs.m, np.uint32)
-        trees.lowered_duals(tree, duals)
-        trees.find_partners(tree, partner)
+        inflated = trees.read_duals(tree, duals, partner)
         self.v = duals[costs.n :]
         scan = costs.scan(self.v, partner)
         found = costs.violations(scan, duals[: costs.n], self.v, self._budget)
         self.u, self._priced = found.u, (scan, found)
         cost, gap = cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v)
-        if len(found.rows) == 0 and trees.is_inflated(tree) and self._settle(cost):
+        if len(found.rows) == 0 and inflated and self._settle(cost):
             return self.bound()
         return Bound(cost, gap, len(found.rows) == 0 or gap < self.rounding * cost)
 

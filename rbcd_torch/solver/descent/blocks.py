@@ -35,7 +35,7 @@ class Blocks:
         seeds = ((np.arange(count) + self._rng.random(count)) * (n // count)).astype(np.uint32)
         partner, block = np.zeros(m, np.uint32), np.empty(n, np.uint32)
         partner[plan.col] = plan.row
-        grow(pool, start, partner, seeds, block)
+        grow(pool, start, partner, seeds, np.empty_like(block), block)
         return block
 
 

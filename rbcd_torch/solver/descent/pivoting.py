@@ -5,22 +5,22 @@ import numpy as np
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..kernels import pieces, simplex
-from ..kernels.eager import pivot_eagerly
+from ..kernels.eager import empty_thread, pivot_eagerly
 from ..kernels.tree import Arcs, Tree
 
 
 def optimise(tree: Tree, arcs: Arcs, budget: Budget, assignment: bool = False) -> None:
     """Pivot to the best plan on the tree and `arcs`, or until the deadline."""
-    start, nodes = 0, len(tree.order)
+    start, nodes, thread = 0, len(tree.order), empty_thread(tree)
     block, least = route.pivot_block(nodes), route.least_pivots(nodes)
     while start >= 0 and not budget.expired():
         if assignment:
-            start = pivot_eagerly(tree, arcs, start, route.EAGER_BLOCK, 2 * SLICE)
+            start = pivot_eagerly(tree, thread, arcs, start, route.EAGER_BLOCK, 2 * SLICE)
             continue
-        start, few = simplex.pivot(tree, arcs, start, block, least, 4 * SLICE)
+        start, few = simplex.pivot(tree, thread.depth[:-1], arcs, start, block, least, 4 * SLICE)
         if few:
             work = min(route.EAGER_PASSES * len(arcs.row), 2 * SLICE)
-            start = pivot_eagerly(tree, arcs, start, route.EAGER_BLOCK, work)
+            start = pivot_eagerly(tree, thread, arcs, start, route.EAGER_BLOCK, work)
             if start >= 0:
                 _pivot_in_pieces(tree, arcs, budget)
 

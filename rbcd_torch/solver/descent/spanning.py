@@ -25,8 +25,8 @@ def tree_of(
 def tree_with_costs(n: int, plan: Plan, cost: Floats, v: Floats, roots: Ids | None = None) -> Tree:
     """Build the tree of a basic plan, given the cost of each of its arcs."""
     tree = trees.empty_tree(n, len(v))
-    trees.build_tree(tree, *plan, cost, v, ids(len(v)) if roots is None else roots)
-    trees.compute_potentials(tree)
+    links = np.empty(len(tree.order) + 2 * len(cost), np.int64)
+    trees.build_tree(tree, plan, cost, v, ids(len(v)) if roots is None else roots, links)
     return tree
 
 
@@ -50,10 +50,10 @@ def tree_despite_cycles(n: int, plan: Plan, cost: Floats, v: Floats) -> Tree:
 
 def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
     """List the tree's arcs with at least `least` flow, their costs, and the node below each."""
-    (row, col, node), cost = np.empty((3, len(tree.order)), np.uint32), np.empty(len(tree.order))
-    count = trees.list_arcs(tree, least, Arcs(row, col, cost), node)
-    node = node[:count]
-    return Plan(row[:count], col[:count], tree.flow.take(node)), cost[:count], node
+    size = len(tree.order)
+    ends, mass, cost = np.empty((3, size), np.uint32), np.empty(size, np.int64), np.empty(size)
+    count = trees.list_arcs(tree, least, Plan(ends[0], ends[1], mass), cost, ends[2])
+    return Plan(ends[0, :count], ends[1, :count], mass[:count]), cost[:count], ends[2, :count]
 
 
 def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Plan:

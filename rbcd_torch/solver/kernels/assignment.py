@@ -7,13 +7,13 @@ import numpy as np
 from ..._common.arrays import Floats, Ints
 from .certificate import certify, pays_huge_costs
 from .dense_paths import assign
-from .jit import kernel, step, unsigned
+from .jit import allocating_kernel, step, unsigned
 from .lanes import LANES, absolute, below, first_lane, load, lowest, minimum
 from .plans import Plan
 from .sparse_paths import FREE, Matching
 
 
-@kernel
+@allocating_kernel
 def is_proved(matrix: Any, matching: Matching) -> bool:
     """Tell whether the duals that `assign` has left prove its matching optimal."""
     n, m = len(matrix), len(matching.v)
@@ -77,7 +77,7 @@ def _take_cheapest(matrix: Any, matching: Matching) -> None:
             matching.col[i], matching.row[j], matching.cost[i] = j, i, cost
 
 
-@kernel
+@allocating_kernel
 def assign_small(costs: Any, spans: Ints, sign: float, most: int, done: Any, pairs: Ints) -> None:
     """Write the `pairs` of each matrix of at most `most` entries, by row, and mark it `done`.
 

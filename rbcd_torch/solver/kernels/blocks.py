@@ -19,13 +19,13 @@ class Listed(NamedTuple):
 
 
 @kernel
-def grow(pool: Arcs, start: Ints, partner: Ids, seeds: Ids, block: Ids) -> None:
+def grow(pool: Arcs, start: Ints, partner: Ids, seeds: Ids, queue: Ids, block: Ids) -> None:
     """Give each row the `block` of the seed that reaches it first, breadth first.
 
     A row's neighbours are the partners of its columns in the pool, so this needs no coordinates.
-    A row that no seed reaches joins the row before it.
+    A row that no seed reaches joins the row before it. `queue` is work space for each row.
     """
-    queue, count = np.empty(len(block), np.uint32), 0
+    count = 0
     for i in range(len(block)):
         block[i] = _NONE
     for at in range(len(seeds)):

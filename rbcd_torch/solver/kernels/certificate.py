@@ -5,8 +5,7 @@ from typing import Any
 from ..._common.arrays import Floats
 from .dense_simplex import least_in_row
 from .jit import kernel, routine
-from .plans import Plan
-from .tree import add_exactly
+from .plans import Plan, add_exactly
 
 #: The gap may be this share of the value.
 _GAP = 1e-11

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
-from .jit import kernel, signed, step, unsigned
+from .jit import allocating_kernel, signed, step, unsigned
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_below
 from .sparse_paths import FREE, Matching
 
@@ -68,7 +68,7 @@ def _reached_from(matrix: Any, rows: Ints, bases: Floats, count: int, j: int, v:
     return nearest
 
 
-@kernel
+@allocating_kernel
 def assign(matrix: Any, matching: Matching, fresh: bool, budget: int) -> int:
     """Match the free rows, until `budget` rows have been read. If `fresh`, all are free.
 

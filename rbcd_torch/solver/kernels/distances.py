@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .ground import Ground, add_axis, cost_of, join_lanes
-from .jit import kernel, step, unsigned
-from .lanes import LANES, absolute, filled, load, lowest, minimum, store, total
+from .jit import kernel, signed, step, unsigned
+from .lanes import LANES, absolute, filled, load, lowest, minimum, on_stack, store, total
 
 #: This many rows share each run of columns while it is in the cache.
 _TILE = 16
@@ -66,7 +66,9 @@ def size_of_move(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -
             sizes = add_axis(ground, sizes, gaps * scale)
         size = join_lanes(ground, sizes)
     for axis in range(unsigned(whole), unsigned(d)):
-        gap = short_way(ground, np.float64(x[i, axis]) - y[j, axis], axis)
+        gap = short_way(
+            ground, np.float64(x[unsigned(i), axis]) - y[unsigned(j), axis], signed(axis)
+        )
         size = add_axis(ground, size, gap * scale)
     return size
 
@@ -87,8 +89,8 @@ def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> An
 def pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) -> None:
     """Write the cost between `x[row[k]]` and `y[col[k]]` for each k."""
     for arc in range(len(row)):
-        out[arc] = size_of_move(ground, x, y, row[arc], col[arc], 1.0)
-    whole, rest = len(out) - len(out) % LANES, np.empty(LANES)
+        out[arc] = size_of_move(ground, x, y, signed(row[arc]), signed(col[arc]), 1.0)
+    whole, rest = len(out) - len(out) % LANES, on_stack(LANES)
     for lane in range(LANES):
         rest[lane] = out[whole + lane] if whole + lane < len(out) else 0.0
     for at in range(0, whole + 1, LANES):
@@ -105,5 +107,5 @@ def cost_rows(ground: Ground, x: Any, packed: Floats, rows: Ids, out: Floats) ->
     for top in range(0, len(rows), height):
         for run in range(len(packed)):
             for at in range(top, min(top + height, len(rows))):
-                sizes = sizes_to_run(ground, packed, x, rows[at], run)
+                sizes = sizes_to_run(ground, packed, x, signed(rows[at]), run)
                 store(out, at * out.shape[1] + run * LANES, cost_of(ground, sizes))

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..._common.arrays import Ids
 from .jit import kernel, step, unsigned
+from .plans import add_exactly
 from .simplex import NO_LIMIT, find_entering, push
-from .tree import Arcs, Tree, add_exactly, derive_potentials
+from .tree import Arcs, Tree, derive_potentials
 
 
 class Thread(NamedTuple):
@@ -21,6 +22,11 @@ class Thread(NamedTuple):
     after: Ids
     before: Ids
     depth: Ids
+
+
+def empty_thread(tree: Tree) -> Thread:
+    links = np.empty((3, len(tree.parent)), np.uint32)
+    return Thread(links[0], links[1], links[2])
 
 
 @step
@@ -119,13 +125,14 @@ def _rehang(
 
 
 @kernel
-def pivot_eagerly(tree: Tree, arcs: Arcs, start: int, block: int, budget: int) -> int:
+def pivot_eagerly(
+    tree: Tree, thread: Thread, arcs: Arcs, start: int, block: int, budget: int
+) -> int:
     """Pivot until no arc improves, or until about `budget` arcs and nodes have been visited.
 
     The potentials are exact before and after. Returns the arc to go on from, or -1 at the optimum.
     """
-    links = np.empty((3, len(tree.parent)), np.uint32)
-    thread, count, seen, entered = Thread(links[0], links[1], links[2]), len(arcs.row), 0, False
+    count, seen, entered = len(arcs.row), 0, False
     while seen < count and (budget > 0 or seen > 0):
         stop = min(start + block, count)
         arc = find_entering(tree, arcs, start, stop, 1.0)

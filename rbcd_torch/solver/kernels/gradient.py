@@ -22,7 +22,7 @@ def _slope_factors(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float)
 
 
 @kernel
-def cost_gradient(
+def _write_gradient(
     ground: Ground,
     x: Any,
     y: Any,
@@ -31,16 +31,13 @@ def cost_gradient(
     firsts: Ints,
     rates: Floats,
     lengths: Floats,
+    links: Ints,
+    sums: Floats,
     out: Any,
 ) -> None:
-    """Write to each row of `out` the sum over its arcs of rate times mass times the cost's slope.
-
-    Problem k has its points from `firsts[k]` on in x and y, its rate, and a length in which its
-    moves are measured, so that their powers stay in range. A length of zero gives no gradient.
-    Each sum is made in float64, whatever the dtype of `out`.
-    """
-    n, d = x.shape
-    first, following, sums = np.empty(n, np.int64), np.empty(len(problem), np.int64), np.empty(d)
+    """Go through the arcs row by row. `links` and `sums` are work space."""
+    (n, d), periodic = x.shape, len(ground.period) > 0
+    first, following = links[:n], links[n:]
     for i in range(n):
         first[i] = -1
     for arc in range(len(problem)):
@@ -57,7 +54,33 @@ def cost_gradient(
             scale = 1 / lengths[k] if lengths[k] else 0.0
             size, factor = _slope_factors(ground, x, y, i, signed(j), scale)
             factor *= rates[k] * plan.mass[arc]
-            for axis in range(d):
-                gap = short_way(ground, np.float64(x[i, axis]) - y[j, axis], axis)
+            for axis in range(unsigned(d)):
+                gap = np.float64(x[unsigned(i), axis]) - y[j, axis]
+                gap = short_way(ground, gap, signed(axis)) if periodic else gap
                 total = factor * direction(ground, gap * scale, size) + (sums[axis] if begun else 0)
-                sums[axis], out[i, axis] = total, total
+                sums[axis], out[unsigned(i), axis] = total, total
+
+
+def cost_gradient(
+    ground: Ground,
+    x: Any,
+    y: Any,
+    plan: Plan,
+    problem: Ids,
+    firsts: Ints,
+    rates: Floats,
+    lengths: Floats,
+) -> Any:
+    """Give each point of x the sum over its arcs of rate times mass times the cost's slope.
+
+    Problem k has its points from `firsts[k]` on in x and y, its rate, and a length in which its
+    moves are measured, so that their powers stay in range. A length of zero gives no gradient.
+    Each sum is made in float64, and then rounded to the dtype of x.
+    """
+    links, sums, out = (
+        np.empty(len(x) + len(problem), np.int64),
+        np.empty(x.shape[1]),
+        np.empty_like(x),
+    )
+    _write_gradient(ground, x, y, plan, problem, firsts, rates, lengths, links, sums, out)
+    return out

@@ -35,6 +35,7 @@ from .lanes import (
     lowest,
     maximum,
     minimum,
+    on_stack,
     rounded,
     store,
     where_below,
@@ -42,6 +43,8 @@ from .lanes import (
 from .ranking import Answer, Query, rank, report
 
 _ROUNDING = 2.0**-48  # Each term of a bound gives way by this share, for each axis.
+_LEVELS = 8  # So many levels hold more points than a problem may have.
+_LEVEL_LANES = _LEVELS * LANES
 
 
 class Index(NamedTuple):
@@ -226,8 +229,7 @@ def search(
     `ground` is the index's, or None for squares, which so compile and run without the tangents.
     """
     top = len(index.level_start) - 2
-    bounds = np.empty((top + 1) * LANES)
-    unvisited = np.empty(top + 1, np.int64)
+    bounds, unvisited = on_stack(_LEVEL_LANES), on_stack(_LEVELS)
     count = 0
     for at in range(len(query.rows)):
         i, cutoff = signed(query.rows[at]), query.limit[at]
@@ -244,7 +246,9 @@ def search(
                 waiting = below(bound, cutoff)
                 choices = waiting & ~below(lowest(bound), bound)
             else:
-                waiting = choices = unvisited[level] & below(load(bounds, level * LANES), cutoff)
+                waiting = choices = signed(unvisited[level]) & below(
+                    load(bounds, level * LANES), cutoff
+                )
             if choices == 0:
                 level, group, entering = level + 1, group >> 4, False
                 continue

@@ -1,34 +1,83 @@
-"""How kernels are compiled."""
+"""How kernels are compiled.
+
+The first call waits for the compiler, so all here is chosen to keep that short. Above all, a kernel
+does not count references unless it allocates: that shortens its code, and speeds up each call.
+"""
 
 import contextlib
+import gc
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import event, types
 from numba.extending import overload
 
 from .cache import KernelCache
+from .pipeline import PIPELINE
 
-#: Makes an id a signed integer, so that a variable keeps one type.
+#: This makes an id a signed integer, so that a variable keeps one type.
 signed = cast(Callable[[Any], int], np.int64)
 
-#: Makes it an unsigned one, which indexes fastest.
+#: This makes an id an unsigned integer, which indexes fastest.
 unsigned = cast(Callable[[Any], int], np.uint64)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_STEP_OPTIONS = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls, and keep the result on disk where possible."""
-    compiled = numba.njit(**_OPTIONS)(function)
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": PIPELINE,
+}
+_PART = {"no_cpython_wrapper": True}
+_STEP = _OPTIONS | _PART | {"_nrt": False, "forceinline": True}
+
+
+def _compiled(function: _Function, **options: Any) -> Any:
+    """Compile lazily, and only once whether a call passes an integer as a constant or not."""
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
+    if hasattr(dispatcher, "get_call_template"):  # It is not, under NUMBA_DISABLE_JIT.
+        template = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda args, kws: template(
+            tuple(map(types.unliteral, args)), kws
+        )
+    return dispatcher
+
+
+def _cached(function: _Function, allocates: bool) -> _Function:
+    compiled = _compiled(function, _nrt=allocates)
     with contextlib.suppress(RuntimeError):
         compiled._cache = KernelCache(function)
     return cast(_Function, compiled)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls, and keep it on disk. Its caller allocates for it."""
+    return _cached(function, allocates=False)
+
+
+def allocating_kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls and that allocates, and keep it on disk."""
+    return _cached(function, allocates=True)
+
+
+def step(function: _Function) -> _Function:
+    """Compile a short part of a kernel, to be inlined. It cannot allocate."""
+    return cast(_Function, _compiled(function, **_STEP))
+
+
+def routine(function: _Function) -> _Function:
+    """Compile a long part of a kernel once, however many places call it. It cannot allocate."""
+    return cast(_Function, _compiled(function, _nrt=False, **_PART))
+
+
+def allocating_routine(function: _Function) -> _Function:
+    """Compile a long part of a kernel that allocates."""
+    return cast(_Function, _compiled(function, _nrt=True, **_PART))
 
 
 def dispatched(declaration: _Function) -> _Function:
@@ -40,41 +89,42 @@ def dispatched(declaration: _Function) -> _Function:
     def choose(owner: Any, *arguments: Any) -> Any:
         return getattr(owner.instance_class, declaration.__name__)
 
-    overload(declaration, jit_options=_STEP_OPTIONS, strict=False)(choose)
+    overload(declaration, jit_options=_STEP, strict=False)(choose)
     return declaration
 
 
-def step(function: _Function) -> _Function:
-    """Compile a part of a kernel. It cannot allocate, which spares it reference counting."""
-    return cast(_Function, numba.njit(**_STEP_OPTIONS)(function))
+class _Watcher(event.Listener):
+    """This explains the first call's pause, once, and pauses the garbage collector meanwhile.
 
+    A full collection would visit all of torch's objects. A kernel from the cache raises no event.
+    """
 
-def routine(function: _Function) -> _Function:
-    """Compile a long part of a kernel once, however many places call it. It cannot allocate."""
-    return cast(_Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
-
-
-def inner(function: _Function) -> _Function:
-    """Compile a part of a kernel that allocates."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
-
-
-class _Announcer(event.Listener):
-    """This explains the first call's pause, once. A kernel from the cache raises no event."""
-
-    announced = False
+    def __init__(self) -> None:
+        self._announced = False
+        self._collecting: list[
+            bool
+        ] = []  # Whether it was on, for each open compilation.
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.startswith(__package__):
-            self.announced = True
+        if not _is_ours(compilation):
+            return
+        self._collecting.append(gc.isenabled())
+        gc.disable()
+        if not self._announced:
+            self._announced = True
             print(
-                "rbcd_torch: compiling the solver. It takes seconds, and is then cached.",
+                "rbcd_torch: compiling the solver. It takes seconds, and is then cached. "
+                "`python -m rbcd_torch.compile` does it ahead of time.",
                 file=sys.stderr,
             )
 
     def on_end(self, compilation: Any) -> None:
-        """The listener interface requires this; there is nothing to add."""
+        if _is_ours(compilation) and self._collecting.pop():
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+def _is_ours(compilation: Any) -> bool:
+    return (compilation.data["dispatcher"].py_func.__module__ or "").startswith(__package__)
+
+
+event.register("numba:compile", _Watcher())

@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 LANES = 16
 _I32 = ir.IntType(32)
@@ -182,6 +183,21 @@ def first_lane(_: Any, bits: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, count: Any) -> Any:
+    """Give an array of `count` float64, which must be a small constant, without allocating."""
+    kind = types.float64[::1]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, size = context.make_array(kind)(context, builder), count.literal_value
+        data = cgutils.alloca_once(builder, ir.DoubleType(), size=size)
+        shape, stride = (context.get_constant(types.intp, number) for number in (size, 8))
+        populate_array(array, data, [shape], [stride], stride, meminfo=None)
+        return array._getvalue()
+
+    return (kind(count), generate) if isinstance(count, types.IntegerLiteral) else None
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

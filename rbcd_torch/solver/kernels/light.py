@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
-from .jit import kernel, signed, step
+from .jit import allocating_kernel, signed, step
 
 #: A point within this share of its weight keeps its flows, and so passes no noise on.
 _SETTLED = 2.0**-44
@@ -74,7 +74,7 @@ def _round_up(links: Links, node: int, weight: Floats, mass: Floats, left: Float
         end = links.following[end]
 
 
-@kernel
+@allocating_kernel
 def fit_masses(ends: Ints, roots: Ints, weight: Floats, mass: Floats, left: Floats) -> None:
     """Fit the arcs' `mass` to `weight`. `left` starts as `weight`, and keeps what finds no room."""
     links = Links(ends, np.empty(len(weight), np.int64), np.empty(len(ends), np.int64))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
-from .jit import kernel, step
+from .jit import kernel, signed, step
 
 
 @step
@@ -50,12 +50,13 @@ def _select(keys: Floats, order: Ids, lo: int, hi: int, cut: int) -> None:
 
 
 @kernel
-def split_cells(points: Floats, stretch: Floats, order: Ids, size: int, smallest: int) -> None:
+def split_cells(
+    points: Floats, stretch: Floats, order: Ids, keys: Floats, size: int, smallest: int
+) -> None:
     """Halve each aligned run of `size` in `order` across its widest axis, down to `smallest`.
 
-    Sizes are powers of two. `stretch` weighs the variance along each axis.
+    Sizes are powers of two. `stretch` weighs the variance along each axis. `keys` is work space.
     """
-    keys = np.empty(len(order))
     while size > smallest:
         for lo in range(0, len(order) - size // 2, size):
             hi = min(lo + size, len(order))
@@ -67,17 +68,13 @@ def split_cells(points: Floats, stretch: Floats, order: Ids, size: int, smallest
 
 
 @kernel
-def group_equal(bits: Ids, group: Ids) -> tuple[int, int]:
+def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, int]:
     """Number the distinct points in order of appearance, given their bits.
 
-    Returns the number of groups, and the size of the largest.
+    `table` is a hash table, whose size is a power of two above the number of points. It and the
+    groups' `members` begin as zeros. Returns the number of groups, and the size of the largest.
     """
-    n, d = bits.shape
-    size = 2
-    while size < 2 * n:
-        size *= 2
-    table, members = np.zeros(size, np.int64), np.zeros(n, np.int64)
-    groups = largest = 0
+    (n, d), size, groups, largest = bits.shape, len(table), 0, 0
     for i in range(n):
         code: Any = 0
         for axis in range(d):
@@ -86,7 +83,7 @@ def group_equal(bits: Ids, group: Ids) -> tuple[int, int]:
         code = (code ^ code >> 29) * 0x2545F4914F6CDD1D
         slot = (code >> 32) & (size - 1)
         while table[slot]:
-            other, axis = table[slot] - 1, 0
+            other, axis = signed(table[slot]) - 1, 0
             while axis < d and bits[other, axis] == bits[i, axis]:
                 axis += 1
             if axis == d:
@@ -97,7 +94,7 @@ def group_equal(bits: Ids, group: Ids) -> tuple[int, int]:
             table[slot], group[i] = i + 1, groups
             groups += 1
         members[group[i]] += 1
-        largest = max(largest, members[group[i]])
+        largest = max(largest, signed(members[group[i]]))
     return groups, largest
 
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import kernel, signed
-from .tree import add_exactly
+from .jit import kernel, signed, step
 
 
 class Plan(NamedTuple):
@@ -18,6 +17,16 @@ class Plan(NamedTuple):
     row: Ids
     col: Ids
     mass: NDArray[Any]
+
+
+@step
+def add_exactly(high: float, low: float, other: float, other_low: float) -> tuple[float, float]:
+    """Add two numbers that are each a float and its residue (Knuth's two-sum)."""
+    rough = high + other
+    taken = rough - high
+    lost = (high - (rough - taken)) + (other - taken) + (low + other_low)
+    result = rough + lost
+    return result, lost - (result - rough)
 
 
 @kernel

@@ -1,19 +1,17 @@
 """Arcs that are kept by row."""
 
-import numpy as np
-
 from ..._common.arrays import Ids, Ints
 from .jit import kernel
 from .tree import Arcs
 
 
 @kernel
-def merge(new: Arcs, old: Arcs, m: int, width: int, out: Arcs) -> int:
+def merge(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
     """Join two lists that are sorted by row, without repeats. Returns the number of arcs.
 
-    A row keeps all of its new arcs, and then its old ones until it has `width`.
+    A row keeps all of its new arcs, and then its old ones until it has `width`. `taken_by` is
+    work space for each column, and begins as zeros.
     """
-    taken_by = np.zeros(m, np.int64)
     a = b = count = 0
     while a < len(new.row):
         i = new.row[a]

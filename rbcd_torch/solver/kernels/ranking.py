@@ -6,7 +6,18 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .jit import kernel, signed, step
-from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, shifted, where_below
+from .lanes import (
+    LANES,
+    below,
+    filled,
+    first_lane,
+    load,
+    lowest,
+    minimum,
+    on_stack,
+    shifted,
+    where_below,
+)
 
 
 class Query(NamedTuple):
@@ -65,7 +76,7 @@ def scan_matrix(matrix: Any, lines: Ids, v: Floats, query: Query, answer: Answer
     """Answer `query` by reading row `lines[at]` of `matrix` for its row number `at`."""
     m, stride, count = len(v), matrix.shape[1], 0
     whole = m - m % LANES
-    rest = np.empty(LANES)
+    rest = on_stack(LANES)
     for lane in range(LANES):
         rest[lane] = np.inf
     for at in range(len(lines)):

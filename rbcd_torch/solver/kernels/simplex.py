@@ -5,8 +5,6 @@ cycle. So pivots here touch the cycle alone, and the potentials are refreshed no
 ones only suggest an arc: the sum around its cycle decides.
 """
 
-import numpy as np
-
 from ..._common.arrays import Ids, Ints
 from .jit import kernel, signed, step, unsigned
 from .tree import Arcs, Tree, derive_potentials, slack
@@ -117,16 +115,15 @@ def reorder(tree: Tree, old: Ids, stamp: int) -> None:
 
 @kernel
 def pivot(
-    tree: Tree, arcs: Arcs, start: int, block: int, least: int, budget: int
+    tree: Tree, old: Ids, arcs: Arcs, start: int, block: int, least: int, budget: int
 ) -> tuple[int, bool]:
     """Pivot until no arc improves, or until about `budget` arcs and nodes have been visited.
 
     It also stops if the last few refreshes have served fewer than `least` pivots each. The
     potentials are exact before and after. Returns the arc to go on from, or -1 at the optimum, and
-    whether pivots were that few.
+    whether pivots were that few. `old` is work space, as long as the tree's order.
     """
     count, nodes = len(arcs.row), len(tree.order)
-    old = np.empty(nodes, np.uint32)
     for node in range(nodes + 1):
         tree.mark[node] = 0
     exact, stamp, credit = True, 0, 0

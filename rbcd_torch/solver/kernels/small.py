@@ -15,11 +15,11 @@ from .dense_paths import assign
 from .dense_simplex import derive_duals, least_in_row, nearest_first, pivot_densely
 from .distances import sizes_to_run
 from .ground import Ground, cost_of
-from .jit import inner, kernel, routine, signed, step
+from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .lanes import LANES, absolute, filled, load, store, total
 from .plans import Plan, staircase
 from .sparse_paths import Matching
-from .tree import Tree, build_tree
+from .tree import Tree, link_tree
 
 _TOTAL = 1 << 61
 
@@ -60,7 +60,7 @@ class _Side(NamedTuple):
     share: Floats  # Their weights, and then the dummy's, if there is one.
 
 
-@inner
+@allocating_routine
 def _read(
     values: Floats,
     first: int,
@@ -96,7 +96,7 @@ def _sort(side: _Side) -> None:
         live[at], share[at] = k, weight
 
 
-@inner
+@allocating_routine
 def _costs(rows: _Side, cols: _Side, ground: Ground | None) -> tuple[Floats, float]:
     """Give the matrix between the live points, and the sum of its entries' absolute values.
 
@@ -141,7 +141,7 @@ def _in_units(share: Floats, scale: float, units: Ints) -> None:
     units[heaviest] += left
 
 
-@inner
+@allocating_routine
 def _first_tree(matrix: Floats, units: Ints, v: Floats, sorted_: bool) -> Tree:
     """Build the tree of a sorted or a greedy plan. `v` is zeros, before and after."""
     n, nodes = len(matrix), len(units)
@@ -171,7 +171,8 @@ def _first_tree(matrix: Floats, units: Ints, v: Floats, sorted_: bool) -> Tree:
         unused,
         ends[6],
     )
-    build_tree(tree, plan.row[:count], plan.col[:count], plan.mass[:count], reals[0], v, roots)
+    plan = Plan(plan.row[:count], plan.col[:count], plan.mass[:count])
+    link_tree(tree, plan, reals[0], v, roots, np.empty(3 * nodes, np.int64))
     return tree
 
 
@@ -188,7 +189,7 @@ def _weigh(tree: Tree, units: Ints, a: Floats, b: Floats, out: Plan) -> int:
     return count
 
 
-@inner
+@allocating_routine
 def _pivoted(
     matrix: Floats, a: Floats, b: Floats, whole: float, sorted_: bool, v: Floats, out: Plan
 ) -> int:
@@ -203,7 +204,7 @@ def _pivoted(
     return _weigh(tree, units, a, b, out)
 
 
-@inner
+@allocating_routine
 def _matched(matrix: Floats, weight: float, v: Floats, out: Plan) -> int:
     n = len(matrix)
     assign(matrix, Matching(out.col[:n], out.row[:n], out.mass[:n], v[:n]), True, n * n)
@@ -220,7 +221,7 @@ def _is_assignment(a: Floats, b: Floats) -> bool:
     return same
 
 
-@inner
+@allocating_routine
 def _all_duals(
     side: _Side, own: Floats, other: _Side, theirs: Floats, ground: Ground | None, out: Floats
 ) -> bool:
@@ -242,7 +243,7 @@ def _all_duals(
     return size < 1e100
 
 
-@kernel
+@allocating_kernel
 def solve_small(
     x: Floats,
     y: Floats,

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import kernel, signed, step, unsigned
+from .jit import kernel, routine, signed, step, unsigned
+from .plans import Plan, add_exactly
 
 #: An arc counts as improving only if it beats this share of its two potentials.
 SLACK = 2.0**-47
@@ -53,31 +54,20 @@ def empty_tree(n: int, m: int) -> Tree:
 
 
 @step
-def add_exactly(high: float, low: float, other: float, other_low: float) -> tuple[float, float]:
-    """Add two numbers that are each a float and its residue (Knuth's two-sum)."""
-    rough = high + other
-    taken = rough - high
-    lost = (high - (rough - taken)) + (other - taken) + (low + other_low)
-    result = rough + lost
-    return result, lost - (result - rough)
-
-
-@step
 def slack(tree: Tree, node: int) -> float:
     return SLACK * abs(tree.potential[node]) + tree.noise[node]
 
 
-@kernel
-def build_tree(
-    tree: Tree, row: Ids, col: Ids, flow: Ints, cost: Floats, v: Floats, roots: Ids
-) -> None:
+@routine
+def link_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links: Ints) -> None:
     """Fill `tree` from a plan's arcs, leaving out any that would close a cycle.
 
     Each part hangs by its first column in `roots`, which keeps its dual from `v`. An arc without
-    flow joins two parts if it can do so from a column down to a row.
+    flow joins two parts if it can do so from a column down to a row. `links` is work space for each
+    node and each end of an arc. The potentials are not derived.
     """
-    n, root = unsigned(tree.n), len(tree.order)
-    first, following = np.empty(root, np.int32), np.empty(2 * len(row), np.int32)
+    (row, col, flow), n, root = plan, unsigned(tree.n), len(tree.order)
+    first, following = links[:root], links[root:]
     for node in range(root):
         first[node], tree.size[node] = -1, 0
     for arc in range(len(row)):
@@ -122,59 +112,51 @@ def derive_potentials(tree: Tree) -> None:
 
 
 @kernel
-def compute_potentials(tree: Tree) -> None:
-    """Derive every potential afresh from the costs of the tree's arcs."""
+def build_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links: Ints) -> None:
+    """Fill `tree` as `link_tree` does, and derive its potentials."""
+    link_tree(tree, plan, cost, v, roots, links)
     derive_potentials(tree)
 
 
 @kernel
-def lowered_duals(tree: Tree, duals: Floats) -> None:
-    """Write u and then v, each less its slack. An arc that violates these is worth a pivot."""
-    for node in range(len(duals)):
-        dual = tree.potential[node] if node < tree.n else -tree.potential[node]
-        duals[node] = dual - 2 * slack(tree, node)
+def reprice(tree: Tree, below: Ids, cost: Floats) -> None:
+    """Give new costs to the arcs above the nodes `below`, and derive the potentials afresh."""
+    for arc in range(len(below)):
+        tree.signed_cost[below[arc]] = cost[arc] if below[arc] < tree.n else -cost[arc]
+    derive_potentials(tree)
 
 
 @kernel
-def list_arcs(tree: Tree, least: int, out: Arcs, below: Ids) -> int:
-    """Write the tree's arcs with at least `least` flow, and the lower node of each."""
-    n, root = tree.n, len(tree.order)
-    count = 0
+def list_arcs(tree: Tree, least: int, out: Plan, cost: Floats, below: Ids) -> int:
+    """Write to the plan `out` the tree's arcs with at least `least` flow, and count them."""
+    n, root, count = tree.n, len(tree.order), 0
     for node in range(root):
-        above = signed(tree.parent[node])
-        if above != root and tree.flow[node] >= least:
-            out.row[count], out.col[count] = min(node, above), max(node, above) - n
-            out.cost[count], below[count] = tree.signed_cost[node] * (1 if node < n else -1), node
-            count += 1
+        above, is_row, at = signed(tree.parent[node]), node < n, unsigned(count)
+        out.row[at], out.col[at] = node if is_row else above, (above if is_row else node) - n
+        out.mass[at], below[at] = tree.flow[node], node
+        cost[at] = tree.signed_cost[node] if is_row else -tree.signed_cost[node]
+        count += (above != root) & (tree.flow[node] >= least)
     return count
 
 
 @kernel
-def find_partners(tree: Tree, partner: Ids) -> None:
-    """Find for each column a row that sends it mass."""
-    n, root = tree.n, len(tree.parent) - 1
-    for node in range(root):
-        if tree.flow[node] > 0:
-            above = signed(tree.parent[node])
-            partner[max(node, above) - n] = min(node, above)
+def read_duals(tree: Tree, duals: Floats, partner: Ids) -> bool:
+    """Write u and then v, each less its slack, and for each column a row that sends it mass.
 
-
-@kernel
-def is_inflated(tree: Tree) -> bool:
-    """Tell whether the potentials are larger than paths over the plan's own costs can explain.
-
-    Their slack then hides real improvements. Both the mean and a head count are tested, because
-    one outlier's cost dominates any mean.
+    An arc that violates these duals is worth a pivot. Returns whether the potentials are inflated:
+    larger than paths over the plan's own costs can explain, so that their slack hides improvements.
+    Both the mean and a head count are tested, because one outlier's cost dominates any mean.
     """
-    ratio = max(16.0 * len(tree.parent), 1e5)
+    n, ratio = tree.n, max(16.0 * len(tree.parent), 1e5)
     costs = potentials = 0.0
     arcs = blurred = 0
-    for node in range(len(tree.parent) - 1):
+    for node in range(len(duals)):
+        own, above = slack(tree, unsigned(node)), unsigned(tree.parent[node])
+        duals[node] = (tree.potential[node] if node < n else -tree.potential[node]) - 2 * own
         if tree.flow[node] > 0:
-            cost = abs(tree.signed_cost[node])
-            size = (slack(tree, node) + slack(tree, signed(tree.parent[node]))) / SLACK
+            partner[(signed(above) if node < n else node) - n] = node if node < n else signed(above)
+            cost, size = abs(tree.signed_cost[node]), (own + slack(tree, above)) / SLACK
             costs += tree.flow[node] * 2.0**-62 * cost
             potentials += tree.flow[node] * 2.0**-62 * size
-            arcs += cost > 0
-            blurred += cost > 0 and size > ratio * cost
+            arcs, blurred = arcs + (cost > 0), blurred + (size > ratio * cost > 0)
     return potentials > ratio * costs or 8 * blurred > arcs

@@ -71,8 +71,9 @@ def rows_of(points: Floats, which: Ids) -> Floats:
 def merged(side: Side, points: Floats) -> Side:
     """Merge equal points, if some recur so often that they would crowd out a row's best arcs."""
     points = rows_of(points, side.atoms)
-    group = np.empty(len(points), np.uint32)
-    count, largest = group_equal(points.view(np.uint32), group)
+    members, group = np.zeros((2, len(points)), np.uint32)
+    table = np.zeros(2 << len(points).bit_length(), np.uint32)
+    count, largest = group_equal(points.view(np.uint32), table, members, group)
     if largest <= route.MOST_REPEATS:
         return side
     order = np.argsort(group, kind="stable")
@@ -101,6 +102,6 @@ def kd_order(points: Floats, stretch: Floats, budget: Budget) -> Ids:
     order, size = ids(len(points)), 1 << (len(points) - 1).bit_length()
     while size > 2 and not budget.expired():
         smallest = size // 2 if len(points) > route.ORDERED_AT_ONCE else 2
-        split_cells(points, stretch, order, size, smallest)
+        split_cells(points, stretch, order, np.empty(len(order)), size, smallest)
         size = smallest
     return order

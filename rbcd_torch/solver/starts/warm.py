@@ -26,7 +26,7 @@ from ..descent.plans import Masses, greedy
 from ..descent.spanning import tree_arcs, tree_of
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
-from ..kernels.tree import Tree, compute_potentials
+from ..kernels.tree import Tree, reprice
 from ..problem.base import Problem
 from ..problem.dummies import DummyProblem
 from ..problem.layout import Layout
@@ -171,10 +171,7 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
 def _repriced(old: Tree, costs: Priced) -> Tree:
     tree = copied(old)
     plan, _, nodes = tree_arcs(tree, 0)
-    cost = costs.pairs(plan.row, plan.col)
-    cost[nodes.searchsorted(np.uint32(costs.n)) :] *= -1
-    tree.signed_cost.put(nodes, cost)
-    compute_potentials(tree)
+    reprice(tree, nodes, costs.pairs(plan.row, plan.col))
     return tree
 
 
