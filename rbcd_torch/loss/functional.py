@@ -5,10 +5,11 @@ from typing import Literal, Unpack, overload
 from torch import Tensor
 
 from .._common.dynamo import uncompiled
+from ..solver.ground.named import read_ground
 from ..solver.options import SolverOptions
 from .evaluate import evaluate
 from .inputs import Clouds, Number, Period, Weights, read_clouds, read_matrix
-from .settings import read_ground, read_settings
+from .settings import read_settings
 
 
 @overload

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._common.dynamo import uncompiled
 from ..solver.assignment import pair_matrices, pair_points
+from ..solver.ground.named import read_ground
 from .inputs import Clouds, Number, Period, Values
-from .settings import read_ground
 from .tensors import end_to_end, is_list_of, read, read_list, unpacked
 from .transforms import arrays_of
 

@@ -11,11 +11,12 @@ from .._common import checks
 from .._common.dynamo import uncompiled
 from .._common.public import PICKLE_VERSION, check_pickle, public
 from .._released import module_options
+from ..solver.ground.named import read_ground
 from ..solver.options import DEFAULTS, SolverOptions, read_options
 from .evaluate import evaluate
 from .gather import gather
 from .inputs import Clouds, Number, Period, Weights, read_clouds
-from .settings import Settings, read_ground, read_settings
+from .settings import Settings, read_settings
 from .transforms import needs_gradient
 from .warm_starts import WarmStarts
 

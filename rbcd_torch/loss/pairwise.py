@@ -15,13 +15,14 @@ from .._common import checks
 from .._common.arrays import Floats, Ints
 from .._common.dynamo import uncompiled
 from ..solver.batch import Tick, solve_batch
+from ..solver.ground.named import read_ground
 from ..solver.results import Optima, joined
 from ..solver.spans import Spans, firsts
 from .autograd import attached, handed_back
 from .evaluate import batch_of, request_of
 from .gather import exchanged, is_distributed
 from .inputs import Clouds, Inputs, Number, Period, Weights, read_sets
-from .settings import Settings, read_ground, read_settings
+from .settings import Settings, read_settings
 from .solved import Solved
 from .transforms import arrays_of
 

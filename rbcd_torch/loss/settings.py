@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from .._common import checks
 from ..solver.ground.base import GroundCost
-from ..solver.ground.euclidean import Euclidean
 from ..solver.marginals.base import Marginals
 from ..solver.marginals.exact import Exact
 from ..solver.marginals.partial import Partial
@@ -33,10 +32,6 @@ class Settings(NamedTuple):
         if self.ground is None or not self.ground.is_periodic:
             return self
         return self._replace(ground=self.ground.in_dimension(d))
-
-
-def read_ground(p: Any, period: Any) -> GroundCost:
-    return Euclidean(checks.check_power(p), checks.check_period(period))
 
 
 def read_settings(

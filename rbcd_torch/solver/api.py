@@ -16,7 +16,7 @@ from . import route
 from .batch import Batch, solve_batch
 from .descent.loop import Bound, Outcome
 from .ground.base import GroundCost
-from .ground.euclidean import Euclidean
+from .ground.named import read_ground
 from .kernels.plans import Plan
 from .marginals.base import Marginals
 from .marginals.exact import Exact
@@ -129,7 +129,7 @@ def solve_sample(
     """
     options, x, y = read_options(solver_options), _points("x", x), _points("y", y)
     checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
-    ground = Euclidean(checks.check_power(p), checks.check_period(period)).in_dimension(x.shape[1])
+    ground = read_ground(p, period).in_dimension(x.shape[1])
     return _solve(_posed(x, y, len(x), len(y), a, b, ground, mass), options)
 
 

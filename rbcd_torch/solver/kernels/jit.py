@@ -101,9 +101,7 @@ class _Watcher(event.Listener):
 
     def __init__(self) -> None:
         self._announced = False
-        self._collecting: list[
-            bool
-        ] = []  # Whether it was on, for each open compilation.
+        self._collecting: list[bool] = []  # Whether it was on, for each open compilation.
 
     def on_start(self, compilation: Any) -> None:
         if not _is_ours(compilation):
