@@ -30,7 +30,7 @@ def floors(measure: Any) -> Iterator[list[str]]:
     seconds = np.median([replay(W2Loss(), steps)[0] for _ in range(9)])
     yield ["A warm step, forward and backward", f"{1e3 * seconds:.2f}"]
     problem = PointProblem(steps[-1][0].numpy(), steps[-1][1].numpy(), None, None, SQUARED)
-    warm = run(problem, Request(starts=True), budget).start
+    warm = run(problem, Request(keeps_starts=True), budget).start
     assert warm is not None
     indexed: Any = problem.costs(warm.layout, 0)
     u, v = warm.tree.potential[:2000] - 1e-12, -warm.tree.potential[2000:-1]

@@ -135,3 +135,40 @@ def odd_problem(seed: int) -> tuple[str, dict[str, Any]]:
     x, y = ODD[first](rng, n, d), ODD[second](rng, m, d)
     arguments = {"x": x, "y": y, "a": weights(rng, n, kind), "b": weights(rng, m, kind), "p": p}
     return f"{first} to {second}, {n} x {m}, d = {d}, p = {p}, {kind}", arguments
+
+
+def tracks(rng: Generator, n: int, m: int) -> Any:
+    """Give 1 - IoU between scattered boxes and the same ones jittered, with a tenth replaced."""
+
+    def boxes(count: int) -> Any:
+        corners = 100 * max(n, m) ** 0.5 * rng.random((count, 2))
+        return np.hstack([corners, corners + rng.uniform(20, 60, (count, 2))])
+
+    old = boxes(max(n, m))
+    new = np.where(
+        rng.random((len(old), 1)) < 0.1, boxes(len(old)), old + rng.normal(0, 3, old.shape)
+    )
+    old, new = old[:n, None], rng.permutation(new)[:m]
+    sides = np.minimum(old[..., 2:], new[:, 2:]) - np.maximum(old[..., :2], new[:, :2])
+    shared = sides.clip(0).prod(-1)
+    areas = [(box[..., 2:] - box[..., :2]).prod(-1) for box in (old, new)]
+    return 1 - shared / (areas[0] + areas[1] - shared)
+
+
+def _kronecker(rng: Generator, n: int, m: int) -> Any:
+    side = int(np.ceil(max(n, m) ** 0.5))
+    return np.kron(*rng.integers(1, 10, (2, side, side)))[:n, :m].astype(float)
+
+
+TIES: dict[str, Callable[[Generator, int, int], Any]] = {
+    "1 - IoU": tracks,
+    "digits": lambda rng, n, m: rng.integers(10, size=(n, m)).astype(float),
+    "negated counts": lambda rng, n, m: -rng.poisson(3 / m, (n, m)).astype(float),
+    "Kronecker": _kronecker,
+}
+
+
+def atlas(rng: Generator, n: int, m: int, d: int) -> tuple[Any, Any]:
+    """Give twelve overlapping clusters in float32, with other shares on each side."""
+    x, y = cells(rng, n, m, d)
+    return x.astype(np.float32), y.astype(np.float32)

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ._common.arrays import Floats
 from ._common.budget import available_threads
-from ._common.checks import NotFiniteError, real_array
+from ._common.checks import NotFiniteError
 from ._common.dynamo import uncompiled
 from .loss.transforms import arrays_of
 from .solver.api import solve
-from .solver.assignment import pair_matrices
+from .solver.assignment import pair_matrix
 from .solver.problem.result import InfeasibleError
 
 __all__ = ["emd", "emd2", "linear_sum_assignment"]
@@ -59,17 +59,15 @@ def linear_sum_assignment(
         costs = costs.astype(np.float64, casting="safe", copy=False)
     if costs.ndim != 2:
         raise ValueError(f"expected a matrix (2-D array), got a {costs.ndim} array")
-    flat, sizes = (
-        real_array("cost_matrix", costs, costs.dtype.type).ravel(),
-        np.array([costs.shape]),
-    )
+    if not (costs.flags.c_contiguous and costs.flags.writeable and costs.flags.aligned):
+        costs = costs.copy()
     try:
-        rows, cols = pair_matrices(flat, sizes, bool(maximize), "C".format, available_threads())
+        pairs = pair_matrix(costs, bool(maximize), available_threads)
     except InfeasibleError as error:  # Callers tell these two apart by SciPy's messages.
         raise ValueError("cost matrix is infeasible") from error
     except NotFiniteError as error:
         raise ValueError("matrix contains invalid numeric entries") from error
-    return rows, cols
+    return pairs[0], pairs[1]
 
 
 @uncompiled
@@ -178,7 +176,7 @@ class _Given(NamedTuple):
     a: Floats
     b: Floats
     costs: Floats
-    #: Results take the type of this argument.
+    #: Results take the type and the dtype of this array or tensor.
     like: Any
     sparse: bool
 
@@ -201,6 +199,8 @@ def _read(a: Any, b: Any, M: Any) -> _Given:
     sparse = scipy.sparse.issparse(M) or (isinstance(M, Tensor) and M.layout != torch.strided)
     costs = _with_gaps_forbidden(M) if sparse else _numbers(M)
     n, m = costs.shape
+    if costs.size == 0:
+        raise AssertionError(f"M has the shape {(n, m)}, but each side needs at least one point")
     stated = [weights for weights in (a, b) if weights is not None and len(weights)]
     tensors = [value for value in (*stated, M) if isinstance(value, Tensor)]
     a, b = (
@@ -211,7 +211,8 @@ def _read(a: Any, b: Any, M: Any) -> _Given:
         raise AssertionError(
             f"Dimension mismatch: M has shape {(n, m)}, but a has {len(a)} and b {len(b)} weights"
         )
-    return _Given(a, b, costs, tensors[0] if tensors else None, sparse)
+    like = tensors[0] if tensors else np.asarray(stated[0] if stated else a)
+    return _Given(a, b, costs, like, sparse)
 
 
 def _with_gaps_forbidden(M: Any) -> Floats:
@@ -248,7 +249,9 @@ def _infeasible(shape: tuple[int, ...], cause: str) -> _Found:
 
 
 def _like(array: Floats, given: _Given) -> Any:
-    return array if given.like is None else torch.from_numpy(array).to(given.like)
+    if isinstance(given.like, Tensor):
+        return torch.from_numpy(array).to(given.like)
+    return array.astype(given.like.dtype, copy=False)
 
 
 def _log(found: _Found, given: _Given) -> dict[str, Any]:
@@ -262,12 +265,14 @@ def _log(found: _Found, given: _Given) -> dict[str, Any]:
 
 
 def _plan_like(plan: scipy.sparse.coo_array, given: _Given) -> Any:
-    if given.like is None:
-        return plan if given.sparse else plan.toarray()
-    if not given.like.is_floating_point():
-        warnings.warn("the weights are integers, so the plan is rounded to integers", stacklevel=2)
+    like = given.like
+    if not (like.is_floating_point() if isinstance(like, Tensor) else like.dtype.kind == "f"):
+        warnings.warn("the weights are integers, so the plan is cast to integers", stacklevel=2)
+        plan = plan * (1 + 2.0**-40)  # A whole number that rounding has lowered must stay whole.
     if not given.sparse:
         return _like(plan.toarray(), given)
+    if not isinstance(like, Tensor):
+        return plan.astype(like.dtype)
     ends = torch.from_numpy(np.array([plan.row, plan.col], np.int64)).to(given.like.device)
     mass = _like(plan.data, given)
     return torch.sparse_coo_tensor(ends, mass, plan.shape, check_invariants=False).coalesce()

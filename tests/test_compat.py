@@ -85,7 +85,9 @@ def assert_alike(ours, theirs):
         assert (ours.layout, ours.requires_grad) == (theirs.layout, theirs.requires_grad)
         torch.testing.assert_close(ours.to_dense(), theirs.to_dense())
     elif isinstance(theirs, np.ndarray | float):
-        np.testing.assert_allclose(ours, theirs, atol=1e-10, strict=True)
+        np.testing.assert_allclose(
+            ours, theirs, atol=1e-5 if np.asarray(theirs).dtype == "f4" else 1e-10, strict=True
+        )
     elif not isinstance(theirs, Exception):
         assert ours == theirs
 
@@ -99,6 +101,12 @@ FORMS = {
     "arrays": lambda *given: given,
     "lists": lambda *given: [array.tolist() for array in given],
     "float32": lambda a, b, M: (a, b, M.astype("f4")),
+    "float32 weights": lambda *given: [array.astype("f4") for array in given],
+    "counts": lambda a, b, M: (
+        np.array([70, 81, 13, 17, 93, 87, 19]),
+        np.array([41, 43, 47, 58, 191]),
+        M,
+    ),
     "tensors": lambda *given: [torch.tensor(array, requires_grad=True) for array in given],
     "float32 tensors": lambda a, b, M: [torch.tensor(a).float(), *map(torch.tensor, (b, M))],
     "uniform": lambda a, b, M: ([], b / 3, M),

@@ -19,7 +19,7 @@ from . import gradients
 from .envelope import envelope
 from .inputs import Inputs
 from .solved import Solved
-from .transforms import as_arrays, is_transformed
+from .transforms import is_transformed, plain_arrays
 
 #: Every dtype holds values up to this one.
 _LARGEST_HALF = 65504
@@ -38,7 +38,7 @@ def attached(solved: Solved, inputs: Inputs, reduction: str) -> Tensor:
     result = np.array(result, np.float32 if narrow else np.float64)
     share *= inputs.ranks  # `gather.py` explains this.
     if is_transformed():
-        near = envelope(solved, *inputs.tensors)
+        near = envelope(solved, inputs.tensors)
         change = (near - near.detach()) * share
         loss = torch.from_numpy(result) + (change if result.ndim else change.sum())
     else:
@@ -81,7 +81,7 @@ class _Transport(torch.autograd.Function):
             views: list[Any] = [
                 tensor if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors
             ]
-            near = envelope(solved, *views)
+            near = envelope(solved, views, twice)
         wanted = [view for view, need in zip(views, needed, strict=True) if need]
         weight = (grad.double() * ctx.share).expand_as(near)
         found = iter(torch.autograd.grad(near, wanted, weight, create_graph=twice))
@@ -99,7 +99,7 @@ def _numbers(grad: Tensor) -> Any:
 def _first_order(
     solved: Solved, grad: Floats, tensors: Sequence[Tensor | None], needed: Sequence[bool]
 ) -> list[Tensor | None]:
-    x, y, *weights = as_arrays(*tensors)
+    x, y, *weights = plain_arrays(*tensors)
 
     def gradient(k: int) -> Any:
         if k >= 2:

@@ -8,6 +8,9 @@ weights w. By the envelope theorem its slopes are the plan and the duals:
 `flow` is the linear map of `support.py`, and only second derivatives see that last term.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,33 +21,42 @@ from .support import Support, flow
 from .transforms import arrays_of
 
 
-def envelope(
-    solved: Solved, x: Tensor, y: Tensor | None, a: Tensor | None, b: Tensor | None
-) -> Tensor:
-    """Give float64 values, one for each problem, that have the derivatives of its loss."""
-    optima, size, costs = solved.optima, solved.spans.size, _arc_costs(solved, x, y)
-    terms, cost = costs * torch.from_numpy(optima.plan.mass), torch.from_numpy(np.zeros(size))
+def envelope(solved: Solved, tensors: Sequence[Any], twice: bool = True) -> Tensor:
+    """Give float64 values, one for each problem, that have the derivatives of its loss.
+
+    `tensors` are x, y, a and b. The last term is dropped unless it is differentiated `twice`.
+    """
+    (x, y, a, b), optima, size = tensors, solved.optima, solved.spans.size
+    costs, cost = _arc_costs(solved, x, y), torch.from_numpy(np.zeros(size))
+    terms = costs * torch.from_numpy(optima.plan.mass)
     if len(optima.duals):
         sides = [solved.weighing(side, given) for side, given in enumerate(arrays_of(a, b))]
         (row_term, row_change), (col_term, col_change) = map(_in_weights, sides, (a, b))
-        order = np.argsort(np.append(sides[0].node, sides[1].node))
-        shares = np.append(sides[0].shares, sides[1].shares)[order]
-        change = torch.cat([row_change, col_change])[torch.from_numpy(order)]
-        moved = flow(change, Support(optima, solved.spans, solved.settings, shares))
-        terms, cost = terms + (costs - costs.detach()) * moved, row_term + col_term
+        cost = row_term + col_term
+        if twice:
+            moved = _moved_mass(solved, sides, torch.cat([row_change, col_change]))
+            terms = terms + (costs - costs.detach()) * moved
     cost = cost + _sums(terms, optima.problem.astype(np.int64), size)
     if not solved.settings.root:
         return cost
     distances = torch.from_numpy(solved.distances())
-    # W_p has a kink at zero, where zero is a subgradient.
-    return cost.masked_fill(distances == 0, 1) ** (1 / solved.settings.p) * distances
+    # In its units the cost is 1. W_p has a kink at zero, where this gives the subgradient zero.
+    return (1 + (cost - cost.detach())) ** (1 / solved.settings.p) * distances
+
+
+def _moved_mass(solved: Solved, sides: list[Weighing], change: Tensor) -> Tensor:
+    """Give `flow(w - w₀)`, from that change for all rows and then all columns."""
+    order = np.argsort(np.append(sides[0].node, sides[1].node))
+    shares = np.append(sides[0].shares, sides[1].shares)[order]
+    support = Support(solved.optima, solved.spans, solved.settings, shares)
+    return flow(change[torch.from_numpy(order)], support)
 
 
 def _sums(values: Tensor, problem: Ints, count: int) -> Tensor:
     return values.new_zeros(count).index_add(0, torch.from_numpy(problem), values)
 
 
-def _widened(tensor: Tensor, places: Ints) -> Tensor:
+def _selected(tensor: Tensor, places: Ints) -> Tensor:
     """Give `tensor[places]` in float64, so that the gradients of repeated places add up in that."""
     if tensor.dtype == torch.float64:
         return tensor.index_select(0, torch.from_numpy(places))
@@ -54,21 +66,24 @@ def _widened(tensor: Tensor, places: Ints) -> Tensor:
 
 def _arc_costs(solved: Solved, x: Tensor, y: Tensor | None) -> Tensor:
     """Give the cost of each arc, in its problem's `cost_units`."""
-    ground, spans, problem = solved.settings.ground, solved.spans, solved.optima.problem
+    ground, spans = solved.settings.ground, solved.spans
     if ground is None or y is None:
-        return _widened(x.reshape(-1), solved.entries())
-    (row, col, _), d = solved.optima.plan, x.shape[-1]
-    sources = _widened(x.reshape(-1, d), np.add(spans.x[problem], row))
-    targets = _widened(y.reshape(-1, d), np.add(spans.y[problem], col))
+        return _selected(x.reshape(-1), solved.entries())
+    (plan, problem, arcs), d = solved.own_arcs(), x.shape[-1]
+    sources = _selected(x.reshape(-1, d), np.add(spans.x[problem], plan.row))
+    targets = _selected(y.reshape(-1, d), np.add(spans.y[problem], plan.col))
     units = torch.from_numpy(solved.cost_units()[problem])
-    return ground.tensor_costs(ground.tensor_moves(sources, targets) / units[:, None])
+    costs = ground.tensor_costs(ground.tensor_moves(sources, targets) / units[:, None])
+    # The costs of other ranks' arcs are constants here, so zero will do.
+    return costs if arcs is None else _sums(costs, arcs, len(solved.optima.problem))
 
 
 def _in_weights(side: Weighing, given: Tensor | None) -> tuple[Tensor, Tensor]:
     """Give one side's `duals · (w - w₀)` for each problem, and its `w - w₀`."""
     weights = (
-        torch.from_numpy(side.shares) if given is None else _widened(given.reshape(-1), side.place)
+        torch.from_numpy(side.shares) if given is None else _selected(given.reshape(-1), side.place)
     )
+    weights = weights.index_fill(0, torch.from_numpy(side.fixed), 0)
     totals = _sums(weights, side.problem, len(side.totals))
     gains = (weights - weights.detach()) * torch.from_numpy(side.centred)
     shares = weights / totals[torch.from_numpy(side.problem)]

@@ -16,6 +16,7 @@ from ..solver.results import Optima
 from ..solver.spans import Spans
 from ..solver.starts.warm import Warm
 from .autograd import attached
+from .gather import as_team
 from .inputs import Inputs
 from .settings import Settings
 from .shapes import spans_of
@@ -35,14 +36,29 @@ class Evaluation(NamedTuple):
 def evaluate(
     inputs: Inputs, settings: Settings, return_plan: bool, starts: Starts | None = None
 ) -> Evaluation:
-    """Compute a loss. It leaves new warm starts only if it is given old ones, even none."""
+    """Compute a loss from the warm `starts`, and make new ones. With None, none are made."""
     spans, batched = spans_of(inputs)
     settings = settings.in_dimension(inputs.x.shape[-1])
     name = "problem {} of the batch".format if batched else None
     batch = batch_of(arrays_of(*inputs.tensors), spans, settings, name)
-    request = request_of(inputs, settings, return_plan, starts is not None)
-    results = solve_batch(batch, request, torch.get_num_threads(), starts)
-    solved = Solved(results.optima, spans, settings)
+    request, threads, rows = (
+        request_of(inputs, settings, return_plan),
+        torch.get_num_threads(),
+        inputs.rows,
+    )
+    if rows is None:
+        results = solve_batch(
+            batch, request._replace(keeps_starts=starts is not None), threads, starts
+        )
+    else:
+        # Rank 0 solves for all, whatever it needs itself. Products outweigh any warm start here.
+        request = request._replace(plans=True, duals=batch.a is not None or batch.b is not None)
+        results = as_team(
+            inputs, settings, lambda team: solve_batch(batch._replace(team=team), request, threads)
+        )
+    solved = Solved(
+        results.optima, spans, settings, None if rows is None or rows.joined else rows.own
+    )
     value = attached(solved, inputs, settings.reduction if batched else "sum")
     for outcome, _ in results.reports.values():
         if not outcome.converged:
@@ -66,13 +82,11 @@ def batch_of(
     return Batch(x, y, _flat(a), _flat(b), spans, settings.ground, settings.marginals, name)
 
 
-def request_of(
-    inputs: Inputs, settings: Settings, return_plan: bool = False, keeps_starts: bool = False
-) -> Request:
+def request_of(inputs: Inputs, settings: Settings, return_plan: bool = False) -> Request:
     """Ask for the plans and the duals only if a gradient or the caller needs them."""
     plans = return_plan or needs_gradient(*inputs.tensors)
     duals = needs_gradient(inputs.a, inputs.b)
-    return Request(settings.options, plans, duals, keeps_starts, False, settings.propagate)
+    return Request(settings.options, plans, duals, propagate=settings.propagate)
 
 
 def _rows(points: Any) -> Any:

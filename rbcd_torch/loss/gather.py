@@ -1,72 +1,111 @@
-"""Joining the clouds of all ranks.
+"""Joining the clouds of all ranks into one problem.
 
-Every rank solves the joined problem and backpropagates into its own shard only. DDP averages
-parameter gradients over the ranks, so the loss's derivatives are multiplied by their number. The
-backward pass needs no communication.
+Each rank backpropagates into its own shard only. DDP averages parameter gradients over the ranks,
+so the loss's derivatives are multiplied by their number. The backward pass needs no communication.
+
+In few dimensions every rank solves the joined problem. In many, each prices only its own rows of x,
+and rank 0 runs the solver. Those rows then stay where they are, unless y needs a gradient.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .inputs import Inputs, Sizes
-from .transforms import arrays_of, untransformed
+from .._common.budget import Budget
+from ..solver import route
+from ..solver.costs.sharded import Shard, Team
+from ..solver.problem.sharded import SCALE
+from .inputs import Inputs, Rows, Sizes
+from .ranks import all_arrays, exchanged, is_distributed, led
+from .settings import Settings
+from .transforms import arrays_of, needs_gradient
 
 _Value = TypeVar("_Value")
 
 
-def is_distributed() -> bool:
-    return dist.is_available() and dist.is_initialized()
+class _Summary(NamedTuple):
+    """A rank says this of its inputs, before any points travel."""
+
+    #: The shape and the dtype of x, y, a and b, or None for one that is not given.
+    layouts: list[Any]
+    sizes: tuple[Sizes, Sizes]
+    #: The largest absolute coordinate, or NaN if a point is not finite or a weight not positive.
+    reach: float
+    y_needs_gradient: bool
 
 
-def exchanged(
-    work: Callable[[], _Value], message: Callable[[_Value], Any]
-) -> tuple[_Value, list[Any]]:
-    """Give this rank's result of `work`, and the `message` about each rank's result.
-
-    If the work raises on any rank, this raises on all.
-    """
-    try:
-        sent = message(result := work()), None
-    except Exception as error:  # Whatever went wrong, the other ranks are waiting to hear.
-        sent = None, str(error) or repr(error)  # type: ignore[assignment]
-
-    def exchange() -> list[Any]:
-        received: list[Any] = [None] * dist.get_world_size()
-        dist.all_gather_object(received, sent)
-        return received
-
-    messages, failures = zip(*untransformed(exchange), strict=True)
-    for rank, failure in enumerate(failures):
-        if failure is not None:
-            raise ValueError(f"{failure} (on rank {rank})")
-    return result, list(messages)
+def _summary(inputs: Inputs) -> _Summary:
+    x, y, *weights = arrays = arrays_of(*inputs.tensors)
+    reach = np.abs([end(initial=0) for points in (x, y) for end in (points.min, points.max)]).max()
+    plain = all(w is None or ((w > 0) & (w < np.inf)).all() for w in weights)
+    layouts = [None if array is None else (array.shape, array.dtype.name) for array in arrays]
+    return _Summary(layouts, inputs.sizes, reach if plain else np.nan, needs_gradient(inputs.y))
 
 
-def gather(read: Callable[[], Inputs]) -> Inputs:
+def _own_rows(summaries: list[_Summary], settings: Settings) -> Rows | None:
+    """Give this rank's rows, if the ranks hold one ordinary problem that is worth sharding."""
+    clouds = [[shape for shape, _ in its.layouts[:2]] for its in summaries]
+    weights = [layout[0] for its in summaries for layout in its.layouts[2:] if layout]
+    single = all(its.sizes == (None, None) for its in summaries) and all(
+        len(w) == 1 for w in weights
+    )
+    if not (single and len(items := {shape[1:] for pair in clouds for shape in pair}) == 1):
+        return None
+    (item,), (n, m) = items, np.sum([[x[0], y[0]] for x, y in clouds], axis=0).tolist()
+    in_range = 1 / SCALE < np.max([its.reach for its in summaries]) < SCALE
+    if not (len(item) == 1 and in_range and settings.options.is_plain and settings.ground):
+        return None
+    if not route.shards(n, m, item[0], settings.ground, n == m and not weights):
+        return None
+    firsts, rank = [0, *itertools.accumulate(x[0] for x, _ in clouds)], dist.get_rank()
+    joined = any(its.y_needs_gradient for its in summaries)
+    return Rows(range(firsts[rank], firsts[rank + 1]), n, joined)
+
+
+def gathered(read: Callable[[], Inputs], settings: Callable[[], Settings]) -> Inputs:
     """Read each rank's inputs, and join them. Only this rank's own stay in the graph."""
     if not is_distributed():
         return read()
-    own, shards = exchanged(read, lambda inputs: (arrays_of(*inputs.tensors), inputs.sizes))
-    arrays, sizes = zip(*shards, strict=True)
-    (x, n), (y, m), (a, _), (b, _) = (
-        _joined("xyab"[k], tensor, [its[k] for its in arrays], [its[k % 2] for its in sizes])
-        for k, tensor in enumerate(own.tensors)
+    (own, checked), summaries = exchanged(
+        lambda: (read(), settings()), lambda both: _summary(both[0])
     )
-    return own._replace(x=x, y=y, a=a, b=b, sizes=(n, m), ranks=len(shards))
+    rows = _own_rows(summaries, checked)
+    x_stays = rows is not None and not rows.joined
+    x, n = (own.x, None) if x_stays else _joined(0, own.x, summaries)
+    (y, m), (a, _), (b, _) = (_joined(k, own.tensors[k], summaries) for k in (1, 2, 3))
+    return own._replace(x=x, y=y, a=a, b=b, sizes=(n, m), ranks=len(summaries), rows=rows)
 
 
-def _joined(
-    name: str, own: Tensor | None, shards: list[Any], sizes: list[Sizes]
-) -> tuple[Any, Sizes]:
-    if all(shard is None for shard in shards):
+def as_team(inputs: Inputs, settings: Settings, work: Callable[[Team], _Value]) -> _Value:
+    """Run `work` on rank 0, with a team in which each rank prices its own rows."""
+    rows, ground, options = inputs.rows, settings.ground, settings.options
+    assert rows is not None and ground is not None
+
+    def shard() -> Shard | None:
+        x, y = arrays_of(inputs.x, inputs.y)
+        own = x[rows.own.start : rows.own.stop] if rows.joined else x
+        budget = Budget(options.threads or torch.get_num_threads()).limited(
+            None, options.table_memory
+        )
+        return Shard(own, y, ground, rows.own.start, budget) if len(own) else None
+
+    return led(shard, lambda ask: work(Team(ask, rows.n)))
+
+
+def _joined(k: int, own: Tensor | None, summaries: list[_Summary]) -> tuple[Any, Sizes]:
+    """Join the k-th of x, y, a and b over the ranks."""
+    name, layouts = "xyab"[k], [its.layouts[k] for its in summaries]
+    if not any(layouts):
         return None, None
-    if own is None or any(shard is None for shard in shards):
+    if own is None or not all(layouts):
         raise ValueError(f"{name} must be given on every rank or on none")
-    parts, axis = [torch.from_numpy(shard) for shard in shards], -2 if name in "xy" else -1
+    sizes, axis = [its.sizes[k % 2] for its in summaries], -2 if name in "xy" else -1
+    parts = list(map(torch.from_numpy, all_arrays(arrays_of(own)[0], layouts)))
     parts[dist.get_rank()] = own
     if not any(sizes):
         return _end_to_end(name, parts, axis), None

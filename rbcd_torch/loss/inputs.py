@@ -24,6 +24,15 @@ Weights = Values | Sequence[Values | None] | nn.ParameterList | None
 Sizes = tuple[int, ...] | None
 
 
+class Rows(NamedTuple):
+    """Where ranks price their own rows of x, this rank has the rows `own` of `n`."""
+
+    own: range
+    n: int
+    #: Whether x holds the rows of all ranks, and not only these.
+    joined: bool
+
+
 class Inputs(NamedTuple):
     """Each tensor has a leading batch axis or none, or holds a ragged side's clouds end to end.
 
@@ -40,6 +49,7 @@ class Inputs(NamedTuple):
     sizes: tuple[Sizes, Sizes] = (None, None)
     #: The number of ranks whose shards have been joined.
     ranks: int = 1
+    rows: Rows | None = None
 
     @property
     def tensors(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:

@@ -9,17 +9,24 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._common.arrays import Ints
+from .._common.budget import Budget
 from .._common.dynamo import uncompiled
-from ..solver.assignment import pair_matrices, pair_points
+from ..solver.assignment import by_transport, pair_matrices, pair_matrix, pair_points
+from ..solver.costs.sharded import Team
 from ..solver.ground.named import read_ground
-from .inputs import Clouds, Number, Period, Values
+from ..solver.problem.sharded import ShardedProblem
+from .gather import as_team, gathered
+from .inputs import Clouds, Inputs, Number, Period, Values
+from .ranks import is_distributed, led
+from .settings import Settings, read_settings
 from .tensors import end_to_end, is_list_of, read, read_list, unpacked
 from .transforms import arrays_of
 
 
 @uncompiled
 def optimal_pairs(
-    x: Values, y: Values, *, p: Number = 2, period: Period = None
+    x: Values, y: Values, *, p: Number = 2, period: Period = None, gather: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Pair the items of two batches one to one, at the least total `distance ** p`.
 
@@ -27,6 +34,8 @@ def optimal_pairs(
         x, y: Batches of shapes (n, ...) and (m, ...). Each item is flattened into one point.
         p: The power of the Euclidean distance, from 1 to 100.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
+        gather: Under `torch.distributed`, pair the batches of all ranks, joined in their order.
+            Every rank must make the call, and gets the same indices into the joined batches.
 
     Returns:
         The indices `i, j` of min(n, m) pairs `x[i], y[j]`, on the devices of `x` and of `y`. `i`
@@ -41,18 +50,46 @@ def optimal_pairs(
         >>> optimal_pairs(torch.tensor([0.0, 5.0]), torch.tensor([6.0, 9.0, 1.0]))
         (tensor([0, 1]), tensor([2, 0]))
     """
-    source, target = read("x", x), read("y", y)
-    first, second = arrays_of(source.tensor, target.tensor)
-    empty = (0,) in (first.shape, second.shape)  # An empty list has no shape for its items.
-    if 0 in (first.ndim, second.ndim) or (first.shape[1:] != second.shape[1:] and not empty):
+
+    def settings() -> Settings:
+        return read_settings(read_ground(p, period), power=True, reduction="sum")
+
+    if not (gather and is_distributed()):
+        found = _pairs(_read_items(x, y), settings())
+    else:
+        inputs = gathered(lambda: _read_items(x, y), settings)
+        if inputs.rows is None:  # Rank 0 alone decides, in case the ranks would break ties apart.
+            found = led(lambda: None, lambda _: _pairs(inputs, settings()))
+        else:
+            found = as_team(inputs, settings(), lambda team: _pairs(inputs, settings(), team))
+    i, j = torch.from_numpy(found)
+    return i.to(x.device) if isinstance(x, Tensor) else i, j.to(y.device) if isinstance(
+        y, Tensor
+    ) else j
+
+
+def _read_items(x: Any, y: Any) -> Inputs:
+    """Read two batches, and flatten each item into a point."""
+    first, second = read("x", x).tensor.detach(), read("y", y).tensor.detach()
+    # An empty list has no shape for its items, so it takes the other side's.
+    first = first.view(0, *second.shape[1:]) if first.shape == (0,) else first
+    second = second.view(0, *first.shape[1:]) if second.shape == (0,) else second
+    if 0 in (first.ndim, second.ndim) or first.shape[1:] != second.shape[1:]:
         raise ValueError(
             "x and y must have the same shape (n, ...) after their first axis, not "
-            f"{first.shape} and {second.shape}"
+            f"{tuple(first.shape)} and {tuple(second.shape)}"
         )
     first, second = (side.reshape(len(side), math.prod(side.shape[1:])) for side in (first, second))
-    ground = read_ground(p, period).in_dimension(max(first.shape[1], second.shape[1]))
-    i, j = torch.from_numpy(pair_points(first, second, ground, torch.get_num_threads()))
-    return i.to(source.device), j.to(target.device)
+    return Inputs(first, second, None, None, first.dtype, first.device)
+
+
+def _pairs(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
+    (x, y), threads = arrays_of(inputs.x, inputs.y), torch.get_num_threads()
+    ground = settings.in_dimension(y.shape[1]).ground
+    assert ground is not None
+    if team is None:
+        return pair_points(x, y, ground, threads)
+    return by_transport(ShardedProblem(team, y, None, None, ground), Budget(threads))
 
 
 @overload
@@ -104,8 +141,11 @@ def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
                 f"not {tuple(C.shape)}"
             )
         sizes = np.full((len(C) if C.ndim == 3 else 1, 2), C.shape[-2:], np.int64)
-    costs, name = arrays_of(C)[0].ravel(), "C" if C.ndim == 2 else "C[{}]"
-    found = pair_matrices(costs, sizes, bool(maximize), name.format, torch.get_num_threads())
+    costs = np.ascontiguousarray(arrays_of(C)[0])
+    if C.ndim == 2:
+        found = pair_matrix(costs, bool(maximize), torch.get_num_threads)
+    else:
+        found = pair_matrices(costs.ravel(), sizes, bool(maximize), torch.get_num_threads())
     i, j = torch.from_numpy(found).to(device)
     if listed:
         counts = sizes.min(1).tolist()

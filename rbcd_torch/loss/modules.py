@@ -14,7 +14,7 @@ from .._released import module_options
 from ..solver.ground.named import read_ground
 from ..solver.options import DEFAULTS, SolverOptions, read_options
 from .evaluate import evaluate
-from .gather import gather
+from .gather import gathered
 from .inputs import Clouds, Number, Period, Weights, read_clouds
 from .settings import Settings, read_settings
 from .transforms import needs_gradient
@@ -114,7 +114,8 @@ class WassersteinLoss(nn.Module):
         )
         if period is not None:
             lengths = ground.period.tolist()
-            period = lengths[0] if np.ndim(period) == 0 else lengths
+            kind = list if isinstance(period, list) else tuple
+            period = lengths[0] if np.ndim(period) == 0 else kind(lengths)
         plain: dict[str, Any] = {
             name: bool(options[name]) for name in ("power", "warm_start", "gather")
         }
@@ -191,7 +192,7 @@ class WassersteinLoss(nn.Module):
         `return_plan`, the result is `(loss, plan)`.
         """
         read = partial(read_clouds, x, y, a, b)
-        inputs = gather(read) if self.gather else read()
+        inputs = gathered(read, lambda: self._settings) if self.gather else read()
         if not self.warm_start:
             return evaluate(inputs, self._settings, return_plan).output
         if isinstance(key, Tensor | np.ndarray):  # Those do not hash by their values.

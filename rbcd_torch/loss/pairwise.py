@@ -20,8 +20,8 @@ from ..solver.results import Optima, joined
 from ..solver.spans import Spans, firsts
 from .autograd import attached, handed_back
 from .evaluate import batch_of, request_of
-from .gather import exchanged, is_distributed
 from .inputs import Clouds, Inputs, Number, Period, Weights, read_sets
+from .ranks import exchanged, is_distributed
 from .settings import Settings, read_settings
 from .solved import Solved
 from .transforms import arrays_of
@@ -183,7 +183,7 @@ class _Pairs:
 
 
 def _from_each_rank(work: Callable[[], _Value], ranks: int) -> list[_Value]:
-    return [work()] if ranks == 1 else exchanged(work, lambda result: result)[1]
+    return [work()] if ranks == 1 else exchanged(work)[1]
 
 
 @contextmanager

@@ -46,7 +46,7 @@ def read_settings(
     checks.check_choice("reduction", reduction, ("mean", "sum", "none"))
     checks.check_choice("nan_policy", nan_policy, ("raise", "propagate"))
     share = checks.check_share(mass)
-    marginals = _BALANCED if share in (None, 1) else Partial((1.0, 1.0), share or 1.0)
+    marginals = _BALANCED if share is None or share == 1 else Partial((1.0, 1.0), share)
     # W1 counts as a root either way: its gradient is then taken in units that keep it in range.
     root = ground is not None and (not power or ground.p == 1)
     propagate = nan_policy == "propagate"

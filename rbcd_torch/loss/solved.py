@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Floats, Ints, sums_by
+from .._common.arrays import Floats, Ids, Ints, sums_by
+from ..solver.kernels.plans import Plan
 from ..solver.problem.base import in_user_units
 from ..solver.results import Optima
 from ..solver.spans import Spans
@@ -17,6 +18,17 @@ class Solved(NamedTuple):
     optima: Optima
     spans: Spans
     settings: Settings
+    #: If x holds only this rank's rows of the one problem, these are their numbers.
+    own_rows: range | None = None
+
+    def own_arcs(self) -> tuple[Plan, Ids, Ints | None]:
+        """Give the arcs from the rows that x holds, their problems, and their places unless all."""
+        plan, problem, rows = self.optima.plan, self.optima.problem, self.own_rows
+        if rows is None:
+            return plan, problem, None
+        arcs = np.flatnonzero((rows.start <= plan.row) & (plan.row < rows.stop))
+        own = Plan(plan.row[arcs] - np.uint32(rows.start), plan.col[arcs], plan.mass[arcs])
+        return own, problem[arcs], arcs
 
     def distances(self) -> Floats:
         return self.optima.distances(self.settings.p)
@@ -50,13 +62,14 @@ class Solved(NamedTuple):
         with np.errstate(invalid="ignore"):  # A failed problem's weights may be infinite.
             shares = weights / totals[problem]
         centred = duals - sums_by(problem, duals * shares, self.spans.size)[problem]
-        if len(self.optima.undefined):
-            centred[np.isin(node, self.optima.undefined)] = 0
-        return Weighing(problem, place, node, totals, shares, centred)
+        undefined = self.optima.undefined
+        fixed = np.flatnonzero(np.isin(node, undefined)) if len(undefined) else undefined
+        centred[fixed] = 0
+        return Weighing(problem, place, node, totals, shares, centred, fixed)
 
 
 class Weighing(NamedTuple):
-    """All fields but `totals` have an entry for each row, or each column, of each problem."""
+    """Most fields have an entry for each row, or for each column, of each problem."""
 
     problem: Ints
     #: The place of the point's weight among those given, and that of its dual.
@@ -68,3 +81,5 @@ class Weighing(NamedTuple):
     shares: Floats
     #: The duals less their mean, in `cost_units`. To centre them is the derivative of that scaling.
     centred: Floats
+    #: The entries whose points are not finite, so that their weights have no derivatives.
+    fixed: Ints

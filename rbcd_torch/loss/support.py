@@ -36,14 +36,14 @@ class Support:
         After the plans' arcs come those that carry what stays, to two more nodes of each problem.
         """
         spans, problem, (row, col, mass) = self.spans, self.optima.problem, self.optima.plan
-        starts, ends = spans.u[problem] + row, spans.v[problem] + col
+        rows, cols = spans.u[problem] + row, spans.v[problem] + col
         mass = np.where(np.isin(problem, self.optima.failed), 0.0, mass)
-        shipped = sums_by(np.append(starts, ends), np.tile(mass, 2), spans.nodes)
-        keeping = np.flatnonzero(self.settings.marginals.keep_mass(self.weights, shipped))
+        shipped = sums_by(np.append(rows, cols), np.tile(mass, 2), spans.nodes)
+        keeping = np.flatnonzero(self.settings.marginals.has_slack(self.weights, shipped))
         sides = np.column_stack([spans.u, spans.v]).ravel()
         dummy = spans.nodes + np.searchsorted(sides, keeping, "right") - 1
         kept = (self.weights - shipped)[keeping]
-        return np.append(starts, keeping), np.append(ends, dummy), np.append(mass, kept)
+        return np.append(rows, keeping), np.append(cols, dummy), np.append(mass, kept)
 
     @cached_property
     def _factors(self) -> tuple[Ints, Ints, Any]:

@@ -45,8 +45,8 @@ def untransformed(work: Callable[..., _Value], *tensors: Tensor | None) -> _Valu
 
 
 def arrays_of(*tensors: Tensor | None) -> list[Any]:
-    return untransformed(as_arrays, *tensors)
+    return untransformed(plain_arrays, *tensors)
 
 
-def as_arrays(*tensors: Tensor | None) -> list[Any]:
+def plain_arrays(*tensors: Tensor | None) -> list[Any]:
     return [None if tensor is None else tensor.numpy(force=True) for tensor in tensors]

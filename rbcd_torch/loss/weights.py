@@ -23,18 +23,18 @@ def read_weights(name: str, value: Any, count: int, sizes: tuple[int, ...] | Non
             )
         weights = read(name, value)
         check_weight_shape(name, weights.tensor.shape, count, batched=True)
-        return _widened(weights.tensor, [weights])
+        return _in_float64(weights.tensor, [weights])
     if sizes is not None and len(value) != len(sizes):
         raise ValueError(f"{name} lists {len(value)} weight vectors for {len(sizes)} clouds")
     items = []
     for k, (item, size) in enumerate(zip(value, sizes or [count] * len(value), strict=True)):
         items.append(read(f"{name}[{k}]", torch.ones(size, device="cpu") if item is None else item))
         check_weight_shape(f"{name}[{k}]", items[k].tensor.shape, size)
-    joined = _widened(end_to_end(items).tensor, items)
+    joined = _in_float64(end_to_end(items).tensor, items)
     return joined if sizes else joined.view(len(items), count)
 
 
-def _widened(weights: Tensor, items: Sequence[Read]) -> Tensor:
+def _in_float64(weights: Tensor, items: Sequence[Read]) -> Tensor:
     """Convert the weights, which `items` make up, so that gradients are summed in float64.
 
     A far-off point of weight zero must not get a gradient that overflows its own item's dtype:

@@ -48,7 +48,8 @@ def solve(
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
         mass: Move only this much, at the least cost. The totals may then differ, and the sums of
             rows and columns are at most `a` and `b`.
-        **solver_options: Any of the keywords below.
+        **solver_options: Any of the keywords below. Those of the random draws do not matter to a
+            small problem, whose working set is all of its pairs.
 
     Keyword Args:
         method: The working-set rule: "arbcd", "rbcd-sdb", "rbcd-db" or "rbcd0".
@@ -149,7 +150,10 @@ def _posed(
 
 
 def _solve(batch: Batch, options: Options) -> Solution:
-    began, request = time.perf_counter(), Request(options, duals=True, starts=True, history=True)
+    began, request = (
+        time.perf_counter(),
+        Request(options, duals=True, keeps_starts=True, history=True),
+    )
     optima, starts, reports, small = solve_batch(batch, request, available_threads())
     (n, m), unit, p = (
         batch.spans.fewest,

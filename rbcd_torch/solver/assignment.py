@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,8 @@ from . import route
 from .costs.base import starts_of
 from .costs.matrix import MatrixCosts
 from .ground.base import GroundCost
-from .kernels.assignment import assign_small, is_proved
+from .kernels.assignment import assign_small, is_proved, lay_out, take_cheapest
 from .kernels.dense_paths import assign
-from .kernels.distances import extremes
 from .kernels.lanes import LANES
 from .kernels.plans import Plan
 from .kernels.sparse_paths import FREE, Matching
@@ -32,62 +32,93 @@ from .spans import firsts
 from .starts.matched import match_free_rows
 
 
-def pair_matrices(
-    costs: Any, sizes: Ints, maximize: bool, name: Callable[[int], str], threads: int
-) -> Ints:
+def pair_matrices(costs: Any, sizes: Ints, maximize: bool, threads: int) -> Ints:
     """Give the rows and the columns of all pairs, for matrices of `sizes` that lie end to end."""
-    (n, m), sign, budget = sizes.T, -1.0 if maximize else 1.0, Budget(threads)
+    (n, m), budget = sizes.T, Budget(threads)
     count = np.minimum(n, m)
     spans = np.column_stack([firsts(n * m), n, m, firsts(count)])
-    pairs, done = np.empty((2, count.sum()), np.int64), np.zeros(len(sizes), bool)
+    pairs = np.empty((2, count.sum()), np.int64)
 
-    def solve_run(part: slice, _: Budget) -> None:
-        assign_small(costs, spans[part], sign, route.SMALL_MATRIX, done[part], pairs)
+    def solve_small(part: range, _: Budget) -> list[int]:
+        left: list[int] = []
+        first, most = part.start, route.SMALL_MATRIX
+        while first < part.stop:
+            first += assign_small(costs, spans[first : part.stop], maximize, most, pairs)
+            if first < part.stop:
+                left.append(first)
+            first += 1
+        return left
 
-    def solve_one(k: int, own: Budget) -> None:
+    def solve_other(k: int, own: Budget) -> None:
         first, n, m, out = spans[k]
         matrix = costs[first : first + n * m].reshape(n, m)
-        pairs[:, out : out + min(n, m)] = _pair_matrix(matrix, maximize, name(k), own)
+        pairs[:, out : out + min(n, m)] = _pair_other(matrix, maximize, f"C[{k}]", own)
 
-    if len(sizes) and (n * m).min() <= route.SMALL_MATRIX:
-        calls = route.small_calls(route.pairing_seconds(n, m).sum(), threads)
-        cuts = [len(sizes) * k // calls for k in range(calls + 1)]
-        budget.map(solve_run, [slice(*ends) for ends in itertools.pairwise(cuts)])
-    budget.map(solve_one, np.flatnonzero(~done).tolist())
+    calls = route.small_calls(route.pairing_seconds(n, m).sum(), threads)
+    cuts = [len(sizes) * k // calls for k in range(calls + 1)]
+    left = budget.map(solve_small, [range(*ends) for ends in itertools.pairwise(cuts)])
+    budget.map(solve_other, [k for part in left for k in part])
     return pairs
 
 
-def _pair_matrix(matrix: Any, maximize: bool, name: str, budget: Budget) -> Ints:
+def pair_matrix(matrix: Any, maximize: bool, threads: Callable[[], int]) -> Ints:
+    """Pair the lines of one matrix. A small one takes microseconds, so nothing else is set up."""
     n, m = matrix.shape
+    pairs = np.empty((2, min(n, m)), np.int64)
+    if n * m <= route.SMALL_MATRIX and assign_small(
+        matrix.ravel(), _span(n, m), maximize, n * m, pairs
+    ):
+        return pairs
+    return _pair_other(matrix, maximize, "C", Budget(threads()))
+
+
+@lru_cache(256)
+def _span(n: int, m: int) -> Ints:
+    return np.array([[0, n, m, 0]], np.int64)
+
+
+def _pair_other(matrix: Any, maximize: bool, name: str, budget: Budget) -> Ints:
+    """Pair the lines of a matrix that is large, or that the kernel for small ones has left."""
+    if (pairs := _by_paths(matrix, maximize, budget)) is not None:
+        return pairs
     costs = -matrix if maximize else matrix
-    parts = np.array_split(costs.reshape(-1), min(budget.threads, 1 + (costs.size >> 20)))
-    largest = np.abs(budget.map(lambda part, _: extremes(part), parts)).max()
-    if math.isnan(largest):
-        checks.refuse_not_finite(name, np.where(costs == math.inf, 0, matrix))
-    elif n != m and max(n, m) >= LANES and largest < 1e250:
-        found = _by_paths(costs if n < m else np.ascontiguousarray(costs.T), budget)
-        if found is not None:
-            return _tidied(*(found if n < m else found[::-1]), lambda row, col: costs[row, col])
     try:
-        return _by_transport(MatrixProblem(costs, None, None), budget)
+        return by_transport(MatrixProblem(costs, None, None), budget)
     except InfeasibleError:
         raise InfeasibleError(
-            f"{name} is infeasible: its infinite entries leave no way to choose {min(n, m)} pairs"
+            f"{name} is infeasible: its infinite entries leave no way to choose "
+            f"{min(matrix.shape)} pairs"
         ) from None
+    except checks.NotFiniteError:
+        checks.refuse_not_finite(name, np.where(costs == math.inf, 0, matrix))
+        raise
 
 
-def _by_paths(matrix: Any, budget: Budget) -> tuple[Any, Any] | None:
-    """Match a wide matrix by shortest paths, or give None if they grow long or prove nothing."""
-    n, reads = len(matrix), max(SLICE // matrix.shape[1], 1)
-    matching = _on_shortlists(matrix, budget)
-    for _ in range(1 + route.PATH_LENGTH * n // reads):
+def _by_paths(given: Any, maximize: bool, budget: Budget) -> Ints | None:
+    """Match by shortest paths, or give None if they would be long or their duals prove nothing."""
+    matrix, wide, (n, m) = given, len(given) <= given.shape[1], sorted(given.shape)
+    if maximize or not wide or m < LANES:
+        matrix = np.empty((n, max(m, LANES)), given.dtype)
+        lay_out(given.ravel(), wide, maximize, matrix)
+    matching = Matching(ids(n), ids(m), np.empty(n), np.empty(m))
+    least = np.empty(n)
+    free, tied = take_cheapest(matrix, matching, least)
+    if free < 0 or not route.tries_paths(n, m, free, tied):
+        return None
+    if route.lists_columns(n, free, tied):
+        matching = _on_shortlists(matrix, budget) or matching
+    reads, done = max(SLICE // m, 1), -1 if free else n
+    for _ in range(1 + route.path_length(n, tied) * n // reads if free else 0):
         budget.expired()
-        if assign(matrix, matching, False, reads) == n:
-            return (ids(n), matching.col) if is_proved(matrix, matching) else None
-    return None
+        if (done := assign(matrix, matching, False, reads)) in (-1, n):
+            break
+    if done != n or not is_proved(matrix, matching, least):
+        return None
+    pairs = np.array([ids(n), matching.col], np.int64)
+    return pairs if wide else pairs[::-1, np.argsort(matching.col)]
 
 
-def _on_shortlists(matrix: Any, budget: Budget) -> Matching:
+def _on_shortlists(matrix: Any, budget: Budget) -> Matching | None:
     """Match the rows that can do with their cheapest columns, and leave the others free.
 
     A row's last listed arc leads to a column of its own, which stands for all that are not listed.
@@ -97,6 +128,8 @@ def _on_shortlists(matrix: Any, budget: Budget) -> Matching:
     matching = Matching(ids(n), np.full(m + n, FREE), np.empty(n), np.zeros(m + n))
     v = matching.v[:m]
     row, col, _ = costs.ask(costs.scan(v, ids(n)), ids(n), np.full(n, np.inf), LANES, budget)
+    if len(row) < n * LANES:  # Forbidden pairs leave some list short.
+        return None
     pool = Arcs(row, col, costs.pairs(row, col).astype(np.float64))
     pool.col[LANES - 1 :: LANES] = m + ids(n)
     match_free_rows(matching, pool, starts_of(pool, n), ids(n), budget)
@@ -104,7 +137,8 @@ def _on_shortlists(matrix: Any, budget: Budget) -> Matching:
     return matching._replace(row=matching.row[:m], v=v)
 
 
-def _by_transport(problem: Problem, budget: Budget) -> Ints:
+def by_transport(problem: Problem, budget: Budget) -> Ints:
+    """Pair the points of an unweighted problem by the transport solver."""
     n, m = problem.n, problem.m
     marginals = Exact() if n == m else Partial((n, m), min(n, m))
     row, col, mass = marginals.solve(problem, Request(), budget, None).result.plan
@@ -131,8 +165,16 @@ def pair_points(x: Any, y: Any, ground: GroundCost, threads: int) -> Ints:
         return np.empty((2, 0), np.int64)
     problem, budget = PointProblem(x, y, None, None, ground), Budget(threads)
     if not route.pairs_on_matrix(n, m, x.shape[1]):
-        return _by_transport(problem, budget)
-    costs = problem.matrix().reshape(-1)
-    row, col = pairs = pair_matrices(costs, np.array([[n, m]]), False, str, threads)
-    problem.check_value(Plan(row, col, np.ones(len(row))), float(costs[row * m + col].sum()))
+        return by_transport(problem, budget)
+    tall = problem.matrix(budget)
+    pairs = (
+        pair_matrix(tall, False, lambda: threads)
+        if tall.size <= route.SMALL_MATRIX
+        else _by_paths(tall, False, budget)
+    )
+    if pairs is None:
+        return by_transport(problem, budget)
+    value = float(tall[pairs[0], pairs[1]].sum())
+    row, col = pairs = pairs if n >= m else pairs[::-1, np.argsort(pairs[1])]
+    problem.check_value(Plan(row, col, np.ones(len(row))), value)
     return pairs

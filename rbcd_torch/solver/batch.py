@@ -14,15 +14,17 @@ from .._common.arrays import Floats, Ids, Ints, concatenated, take
 from .._common.budget import Budget
 from .._common.checks import NotFiniteError
 from . import route
+from .costs.sharded import Team
 from .ground.base import GroundCost
 from .kernels.plans import Plan
-from .kernels.small import LEFT, Outputs, Shipment, solve_small
+from .kernels.small import LEFT, Numbers, Shipment, solve_small
 from .marginals.base import Marginals
 from .options import Request
 from .problem.base import Problem
 from .problem.matrix import MatrixProblem
 from .problem.points import PointProblem
-from .results import Optima, Report, Results
+from .problem.sharded import ShardedProblem
+from .results import BatchResults, Optima, Report
 from .run import Run
 from .spans import Span, Spans
 from .starts.warm import Warm
@@ -47,6 +49,8 @@ class Batch(NamedTuple):
     marginals: Marginals
     #: It names a problem in an error message, unless there is just the one.
     name: Callable[[int], str] | None = None
+    #: If there is a team, it holds the rows of the one problem, and `x` is not read.
+    team: Team | None = None
 
     def problem(self, k: int) -> Problem:
         """Check problem k, and pose it for the general path."""
@@ -55,6 +59,8 @@ class Batch(NamedTuple):
         b = None if self.b is None else self.b[at.b : at.b + at.m]
         if self.ground is None:
             return MatrixProblem(self.x[at.x : at.x + at.n * at.m].reshape(at.n, at.m), a, b)
+        if self.team is not None:
+            return ShardedProblem(self.team, self.y, a, b, self.ground)
         x, y = self.x[at.x : at.x + at.n], self.y[at.y : at.y + at.m]
         return PointProblem(x, y, a, b, self.ground)
 
@@ -66,7 +72,7 @@ class _Arcs(NamedTuple):
     problem: Ids
 
 
-class _Solved(NamedTuple):
+class _Answer(NamedTuple):
     """The general path returns this for one problem. There is no run if the problem failed."""
 
     run: Run | None
@@ -81,23 +87,24 @@ def solve_batch(
     threads: int,
     starts: Mapping[int, Warm] | None = None,
     tick: Tick = None,
-) -> Results:
+) -> BatchResults:
     """Solve every problem, from its entry in `starts` if it has one. No argument is changed."""
     budget, spans = Budget(request.options.threads or threads), batch.spans
     small, costs, gaps = np.zeros(spans.size, np.uint8), np.empty(spans.size), np.empty(spans.size)
     duals, parts = np.empty(spans.nodes) if request.duals else _NO_FLOATS, []
     if request.options.is_plain and (shipment := batch.marginals.shipment()) and _has_small(batch):
-        outputs = small, costs, gaps, duals
-        parts = _solve_small(batch, shipment, request.plans, outputs, budget, tick)
-    if np.count_nonzero(small) == spans.size:
-        optima = Optima(costs, gaps, 1.0, *concatenated(parts), duals, _NO_INTS, _NO_INTS)
-        return Results(optima, {}, {}, small)
+        numbers = Numbers(small, costs, gaps, duals)
+        parts = _solve_small(batch, shipment, request.plans, numbers, budget, tick)
+        if np.count_nonzero(small) == spans.size:
+            plan, problem = concatenated(parts)
+            optima = Optima(costs, gaps, 1.0, plan, problem, duals, _NO_INTS, _NO_INTS)
+            return BatchResults(optima, {}, {}, small)
 
-    def solve(k: int, share: Budget) -> _Solved:
-        solved = _solve_one(batch, k, request, share, starts.get(k) if starts else None)
+    def solve(k: int, share: Budget) -> _Answer:
+        answer = _solve_one(batch, k, request, share, starts.get(k) if starts else None)
         if tick:
             tick(1)
-        return solved
+        return answer
 
     left = np.flatnonzero(small == LEFT).tolist()
     if len(left) > 1 and route.shares_problems(spans.n[left].max(), spans.m[left].max()):
@@ -122,7 +129,7 @@ def solve_batch(
     optima = Optima(
         costs, gaps, lengths, *concatenated(parts), duals, undefined, np.array(failed, np.int64)
     )
-    return Results(optima, new_starts, reports, small)
+    return BatchResults(optima, new_starts, reports, small)
 
 
 def _dimension(batch: Batch) -> int:
@@ -150,11 +157,11 @@ def _solve_small(
     batch: Batch,
     shipment: Shipment,
     keeps_plans: bool,
-    outputs: tuple[Any, Floats, Floats, Floats],
+    numbers: Numbers,
     budget: Budget,
     tick: Tick,
 ) -> list[_Arcs]:
-    """Run the kernel over all problems. `outputs` are the first four fields of its `Outputs`."""
+    """Run the kernel over all problems. It writes `numbers`, and this gives the arcs."""
     spans, ground, d = batch.spans, batch.ground, _dimension(batch)
     x = y = np.ascontiguousarray(batch.x, np.float64)
     if ground is not None:
@@ -164,11 +171,11 @@ def _solve_small(
     def solve(call: tuple[int, int, int], _: Budget) -> _Arcs:
         first, stop, nodes = call
         ends, mass = np.empty((3, keeps_plans * nodes), np.uint32), np.empty(keeps_plans * nodes)
-        out = Outputs(*outputs, ends[2], Plan(ends[0], ends[1], mass))
-        count = solve_small(x, y, a, b, spans.table, first, stop, ground, shipment, _limits(d), out)
+        settings = ground, shipment, _limits(d)
+        count = solve_small(x, y, a, b, spans.table, first, stop, *settings, numbers, ends, mass)
         if tick:
-            tick(int(np.count_nonzero(out.starts[first:stop])))
-        return _Arcs(take(out.plan, slice(count)), out.problem[:count])
+            tick(int(np.count_nonzero(numbers.begun[first:stop])))
+        return _Arcs(Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count])
 
     if spans.size == 1:
         return [solve((0, 1, spans.nodes), budget)]
@@ -177,7 +184,7 @@ def _solve_small(
 
 def _solve_one(
     batch: Batch, k: int, request: Request, budget: Budget, warm: Warm | None
-) -> _Solved:
+) -> _Answer:
     """Take the general path. Only what was requested is kept, so that a long batch stays small."""
     request = request._replace(options=request.options.for_problem(k, batch.spans.size))
     try:
@@ -185,14 +192,14 @@ def _solve_one(
         run = batch.marginals.solve(problem, request, budget, warm)
     except ValueError as error:
         if isinstance(error, NotFiniteError) and request.propagate:
-            return _Solved(None, 1.0, _NO_INTS, _arcs(_plan_of_nan(batch.spans, k), k, request))
+            return _Answer(None, 1.0, _NO_INTS, _arcs(_plan_of_nan(batch.spans, k), k, request))
         if batch.name is None:
             raise
         raise ValueError(f"{error} ({batch.name(k)})") from None
     arcs = _arcs(run.result.plan, k, request)
     u, v = (run.result.u, run.result.v) if request.duals else (_NO_FLOATS, _NO_FLOATS)
     result = run.result._replace(plan=arcs.plan, u=u, v=v)
-    return _Solved(run._replace(result=result), problem.length, problem.undefined, arcs)
+    return _Answer(run._replace(result=result), problem.length, problem.undefined, arcs)
 
 
 def _arcs(plan: Plan, k: int, request: Request) -> _Arcs:

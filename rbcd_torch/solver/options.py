@@ -114,7 +114,7 @@ class Request(NamedTuple):
     plans: bool = True
     duals: bool = False
     #: Whether to leave a warm start for the next solve.
-    starts: bool = False
+    keeps_starts: bool = False
     history: bool = False
     #: Whether input that is not finite gives NaN, and not an error.
     propagate: bool = False

@@ -26,7 +26,7 @@ from .starts.cold import cold_start
 _TIGHT = 2.0**-40
 
 
-def solved(problem: Problem, budget: Budget, whole: Problem | None = None) -> Result:
+def solve_cold(problem: Problem, budget: Budget, whole: Problem | None = None) -> Result:
     """Solve a problem from a cold start. It may be a finer part of `whole`."""
     layout = problem.layout(budget)
     basis = cold_start(problem.costs(layout, budget.room), layout.masses, budget, layout.monotone)
@@ -94,7 +94,7 @@ def with_light_points_placed(
     row, col, mass = result.plan
     part = np.minimum(mass, 4 * misplaced)
     a, b = sums_by(row, part, problem.n), sums_by(col, part, problem.m)
-    finer = solved(problem.reweighed(a, b), budget, whole or problem)
+    finer = solve_cold(problem.reweighed(a, b), budget, whole or problem)
     moved = finer.plan._replace(mass=finer.plan.mass * part.sum())
     plan = summed(Plan(row, col, mass - part), moved, problem.m)
     return measured(problem, plan, finer.u, finer.v, _ended(result.outcome, finer.outcome))
@@ -117,7 +117,7 @@ def _without_huge_costs(
     if np.abs(reduced[row, col]).max() > largest / HUGE**0.5:
         return None
     rest = MatrixProblem(reduced, problem.a, problem.b)
-    finer = solved(rest, budget, whole)
+    finer = solve_cold(rest, budget, whole)
     u, v = (
         shift + rest.in_user_units(duals) - 2.0**-46 * np.abs(shift)
         for shift, duals in ((u, finer.u), (v, finer.v))

@@ -24,7 +24,7 @@ class Optima(NamedTuple):
 
     costs: Floats
     gaps: Floats
-    lengths: Floats | float
+    lengths: Floats | float  # A float stands for 1 in every problem.
     #: The arcs of all plans, if they were requested, and the problem that each arc belongs to.
     plan: Plan
     problem: Ids
@@ -41,7 +41,8 @@ class Optima(NamedTuple):
 
     def distances(self, p: float) -> Floats:
         """Give the p-th roots of the values, which may be in range where the values are not."""
-        return self.costs ** (1 / p) * self.lengths
+        roots = self.costs if p == 1 else np.sqrt(self.costs) if p == 2 else self.costs ** (1 / p)
+        return roots if isinstance(self.lengths, float) else roots * self.lengths
 
 
 class Report(NamedTuple):
@@ -51,7 +52,7 @@ class Report(NamedTuple):
     route: Route
 
 
-class Results(NamedTuple):
+class BatchResults(NamedTuple):
     optima: Optima
     #: The new warm starts, by problem, if they were requested.
     starts: Mapping[int, Warm]

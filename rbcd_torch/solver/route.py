@@ -17,7 +17,7 @@ Order = Literal["given", "cells", "hidden cells"]
 Start = Literal[
     "sorted", "dense matching", "auction", "matching by levels", "coarse to fine", "greedy"
 ]
-Pricing = Literal["matrix", "rows", "index", "line", "circle", "products"]
+Pricing = Literal["matrix", "rows", "index", "line", "circle", "products", "shards"]
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
@@ -61,12 +61,10 @@ EAGER_PASSES = 16
 #: After this many turns by pieces, pivots may have become plentiful again.
 PIECE_TURNS = 8
 
-#: Up to this many pairs, a loss's kernel for small problems beats even a warm start.
+#: Up to this many pairs, the kernel for small problems beats even a warm start.
 SMALL_PAIRS = 200 * 200
 #: Up to this many entries, the matrices of a batch of assignments are solved in one kernel.
 SMALL_MATRIX = DENSE_SIZE**2
-#: A rectangular assignment goes over to the simplex once it has read each row this many times.
-PATH_LENGTH = 60
 
 # Where a warm solve was measured to cost as much as a cold one:
 STALE = 0.18  # this share of the pool's arcs improves on the old tree;
@@ -118,8 +116,31 @@ def small_seconds(n: Any, m: Any, d: int) -> Any:
 
 
 def pairs_on_matrix(n: int, m: int, d: int) -> bool:
-    """Tell whether points are paired on their exact matrix. Images are faster by products."""
-    return n * m <= SMALL_MATRIX and (n != m or n * m * d <= PRODUCT_WORK)
+    """Tell whether points are paired on their exact matrix, as they are if small or thin.
+
+    Equally many images are faster by products.
+    """
+    if n * m <= SMALL_MATRIX:
+        return n != m or n * m * d <= PRODUCT_WORK
+    return 4 * min(n, m) <= max(n, m) and min(n, m) <= 2 * DENSE_SIZE and n * m <= 1 << 24
+
+
+def tries_paths(n: int, m: int, free: int, tied: int) -> bool:
+    """Tell whether shortest paths go on from a greedy pass that has left `free` rows of n.
+
+    Spare columns and ties end a search early. Without either, an auction is faster.
+    """
+    return n != m or 8 * free <= n or 2 * tied >= n
+
+
+def lists_columns(n: int, free: int, tied: int) -> bool:
+    """Tell whether paths first run on each row's cheapest columns, which costs another pass."""
+    return n > 2 * DENSE_SIZE and 8 * free > n > 2 * tied
+
+
+def path_length(n: int, tied: int) -> int:
+    """Give the reads of each row after which paths give way to the simplex, which ties slow too."""
+    return 60 if 2 * tied < n else 240
 
 
 def pairing_seconds(n: Any, m: Any) -> Any:
@@ -188,13 +209,23 @@ def pricing(n: int, m: int, d: int, ground: GroundCost, clustered: bool) -> Pric
     return "products" if by_products and n * m * d > PRODUCT_WORK else "rows"
 
 
+def shards(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> bool:
+    """Tell whether ranks price their own rows. That repays its messages where products dominate.
+
+    Shards have no order, which a weighted problem misses less than it gains only between images.
+    """
+    many_axes = d >= IMAGE_DIMENSION // 2 if assignment else d > IMAGE_DIMENSION
+    large = min(n, m) > 2 * DENSE_SIZE and n * m * d >= 1 << 28
+    return many_axes and large and ground.p <= 3 and pricing(n, m, d, ground, False) == "products"
+
+
 def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
     """Give the rows to scan in one call: few enough for Ctrl-C, and enough to be worth a thread."""
     match kind:
         case "matrix":
             return max(1, (1 << 19) // m)
         case "rows":
-            return max(1, min(1 << 18, (1 << 26) // d) // m)
+            return max(1, min(1 << 18, (1 << 23) // d) // m)
         case "index":  # Ties can defeat all pruning, so the bound on one call's time assumes none.
             return max(1, min(1024, (1 << 30) // (m * d)))
         case "products":  # After a torch operation its threads spin, so share only long work.
@@ -231,6 +262,14 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
 def needs_auction(n: int, free: int) -> bool:
     """Shortest paths cost less for a few free rows, and much more for many."""
     return free > max(1000, n // 8)
+
+
+def unfinished_rows(n: int, tabled: int) -> int:
+    """Give the rows that an auction's phase may leave waiting, if not all are in its table.
+
+    The last bids come one after another, and each would wait for its row to be fetched.
+    """
+    return 0 if tabled == n else n // 64
 
 
 def reprices(n: int, squared: bool) -> bool:

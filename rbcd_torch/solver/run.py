@@ -16,7 +16,7 @@ from .problem.base import Problem
 from .problem.layout import Layout
 from .problem.result import Result, carried_back, checked, with_all_duals
 from .problem.rounding import read_plan
-from .refinement import finished, solved, under_true_weights, with_light_points_placed
+from .refinement import finished, solve_cold, under_true_weights, with_light_points_placed
 from .route import Route
 from .solution import Solution
 from .starts.cold import cold_start
@@ -42,7 +42,9 @@ def run(
     watched = request.history or options.callback or options.progress
     units = Units(problem.in_user_units, total) if watched else None
     if options.pricing:
-        result, way, start = _priced(problem, options, budget, total, units, warm, request.starts)
+        result, way, start = _priced(
+            problem, options, budget, total, units, warm, request.keeps_starts
+        )
     else:
         result, way, start = _published(problem, options, budget, total, units)
     result = checked(problem, result)
@@ -104,7 +106,7 @@ def _published(
         entries = SparseEntries(greedy(plan.row, plan.col, masses, plan.mass), costs.m)
         start = "given"
     # A priced solve supplies the duals, and so the gap. It has no effect on the iterates.
-    reference = checked(problem, solved(problem, budget))
+    reference = checked(problem, solve_cold(problem, budget))
     iterate = Published(costs, masses, entries, reference.outcome.bound, options.backend, budget)
     rule = WorkingSets(costs.n, costs.m, options, iterate)
     outcome = descend(iterate, rule, options, budget, units)

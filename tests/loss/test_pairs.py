@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import torch
 
+from benchmarks import workloads
 from benchmarks.certificate import cost_matrix
 from rbcd_torch import linear_sum_assignment, optimal_pairs
 from rbcd_torch.solver import assignment
@@ -43,7 +44,7 @@ def test_the_total_is_scipys(rng, kind, maximize):
 @pytest.mark.parametrize("m", [1010, 1100])
 def test_few_spare_columns_outrun_the_short_lists_but_not_the_paths(rng, m):
     C = cost_matrix(rng.random((1000, 4)), rng.random((m, 4)), 1)
-    with patch.object(assignment, "_by_transport", side_effect=AssertionError):
+    with patch.object(assignment, "by_transport", side_effect=AssertionError):
         check(C, *linear_sum_assignment(C))
 
 
@@ -80,7 +81,9 @@ def test_a_bad_problem_is_named(size):
         linear_sum_assignment(torch.ones(size))
 
 
-@pytest.mark.parametrize(("n", "m"), [(100, 7), (7, 100), (1, 3), (500, 400), (300, 900)])
+@pytest.mark.parametrize(
+    ("n", "m"), [(100, 7), (7, 100), (1, 3), (500, 400), (300, 900), (3000, 30), (40, 2000)]
+)
 @pytest.mark.parametrize(("p", "period"), [(2, None), (1, 1.5)])
 def test_unequal_batches_give_as_many_pairs_as_the_smaller_has(rng, n, m, p, period):
     x, y = torch.randn(n, 3, 1), torch.rand(m, 3, 1)
@@ -101,3 +104,12 @@ def test_equal_costs_and_equal_points_give_the_identity(rng, n, m):
         clouds += [(repeated, repeated), (repeated, np.ones((m, 2))), (np.ones((n, 2)), repeated)]
     for x, y in clouds:
         assert [side.tolist() for side in optimal_pairs(x, y)] == identity
+
+
+@pytest.mark.parametrize("kind", workloads.TIES)
+@pytest.mark.parametrize(("n", "m"), [(64, 64), (90, 70), (400, 400), (600, 750), (750, 600)])
+def test_assignments_with_ties_need_only_shortest_paths(rng, kind, n, m):
+    C = workloads.TIES[kind](rng, n, m)
+    with patch.object(assignment, "by_transport", side_effect=AssertionError):
+        check(C, *linear_sum_assignment(C))
+        check(-C, *linear_sum_assignment(-C, maximize=True), maximize=True)

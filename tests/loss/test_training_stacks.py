@@ -159,6 +159,11 @@ def test_two_processes_give_the_loss_and_gradients_of_the_joined_batch(python, t
     assert printed.count("agrees") == 2
 
 
+def test_three_ranks_price_their_own_rows_and_share_any_error(python, tmp_path):
+    printed = python("-m", "tests.loss.three_ranks", tmp_path / "meeting", GLOO_SOCKET_IFNAME="lo")
+    assert printed.count("agrees") == 3
+
+
 OUTLIVING = """
 import threading, torch
 from rbcd_torch import w2_distance

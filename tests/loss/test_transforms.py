@@ -144,3 +144,13 @@ def test_compiling_many_kinds_of_call_hits_no_recompile_limit(rng, caplog):
     finally:
         logger.removeHandler(caplog.handler)
     assert "_limit" not in caplog.text
+
+
+def test_padding_that_is_not_finite_has_no_second_derivatives(rng):
+    x, y, a = torch.randn(6, 2).double(), torch.randn(5, 2).double(), torch.rand(6).double()
+    x[5], a[5] = torch.nan, 0
+    padded, plain = (
+        torch.autograd.functional.hessian(lambda a, n=n: w2_distance(x[:n], y, a), a[:n])
+        for n in (6, 5)
+    )
+    torch.testing.assert_close(padded, torch.nn.functional.pad(plain, (0, 1, 0, 1)))

@@ -2,6 +2,7 @@
 
 `matrix` reads given costs. `rows`, `index`, `line` and `products` compute them from points under a
 ground cost, and `points` is what those four share. `dummies` adds a dummy row and column to any.
+`sharded` spreads the rows of `products` over several processes.
 """
 
 from . import index, line, products, rows

@@ -14,6 +14,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
+from ..kernels.auction import Shortlists, shortlist
 from ..kernels.lanes import LANES
 from ..kernels.pools import merge, row_starts
 from ..kernels.ranking import Answer, Query
@@ -132,6 +133,17 @@ class Costs(Priced):
     def lines(self, rows: Ids) -> Any:
         """Give the costs of any rows, in the form of the table's."""
         return self.table(Budget(1)).matrix[rows]
+
+    def shortlist(self, rows: Ids, v: Any, lists: Shortlists, budget: Budget) -> None:
+        """Renew an auction's shortlists of `rows`. They and `v` are in the form of the table."""
+        table, size = self.table(budget).matrix, self.rows_at_once
+
+        def renew(part: Ids, _: Budget) -> None:
+            tabled = part.max() < len(table)
+            matrix, lines = (table, part) if tabled else (self.lines(part), ids(len(part)))
+            shortlist(matrix, lines, part, v, lists)
+
+        budget.map(renew, [rows[at : at + size] for at in range(0, len(rows), size)])
 
     def sharpen(self) -> None:  # noqa: B027
         """The table's error hides too much: go over to exact costs."""

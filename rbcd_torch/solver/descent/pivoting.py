@@ -22,10 +22,10 @@ def optimise(tree: Tree, arcs: Arcs, budget: Budget, assignment: bool = False) -
             work = min(route.EAGER_PASSES * len(arcs.row), 2 * SLICE)
             start = pivot_eagerly(tree, thread, arcs, start, route.EAGER_BLOCK, work)
             if start >= 0:
-                _pivot_in_pieces(tree, arcs, budget)
+                pivot_in_pieces(tree, arcs, budget)
 
 
-def _pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
+def pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
     """Pivot by pieces for a few turns. Each watches the arcs that improve, or nearly do."""
     count, sizes = len(arcs.row), route.piece_sizes(len(tree.order))
     state, which = pieces.empty_pieces(tree, sizes.pieces), np.empty(count, np.uint32)

@@ -13,8 +13,10 @@ from ..kernels.distances import pair_costs
 class GroundCost(NamedTuple):
     """A ground cost is `distance(x, y) ** p`, where the distance is a norm of the move from y to x.
 
-    It is a named tuple, so that kernels can take it. A subclass is one norm. It has the methods of
-    `kernels/ground.py`, which are compiled, and `tensor_costs`.
+    It is a named tuple, so that kernels can take it. A subclass is one norm, which gives a unit
+    step along an axis the length 1. It defines `tensor_costs` for autograd, and six compiled
+    methods: `add_axis`, `join_lanes`, `cost_of`, `may_cost_less`, `direction` and `steepness`.
+    `kernels/ground.py` says what each must do.
     """
 
     p: float

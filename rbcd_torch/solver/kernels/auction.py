@@ -45,6 +45,11 @@ class Shortlists(NamedTuple):
     bound: Any
 
 
+def empty_shortlists(n: int, dtype: Any) -> Shortlists:
+    col, cost = np.zeros((n, WIDTH), np.uint32), np.zeros((n, WIDTH), dtype)
+    return Shortlists(col, cost, np.zeros(n, np.uint32), np.full(n, -np.inf, dtype))
+
+
 @step
 def _outbid(auction: Auction, i: int, j: int, best: Any, second: Any, epsilon: Any) -> int:
     """Let row i take column j, and give its old owner. Rounding never swallows the bid."""
@@ -134,10 +139,10 @@ def _scan(matrix: Any, line: int, i: int, v: Any, lists: Shortlists) -> None:
 
 
 @kernel
-def shortlist(matrix: Any, rows: Ids, v: Any, lists: Shortlists) -> None:
-    """Scan `rows`, whose costs are the lines of `matrix`."""
+def shortlist(matrix: Any, lines: Ids, rows: Ids, v: Any, lists: Shortlists) -> None:
+    """Scan `rows`, whose costs are these `lines` of `matrix`."""
     for at in range(len(rows)):
-        _scan(matrix, at, signed(rows[at]), v, lists)
+        _scan(matrix, signed(lines[at]), signed(rows[at]), v, lists)
 
 
 @kernel

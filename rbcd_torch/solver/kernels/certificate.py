@@ -1,9 +1,6 @@
-"""The dual certificate of a small problem's plan, on its whole matrix."""
-
-from typing import Any
+"""The dual certificate of a small problem's plan."""
 
 from ..._common.arrays import Floats
-from .dense_simplex import least_in_row
 from .jit import kernel, routine
 from .plans import Plan, add_exactly
 
@@ -18,47 +15,41 @@ HUGE = 2.0**26
 
 
 @kernel
-def pays_huge_costs(matrix: Any, plan: Plan) -> bool:
-    """Tell whether the plan pays costs that are huge beside its others, as on a masked row.
+def has_huge_costs(stakes: Floats) -> bool:
+    """Tell whether some of a plan's arcs cost hugely more than the others, as on a masked row.
 
+    An arc's stake is its cost, or if that is zero, the least cost in its row.
     Costs also spread widely without a mask, but then more of them lie in between than far below.
-    An arc that costs nothing counts as far below if its row has a negative cost that is.
     """
     largest, below, between = 0.0, 0, 0
-    for arc in range(len(plan.row)):
-        largest = max(largest, abs(matrix[plan.row[arc], plan.col[arc]]))
+    for stake in stakes:
+        largest = max(largest, abs(stake))
     small, medium = largest / HUGE, largest / HUGE**0.5
-    for arc in range(len(plan.row) if largest else 0):
-        i, size = plan.row[arc], abs(matrix[plan.row[arc], plan.col[arc]])
-        is_small = 0 < size < small
-        for j in range(0 if size else matrix.shape[1]):
-            is_small |= (matrix[i, j] < 0) & (matrix[i, j] > -small)
-        below, between = below + is_small, between + (small <= size < medium)
+    for stake in stakes:
+        below, between = below + (0 < abs(stake) < small), between + (small <= abs(stake) < medium)
     return below > between
 
 
 @routine
 def certify(
-    matrix: Floats, plan: Plan, a: Floats, b: Floats, u: Floats, v: Floats
+    plan: Plan, paid: Floats, a: Floats, b: Floats, u: Floats, v: Floats
 ) -> tuple[bool, float, float]:
-    """Tell whether `v` proves the plan optimal, and give the plan's cost and gap.
+    """Tell whether feasible duals prove the plan optimal, and give the plan's cost and gap.
 
-    It writes `u`, and uses up `a` and `b`. One outlier can dominate the value, and with it the gap.
-    So each arc must also be tight beside its own cost, or else beside the median one.
+    `paid` is each arc's cost, and `a` and `b` are used up. One outlier can dominate the value, and
+    with it the gap. So each arc must also be tight beside its own cost, or beside the median one.
     """
-    for i in range(len(a)):
-        u[i] = least_in_row(matrix, i, v)
     value = residue = size = gap = blur = 0.0
     for arc in range(len(plan.row)):
         i, j, mass = plan.row[arc], plan.col[arc], plan.mass[arc]
-        cost = matrix[i, j]
+        cost = paid[arc]
         doubt = (cost - v[j] - u[i]) + 2.0**-51 * (abs(u[i]) + abs(v[j]))
         value, residue = add_exactly(value, residue, mass * cost, 0.0)
         size, gap = size + mass * abs(cost), gap + mass * doubt
         blur = max(blur, doubt if doubt > _TIGHT * abs(cost) else 0.0)
     clear = 0  # The arcs whose costs stand clear of that blur, less the other arcs with a cost.
     for arc in range(len(plan.row) if blur else 0):
-        cost = abs(matrix[plan.row[arc], plan.col[arc]])
+        cost = abs(paid[arc])
         clear += 1 if _TIGHT * cost >= blur else -1 if cost else 0
     shipped = True
     for weights, ends, duals in ((a, plan.row, u), (b, plan.col, v)):

@@ -100,7 +100,7 @@ class _Watcher(event.Listener):
     """
 
     def __init__(self) -> None:
-        self._announced = False
+        self.announced = False
         self._collecting: list[bool] = []  # Whether it was on, for each open compilation.
 
     def on_start(self, compilation: Any) -> None:
@@ -108,8 +108,8 @@ class _Watcher(event.Listener):
             return
         self._collecting.append(gc.isenabled())
         gc.disable()
-        if not self._announced:
-            self._announced = True
+        if not self.announced:
+            self.announced = True
             print(
                 "rbcd_torch: compiling the solver. It takes seconds, and is then cached. "
                 "`python -m rbcd_torch.compile` does it ahead of time.",
@@ -125,4 +125,18 @@ def _is_ours(compilation: Any) -> bool:
     return (compilation.data["dispatcher"].py_func.__module__ or "").startswith(__package__)
 
 
-event.register("numba:compile", _Watcher())
+_watcher = _Watcher()
+event.register("numba:compile", _watcher)
+
+
+def silence() -> None:
+    """Do not announce compiling in this process."""
+    _watcher.announced = True
+
+
+def cache_folder() -> str | None:
+    """Give the folder that compiled kernels go to, or None if there is none that can be written."""
+    try:
+        return KernelCache(cache_folder).cache_path
+    except RuntimeError:
+        return None

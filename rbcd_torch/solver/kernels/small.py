@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .certificate import certify, pays_huge_costs
+from .certificate import certify, has_huge_costs
 from .dense_paths import assign
 from .dense_simplex import derive_duals, least_in_row, nearest_first, pivot_densely
 from .distances import sizes_to_run
@@ -38,15 +38,13 @@ class Shipment(NamedTuple):
     mass: float
 
 
-class Outputs(NamedTuple):
-    """The duals are written only if that array is not empty, and so are the arcs."""
+class Numbers(NamedTuple):
+    """The kernel writes these for each problem that it solves. `duals` may be empty."""
 
-    starts: NDArray[np.uint8]  # How each problem was started. They begin as LEFT.
+    begun: NDArray[np.uint8]  # How each problem was started. All are LEFT beforehand.
     values: Floats
     gaps: Floats
     duals: Floats
-    problem: Ids  # The problem of each arc.
-    plan: Plan
 
 
 class _Side(NamedTuple):
@@ -221,6 +219,15 @@ def _is_assignment(a: Floats, b: Floats) -> bool:
     return same
 
 
+@step
+def _pays_huge_costs(matrix: Floats, plan: Plan, paid: Floats) -> bool:
+    """Turn the arcs' costs into their stakes, and test those."""
+    for arc in range(len(paid)):
+        for j in range(0 if paid[arc] else matrix.shape[1]):
+            paid[arc] = min(paid[arc], matrix[plan.row[arc], j])
+    return has_huge_costs(paid)
+
+
 @allocating_routine
 def _all_duals(
     side: _Side, own: Floats, other: _Side, theirs: Floats, ground: Ground | None, out: Floats
@@ -255,13 +262,16 @@ def solve_small(
     ground: Ground | None,
     shipment: Shipment,
     limits: Ints,
-    out: Outputs,
+    out: Numbers,
+    ends: Ids,
+    masses: Floats,
 ) -> int:
     """Solve the problems from `first` to `stop` that lie within `limits`, and count their arcs.
 
     `limits` are the most pairs, the most in an assignment, and the most points on a side.
     `solver/spans.py` describes `spans`. Without a ground cost, `x` and `y` are the same column of
-    given costs. Where `a` or `b` is empty, the weights are uniform.
+    given costs. Where `a` or `b` is empty, the weights are uniform. Unless they are empty, `ends`
+    gets the row, the column and the problem of each arc, and `masses` its mass.
     """
     (a_total, b_total, mass), (pairs, equal_pairs, longest), count = shipment, limits, 0
     balanced, on_line = a_total == b_total == mass, False
@@ -296,9 +306,16 @@ def solve_small(
             whole = a_total + b_total - mass
             used = _pivoted(matrix, rows.share, cols.share, whole, on_line, v, plan)
         plan = Plan(plan.row[:used], plan.col[:used], plan.mass[:used])
-        proved, value, gap = certify(matrix, plan, rows.share, cols.share, u, v)
+        paid = np.empty(used)
+        for i in range(n):
+            u[i] = least_in_row(matrix, i, v)
+        for arc in range(used):
+            paid[arc] = matrix[plan.row[arc], plan.col[arc]]
+        proved, value, gap = certify(plan, paid, rows.share, cols.share, u, v)
         if ground is None:
-            proved &= (abs(value) > 1e-90 or value == 0) and not pays_huge_costs(matrix, plan)
+            proved &= (abs(value) > 1e-90 or value == 0) and not _pays_huge_costs(
+                matrix, plan, paid
+            )
         else:
             proved &= value > 1e-90  # Else the costs may have underflowed.
         if proved and len(out.duals):
@@ -306,10 +323,10 @@ def solve_small(
             proved &= _all_duals(cols, v, rows, u, ground, out.duals[v_first : v_first + cols.size])
         if not proved:
             continue
-        out.starts[k], out.values[k], out.gaps[k] = start, value, gap
-        for arc in range(used if len(out.problem) else 0):
+        out.begun[k], out.values[k], out.gaps[k] = start, value, gap
+        for arc in range(used if len(masses) else 0):
             if plan.row[arc] < len(rows.live) and plan.col[arc] < len(cols.live):
-                i, j = rows.live[plan.row[arc]], cols.live[plan.col[arc]]
-                out.plan.row[count], out.plan.col[count] = (j, i) if swapped else (i, j)
-                out.problem[count], out.plan.mass[count], count = k, plan.mass[arc], count + 1
+                ends[int(swapped), count] = rows.live[plan.row[arc]]
+                ends[1 - swapped, count] = cols.live[plan.col[arc]]
+                ends[2, count], masses[count], count = k, plan.mass[arc], count + 1
     return count

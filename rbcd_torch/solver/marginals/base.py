@@ -24,8 +24,8 @@ class Marginals(ABC):
 
     @abstractmethod
     def shipment(self) -> Shipment | None:
-        """Put the demand to the small-problem kernel, or give None if that cannot meet it."""
+        """Give the masses that the small-problem kernel is to move, or None if it cannot serve."""
 
-    def keep_mass(self, weights: Floats, shipped: Floats) -> NDArray[np.bool_]:
+    def has_slack(self, weights: Floats, shipped: Floats) -> NDArray[np.bool_]:
         """Tell which points leave some of their weight with a dummy."""
         return np.zeros(len(weights), bool)

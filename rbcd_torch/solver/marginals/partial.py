@@ -65,7 +65,7 @@ class Partial(Marginals):
         a_total, b_total = (self.mass + self._kept(total - self.mass) for total in self.totals)
         return Shipment(a_total, b_total, self.mass)
 
-    def keep_mass(self, weights: Floats, shipped: Floats) -> NDArray[np.bool_]:
+    def has_slack(self, weights: Floats, shipped: Floats) -> NDArray[np.bool_]:
         return weights - shipped > 1e-9 * weights
 
 

@@ -55,8 +55,8 @@ def typical_sample(block: _Block, rows: Ids, cols: Ids, needed: float) -> Sample
 def hidden_points(block: _Block, rows: Ids, cols: Ids, sample: Sample) -> tuple[Floats, Floats]:
     """Find coordinates for `rows` and `cols`, from a sample of their costs of about low rank.
 
-    Distances along a few directions do, once each row and column has lost its mean. The
-    coordinates only choose an order, so they need not be accurate.
+    Squared distances in a few dimensions have such a rank, once each row and column has lost its
+    mean. The coordinates only choose an order, so they need not be accurate.
     """
     kept = np.flatnonzero(sample.strength[:_RANK] > 1e-3 * sample.strength[0])
     scale = sample.strength[kept] ** -0.5

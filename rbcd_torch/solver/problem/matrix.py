@@ -11,7 +11,7 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
 from ..costs.matrix import MatrixCosts
-from ..kernels.certificate import pays_huge_costs
+from ..kernels.certificate import has_huge_costs
 from ..kernels.distances import extremes
 from ..kernels.matrix import gather
 from ..kernels.plans import Plan
@@ -39,7 +39,7 @@ class MatrixProblem(Problem):
         if self.forbids:
             # Dearer than any cycle of finite costs, so a plan uses as little of these as it can.
             matrix = np.minimum(matrix, 4 * min(self.n, self.m) * (size or 1.0))
-        self._matrix, self.ceiling = matrix, size or 1.0
+        self._matrix, self.ceiling, self._has_gains = matrix, size or 1.0, least < 0
 
     def _without_padding(self, matrix: Floats) -> Floats:
         """The lines without weight may hold anything. The largest cost stands in for it."""
@@ -73,4 +73,7 @@ class MatrixProblem(Problem):
         return self.forbids and bool((self._given[plan.row, plan.col] == math.inf).any())
 
     def pays_huge_costs(self, plan: Plan) -> bool:
-        return pays_huge_costs(self._matrix, plan)
+        stakes = self.pairs(plan.row, plan.col)
+        if self._has_gains and stakes.any() and len(free := np.flatnonzero(stakes == 0)):
+            stakes[free] = self._matrix.min(1)[plan.row[free]]
+        return has_huge_costs(stakes)

@@ -1,12 +1,13 @@
 """A problem given by two point clouds."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, ids
+from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
@@ -111,10 +112,11 @@ class PointProblem(Problem):
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self.ground.pairs(self.x, self.y, row, col)
 
-    def matrix(self) -> Floats:
-        """Compute all costs."""
-        costs = point_costs(self.x, self.y, self.ground, 0, False, "rows")
-        return np.ascontiguousarray(costs.lines(ids(self.n))[:, : self.m])
+    def matrix(self, budget: Budget) -> Floats:
+        """Compute all costs, with the larger side as the rows."""
+        x, y = (self.x, self.y) if self.n >= self.m else (self.y, self.x)
+        table = point_costs(x, y, self.ground, sys.maxsize, False, "rows").table(budget)
+        return np.ascontiguousarray(table.matrix[:, : len(y)])
 
     def check_value(self, plan: Plan, value: float) -> None:
         if value < 1e-290 and not np.array_equal(x := self.x[plan.row], y := self.y[plan.col]):

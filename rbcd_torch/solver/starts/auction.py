@@ -3,7 +3,7 @@ and leave to shortest paths only what is local.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from ..kernels.auction import (
     Shortlists,
     bid_on_arcs,
     bid_on_table,
+    empty_shortlists,
     near_arcs,
-    shortlist,
 )
 from ..kernels.sparse_paths import FREE
 from ..kernels.tree import Arcs
@@ -26,26 +26,42 @@ from ..kernels.tree import Arcs
 #: Bids for each row. A first phase that needs more began with too small an epsilon, and a later
 #: one is better left to the shortest paths.
 _FIRST_BIDS, _LATER_BIDS = 12, 40
-_PHASES = 64
+_PHASES, _BATCHES = 64, 10
 
-#: Lets the first `count` waiting rows bid for a while. Returns how many wait then, and the bids.
+
+#: It lets the first `count` waiting rows bid for a while, and gives the new count and the bids.
 _Bid = Callable[[int, float], tuple[int, int]]
 
 
-def _phase(auction: Auction, bid: _Bid, epsilon: float, patience: int, budget: Budget) -> bool:
-    count = len(auction.waiting)
-    auction.owner[:], auction.waiting[:], bids = FREE, ids(count), patience * count
-    while count and bids > 0 and not budget.expired():
-        count, made = bid(count, epsilon)
+class _Bidding(NamedTuple):
+    bid: _Bid
+    #: A phase may end with this many rows waiting.
+    unfinished: int = 0
+
+
+def _let_bid(
+    auction: Auction, bidding: _Bidding, count: int, epsilon: float, bids: int, budget: Budget
+) -> bool:
+    """Let `count` waiting rows make about this many bids, and tell whether that was enough."""
+    while count > bidding.unfinished and bids > 0 and not budget.expired():
+        count, made = bidding.bid(count, epsilon)
         bids -= made
     auction.owner[auction.owner == FREE] = auction.waiting[:count]  # So it is a matching anyway.
-    return count == 0
+    return count <= bidding.unfinished
 
 
-def _first_phase(auction: Auction, bid: _Bid, epsilon: float, budget: Budget) -> float:
+def _phase(
+    auction: Auction, bidding: _Bidding, epsilon: float, patience: int, budget: Budget
+) -> bool:
+    n = len(auction.waiting)
+    auction.owner[:], auction.waiting[:] = FREE, ids(n)
+    return _let_bid(auction, bidding, n, epsilon, patience * n, budget)
+
+
+def _first_phase(auction: Auction, bidding: _Bidding, epsilon: float, budget: Budget) -> float:
     """Raise epsilon until a phase ends soon. Returns that epsilon."""
     for _ in range(_PHASES):
-        if _phase(auction, bid, epsilon, _FIRST_BIDS, budget) or budget.expired():
+        if _phase(auction, bidding, epsilon, _FIRST_BIDS, budget) or budget.expired():
             break
         epsilon = min(16 * epsilon, float(np.finfo(auction.v.dtype).max) / 2**20)
     return epsilon
@@ -53,7 +69,7 @@ def _first_phase(auction: Auction, bid: _Bid, epsilon: float, budget: Budget) ->
 
 def _scale(
     auction: Auction,
-    bid: _Bid,
+    bidding: _Bidding,
     epsilon: float,
     least: Callable[[], float],
     moving: float,
@@ -65,7 +81,7 @@ def _scale(
         if epsilon <= least() or budget.expired():
             break
         before, epsilon = auction.owner.copy(), epsilon / 4
-        done = _phase(auction, bid, epsilon, _LATER_BIDS, budget)
+        done = _phase(auction, bidding, epsilon, _LATER_BIDS, budget)
         if not done or np.count_nonzero(auction.owner != before) <= moving * n:
             break
     return epsilon
@@ -101,12 +117,13 @@ def auction_on_arcs(
     def bid(count: int, epsilon: float) -> tuple[int, int]:
         return bid_on_arcs(auction, pool, start, count, epsilon, min(SLICE // 8, _FIRST_BIDS * n))
 
-    epsilon = _first_phase(auction, bid, 4 * spread, budget)
+    bidding = _Bidding(bid)
+    epsilon = _first_phase(auction, bidding, 4 * spread, budget)
     if route.reprices(n, costs.squared):
-        epsilon = _scale(auction, bid, epsilon, lambda: spread, 0.1, budget)
+        epsilon = _scale(auction, bidding, epsilon, lambda: spread, 0.1, budget)
         pool = pool if budget.expired() else join(pool, _preferred(costs, auction, budget), n, n)
         start = starts_of(pool, n)
-    _scale(auction, bid, epsilon, lambda: spread / 4096, 0.1, budget)
+    _scale(auction, bidding, epsilon, lambda: spread / 4096, 0.1, budget)
     return _columns(auction), auction.v, pool
 
 
@@ -126,6 +143,29 @@ def _survey(sample: Any) -> tuple[Any, float]:
     return sample.min(0), _middle(crossed[crossed > 0]) or float(sample.max()) or 1.0
 
 
+def _finish_in_batches(
+    auction: Auction, bid: _Bid, lists: Shortlists, costs: Costs, epsilon: float, budget: Budget
+) -> None:
+    """Place the rows that the phases have left, without waiting for any single row's costs.
+
+    Each round renews all shortlists at once, and then trusts them while the unhappy rows bid.
+    """
+    for _ in range(_BATCHES):
+        if budget.expired():
+            return
+        costs.shortlist(ids(costs.n), auction.v, lists, budget)
+        listed, held = np.arange(WIDTH) < lists.length[:, None], _columns(auction)
+        values = np.where(listed, lists.cost - auction.v.take(lists.col), np.inf)
+        own = np.where(lists.col == held[:, None], values, np.inf).min(1)
+        unhappy = np.flatnonzero(own > values.min(1) + 1.5 * epsilon)
+        if len(unhappy) == 0:
+            return
+        bounds, lists.bound[:] = lists.bound.copy(), np.inf
+        auction.owner[held[unhappy]], auction.waiting[: len(unhappy)] = FREE, unhappy
+        _let_bid(auction, _Bidding(bid), len(unhappy), epsilon, _FIRST_BIDS * costs.n, budget)
+        lists.bound[:] = bounds
+
+
 def auction_on_table(
     costs: Costs, v: Floats | None, share: float, budget: Budget
 ) -> tuple[Ids, Floats, Arcs]:
@@ -141,23 +181,14 @@ def auction_on_table(
         guess = (v - offset) / unit
         guess = np.clip(guess - _middle(guess), -1e30, 1e30)
     auction = _opened(guess.astype(table.dtype))
-    lists = Shortlists(
-        np.empty((n, WIDTH), np.uint32),
-        np.empty((n, WIDTH), table.dtype),
-        np.zeros(n, np.uint32),
-        np.full(n, -np.inf, table.dtype),
-    )
-
-    def scan(rows: Ids, _: Budget) -> None:
-        shortlist(costs.lines(rows), rows, auction.v, lists)
+    lists = empty_shortlists(n, table.dtype)
 
     def bid(count: int, epsilon: float) -> tuple[int, int]:
         count, bids, stuck = bid_on_table(
             auction, table, lists, count, epsilon, min(SLICE // 8, 40 * n)
         )
         if stuck:
-            rows, size = auction.waiting[:stuck], costs.rows_at_once
-            budget.map(scan, [rows[at : at + size] for at in range(0, stuck, size)])
+            costs.shortlist(auction.waiting[:stuck], auction.v, lists, budget)
         return count, bids
 
     def least() -> float:
@@ -168,8 +199,11 @@ def auction_on_table(
         return max(size * 2.0**-36, blur)
 
     blur = 0.0 if error is None else _middle(error[:: 1 + n // 64]) / unit / 4
-    epsilon = _first_phase(auction, bid, share * size / 4, budget)
-    epsilon = _scale(auction, bid, epsilon, least, 1 / 128, budget)
+    bidding = _Bidding(bid, route.unfinished_rows(n, len(table)))
+    epsilon = _first_phase(auction, bidding, share * size / 4, budget)
+    epsilon = _scale(auction, bidding, epsilon, least, 1 / 128, budget)
+    if bidding.unfinished:
+        _finish_in_batches(auction, bid, lists, costs, epsilon, budget)
     held, (row, col) = _columns(auction), np.empty((2, n * (WIDTH + 1) + 1), np.uint32)
     errors = np.zeros(n) if error is None else error / unit
     count, doubtful = near_arcs(lists, auction.v, held, epsilon, errors, row, col)

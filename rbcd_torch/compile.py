@@ -1,0 +1,113 @@
+"""Compile every kernel ahead of time: `python -m rbcd_torch.compile`.
+
+Run it once where an image is built or a cluster is set up, and no later call waits for the
+compiler. The cache serves machines with the same kind of processor, and `NUMBA_CACHE_DIR` moves it.
+"""
+
+import argparse
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import WassersteinLoss, linear_sum_assignment, solve, solve_sample, transport_cost
+from ._common.arrays import ids
+from ._common.budget import Budget, available_threads
+from .solver.costs.matrix import MatrixCosts
+from .solver.descent.pivoting import pivot_in_pieces
+from .solver.descent.plans import staircase
+from .solver.descent.spanning import tree_of
+from .solver.kernels.jit import cache_folder, silence
+
+__all__: list[str] = []
+
+
+def _clouds(n: int, m: int, d: int, dtype: type = np.float64) -> tuple[Any, Any]:
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(n, d)).astype(dtype), rng.random((m, d)).astype(dtype)
+
+
+def _small_problems() -> None:
+    for dtype in (np.float32, np.float64):
+        x, y = map(torch.from_numpy, _clouds(5, 4, 2, dtype))
+        WassersteinLoss()(x.requires_grad_(), y).backward()
+    transport_cost(np.eye(3))
+
+
+def _few_dimensions() -> None:
+    for p in (2, 1):
+        for n, m in ((1100, 1100), (1700, 1600)):
+            x, y = _clouds(n, m, 2)
+            solve_sample(x + 1e-4 * y[0], y, p=p, init=solve_sample(x, y, p=p))
+        solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1)
+    x, y = _clouds(9, 8, 2)
+    solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
+    # Only a large problem's last pivots go by pieces, and which problem does is hard to foresee.
+    costs, ones = MatrixCosts(1 - np.eye(2)[::-1].copy()), np.ones(2, np.int64)
+    pivot_in_pieces(
+        tree_of(costs, staircase(ones, ones)), costs.arcs(ids(2), ids(2)[::-1].copy()), Budget(1)
+    )
+
+
+def _many_dimensions() -> None:
+    for dtype in (np.float32, np.float64):
+        for x, y, options in _ways_to_price(dtype):
+            solve_sample(x, y, **options)
+
+
+def _ways_to_price(dtype: type) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+    """Images stay in float32, so the kernels that read them come in both dtypes."""
+    for n, m, d in ((9, 9, 300), (130, 130, 300), (300, 300, 300), (300, 280, 300), (300, 300, 6)):
+        x, y = _clouds(n, m, d, dtype)
+        for options in ({"p": 1}, {"table_memory": 0}, {"mass": 0.5}):
+            yield x, y, options | {"max_iter": 99}
+        # Between flat clouds, hidden coordinates give an order, and so coarser problems.
+        yield x[:, :2] @ x[:2], y[:, :2] @ x[:2], {"max_iter": 99}
+
+
+def _matrices() -> None:
+    rng = np.random.default_rng(0)
+    for dtype in (np.float32, np.float64):
+        for shape in ((3, 3), (600, 640), (300, 300)):
+            linear_sum_assignment(rng.random(shape).astype(dtype))
+    x, y = _clouds(1400, 1400, 1)
+    solve(np.square(x - y.T))
+
+
+#: Each job compiles the kernels of some routes. The longest come first.
+_JOBS: dict[str, Callable[[], None]] = {
+    "few dimensions": _few_dimensions,
+    "small problems": _small_problems,
+    "many dimensions": _many_dimensions,
+    "matrices": _matrices,
+}
+
+
+def _run(name: str) -> str:
+    torch.set_num_threads(1)
+    _JOBS[name]()
+    return name
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m rbcd_torch.compile", description=__doc__)
+    parser.add_argument("--jobs", type=int, default=available_threads(), help="how many processes")
+    jobs, began = parser.parse_args().jobs, time.perf_counter()
+    if jobs < 1:
+        parser.error(f"--jobs must be at least 1, not {jobs}")
+    if (folder := cache_folder()) is None:
+        sys.exit("No folder for the cache can be written. Set NUMBA_CACHE_DIR to one that can.")
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(min(jobs, len(_JOBS)), context, silence) as pool:
+        for job in as_completed([pool.submit(_run, name) for name in _JOBS]):
+            print(f"Compiled for {job.result()}.", flush=True)
+    print(f"The kernels are in {folder}. That took {time.perf_counter() - began:.0f} s.")
+
+
+if __name__ == "__main__":
+    main()
