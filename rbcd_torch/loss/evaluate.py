@@ -41,18 +41,13 @@ def evaluate(
     settings = settings.in_dimension(inputs.x.shape[-1])
     name = "problem {} of the batch".format if batched else None
     batch = batch_of(arrays_of(*inputs.tensors), spans, settings, name)
-    request, threads, rows = (
-        request_of(inputs, settings, return_plan),
-        torch.get_num_threads(),
-        inputs.rows,
-    )
+    request = request_of(inputs, settings, return_plan, starts is not None)
+    threads, rows = torch.get_num_threads(), inputs.rows
     if rows is None:
-        results = solve_batch(
-            batch, request._replace(keeps_starts=starts is not None), threads, starts
-        )
+        results = solve_batch(batch, request, threads, starts)
     else:
         # Rank 0 solves for all, whatever it needs itself. Products outweigh any warm start here.
-        request = request._replace(plans=True, duals=batch.a is not None or batch.b is not None)
+        request = Request(settings.options, duals=batch.a is not None or batch.b is not None)
         results = as_team(
             inputs, settings, lambda team: solve_batch(batch._replace(team=team), request, threads)
         )
@@ -82,16 +77,19 @@ def batch_of(
     return Batch(x, y, _flat(a), _flat(b), spans, settings.ground, settings.marginals, name)
 
 
-def request_of(inputs: Inputs, settings: Settings, return_plan: bool = False) -> Request:
+def request_of(
+    inputs: Inputs, settings: Settings, return_plan: bool = False, keeps_starts: bool = False
+) -> Request:
     """Ask for the plans and the duals only if a gradient or the caller needs them."""
     plans = return_plan or needs_gradient(*inputs.tensors)
     duals = needs_gradient(inputs.a, inputs.b)
-    return Request(settings.options, plans, duals, propagate=settings.propagate)
+    return Request(settings.options, plans, duals, keeps_starts, propagate=settings.propagate)
 
 
 def _rows(points: Any) -> Any:
-    *leading, d = points.shape
-    return points if len(leading) == 1 else points.reshape(math.prod(leading), d)
+    return (
+        points if points.ndim == 2 else points.reshape(math.prod(points.shape[:2]), points.shape[2])
+    )
 
 
 def _flat(weights: Any) -> Floats | None:

@@ -18,13 +18,14 @@ def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:
     """Give the gradient in x (side 0) or in y (1). It is the plan against the costs' slopes."""
     settings, distances, (plan, problem, _) = solved.settings, solved.distances(), solved.own_arcs()
     rates = grad / settings.p if settings.root else grad * distances ** (settings.p - 1)
+    if side:
+        x, y, plan = y, x, Plan(plan.col, plan.row, plan.mass)
     dtype, d = x.dtype if x.dtype == y.dtype else np.float64, x.shape[-1]
-    own, other, plan = (y, x, Plan(plan.col, plan.row, plan.mass)) if side else (x, y, plan)
-    shape, firsts = own.shape, solved.spans.first_points[side]
-    own, other = (np.ascontiguousarray(points, dtype).reshape(-1, d) for points in (own, other))
+    own = np.ascontiguousarray(x, dtype).reshape(-1, d)
+    other, firsts = np.ascontiguousarray(y, dtype).reshape(-1, d), solved.spans.first_points[side]
     assert settings.ground is not None
     found = cost_gradient(settings.ground, own, other, plan, problem, firsts, rates, distances)
-    return found.reshape(shape)
+    return found.reshape(x.shape)
 
 
 def in_costs(solved: Solved, grad: Floats, C: Any) -> Any:

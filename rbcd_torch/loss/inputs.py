@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from .._common.checks import check_dimensions
-from .tensors import Read, end_to_end, is_list_of, read, read_list, result_dtype, unpacked
+from .tensors import Read, end_to_end, is_list_of, is_ready, read, read_list, result_dtype, unpacked
 from .weights import read_weights
 
 #: A tensor, or whatever NumPy reads as an array.
@@ -115,6 +115,9 @@ def _result_type(given: tuple[Any, Any], x: Read, y: Read) -> tuple[torch.dtype,
 
 
 def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
+    if is_ready(x) and is_ready(y) and x.dtype == y.dtype and a is None and b is None:
+        # The usual call skips the steps below, which would add a tenth to a small problem's time.
+        return Inputs(_points("x", x), _points("y", y), None, None, x.dtype, x.device)
     given = _clouds(x), _clouds(y)
     (source, n), (target, m) = _read_side("x", given[0]), _read_side("y", given[1])
     x, y = _points("x", source.tensor), _points("y", target.tensor)

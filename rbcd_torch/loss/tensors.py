@@ -53,6 +53,12 @@ def _nearest_dtype(dtype: np.dtype[Any]) -> Any:
     return np.int64 if np.can_cast(dtype, np.int64) else np.float64
 
 
+def is_ready(value: Any) -> bool:
+    """Tell whether this is a tensor that the solver can read as it is."""
+    is_cpu_tensor = isinstance(value, Tensor) and value.is_cpu and not value.is_nested
+    return is_cpu_tensor and value.dtype in _WORKING and value.layout is torch.strided
+
+
 def read(name: str, value: Any) -> Read:
     """The conversions are differentiable, so gradients return to the input's dtype and device."""
     given = as_tensor(name, value)

@@ -16,8 +16,12 @@ is_transformed: Callable[[], bool] = getattr(
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
     """Under a transform, `requires_grad` shows only the innermost level, so any tensor may."""
-    given = [tensor.requires_grad for tensor in tensors if tensor is not None]
-    return bool(given) and (is_transformed() or (True in given and torch.is_grad_enabled()))
+    for tensor in tensors:
+        if tensor is not None and (
+            is_transformed() or (tensor.requires_grad and torch.is_grad_enabled())
+        ):
+            return True
+    return False
 
 
 class _Untransformed(torch.autograd.Function):

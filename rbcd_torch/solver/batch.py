@@ -127,7 +127,13 @@ def solve_batch(
         if run.start is not None:
             new_starts[k] = run.start
     optima = Optima(
-        costs, gaps, lengths, *concatenated(parts), duals, undefined, np.array(failed, np.int64)
+        costs,
+        gaps,
+        lengths if (lengths != 1).any() else 1.0,
+        *concatenated(parts),
+        duals,
+        undefined,
+        np.array(failed, np.int64),
     )
     return BatchResults(optima, new_starts, reports, small)
 
@@ -139,7 +145,7 @@ def _dimension(batch: Batch) -> int:
 
 def _has_small(batch: Batch) -> bool:
     """Tell whether the kernel may take some problem. Padding makes one smaller than its shape."""
-    (n, m), (most, most_if_equal, longest) = batch.spans.fewest, _limits(_dimension(batch)).tolist()
+    (n, m), (most, most_if_equal, longest) = batch.spans.fewest, _limits(_dimension(batch))
     if max(n, m) > longest or batch.x.shape[1] == 0:
         return False
     if n * m <= (most_if_equal if n == m and batch.a is None and batch.b is None else most):
@@ -148,9 +154,7 @@ def _has_small(batch: Batch) -> bool:
     return bool(n * m * math.prod(filled) <= most)
 
 
-@lru_cache(64)
-def _limits(d: int) -> Ints:
-    return np.array(route.small_limits(d), np.int64)
+_limits = lru_cache(64)(route.small_limits)
 
 
 def _solve_small(

@@ -170,9 +170,10 @@ def _typical(values: Floats) -> float:
 def _centre(points: Floats) -> Floats:
     """Give the mean of a sample, less its outliers, which would make every point's error large."""
     sample = points[:: 1 + len(points) // 24]
-    apart = sample - sample.mean(0)
-    reach = np.abs(apart, out=apart).max(1)
-    return sample[reach <= 3 * _typical(reach)].mean(0)
+    seen = sample[:, :: 1 + sample.shape[1] // 256]  # Some axes are enough to show an outlier.
+    reach = np.abs(seen - seen.mean(0)).max(1)
+    near = (reach <= 3 * _typical(reach)).astype(points.dtype)
+    return np.einsum("i,ik->k", near / near.sum(), sample)
 
 
 def _squares_to(points: Floats, centres: Floats) -> Floats:

@@ -19,8 +19,9 @@ class Masses(NamedTuple):
 
     @property
     def is_assignment(self) -> bool:
-        unit = self.supply[0]
-        return bool((self.supply == unit).all() and (self.demand == unit).all())
+        n, m = len(self.supply), len(self.demand)
+        # Masses that total the same are all equal if none exceeds the mean.
+        return n == m and bool(max(self.supply.max(), self.demand.max()) <= self.total // n)
 
 
 def _empty_plan(size: int) -> Plan:

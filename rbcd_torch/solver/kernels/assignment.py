@@ -33,6 +33,16 @@ def _free_at(matrix: Any, i: int, cost: float, matching: Matching, first: int) -
     return -1
 
 
+@step
+def _free_in_lane(matrix: Any, i: int, cost: float, matching: Matching, lane: int) -> int:
+    """Do what `_free_at` does, for a cost that only one lane has seen."""
+    for start in range(0, matrix.shape[1], LANES):
+        j = min(start, matrix.shape[1] - LANES) + lane
+        if matrix[i, j] == cost and matching.row[j] == FREE:
+            return j
+    return -1
+
+
 @kernel
 def take_cheapest(matrix: Any, matching: Matching, least: Floats) -> tuple[int, int]:
     """Find each row's `least` cost, and give it the first free column of that cost, under v = 0.
@@ -53,7 +63,12 @@ def take_cheapest(matrix: Any, matching: Matching, least: Floats) -> tuple[int, 
             return -1, tied
         least[i] = cost = lowest(lows)
         lanes = ~below(cost, lows) & _ALL
-        j = _free_at(matrix, i, cost, matching, first) if cost < np.inf else -1
+        if cost == np.inf:
+            j = -1
+        elif lanes & lanes - 1:
+            j = _free_at(matrix, i, cost, matching, first)
+        else:
+            j = _free_in_lane(matrix, i, cost, matching, first_lane(lanes))
         matching.col[i], matching.cost[i] = FREE if j < 0 else j, cost
         free, tied = free + (j < 0), tied + (lanes & lanes - 1 != 0)
         if j >= 0:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
-from .jit import allocating_kernel, signed, step, unsigned
+from .jit import allocating_kernel, routine, signed, step, unsigned
 from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_below
 from .sparse_paths import FREE, Matching
 
@@ -41,7 +41,9 @@ def _relax(matrix: Any, i: int, base: float, open_v: Floats, front: Floats) -> t
         run, nearest = where_below(known, nearest, float(j), run), minimum(known, nearest)
     lanes = ~below(lowest(nearest), nearest) & (1 << LANES) - 1
     lane = first_lane(lanes)
-    return signed(run[lane]) + lane, lanes != 1 << lane
+    # One column can show in two lanes, where the last vector overlaps, so a tie takes three.
+    others = lanes & lanes - 1
+    return signed(run[lane]) + lane, others & others - 1 != 0
 
 
 @step
@@ -75,11 +77,20 @@ def assign(matrix: Any, matching: Matching, fresh: bool, budget: int) -> int:
     Returns n once all are matched, and -1 if infinite costs leave a row without a column. With more
     columns than rows, v is never positive, and zero on those that stay free.
     """
-    n, m, v = len(matrix), len(matching.v), matching.v
-    width = max(m, LANES)
-    open_v = np.empty(width)  # v on the open columns, and -inf on those whose distance is final.
-    front, taken, distance, bases = np.empty(width), np.empty(width), np.empty(n), np.empty(n)
-    closed, rows = np.empty(n, np.int64), np.empty(n, np.int64)
+    n, width = len(matrix), max(len(matching.v), LANES)
+    reals, places = np.empty(3 * width + 2 * n), np.empty(2 * n, np.int64)
+    return _assign(matrix, matching, fresh, budget, reals, places)
+
+
+@routine
+def _assign(
+    matrix: Any, matching: Matching, fresh: bool, budget: int, reals: Floats, places: Ints
+) -> int:
+    n, m, v, width = len(matrix), len(matching.v), matching.v, max(len(matching.v), LANES)
+    open_v = reals[:width]  # v on the open columns, and -inf on those whose distance is final.
+    front, taken = reals[width : 2 * width], reals[2 * width : 3 * width]
+    distance, bases = reals[3 * width : 3 * width + n], reals[3 * width + n :]
+    closed, rows = places[:n], places[n:]
     for j in range(width):
         open_v[j], front[j], taken[j] = 0.0 if j < m else -np.inf, np.inf, np.inf
     if fresh and n == m:

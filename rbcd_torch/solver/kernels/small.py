@@ -108,6 +108,8 @@ def _costs(rows: _Side, cols: _Side, ground: Ground | None) -> tuple[Floats, flo
             line = rows.first + cols.first + rows.stride * rows.live[i]
             for j in range(runs * LANES):
                 matrix[i, j] = rows.values[line + cols.stride * cols.live[min(j, m - 1)], 0]
+            for run in range(runs):
+                sizes = sizes + absolute(load(matrix, (i * runs + run) * LANES))
     else:
         packed = np.empty((runs, d, LANES))
         for j in range(runs * LANES):
@@ -118,9 +120,9 @@ def _costs(rows: _Side, cols: _Side, ground: Ground | None) -> tuple[Floats, flo
             for run in range(runs):
                 moves = sizes_to_run(ground, packed, rows.values, rows.first + rows.live[i], run)
                 # The second term carries a NaN or an infinity past any clamping in the cost.
-                store(matrix, (i * runs + run) * LANES, cost_of(ground, moves) + moves * 0.0)
-    for at in range(0, n * runs * LANES, LANES):
-        sizes = sizes + absolute(load(matrix, at))
+                costs = cost_of(ground, moves) + moves * 0.0
+                store(matrix, (i * runs + run) * LANES, costs)
+                sizes = sizes + costs
     size = total(sizes)
     for i in range(len(matrix)):
         for j in range(m if i < n else 0, runs * LANES):
@@ -261,7 +263,7 @@ def solve_small(
     stop: int,
     ground: Ground | None,
     shipment: Shipment,
-    limits: Ints,
+    limits: tuple[int, int, int],
     out: Numbers,
     ends: Ids,
     masses: Floats,
