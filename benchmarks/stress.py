@@ -144,7 +144,9 @@ def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]
 
 def check(seed: int, large: bool) -> None:
     from rbcd_torch import solve, solve_sample
+    from rbcd_torch.solver import route
 
+    route.TILED_SIZE = 200 if seed % 3 else 4000  # Else no problem here would be large enough.
     init: Any = "auto"
     mass = [0.8, 0.999, 0.37, 1e-7][seed // 5 % 4] if seed % 5 == 4 else None
     limit = 10**9 if seed % 2 else None  # A limit keeps a small problem out of its kernel.

@@ -58,6 +58,8 @@ def _many_dimensions() -> None:
     for dtype in (np.float32, np.float64):
         for x, y, options in _ways_to_price(dtype):
             solve_sample(x, y, **options)
+    x, y = (points @ np.eye(2, 20) for points in _clouds(4100, 4100, 2))
+    solve_sample(x, y)  # These go by tiles.
 
 
 def _ways_to_price(dtype: type) -> Iterator[tuple[Any, Any, dict[str, Any]]]:

@@ -17,7 +17,7 @@ Order = Literal["given", "cells", "hidden cells"]
 Start = Literal[
     "sorted", "dense matching", "auction", "matching by levels", "coarse to fine", "greedy"
 ]
-Pricing = Literal["matrix", "rows", "index", "line", "circle", "products", "shards"]
+Pricing = Literal["matrix", "rows", "index", "line", "circle", "products", "tiles", "shards"]
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
@@ -44,6 +44,8 @@ WIDTH = 12
 IMAGE_DIMENSION = 256
 #: An auction samples its first duals from the table, if that holds more rows than this.
 SURVEYED_TABLE = 48
+#: From this many clustered points a side on, ruling out tiles beats reading a table.
+TILED_SIZE = 4000
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
 #: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
@@ -178,12 +180,21 @@ def _is_indexed(n: int, m: int, d: int, ground: GroundCost) -> bool:
     return d < 20 and n * m > (INDEX_SIZE * growth ** max(d - 2, 0)) ** 2
 
 
+def _is_tiled(n: int, m: int, d: int, ground: GroundCost) -> bool:
+    """Tiles need clusters, which noise in very many dimensions lacks.
+
+    Their floors take n m / 32 bytes, which must stay moderate.
+    """
+    plain = ground.is_squared() and not ground.is_periodic
+    return plain and d <= 128 and TILED_SIZE**2 < n * m <= 1 << 34
+
+
 def point_order(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> Order:
     """Cells come from the points themselves, or from a few coordinates behind their costs."""
     if _is_indexed(n, m, d, ground):
         return "cells"
     if assignment:  # An auction on the table needs no order.
-        return "given"
+        return "hidden cells" if _is_tiled(n, m, d, ground) else "given"
     if d <= LOW_DIMENSION:
         return "cells" if n > COARSEST else "given"
     return matrix_order(n, assignment)
@@ -206,6 +217,8 @@ def pricing(n: int, m: int, d: int, ground: GroundCost, clustered: bool) -> Pric
     if clustered and _is_indexed(n, m, d, ground):
         return "index"
     by_products = isinstance(ground, Euclidean) and not ground.is_periodic
+    if clustered and _is_tiled(n, m, d, ground):
+        return "tiles"
     return "products" if by_products and n * m * d > PRODUCT_WORK else "rows"
 
 
@@ -228,6 +241,8 @@ def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
             return max(1, min(1 << 18, (1 << 23) // d) // m)
         case "index":  # Ties can defeat all pruning, so the bound on one call's time assumes none.
             return max(1, min(1024, (1 << 30) // (m * d)))
+        case "tiles":
+            return 512
         case "products":  # After a torch operation its threads spin, so share only long work.
             return max(48, min(192 * max(1, (1 << 19) // (m * d)), (1 << 33) // (m * d)))
     return 1 << 62  # A scan of a line has done its work before it is asked.
@@ -243,9 +258,14 @@ def tabled_rows(n: int, m: int, fitting: int) -> int:
     return n if n * m <= DENSE_SIZE**2 else min(n, fitting)
 
 
-def sinkhorn_effort(n: int) -> tuple[int, int]:
-    """Give the greedy start's rounds of pricing, and its Sinkhorn steps in each."""
-    return (3, 15) if n > COARSEST else (1, 1)
+def sinkhorn_rounds(n: int) -> list[tuple[float, int]]:
+    """Give the blur and the Sinkhorn steps of each round of pricing in a start."""
+    return [(0.2, 20), (0.12, 20), (0.06, 30)] if n > COARSEST else [(0.2, 1)]
+
+
+def spreads_coarse_plan(priced_by: Pricing, has_dummies: bool) -> bool:
+    """Tell whether a coarse plan is worth spreading. In many dimensions only its duals are."""
+    return has_dummies or priced_by not in ("tiles", "products")
 
 
 def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> Start:
@@ -256,7 +276,11 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
     if n <= DENSE_SIZE:
         return "dense matching"
-    return "matching by levels" if clustered and priced_by in ("index", "matrix") else "auction"
+    return (
+        "matching by levels"
+        if clustered and priced_by in ("index", "matrix", "tiles")
+        else "auction"
+    )
 
 
 def needs_auction(n: int, free: int) -> bool:

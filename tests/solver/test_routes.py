@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import ot
 import pytest
 
 from benchmarks import stress, workloads
@@ -134,6 +135,21 @@ def test_a_large_matrix_goes_by_levels_only_if_few_coordinates_explain_it(rng, d
     verify(solve(C, init=found), C)
 
 
+@pytest.mark.parametrize(("m", "mass"), [(4100, None), (4000, None), (4100, 0.9)])
+def test_large_clusters_are_priced_by_tiles_cold_and_warm(rng, m, mass):
+    (x, y), found = workloads.atlas(rng, 4100, m, 12), None
+    for _ in ("cold", "warm"):
+        x += 1e-4 * rng.standard_normal(x.shape, np.float32)
+        found, C = (
+            solve_sample(x, y, mass=mass, init=found),
+            ot.dist(x.astype(float), y.astype(float)),
+        )
+        assert "pricing: tiles" in found.route
+        assert (found.u[:, None] + found.v - C).max() < 1e-11
+        assert found.gap < 1e-11 * found.value
+        assert (found.plan * C).sum() == pytest.approx(found.value, rel=1e-11)
+
+
 def test_one_unlucky_sample_of_the_costs_does_not_change_the_start():
     x, y = workloads.cells(np.random.default_rng(0), 638, 638)
     a = workloads.weights(np.random.default_rng(0), 638, "mild")
@@ -168,7 +184,7 @@ def test_float32_photographs_get_the_float64_optimum(rng, n, p):
 
 
 def test_table_memory_bounds_the_table_and_changes_no_value(rng):
-    x, y = workloads.cells(rng, 6000, 6000, 20)
+    x, y = rng.normal(size=(2, 6000, 20))
     peaks, values = [], []
     for share in (0, 0, 0.125):
         tracemalloc.start()

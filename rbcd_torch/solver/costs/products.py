@@ -106,8 +106,11 @@ class ProductCosts(RowCosts):
         np.minimum.at(least, arcs.row, arcs.cost - v[arcs.col])
         return least
 
+    def _scan_products(self, v: Floats, partner: Ids) -> Scan:
+        return super().scan(v, partner)
+
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        rough = super().scan((v - self._beta) / self._unit, partner)
+        rough = self._scan_products((v - self._beta) / self._unit, partner)
 
         def read(query: Query, answer: Answer) -> int:
             if self._exact:

@@ -9,7 +9,7 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from ..._common.arrays import Floats, Floats32, Ids
-from .jit import kernel, signed, step, unsigned
+from .jit import kernel, routine, signed, step, unsigned
 from .lanes import LANES, filled, load, maximum, multiply_add, store
 from .powers import power
 
@@ -69,8 +69,8 @@ def _six_rows(
                 _add(out, (at + k) * stride + panel * size + LANES, first, rights[k])
 
 
-@kernel
-def products(x: Floats32, panels: Floats32, rows: Ids, out: Floats32) -> None:
+@routine
+def panel_products(x: Floats32, panels: Floats32, rows: Ids, out: Floats32) -> None:
     """Write the dot products of `rows` with all columns."""
     high, d = panels.shape[:2]
     # With few axes the writes take longest, and those are fastest along whole rows.
@@ -84,6 +84,12 @@ def products(x: Floats32, panels: Floats32, rows: Ids, out: Floats32) -> None:
                             _six_rows(x, panels, rows, at, panel, first, out, 2 * LANES)
                         else:
                             _six_rows(x, panels, rows, at, panel, first, out, LANES)
+
+
+@kernel
+def products(x: Floats32, panels: Floats32, rows: Ids, out: Floats32) -> None:
+    """Let Python call `panel_products`."""
+    panel_products(x, panels, rows, out)
 
 
 @kernel

@@ -83,7 +83,7 @@ class Problem(ABC):
     def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
         """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
         rows, cols = layout.facing(layout.rows.nodes, layout.cols.nodes)
-        needed = route.explained(self.whole and layout.masses.is_assignment)
+        needed = route.explained(self.whole and layout.masses.is_assignment and self.points is None)
         sample = typical_sample(self.block, rows, cols, needed)
         if sample.share <= needed:
             return layout

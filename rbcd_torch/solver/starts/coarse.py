@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._common.arrays import Ints, ids
 from ..._common.budget import Budget
+from .. import route
 from ..costs.base import Groups, Priced
 from ..descent.basis import Basis
 from ..descent.loop import descend
@@ -13,6 +14,7 @@ from ..descent.plans import Masses, refine
 from ..descent.spanning import tree_arcs, tree_of
 from ..descent.working_sets import NoDraws
 from ..options import DEFAULTS
+from .greedy import sinkhorn_start
 
 
 def _grouped(mass: Ints, size: int, has_dummy: bool) -> tuple[Groups, Ints, Ints]:
@@ -43,5 +45,7 @@ def coarse_to_fine(
     group = np.where(plan.row < len(rows.share), plan.row // 2, smaller.n - 1)
     target[group], source[plan.col] = plan.col, plan.row
     v = lift(coarse.u, target, budget)
+    if not route.spreads_coarse_plan(costs.kind, any(costs.dummies)):
+        return sinkhorn_start(costs, masses, v, source, budget)
     pool, u = costs.best(costs.scan(v, source), ids(costs.n), budget)
     return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).priced_under(u, v)

@@ -1,16 +1,20 @@
-"""The start for weighted points that have no neighbours to group."""
+"""The starts for weighted points that have no close neighbours."""
 
 import numpy as np
 
-from ..._common.arrays import Floats, concatenated, ids, take
+from ..._common.arrays import Floats, Ids, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs
+from ..costs.base import Costs, Priced
 from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
-from ..descent.spanning import tree_of
+from ..descent.spanning import basic_plan, tree_of
+from ..kernels.plans import Plan
 from ..kernels.tree import Arcs
+
+#: An arc of a Sinkhorn plan that is less full than this is left out.
+_FAINT = 0.02
 
 
 def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
@@ -20,16 +24,26 @@ def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
 
 
 def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
-    """Fill each row's best arcs, the most promising first."""
-    v, partner = _reduced_duals(costs, budget), np.zeros(costs.m, np.uint32)
-    rounds, steps = route.sinkhorn_effort(costs.n)
-    for round_ in range(rounds):
+    """Start from the duals that reducing the rows and the columns gives."""
+    v = _reduced_duals(costs, budget)
+    return sinkhorn_start(costs, masses, v, np.zeros(costs.m, np.uint32), budget)
+
+
+def sinkhorn_start(costs: Priced, masses: Masses, v: Floats, partner: Ids, budget: Budget) -> Basis:
+    """Improve a guess at v by Sinkhorn steps on each row's best arcs, and round their plan.
+
+    Cancelling the cycles of that blurred plan leaves far fewer pivots than filling its arcs does.
+    """
+    for blur, steps in route.sinkhorn_rounds(costs.n):
         pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
-        v, promise = _balanced(pool, masses, v, 0.2 * 0.7**round_, steps)
+        v, fullness = _balanced(pool, masses, v, blur, steps)
         if budget.expired():
             break
-    order = np.argsort(-promise)
-    plan = greedy(pool.row[order], pool.col[order], masses)
+    order = np.argsort(-fullness)
+    row, col, fullness = pool.row[order], pool.col[order], fullness[order]
+    room = np.minimum(masses.supply[row], masses.demand[col])
+    mass = (np.where(fullness > _FAINT, fullness.clip(0, 1), 0) * room).astype(np.int64)
+    plan = basic_plan(Plan(row, col, mass), costs, masses)
     return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).relax()
 
 
