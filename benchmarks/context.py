@@ -68,16 +68,21 @@ def sinkhorn(measure: Any) -> Iterator[list[str]]:
             ]
 
 
-_FIRST_CALL = """
+_EIGHT_KINDS = """
 import time, torch
+from rbcd_torch import *
+loss, x, y = W2Loss(), torch.randn(2000, 2, requires_grad=True), torch.rand(2000, 2)
 start = time.perf_counter()
-from rbcd_torch import W2Loss
-imported = time.perf_counter()
-loss, x, y = W2Loss(), torch.rand(1000, 2), torch.randn(1000, 2)
-loss(x, y)
+loss(x, y).backward()
 first = time.perf_counter()
-loss(x + 0.01 * torch.rand(1000, 2), y)
-print(*(f"{t:.2f}" for t in (imported - start, first - imported, time.perf_counter() - first)))
+loss(x + 0.01 * torch.randn(2000, 2), y).backward()
+loss(torch.randn(64, 20, 2), torch.randn(64, 20, 2))
+loss(x, y[:1800], torch.rand(2000)).backward()
+WassersteinLoss(1)(x, y).backward()
+optimal_pairs(torch.randn(512, 3072), torch.rand(512, 3072))
+transport_cost(torch.rand(500, 400))
+linear_sum_assignment(torch.rand(8, 100, 20))
+print(f"{first - start:.2f} {time.perf_counter() - start:.2f}")
 """
 
 
@@ -86,7 +91,7 @@ def start_up() -> Iterator[list[str]]:
         for name in ("Empty cache", "A later process"):
             env = os.environ | {"NUMBA_CACHE_DIR": cache}
             done = subprocess.run(
-                [sys.executable, "-c", _FIRST_CALL], env=env, capture_output=True, check=True
+                [sys.executable, "-c", _EIGHT_KINDS], env=env, capture_output=True, check=True
             )
             yield [name, *done.stdout.decode().split()]
 
@@ -111,7 +116,7 @@ def main() -> None:
         ["Generator", "blur, scaling", "ms", "Error of W2²", "Error of the gradient"],
         sinkhorn(measure),
     )
-    table(["Seconds", "Import, after torch", "First call", "First warm call"], start_up())
+    table(["Seconds", "The README's call", "Eight kinds of call in turn"], start_up())
     table(["Steps", "Resident MB"], memory(arguments.steps))
 
 

@@ -99,6 +99,28 @@ def photos(data: Path | None) -> Rows:
     yield _row(name, seconds, "torch's float32 product", product)
 
 
+def _atlas(m: int, d: int) -> float:
+    x, y = workloads.atlas(np.random.default_rng(0), 30_000, m, d)
+    solve_sample(x[:5000], y[: m // 6])
+    return _seconds(x, y)
+
+
+def _one_pass(x: Any, y: Any) -> None:
+    for rows in x.split(128):
+        (rows @ y.T).amin(1)
+
+
+def atlases(data: Path | None) -> Rows:
+    """A pass is torch's float32 product of all pairs, by 128 rows, with each row's minimum."""
+    for m, d in ((30_000, 10), (24_000, 40)):
+        clouds = map(torch.from_numpy, workloads.atlas(np.random.default_rng(0), 30_000, m, d))
+        one_pass, _ = timed(partial(_one_pass, *clouds), 2)
+        seconds, memory = in_new_process(_atlas, m, d)
+        yield _row(
+            f"Cells in {d}-D, 30,000 to {m:,} ({memory:.1f} GB)", seconds, "A pass", one_pass
+        )
+
+
 if __name__ == "__main__":
-    groups = powers, weighted, partial_transport, photos, all_pairs, million
+    groups = powers, weighted, partial_transport, photos, atlases, all_pairs, million
     run_groups(__doc__, ("Work", "Seconds", "Yardstick", "Ratio"), *groups)

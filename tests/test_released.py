@@ -131,6 +131,12 @@ def test_what_the_second_release_added_is_whole():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_loss_of_format_3_keeps_the_options_that_were_set():
+    loss = pickle.loads((STORED / "loss_of_format_3.pickle").read_bytes())
+    assert repr(loss) == "W2Loss(squared=True, period=(1.0, 2.0), mass=0.5, seed=3)"
+    assert loss(X, Y).item() == pytest.approx(solve_sample(X, Y, period=(1, 2), mass=0.5).value)
+
+
 def test_new_pickles_name_public_classes_only(release):
     paths = RELEASES[release].glob("*.p[it]*")
     things = [stored(path.name.removesuffix(".pickle"), release) for path in paths]

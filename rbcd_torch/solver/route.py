@@ -186,7 +186,7 @@ def _is_tiled(n: int, m: int, d: int, ground: GroundCost) -> bool:
     Their floors take n m / 32 bytes, which must stay moderate.
     """
     plain = ground.is_squared() and not ground.is_periodic
-    return plain and d <= 128 and TILED_SIZE**2 < n * m <= 1 << 34
+    return plain and d <= 100 and TILED_SIZE**2 < n * m <= 1 << 34
 
 
 def point_order(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> Order:
@@ -240,12 +240,17 @@ def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
         case "rows":
             return max(1, min(1 << 18, (1 << 23) // d) // m)
         case "index":  # Ties can defeat all pruning, so the bound on one call's time assumes none.
-            return max(1, min(1024, (1 << 30) // (m * d)))
+            return max(16, min(2048, (1 << 31) // (m * d)))
         case "tiles":
             return 512
         case "products":  # After a torch operation its threads spin, so share only long work.
             return max(48, min(192 * max(1, (1 << 19) // (m * d)), (1 << 33) // (m * d)))
     return 1 << 62  # A scan of a line has done its work before it is asked.
+
+
+def index_width(n: int, squared: bool) -> int:
+    """Costs other than squares have many near ties, and so a large problem keeps more arcs."""
+    return WIDTH if squared or n <= 4096 else 16
 
 
 def product_width(d: int) -> int:
@@ -281,6 +286,11 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
         if clustered and priced_by in ("index", "matrix", "tiles")
         else "auction"
     )
+
+
+def coarse_rounds(priced_by: Pricing, squared: bool) -> int:
+    """Give the rounds of matching on a coarse level, whose duals are only a guess for the next."""
+    return 3 if priced_by != "index" else 1 if squared else 2
 
 
 def needs_auction(n: int, free: int) -> bool:

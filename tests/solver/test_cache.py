@@ -1,5 +1,6 @@
 """Compiled kernels on disk."""
 
+import re
 import shutil
 
 import pytest
@@ -12,6 +13,19 @@ SUM = (
     "tree = empty_tree(1, 1); tree.order[:], tree.parent[:] = (1, 0), (1, 2, 2);"
     "reprice(tree, tree.order[1:], np.full(1, 3.0)); print(tree.potential[0])"
 )
+VARIED_CALLS = """
+import numpy as np, torch
+from benchmarks import stress, workloads
+from rbcd_torch import *
+for seed in range(150):
+    stress.check(seed, large=seed < 12)
+for dtype in (torch.float16, torch.float32, torch.float64):
+    for n, m, d in ((20, 20, 3), (400, 400, 3), (600, 20, 500), (300, 300, 3072), (700, 800, 30)):
+        x, y = torch.randn(n, d).to(dtype).requires_grad_(), torch.randn(m, d).to(dtype)
+        WassersteinLoss(1.5)(x, y).backward()
+        optimal_pairs(x, y)
+        linear_sum_assignment(x @ y.T, maximize=True)
+"""
 FULL_QUOTA = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
 
 
@@ -47,6 +61,17 @@ def test_it_runs_and_announces_compiling_where_no_cache_can_be_written(python, k
     printed = python("-c", SUM, cwd=tmp_path, **homes)
     assert printed.startswith("3.0")
     assert printed.count("compiling the solver") == 1
+
+
+def test_after_compiling_ahead_no_call_compiles(python, tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert str(tmp_path) in python("-m", "rbcd_torch.compile", **cache)
+    compiled = set(tmp_path.rglob("*.nbc"))
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "rbcd_torch").rglob("*.py"))
+    kernels = set(re.findall(r"@(?:allocating_)?kernel\ndef (\w+)", sources))
+    assert kernels == {path.name.split(".")[2] for path in compiled}
+    assert "compiling" not in python("-c", VARIED_CALLS, **cache)
+    assert set(tmp_path.rglob("*.nbc")) == compiled
 
 
 def test_importing_loads_no_optional_library_and_later_processes_use_the_cache(python):

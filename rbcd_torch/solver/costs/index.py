@@ -5,10 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, where
+from .. import route
+from ..ground.base import GroundCost
 from ..kernels.gradient import cost_gradient
-from ..kernels.index import Index, build_index, fit_floors, fit_slopes, search
+from ..kernels.index import Index, build_index, fit_floors, fit_slopes
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
+from ..kernels.search import search
 from .base import Scan
 from .points import PointCosts
 
@@ -17,6 +20,12 @@ class IndexedCosts(PointCosts):
     """The index expects `y` in k-d order. Any other order only makes it slower."""
 
     kind = "index"
+
+    def __init__(
+        self, x: Floats, y: Floats, ground: GroundCost, room: int, clustered: bool
+    ) -> None:
+        super().__init__(x, y, ground, room, clustered)
+        self.width = route.index_width(self.n, self.squared)
 
     @cached_property
     def _index(self) -> Index:

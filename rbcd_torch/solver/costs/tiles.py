@@ -11,7 +11,7 @@ from .. import route
 from ..ground.base import GroundCost
 from ..kernels.products import PANEL, products
 from ..kernels.ranking import Answer, Query
-from ..kernels.tiles import HIGHEST, TILE, empty_work, scan_tiles
+from ..kernels.tiles import HIGHEST, TILE, Duals, empty_work, scan_tiles
 from .base import Scan
 from .points import packed
 from .products import ProductCosts
@@ -44,10 +44,12 @@ class TileCosts(ProductCosts):
             rise = np.maximum.reduceat(v - last, self._firsts)
             risen = risen + rise + 2.0**-50 * (np.abs(risen) + np.abs(rise))
         self._floors = floors, risen, v
+        with np.errstate(over="ignore"):
+            duals = Duals(padded, padded.astype(np.float32), risen)
 
         def read(query: Query, answer: Answer) -> int:
             work = empty_work(len(query.rows))
-            return scan_tiles(self._x, self._panels, padded, risen, floors, query, work, answer)
+            return scan_tiles(self._x, self._panels, duals, floors, query, work, answer)
 
         return read
 

@@ -74,14 +74,19 @@ def size_of_move(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -
 
 
 @step
+def add_gaps(ground: Ground, sizes: Any, gaps: Any, axis: int) -> Any:
+    """Fold a vector of gaps between wrapped points into the sizes, the short way round."""
+    if len(ground.period):
+        gaps = minimum(absolute(gaps), ground.period[axis] - absolute(gaps))
+    return add_axis(ground, sizes, gaps)
+
+
+@step
 def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> Any:
-    """Give the sizes of the moves from row i to a run of 16 columns. All must be wrapped."""
+    """Give the sizes of the moves from row i to a run of 16 columns."""
     d, sizes = x.shape[1], filled(0.0)
     for axis in range(d):
-        gaps = x[i, unsigned(axis)] - load(packed, (run * d + axis) * LANES)
-        if len(ground.period):
-            gaps = minimum(absolute(gaps), ground.period[unsigned(axis)] - absolute(gaps))
-        sizes = add_axis(ground, sizes, gaps)
+        sizes = add_gaps(ground, sizes, x[i, axis] - load(packed, (run * d + axis) * LANES), axis)
     return sizes
 
 

@@ -22,29 +22,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .distances import short_way, sizes_to_run
-from .ground import Ground, add_axis, cost_of, direction, may_cost_less, steepness
-from .jit import kernel, signed, step
+from .distances import short_way
+from .ground import Ground, add_axis, cost_of, direction, steepness
+from .jit import kernel, step
 from .lanes import (
     LANES,
     absolute,
-    below,
     filled,
-    first_lane,
     load,
     lowest,
     maximum,
     minimum,
-    on_stack,
     rounded,
-    store,
     where_below,
 )
-from .ranking import Answer, Query, rank, report
 
 _ROUNDING = 2.0**-48  # Each term of a bound gives way by this share, for each axis.
-_LEVELS = 8  # So many levels hold more points than a problem may have.
-_LEVEL_LANES = _LEVELS * LANES
 
 
 class Index(NamedTuple):
@@ -166,51 +159,50 @@ def fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
 
 
 @step
-def _from_row(index: Index, x: Floats, i: int, at: int, axis: int) -> Any:
-    """Give the gaps from row i to the centres of 16 boxes, the short way round."""
-    away = load(index.centre, at) - x[i, axis]
+def _from_rows(index: Index, rows: Floats, group: int, axis: int, lane: int) -> Any:
+    """Give the gaps from 16 rows to the centre of a box, the short way round."""
+    away = index.centre[group, axis, lane] - load(rows, axis * LANES)
     if _wraps(index, axis):
         away = away - rounded(away / index.ground.period[axis]) * index.ground.period[axis]
     return away
 
 
 @step
-def _tangent_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
-    ground, d = index.ground, x.shape[1]
+def tangent_bounds(index: Index, rows: Floats, group: int, lane: int) -> Any:
+    """Bound `cost - v` in a box for 16 rows, which are packed axis by axis."""
+    ground, d = index.ground, index.points.shape[1]
     rounding = _ROUNDING * d * ground.p
     to_centre = to_box = seam = filled(0.0)
     for axis in range(d):
-        at = (group * d + axis) * LANES
-        away, half = absolute(_from_row(index, x, i, at, axis)), load(index.half, at)
+        away, half = (
+            absolute(_from_rows(index, rows, group, axis, lane)),
+            index.half[group, axis, lane],
+        )
         if _wraps(index, axis):  # Across the far side of a torus, f is not convex.
-            half = half + _ROUNDING * index.ground.period[axis]
-            seam = where_below(away + half, index.ground.period[axis] / 2, seam, np.inf)
+            half += _ROUNDING * ground.period[axis]
+            seam = where_below(away + half, ground.period[axis] / 2, seam, np.inf)
         gap = maximum(away * (1 - _ROUNDING) - half, 0.0)
         to_centre, to_box = add_axis(ground, to_centre, away), add_axis(ground, to_box, gap)
     cost = cost_of(ground, to_centre)
     factor, tilt, sway = steepness(ground, to_centre, cost), seam, filled(0.0)
     for axis in range(d):
-        at = (group * d + axis) * LANES
-        slope = factor * direction(ground, _from_row(index, x, i, at, axis), to_centre)
-        half = load(index.half, at)
-        tilt = tilt + absolute(slope - load(index.anchor, at)) * half
-        sway = sway + absolute(slope) * (
-            half + (index.ground.period[axis] if _wraps(index, axis) else 0)
-        )
-    tangent = load(index.floor, group * LANES) + (cost - tilt - (cost + tilt + sway) * rounding)
-    nearest = cost_of(ground, to_box) * (1 - rounding) - load(index.peak, group * LANES)
-    return maximum(tangent, nearest)
+        slope = factor * direction(ground, _from_rows(index, rows, group, axis, lane), to_centre)
+        half = index.half[group, axis, lane]
+        tilt = tilt + absolute(slope - index.anchor[group, axis, lane]) * half
+        sway = sway + absolute(slope) * (half + (ground.period[axis] if _wraps(index, axis) else 0))
+    box = group * LANES + lane
+    tangent = index.floor[box] + (cost - tilt - (cost + tilt + sway) * rounding)
+    return maximum(tangent, cost_of(ground, to_box) * (1 - rounding) - index.peak[box])
 
 
 @step
-def _box_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
-    d = x.shape[1]
-    shrink = 1 - _ROUNDING * d
-    bound = load(index.floor, group * LANES)
+def square_bounds(index: Index, rows: Floats, group: int, lane: int) -> Any:
+    """Do what `tangent_bounds` does, more tightly, for the squared distance."""
+    d = index.points.shape[1]
+    shrink, bound = 1 - _ROUNDING * d, filled(index.floor[group * LANES + lane])
     for axis in range(d):
-        at = (group * d + axis) * LANES
-        away, anchor = x[i, axis] - load(index.centre, at), load(index.anchor, at)
-        width = load(index.half, at) * 2.0
+        away = load(rows, axis * LANES) - index.centre[group, axis, lane]
+        anchor, width = index.anchor[group, axis, lane], 2 * index.half[group, axis, lane]
         term = away * away * shrink - absolute(away - anchor) * width
         if _wraps(index, axis):
             for turn in (-index.ground.period[axis], index.ground.period[axis]):
@@ -218,55 +210,3 @@ def _box_bounds(index: Index, x: Floats, i: int, group: int) -> Any:
                 term = minimum(term, image * image * shrink - absolute(image - anchor) * width)
         bound = bound + term
     return bound
-
-
-@kernel
-def search(
-    index: Index, ground: Ground | None, x: Floats, v: Floats, query: Query, answer: Answer
-) -> int:
-    """Answer `query` depth first, taking the most promising box of each group first.
-
-    `ground` is the index's, or None for squares, which so compile and run without the tangents.
-    """
-    top = len(index.level_start) - 2
-    bounds, unvisited = on_stack(_LEVEL_LANES), on_stack(_LEVELS)
-    count = 0
-    for at in range(len(query.rows)):
-        i, cutoff = signed(query.rows[at]), query.limit[at]
-        best, cols = filled(cutoff), filled(0.0)
-        level, group, entering = top, 0, True
-        while level <= top:
-            if entering:
-                boxes = index.level_start[level] + group
-                if ground is None:
-                    bound = _box_bounds(index, x, i, boxes)
-                else:
-                    bound = _tangent_bounds(index, x, i, boxes)
-                store(bounds, level * LANES, bound)
-                waiting = below(bound, cutoff)
-                choices = waiting & ~below(lowest(bound), bound)
-            else:
-                waiting = choices = signed(unvisited[level]) & below(
-                    load(bounds, level * LANES), cutoff
-                )
-            if choices == 0:
-                level, group, entering = level + 1, group >> 4, False
-                continue
-            lane = first_lane(choices)
-            unvisited[level] = waiting & ~(1 << lane)
-            box, entering = group * LANES + lane, level > 0
-            if entering:
-                level, group = level - 1, box
-            else:
-                costs, duals = (
-                    sizes_to_run(index.ground, index.points, x, i, box),
-                    load(v, box * LANES),
-                )
-                if ground is not None:
-                    if not may_cost_less(ground, costs, duals + cutoff):
-                        continue
-                    costs = cost_of(ground, costs)
-                values = costs - duals
-                best, cols, cutoff = rank(best, cols, cutoff, query.k, values, box * LANES)
-        count = report(query, at, best, cols, answer, count)
-    return count

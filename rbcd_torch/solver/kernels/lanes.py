@@ -16,6 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numba.np.arrayobj import populate_array
 
 LANES = 16
+_TAG = (1 << 24) - 1
 _I32 = ir.IntType(32)
 
 
@@ -163,6 +164,31 @@ def where_set(_: Any, bits: Any, then: Any, otherwise: Any) -> Any:
         )
 
     return then(types.int64, then, then), generate
+
+
+@intrinsic
+def tagged(_: Any, vector: Any, tag: Any) -> Any:
+    """Put a number below 2²⁴ in the lowest bits of each float64 lane. Sorting carries it along."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = _integers(0).type
+        one = builder.insert_element(ir.Constant(kind, ir.Undefined), values[1], _I32(0))
+        kept = builder.and_(builder.bitcast(values[0], kind), _integers(~_TAG))
+        return builder.bitcast(
+            builder.or_(kept, _shuffle(builder, one, one, [0] * LANES)), values[0].type
+        )
+
+    return vector(vector, types.int64), generate
+
+
+@intrinsic
+def tag_of(_: Any, value: Any) -> Any:
+    """Give the number that `tagged` has put in a lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.and_(builder.bitcast(values[0], ir.IntType(64)), ir.IntType(64)(_TAG))
+
+    return types.int64(types.float64), generate
 
 
 @intrinsic

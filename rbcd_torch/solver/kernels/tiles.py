@@ -19,8 +19,8 @@ from .ranking import Answer, Query, rank, report
 TILE = 128
 #: No floor is higher, so that none overflows float32.
 HIGHEST = 1e38
-#: A floor gives way by this share when it is rounded to float32.
-_ROUNDING = 2.0**-22
+#: A floor gives way by this share for the roundings of float32.
+_ROUNDING = 2.0**-21
 
 
 class Work(NamedTuple):
@@ -41,18 +41,26 @@ def empty_work(count: int) -> Work:
     return Work(best, cols, np.empty(count), ids[0], ids[1], ids[2], products)
 
 
+class Duals(NamedTuple):
+    """Both forms of v are padded with -inf to whole tiles."""
+
+    v: Floats
+    rounded: Floats32
+    risen: Floats  # The most that v has risen in each tile, summed over its changes.
+
+
 @step
-def _price(
-    tile: int, count: int, v: Floats, risen: float, floors: Floats32, k: int, work: Work
-) -> None:
+def _price(tile: int, count: int, duals: Duals, floors: Floats32, k: int, work: Work) -> None:
     """Rank the tile's columns from the listed rows' products, and renew those rows' floors."""
+    v, risen = duals.v, duals.risen[tile]
     for at in range(count):
-        place, least = signed(work.places[at]), filled(np.inf)
+        place, least = signed(work.places[at]), filled(np.float32(np.inf))
         for j in range(0, TILE, LANES):
-            least = minimum(least, load(work.products, at * TILE + j) - load(v, tile * TILE + j))
-        floor, cutoff = lowest(least), work.cutoff[place]
-        lowered = floor + risen - _ROUNDING * (abs(floor) + abs(risen)) - 2.0**-120
-        floors[tile, work.rows[at]] = min(lowered, HIGHEST)
+            dual = load(duals.rounded, tile * TILE + j)
+            least = minimum(least, load(work.products, at * TILE + j) - dual)
+        floor, cutoff = min(np.float64(lowest(least)), HIGHEST), work.cutoff[place]
+        floor -= _ROUNDING * (abs(floor) + 1)  # No product is larger than 1.
+        floors[tile, work.rows[at]] = min(floor + risen - _ROUNDING * abs(risen), HIGHEST)
         if floor < cutoff:
             best, cols = load(work.best, place * LANES), load(work.cols, place * LANES)
             for j in range(0, TILE, LANES):
@@ -68,21 +76,21 @@ def _price(
 def scan_tiles(
     x: Floats32,
     panels: Floats32,
-    v: Floats,
-    risen: Floats,
+    duals: Duals,
     floors: Floats32,
     query: Query,
     work: Work,
     answer: Answer,
 ) -> int:
-    """Answer `query`. `floors[tile, i] - risen[tile]` is row i's floor, and v is padded with -inf.
+    """Answer `query`. `floors[tile, i] - risen[tile]` is row i's floor.
 
-    Each row first takes the tile of its lowest floor, which gives it a cutoff for the others.
+    Without a limit, each row first takes the tile of its lowest floor, which gives it a cutoff.
     """
-    rows, tiles = query.rows, len(floors)
+    rows, tiles, risen = query.rows, len(floors), duals.risen
+    unlimited = len(rows) > 0 and query.limit[0] == np.inf
     for at in range(len(rows)):
-        work.cutoff[at], work.first[at] = np.inf, 0
-    for tile in range(tiles):
+        work.cutoff[at], work.first[at] = np.inf, tiles
+    for tile in range(tiles if unlimited else 0):
         for at in range(len(rows)):
             floor = floors[tile, rows[at]] - risen[tile]
             work.first[at] = tile if floor < work.cutoff[at] else work.first[at]
@@ -91,7 +99,7 @@ def scan_tiles(
         work.cutoff[at] = query.limit[at]
         store(work.best, at * LANES, filled(query.limit[at]))
         store(work.cols, at * LANES, filled(0.0))
-    for turn in range(2 * tiles):
+    for turn in range(0 if unlimited else tiles, 2 * tiles):
         tile, count = turn % tiles, 0
         for at in range(len(rows)):
             work.places[count], work.rows[count] = at, rows[at]
@@ -100,7 +108,7 @@ def scan_tiles(
         if count:
             own = panels[tile * (TILE // PANEL) : (tile + 1) * (TILE // PANEL)]
             panel_products(x, own, work.rows[:count], work.products)
-            _price(tile, count, v, risen[tile], floors, query.k, work)
+            _price(tile, count, duals, floors, query.k, work)
     count = 0
     for at in range(len(rows)):
         best, cols = load(work.best, at * LANES), load(work.cols, at * LANES)

@@ -34,11 +34,14 @@ def matched_start(
     return Basis(costs, masses, tree, pool, budget)
 
 
-def match(costs: Costs, budget: Budget) -> Matched:
+def match(costs: Costs, budget: Budget, rounds: int = _ROUNDS) -> Matched:
+    """Find a matching by the route's start. By levels, it matches at most `rounds` times."""
     start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind)
     if start == "auction":
         return match_on_table(costs, None, 1.0, budget)
-    return _densely(costs, budget) if start == "dense matching" else _by_levels(costs, budget)
+    return (
+        _densely(costs, budget) if start == "dense matching" else _by_levels(costs, budget, rounds)
+    )
 
 
 def _matching(costs: Costs, col: Ids, v: Floats) -> Matching:
@@ -77,24 +80,24 @@ def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget)
     return _settled(matching, pool, budget) or matching, pool
 
 
-def _by_levels(costs: Costs, budget: Budget) -> Matched:
+def _by_levels(costs: Costs, budget: Budget, rounds: int) -> Matched:
     size, count = 2, costs.n // 2
     groups = Groups(size, np.full(size * count, 1 / size))
     smaller, lift = costs.grouped(groups, groups)
-    coarse, _ = match(smaller, budget)
+    coarse, _ = match(smaller, budget, route.coarse_rounds(costs.kind, costs.squared))
     col = ids(costs.n)
     col[: size * count] = (size * coarse.col[:, None] + ids(size)).ravel()
     if budget.expired():
         return _matching(costs, col, np.zeros(costs.n)), None
-    return rematch(costs, col, lift(_duals(coarse), size * coarse.col, budget), budget)
+    return rematch(costs, col, lift(_duals(coarse), size * coarse.col, budget), budget, rounds)
 
 
-def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> Matched:
+def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _ROUNDS) -> Matched:
     """Match from a guess at v. The arcs of the matching `col` keep the short lists feasible."""
     n, free, pool = costs.n, ids(costs.n), None
     matching = _matching(costs, col, v)
     fresh = costs.best(costs.scan(v, matching.row), free, budget)[0]
-    for _ in range(_ROUNDS):
+    for left in reversed(range(rounds)):
         if len(free) == 0 or budget.expired():
             break
         held = Arcs(free, matching.col[free], matching.cost[free])
@@ -107,7 +110,8 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget) -> Matched:
         if settled is None:
             break
         matching = settled
-        free, fresh = _priced(costs, matching, budget)
+        if left:
+            free, fresh = _priced(costs, matching, budget)
     return matching, pool
 
 
