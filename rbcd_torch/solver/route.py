@@ -360,7 +360,7 @@ class PieceSizes(NamedTuple):
 
 
 def piece_sizes(nodes: int) -> PieceSizes:
-    return PieceSizes(max(256, math.isqrt(nodes)), 3 * nodes // 2, nodes // 100)
+    return PieceSizes(max(256, math.isqrt(nodes)), 3 * nodes // 2, max(nodes // 100, 1))
 
 
 def rule(method: str, priced: bool, swept: bool = False) -> str:
