@@ -175,6 +175,6 @@ def pair_points(x: Any, y: Any, ground: GroundCost, threads: int) -> Ints:
     if pairs is None:
         return by_transport(problem, budget)
     value = float(tall[pairs[0], pairs[1]].sum())
-    row, col = pairs = pairs if n >= m else pairs[::-1, np.argsort(pairs[1])]
+    row, col = (pairs if n >= m else pairs[::-1]).astype(np.uint32)
     problem.check_value(Plan(row, col, np.ones(len(row))), value)
-    return pairs
+    return _tidied(row, col, problem.pairs)

@@ -38,6 +38,7 @@ def check(rank, rendezvous):
     dist.init_process_group("gloo", f"file://{rendezvous}", patience, world_size=RANKS, rank=rank)
     rng = np.random.default_rng(0)
     x, y = (torch.from_numpy(z).double() for z in workloads.noise_to_patches(rng, N, side=12))
+    y += 1e-3 * torch.from_numpy(rng.normal(size=y.shape))  # A repeated patch would make a tie.
     a, held, init = torch.from_numpy(rng.random(N) + 0.1), [], sharded.Shard.__init__
     sharded.Shard.__init__ = lambda self, own, *rest: (
         held.append(len(own)) or init(self, own, *rest)

@@ -60,12 +60,14 @@ def test_masks_of_several_sizes_and_added_ones_leave_the_rest_optimal(rng, n):
     assert (solve(C).plan * small).sum() == pytest.approx(by_pot(stand_in), abs=1e-12, rel=0)
 
 
+@pytest.mark.parametrize("mask", [3e38, -3e38])
 @pytest.mark.parametrize("n", [4, 300])
-def test_a_single_gain_is_found_beside_a_masked_column(n):
+def test_a_single_gain_is_found_beside_a_masked_column(n, mask):
     for row in range(4):
         C = np.zeros((n, n))
-        C[:, 0], C[row, 2] = 3e38, -1
+        C[:, 0], C[row, 2] = mask, -1
         assert linear_sum_assignment(C)[1][row] == 2
+        assert solve(C).plan[row, 2] == pytest.approx(1 / n)
 
 
 def bump(t, mean, deviation):

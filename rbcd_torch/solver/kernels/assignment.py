@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
-from .certificate import certify, has_huge_costs
+from .certificate import certify, has_huge_costs, smallest_gain
 from .dense_paths import assign
 from .dense_simplex import least_in_row
 from .jit import allocating_kernel, kernel, step
@@ -88,12 +88,17 @@ def is_proved(matrix: Any, matching: Matching, least: Floats) -> bool:
     for j in range(width):
         b[j], v[j] = j < m and matching.row[j] != FREE, matching.v[j] if j < m else -np.inf
         highest = max(highest, v[j])
+    gain, has_free_arc = -np.inf, False
     for i in range(n):
         cost, rows[i], ones[i], a[i] = matching.cost[i], i, 1.0, 1.0
         # A row that has its least cost at the highest dual need not be read again.
         is_best = cost == least[i] and v[matching.col[i]] == highest
         u[i] = cost - highest if is_best else least_in_row(matrix, i, v)
-        stakes[i] = cost if cost else least[i]
+        has_free_arc |= cost == 0
+    for i in range(n if has_free_arc else 0):
+        gain = max(gain, smallest_gain(matrix, i)) if least[i] < 0 else gain
+    for i in range(n):
+        stakes[i] = matching.cost[i] if matching.cost[i] or gain == -np.inf else gain
     proved = certify(Plan(rows, matching.col, ones), matching.cost, a, b, u, v)[0]
     return proved and not has_huge_costs(stakes)
 

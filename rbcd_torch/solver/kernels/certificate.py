@@ -1,5 +1,9 @@
 """The dual certificate of a small problem's plan."""
 
+from typing import Any
+
+import numpy as np
+
 from ..._common.arrays import Floats
 from .jit import kernel, routine
 from .plans import Plan, add_exactly
@@ -14,11 +18,21 @@ _TIGHT = 1e-9
 HUGE = 2.0**26
 
 
+@routine
+def smallest_gain(matrix: Any, i: int) -> float:
+    """Give the negative cost in row `i` that is nearest to zero, or minus infinity."""
+    gain = -np.inf
+    for j in range(matrix.shape[1]):
+        gain = max(gain, matrix[i, j]) if matrix[i, j] < 0 else gain
+    return gain
+
+
 @kernel
 def has_huge_costs(stakes: Floats) -> bool:
     """Tell whether some of a plan's arcs cost hugely more than the others, as on a masked row.
 
-    An arc's stake is its cost, or if that is zero, the least cost in its row.
+    An arc's stake is its cost. If that is zero, it is the smallest gain that the plan may forgo:
+    the negative cost that is nearest to zero.
     Costs also spread widely without a mask, but then more of them lie in between than far below.
     """
     largest, below, between = 0.0, 0, 0

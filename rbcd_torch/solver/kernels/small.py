@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .certificate import certify, has_huge_costs
+from .certificate import certify, has_huge_costs, smallest_gain
 from .dense_paths import assign
 from .dense_simplex import derive_duals, least_in_row, nearest_first, pivot_densely
 from .distances import sizes_to_run
 from .ground import Ground, cost_of
 from .jit import allocating_kernel, allocating_routine, routine, signed, step
-from .lanes import LANES, absolute, filled, load, store, total
+from .lanes import LANES, absolute, filled, load, lowest, minimum, store, total
 from .plans import Plan, staircase
 from .sparse_paths import Matching
 from .tree import Tree, link_tree
@@ -222,11 +222,18 @@ def _is_assignment(a: Floats, b: Floats) -> bool:
 
 
 @step
-def _pays_huge_costs(matrix: Floats, plan: Plan, paid: Floats) -> bool:
+def _pays_huge_costs(matrix: Floats, paid: Floats) -> bool:
     """Turn the arcs' costs into their stakes, and test those."""
-    for arc in range(len(paid)):
-        for j in range(0 if paid[arc] else matrix.shape[1]):
-            paid[arc] = min(paid[arc], matrix[plan.row[arc], j])
+    gain, has_free_arc = -np.inf, False
+    for cost in paid:
+        has_free_arc |= cost == 0
+    for i in range(len(matrix) if has_free_arc else 0):
+        lows = load(matrix, i * matrix.shape[1])
+        for j in range(LANES, matrix.shape[1], LANES):
+            lows = minimum(lows, load(matrix, i * matrix.shape[1] + j))
+        gain = max(gain, smallest_gain(matrix, i)) if lowest(lows) < 0 else gain
+    for arc in range(len(paid) if gain > -np.inf else 0):
+        paid[arc] = paid[arc] if paid[arc] else gain
     return has_huge_costs(paid)
 
 
@@ -315,9 +322,8 @@ def solve_small(
             paid[arc] = matrix[plan.row[arc], plan.col[arc]]
         proved, value, gap = certify(plan, paid, rows.share, cols.share, u, v)
         if ground is None:
-            proved &= (abs(value) > 1e-90 or value == 0) and not _pays_huge_costs(
-                matrix, plan, paid
-            )
+            proved &= abs(value) > 1e-90 or value == 0
+            proved &= not _pays_huge_costs(matrix, paid)
         else:
             proved &= value > 1e-90  # Else the costs may have underflowed.
         if proved and len(out.duals):

@@ -75,5 +75,6 @@ class MatrixProblem(Problem):
     def pays_huge_costs(self, plan: Plan) -> bool:
         stakes = self.pairs(plan.row, plan.col)
         if self._has_gains and stakes.any() and len(free := np.flatnonzero(stakes == 0)):
-            stakes[free] = self._matrix.min(1)[plan.row[free]]
+            # An arc that costs nothing may forgo a gain, so the smallest gain is at stake.
+            stakes[free] = self._matrix.max(where=self._matrix < 0, initial=self._matrix.min())
         return has_huge_costs(stakes)
