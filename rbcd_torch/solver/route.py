@@ -40,6 +40,8 @@ ORDERED_AT_ONCE = 100_000
 BRIEF_LP = 20_000
 #: This many arcs of each row are kept at hand.
 WIDTH = 12
+#: A stale pool gets this many new arcs in each row.
+RENEWED = 8
 #: Beyond this dimension points count as images, whose every cost is dear.
 IMAGE_DIMENSION = 256
 #: An auction samples its first duals from the table, if that holds more rows than this.
@@ -341,6 +343,11 @@ def rematches(n: int, improving: int, pivoted: bool) -> bool:
     cheap to pivot away, so they do not count.
     """
     return improving > 3000 + (0.25 if pivoted else 0.6) * n
+
+
+def renews_pool(n: int, improving: int) -> bool:
+    """Tell whether a warm pool is so stale that to renew all of it saves passes of pricing."""
+    return improving > n // 3
 
 
 def pivot_block(nodes: int) -> int:

@@ -10,6 +10,7 @@ import torch
 from benchmarks.certificate import cost_matrix
 from rbcd_torch import W2Loss
 from rbcd_torch.solver import run
+from rbcd_torch.solver.starts import warm
 
 from ..references import by_pot
 
@@ -49,6 +50,16 @@ def test_moved_reweighed_and_reshuffled_samples_start_warm(rng, cold_starts):
     for weights in (a, a + 1e-4):
         loss(x, y, weights, key="weighted")
     assert len(cold_starts) == 2
+
+
+def test_a_stale_pool_is_renewed_and_the_value_stays_exact(rng, cold_starts, monkeypatch):
+    renewals, find = [], warm._best_arcs
+    monkeypatch.setattr(warm, "_best_arcs", lambda *given: renewals.append(1) or find(*given))
+    loss, (x, y) = W2Loss(squared=True), clouds(800, 800)
+    for k in range(4):
+        moved = x.detach() + 0.02 * k * torch.sin(3 * x.detach().flip(1))
+        assert loss(moved, y).item() == pytest.approx(by_pot(cost_matrix(moved, y)), rel=1e-12)
+    assert renewals and len(cold_starts) == 1
 
 
 def test_keys_and_validation_leave_a_warm_start_alone(rng, cold_starts):

@@ -16,17 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, copied
+from ..._common.arrays import Floats, Ids, copied, ids
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced
+from ..costs.base import Costs, Priced, join
 from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
 from ..descent.spanning import tree_arcs, tree_of
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
-from ..kernels.tree import Tree, reprice
+from ..kernels.tree import Arcs, Tree, read_duals, reprice
 from ..problem.base import Problem
 from ..problem.dummies import DummyProblem
 from ..problem.layout import Layout
@@ -134,7 +134,19 @@ def resume(
         leaves_first = np.argsort(tree.size[nodes], kind="stable")
         plan = greedy(old.row[leaves_first], old.col[leaves_first], layout.masses)
         tree = tree_of(costs, plan, _v_of(tree))
-    return layout, Basis(costs, masses, tree, pool, budget).relax().begun_by("warm")
+    basis = Basis(costs, masses, tree, pool, budget).relax()
+    if isinstance(costs, IndexedCosts) and route.renews_pool(costs.n, improving):
+        basis.pool = join(_best_arcs(costs, basis.tree, budget), pool, costs.m, costs.width)
+        basis.relax()
+    return layout, basis.begun_by("warm")
+
+
+def _best_arcs(costs: Costs, tree: Tree, budget: Budget) -> Arcs:
+    """Find a few arcs for every row. Pricing would renew only the rows that already fail."""
+    duals, partner = np.empty(costs.n + costs.m), np.zeros(costs.m, np.uint32)
+    read_duals(tree, duals, partner)
+    scan, limit = costs.scan(duals[costs.n :], partner), np.full(costs.n, np.inf)
+    return costs.arcs(*costs.ask(scan, ids(costs.n), limit, route.RENEWED, budget)[:2])
 
 
 def _v_of(tree: Tree) -> Floats:
