@@ -17,7 +17,9 @@ def cost_matrix(x: Any, y: Any, p: float = 2, period: Any = None) -> Any:
     return squares ** (p / 2)
 
 
-def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = True) -> None:
+def verify(
+    solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = True, w1: bool = False
+) -> None:
     """Raise unless the plan and the duals are feasible, and the value and the gap are theirs."""
     n, m = C.shape
     a = np.full(n, 1 / n) if a is None else np.asarray(a, float)
@@ -44,11 +46,11 @@ def verify(solution: Any, C: Any, a: Any = None, b: Any = None, optimal: bool = 
     if optimal:
         _require(solution.converged, "it did not converge")
         _require(gap <= allowed, f"the gap is {gap:g} beside a value of {size:g}")
-        _require_tight(solution, C)
+        _require_tight(solution, C, w1)
 
 
 def verify_partial(
-    solution: Any, C: Any, a: Any, b: Any, mass: float, optimal: bool = True
+    solution: Any, C: Any, a: Any, b: Any, mass: float, optimal: bool = True, w1: bool = False
 ) -> None:
     """Raise unless the plan moves `mass` within the weights, and the duals bound its excess."""
     a, b = (
@@ -73,17 +75,17 @@ def verify_partial(
     _require(-allowed <= gap <= solution.gap * (1 + 1e-9) + allowed, f"the true gap is {gap:g}")
     if optimal:
         _require(solution.converged and gap <= allowed, f"the gap is {gap:g} beside {size:g}")
-        _require_tight(solution, C)
+        _require_tight(solution, C, w1)
 
 
-def _require_tight(solution: Any, C: Any) -> None:
+def _require_tight(solution: Any, C: Any, w1: bool) -> None:
     """However little mass an arc carries, its reduced cost must vanish beside the duals."""
     if "as published" not in solution.route:  # That plan only comes close to a vertex.
         plan, u, v = solution.plan.tocoo(), solution.u, solution.v
         reduced = C[plan.row, plan.col] - u[plan.row] - v[plan.col]
         sizes = np.abs(u[plan.row]) + np.abs(v[plan.col])
-        # On a line, W1 ties ordinary arcs with an outlier's, whose rounding they then share.
-        shared = 1e-15 if "pricing: line" in solution.route else 1e-20
+        # W1 ties ordinary arcs with a far outlier's, whose rounding they then share.
+        shared = 1e-15 if w1 or "pricing: line" in solution.route else 1e-20
         allowed = 1e-9 * (sizes + np.median(sizes)) + shared * sizes.max()
         _require(bool((reduced <= allowed).all()), f"an arc is slack by {reduced.max():g}")
 

@@ -153,10 +153,11 @@ def check(seed: int, large: bool) -> None:
     for arguments, C in chain(seed, large):
         solver: Any = solve if "C" in arguments else solve_sample
         init = solver(**arguments, mass=mass, init=init, max_iter=limit)
+        a, b, w1 = arguments["a"], arguments["b"], arguments.get("p") == 1
         if mass:
-            verify_partial(init, C, arguments["a"], arguments["b"], mass)
+            verify_partial(init, C, a, b, mass, w1=w1)
         else:
-            verify(init, C, arguments["a"], arguments["b"])
+            verify(init, C, a, b, w1=w1)
 
 
 def main() -> None:

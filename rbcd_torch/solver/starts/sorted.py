@@ -19,7 +19,7 @@ def sorted_start(costs: Priced, masses: Masses, budget: Budget) -> Basis:
     else:
         plan = staircase(masses.supply, masses.demand)
         basis = Basis(costs, masses, tree_of(costs, plan), None, budget)
-    if isinstance(costs, LineCosts):
+    if isinstance(costs, LineCosts) and costs.ground.p == 1:
         # W1 ties all pairs that move the same way, and along this plan's one long path the
         # roundings of the costs add up to more than a pair's slack.
         basis.rounding = 2.0**-36
