@@ -5,16 +5,28 @@ from typing import Any
 import numpy as np
 
 
-def cost_matrix(x: Any, y: Any, p: float = 2, period: Any = None) -> Any:
+def cost_matrix(x: Any, y: Any, p: float = 2, period: Any = None, metric: str = "euclidean") -> Any:
     x, y = (np.asarray(points, float).reshape(len(points), -1) for points in (x, y))
-    squares = np.zeros((len(x), len(y)))
+    if metric in ("cosine", "angular", "haversine"):
+        x, y = on_sphere(x, metric), on_sphere(y, metric)
+        if metric == "cosine":
+            return (cost_matrix(x, y) / 2) ** p
+        return (2 * np.arctan2(cost_matrix(x, y, 1), cost_matrix(x, -y, 1))) ** p
+    sizes, order = np.zeros((len(x), len(y))), 2 if metric == "euclidean" else 1
     for axis in range(x.shape[1]):
         apart = np.abs(x[:, axis, None] - y[:, axis])
         if period is not None:
             length = np.resize(period, x.shape[1])[axis]
             apart = np.minimum(apart % length, length - apart % length)
-        squares += apart**2
-    return squares ** (p / 2)
+        sizes = np.maximum(sizes, apart) if metric == "chebyshev" else sizes + apart**order
+    return sizes ** (p / order)
+
+
+def on_sphere(points: Any, metric: str) -> Any:
+    if metric != "haversine":
+        return points / np.linalg.norm(points, axis=1, keepdims=True)
+    (cos_lat, cos_lon), (sin_lat, sin_lon) = np.cos(points.T), np.sin(points.T)
+    return np.column_stack([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat])
 
 
 def verify(
@@ -91,7 +103,14 @@ def _require_tight(solution: Any, C: Any, w1: bool) -> None:
 
 
 def verify_large(
-    solution: Any, x: Any, y: Any, a: Any = None, b: Any = None, p: float = 2, work: int = 1 << 28
+    solution: Any,
+    x: Any,
+    y: Any,
+    a: Any = None,
+    b: Any = None,
+    p: float = 2,
+    work: int = 1 << 28,
+    metric: str = "euclidean",
 ) -> None:
     """`verify` without the matrix. The duals are checked on as many rows as `work` allows."""
     x, y = (np.asarray(points, float).reshape(len(points), -1) for points in (x, y))
@@ -99,16 +118,24 @@ def verify_large(
     a, b = np.full(n, 1 / n) if a is None else a, np.full(m, 1 / m) if b is None else b
     sums = np.append(plan.sum(axis=1), plan.sum(axis=0))
     _require(np.allclose(sums, np.append(a, b), 1e-9, 0), "the marginals are off")
-    paid = _powers(x[plan.row] - y[plan.col], p)
+    paid = _costs(x[plan.row], y[plan.col], p, metric)
     for value in (plan.data @ paid, a @ u + b @ v):
         _require(abs(value - solution.value) <= 1e-9 * solution.value, "the values disagree")
     for i in range(0, n, 1 + n * y.size // work):
-        costs = _powers(y - x[i], p)
+        costs = _costs(x[i : i + 1], y, p, metric)
         _require(bool((u[i] + v - 1e-13 * (abs(u[i]) + abs(v)) <= costs).all()), "infeasible duals")
 
 
-def _powers(apart: Any, p: float) -> Any:
-    return np.einsum("jk,jk->j", apart, apart) ** (p / 2)
+def _costs(x: Any, y: Any, p: float, metric: str) -> Any:
+    """Give the costs between the rows of x and the same rows of y."""
+    if metric in ("cityblock", "chebyshev"):
+        return np.linalg.norm(x - y, 1 if metric == "cityblock" else np.inf, axis=1) ** p
+    if metric != "euclidean":
+        x, y = on_sphere(x, metric), on_sphere(y, metric)
+    squares = np.einsum("jk,jk->j", apart := x - y, apart)
+    if metric in ("angular", "haversine"):
+        return (2 * np.arctan2(squares**0.5, np.linalg.norm(x + y, axis=1))) ** p
+    return (squares / 2) ** p if metric == "cosine" else squares ** (p / 2)
 
 
 def _require(holds: bool, failure: str) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 import ot
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import cosine_distances, haversine_distances
 from torch import Tensor
 
 NO_CAP = 10**12
@@ -21,6 +23,16 @@ def costs(x: Any, y: Any, p: float = 2) -> Any:
         return torch.cdist(x, y).pow_(p).numpy()
     C = torch.addmm((y * y).sum(1), x, y.T, alpha=-2)
     return C.add_((x * x).sum(1)[:, None]).numpy()
+
+
+def distances(x: Any, y: Any, metric: str) -> Any:
+    """Give SciPy's or scikit-learn's matrix of a named metric."""
+    if metric == "haversine":
+        return haversine_distances(x, y)
+    if metric in ("cosine", "angular"):
+        cosine = cosine_distances(x, y)
+        return cosine if metric == "cosine" else np.arccos(1 - cosine)
+    return cdist(x, y, metric)
 
 
 def uniform(weights: Any, count: int) -> Any:

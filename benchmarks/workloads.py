@@ -5,6 +5,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+import scipy.spatial
 
 Generator = np.random.Generator
 
@@ -172,3 +174,47 @@ def atlas(rng: Generator, n: int, m: int, d: int) -> tuple[Any, Any]:
     """Give twelve overlapping clusters in float32, with other shares on each side."""
     x, y = cells(rng, n, m, d)
     return x.astype(np.float32), y.astype(np.float32)
+
+
+def globe(rng: Generator, n: int, m: int) -> tuple[Any, Any]:
+    """Give latitudes and longitudes of clusters, with one at the date line and one at a pole."""
+    centres = np.vstack([[-1, 0, 0.2], [0, 0, 1], 2 * sphere(rng, 10)])
+
+    def side(count: int) -> Any:
+        chosen = rng.choice(centres, count, p=rng.dirichlet([3] * 12))
+        x, y, z = (chosen + 0.12 * rng.normal(size=(count, 3))).T
+        return np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+
+    return side(n), side(m)
+
+
+def embeddings(rng: Generator, n: int, m: int, d: int) -> tuple[Any, Any]:
+    """Give normal vectors with a common offset, as a text encoder's have."""
+    offset = rng.normal(size=d)
+    return offset + rng.normal(size=(n, d)), offset + rng.normal(size=(m, d))
+
+
+def points_for(metric: str, rng: Generator, n: int, m: int, d: int) -> tuple[Any, Any]:
+    if metric == "haversine":
+        return globe(rng, n, m)
+    return embeddings(rng, n, m, d) if metric in ("cosine", "angular") else cells(rng, n, m, d)
+
+
+def neighbours(rng: Generator, n: int, m: int, k: int, weighted: bool) -> tuple[Any, Any, Any]:
+    """Give sparse squared distances from points in the plane to the k nearest of a moved copy.
+
+    Also give weights that those pairs can serve. Each point may go to its own copy.
+    """
+    x = moons(rng, max(n, m))
+    y = x + 0.7 * len(x) ** -0.5 * (rng.normal(size=x.shape) + np.sin(3 * x[:, ::-1]))
+    k, own = min(k, m), np.arange(len(x))
+    near = scipy.spatial.KDTree(y[:m]).query(x[:n], [*range(1, k + 1)])[1]
+    near[:, -1] = np.where((near == own[:n, None] % m).any(1), near[:, -1], own[:n] % m)
+    row, col = np.append(np.repeat(own[:n], k), own[n:] % n), np.append(near, own[n:])
+    row, col = np.divmod(np.unique(row * m + col), m)
+    costs, shuffled = np.square(x[row] - y[col]).sum(1), rng.permutation(m)[col]
+    C = scipy.sparse.csr_array((costs, (row, shuffled)), (n, m))
+    if not weighted:
+        return C, None, None
+    flow = rng.exponential(size=len(row)) ** 3
+    return C, np.bincount(row, flow) / flow.sum(), np.bincount(shuffled, flow) / flow.sum()

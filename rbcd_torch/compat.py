@@ -13,14 +13,16 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from ._common.arrays import Floats
+from ._common.arrays import Floats, keys_of
 from ._common.budget import available_threads
 from ._common.checks import NotFiniteError
 from ._common.dynamo import uncompiled
+from .loss.sparse import read_entries
 from .loss.transforms import arrays_of
 from .solver.api import solve
 from .solver.assignment import pair_matrix
 from .solver.problem.result import InfeasibleError
+from .solver.problem.rounding import from_tensor
 
 __all__ = ["emd", "emd2", "linear_sum_assignment"]
 
@@ -175,7 +177,7 @@ class _Given(NamedTuple):
 
     a: Floats
     b: Floats
-    costs: Floats
+    costs: Floats | scipy.sparse.coo_array
     #: Results take the type and the dtype of this array or tensor.
     like: Any
     sparse: bool
@@ -197,9 +199,9 @@ def _numbers(value: Any) -> Floats:
 
 def _read(a: Any, b: Any, M: Any) -> _Given:
     sparse = scipy.sparse.issparse(M) or (isinstance(M, Tensor) and M.layout != torch.strided)
-    costs = _with_gaps_forbidden(M) if sparse else _numbers(M)
+    costs = _cheapest_entries(M) if sparse else _numbers(M)
     n, m = costs.shape
-    if costs.size == 0:
+    if n * m == 0:
         raise AssertionError(f"M has the shape {(n, m)}, but each side needs at least one point")
     stated = [weights for weights in (a, b) if weights is not None and len(weights)]
     tensors = [value for value in (*stated, M) if isinstance(value, Tensor)]
@@ -215,16 +217,16 @@ def _read(a: Any, b: Any, M: Any) -> _Given:
     return _Given(a, b, costs, like, sparse)
 
 
-def _with_gaps_forbidden(M: Any) -> Floats:
-    if isinstance(M, Tensor):
-        M = M.detach().cpu().to_sparse_coo().coalesce()
-        M = scipy.sparse.coo_array((_numbers(M.values()), tuple(M.indices().numpy())), M.shape)
-    entries, costs = M.tocoo(), np.full(M.shape, np.inf)
-    np.minimum.at(costs, (entries.row, entries.col), entries.data)
-    return costs
+def _cheapest_entries(M: Any) -> scipy.sparse.coo_array:
+    """POT reads two entries of one pair as parallel arcs, where SciPy would add them."""
+    entries = from_tensor(M) if isinstance(M, Tensor) else M.tocoo()
+    keys, repeats = np.unique(keys_of(entries.row, entries.col, M.shape[1]), return_inverse=True)
+    costs = np.full(len(keys), np.inf)
+    np.minimum.at(costs, repeats, entries.data)
+    return scipy.sparse.coo_array((costs, np.divmod(keys, M.shape[1])), entries.shape)
 
 
-def _transport(a: Floats, b: Floats, costs: Floats, centred: bool, checked: bool) -> _Found:
+def _transport(a: Floats, b: Floats, costs: Any, centred: bool, checked: bool) -> _Found:
     a_total, b_total = float(a.sum()), float(b.sum())
     if checked and abs(a_total - b_total) >= _TOTALS_TOLERANCE:
         raise AssertionError(f"a and b vector must have the same sum, not {a_total} and {b_total}")
@@ -283,8 +285,13 @@ def _differentiable(found: _Found, a: Any, b: Any, M: Any) -> Tensor:
     cost = torch.tensor(found.cost, dtype=torch.float64, device="cpu")
     terms = [(a, found.u - found.u.mean()), (b, found.v - found.v.mean())]
     if isinstance(M, Tensor):
-        row, col = np.array([found.plan.row, found.plan.col], np.int64)
-        terms.append((M.to_dense()[torch.from_numpy(row), torch.from_numpy(col)], found.plan.data))
+        places = keys_of(found.plan.row, found.plan.col, M.shape[1])
+        if M.layout == torch.strided:
+            values = M.flatten()
+        else:
+            stored, pattern = read_entries("M", M)
+            values, places = stored.tensor, np.searchsorted(pattern.keys, places)
+        terms.append((values[torch.from_numpy(places)], found.plan.data))
     for tensor, gradient in terms:
         if isinstance(tensor, Tensor) and len(tensor):
             change = tensor.cpu().double()

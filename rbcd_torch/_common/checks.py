@@ -1,6 +1,7 @@
 """Input checks. Each error names the argument and the cause."""
 
 import math
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NoReturn
@@ -19,7 +20,7 @@ _REAL = (Real, Decimal, np.bool_)
 
 def refuse_gaps(name: str) -> NoReturn:
     """Refuse a sparse or masked input, whose missing entries could mean several things."""
-    advice = "Put inf at the pairs that are forbidden: a zero would be a pair that costs nothing."
+    advice = "Put inf at the pairs that are forbidden, or store only the others in a sparse matrix."
     raise ValueError(
         f"{name} must be a dense array, with no masked entries. "
         + (advice if name.partition("[")[0] == "C" else "Fill them in, or leave them out.")
@@ -54,12 +55,15 @@ class NotFiniteError(ValueError):
     """The input holds NaN, or an infinity where none can stand."""
 
 
+def refuse_entry(name: str, index: Iterable[Any], value: float) -> NoReturn:
+    what, where = "NaN" if np.isnan(value) else "an infinite value", ", ".join(map(str, index))
+    raise NotFiniteError(f"{name} must be finite, but has {what} at [{where}]")
+
+
 def refuse_not_finite(name: str, array: Floats) -> None:
     bad = np.argwhere(~np.isfinite(array))
     if len(bad):
-        where = ", ".join(map(str, bad[0]))
-        what = "NaN" if np.isnan(array[tuple(bad[0])]) else "an infinite value"
-        raise NotFiniteError(f"{name} must be finite, but has {what} at [{where}]")
+        refuse_entry(name, bad[0], array[tuple(bad[0])])
 
 
 def check_size(name: str, count: int) -> None:
@@ -90,8 +94,8 @@ def check_dimensions(names: tuple[str, str], first: int, second: int) -> None:
         )
 
 
-def check_matrix(value: Any) -> Floats:
-    matrix = real_array("C", value)
+def check_matrix(value: Any, dtype: type = np.float64) -> Floats:
+    matrix = real_array("C", value, dtype)
     if matrix.ndim != 2:
         raise ValueError(f"C must have shape (n, m), not {matrix.shape}")
     check_size("C", min(matrix.shape))

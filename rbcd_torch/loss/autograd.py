@@ -15,9 +15,11 @@ from torch import Tensor
 
 from .._common.arrays import Floats
 from .._common.dynamo import uncompiled
+from ..solver.ground.named import FunctionMetric
 from . import gradients
 from .envelope import envelope
 from .inputs import Inputs
+from .own_metric import arc_costs
 from .solved import Solved
 from .transforms import is_transformed, plain_arrays
 
@@ -37,9 +39,15 @@ def attached(solved: Solved, inputs: Inputs, reduction: str) -> Tensor:
     narrow = inputs.dtype == torch.float32 and not largest > 3e38
     result = np.array(result, np.float32 if narrow else np.float64)
     share *= inputs.ranks  # `gather.py` explains this.
-    if is_transformed():
-        near = envelope(solved, inputs.tensors)
+    metric = solved.settings.metric
+    is_own = isinstance(metric, FunctionMetric)
+    if is_own and not (torch.is_grad_enabled() or is_transformed()):
+        loss = torch.from_numpy(result)
+    elif is_own or is_transformed():  # A function's parameters are known only to its own graph.
+        costs = arc_costs(solved, inputs, metric) if isinstance(metric, FunctionMetric) else None
+        near = envelope(solved, inputs.tensors, costs=costs)
         change = (near - near.detach()) * share
+        change = change.nan_to_num(0) if np.isinf(result).any() else change
         loss = torch.from_numpy(result) + (change if result.ndim else change.sum())
     else:
         loss = _Transport.apply(solved, result, share, *inputs.tensors)
@@ -72,7 +80,8 @@ class _Transport(torch.autograd.Function):
     @uncompiled
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         solved, (grad,), needed = ctx.solved, grads, ctx.needs_input_grad[3:]
-        if not torch.is_grad_enabled() and (numbers := _numbers(grad)) is not None:
+        fast = gradients.serve(solved) and not torch.is_grad_enabled()
+        if fast and (numbers := _numbers(grad)) is not None:
             each = np.multiply(numbers, ctx.share, out=np.empty(solved.spans.size), dtype=float)
             return None, None, None, *_first_order(solved, each, ctx.saved_tensors, needed)
         twice = torch.is_grad_enabled()

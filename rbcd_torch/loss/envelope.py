@@ -21,13 +21,17 @@ from .support import Support, flow
 from .transforms import arrays_of
 
 
-def envelope(solved: Solved, tensors: Sequence[Any], twice: bool = True) -> Tensor:
+def envelope(
+    solved: Solved, tensors: Sequence[Any], twice: bool = True, costs: Tensor | None = None
+) -> Tensor:
     """Give float64 values, one for each problem, that have the derivatives of its loss.
 
     `tensors` are x, y, a and b. The last term is dropped unless it is differentiated `twice`.
+    The arcs' `costs` are computed here, unless they are given.
     """
     (x, y, a, b), optima, size = tensors, solved.optima, solved.spans.size
-    costs, cost = _arc_costs(solved, x, y), torch.from_numpy(np.zeros(size))
+    costs = _arc_costs(solved, x, y) if costs is None else costs
+    cost = torch.from_numpy(np.zeros(size))
     terms = costs * torch.from_numpy(optima.plan.mass)
     if len(optima.duals):
         sides = [solved.weighing(side, given) for side, given in enumerate(arrays_of(a, b))]
@@ -39,9 +43,9 @@ def envelope(solved: Solved, tensors: Sequence[Any], twice: bool = True) -> Tens
     cost = cost + _sums(terms, optima.problem.astype(np.int64), size)
     if not solved.settings.root:
         return cost
-    distances = torch.from_numpy(solved.distances())
+    values, exponent = torch.from_numpy(solved.values()), solved.settings.degree / solved.settings.p
     # In its units the cost is 1. W_p has a kink at zero, where this gives the subgradient zero.
-    return (1 + (cost - cost.detach())) ** (1 / solved.settings.p) * distances
+    return (1 + (cost - cost.detach())) ** exponent * values
 
 
 def _moved_mass(solved: Solved, sides: list[Weighing], change: Tensor) -> Tensor:
@@ -56,7 +60,7 @@ def _sums(values: Tensor, problem: Ints, count: int) -> Tensor:
     return values.new_zeros(count).index_add(0, torch.from_numpy(problem), values)
 
 
-def _selected(tensor: Tensor, places: Ints) -> Tensor:
+def selected(tensor: Tensor, places: Ints) -> Tensor:
     """Give `tensor[places]` in float64, so that the gradients of repeated places add up in that."""
     if tensor.dtype == torch.float64:
         return tensor.index_select(0, torch.from_numpy(places))
@@ -68,12 +72,12 @@ def _arc_costs(solved: Solved, x: Tensor, y: Tensor | None) -> Tensor:
     """Give the cost of each arc, in its problem's `cost_units`."""
     ground, spans = solved.settings.ground, solved.spans
     if ground is None or y is None:
-        return _selected(x.reshape(-1), solved.entries())
+        return selected(x.reshape(-1), solved.entries())
     (plan, problem, arcs), d = solved.own_arcs(), x.shape[-1]
-    sources = _selected(x.reshape(-1, d), np.add(spans.x[problem], plan.row))
-    targets = _selected(y.reshape(-1, d), np.add(spans.y[problem], plan.col))
+    sources = selected(x.reshape(-1, d), np.add(spans.x[problem], plan.row))
+    targets = selected(y.reshape(-1, d), np.add(spans.y[problem], plan.col))
     units = torch.from_numpy(solved.cost_units()[problem])
-    costs = ground.tensor_costs(ground.tensor_moves(sources, targets) / units[:, None])
+    costs = ground.tensor_costs(sources, targets, units)
     # The costs of other ranks' arcs are constants here, so zero will do.
     return costs if arcs is None else _sums(costs, arcs, len(solved.optima.problem))
 
@@ -81,7 +85,7 @@ def _arc_costs(solved: Solved, x: Tensor, y: Tensor | None) -> Tensor:
 def _in_weights(side: Weighing, given: Tensor | None) -> tuple[Tensor, Tensor]:
     """Give one side's `duals · (w - w₀)` for each problem, and its `w - w₀`."""
     weights = (
-        torch.from_numpy(side.shares) if given is None else _selected(given.reshape(-1), side.place)
+        torch.from_numpy(side.shares) if given is None else selected(given.reshape(-1), side.place)
     )
     weights = weights.index_fill(0, torch.from_numpy(side.fixed), 0)
     totals = _sums(weights, side.problem, len(side.totals))

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +10,18 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Floats
-from ..solver.batch import Batch, solve_batch
+from ..solver.batch import Batch, Tick, solve_batch
+from ..solver.costs.sharded import Team
+from ..solver.ground.named import FunctionMetric
 from ..solver.options import Request
-from ..solver.results import Optima
+from ..solver.results import BatchResults, Optima
+from ..solver.sources import Clouds, Function, Matrices, Shards, Source, SparseMatrices
 from ..solver.spans import Spans
 from ..solver.starts.warm import Warm
 from .autograd import attached
 from .gather import as_team
 from .inputs import Inputs
+from .own_metric import distances_of, remeasured
 from .settings import Settings
 from .shapes import spans_of
 from .solved import Solved
@@ -40,20 +44,24 @@ def evaluate(
     spans, batched = spans_of(inputs)
     settings = settings.in_dimension(inputs.x.shape[-1])
     name = "problem {} of the batch".format if batched else None
-    batch = batch_of(arrays_of(*inputs.tensors), spans, settings, name)
+    source, a, b = source_of(inputs, settings)
+    batch = Batch(source, a, b, spans, settings.marginals, name)
     request = request_of(inputs, settings, return_plan, starts is not None)
-    threads, rows = torch.get_num_threads(), inputs.rows
+    rows, keys = inputs.rows, None if inputs.pattern is None else inputs.pattern.keys
     if rows is None:
-        results = solve_batch(batch, request, threads, starts)
+        results = solve_measured(batch, request, starts)
     else:
         # Rank 0 solves for all, whatever it needs itself. Products outweigh any warm start here.
         request = Request(settings.options, duals=batch.a is not None or batch.b is not None)
-        results = as_team(
-            inputs, settings, lambda team: solve_batch(batch._replace(team=team), request, threads)
-        )
-    solved = Solved(
-        results.optima, spans, settings, None if rows is None or rows.joined else rows.own
-    )
+        assert isinstance(source, Clouds)
+
+        def solve(team: Team) -> BatchResults:
+            shards = Shards(team, source.y, source.ground)
+            return solve_measured(batch._replace(source=shards), request)
+
+        results = as_team(inputs, settings, solve)
+    own_rows = None if rows is None or rows.joined else rows.own
+    solved = Solved(results.optima, spans, settings, own_rows, keys)
     value = attached(solved, inputs, settings.reduction if batched else "sum")
     for outcome, _ in results.reports.values():
         if not outcome.converged:
@@ -68,20 +76,42 @@ def evaluate(
     return Evaluation(output, results.starts)
 
 
-def batch_of(
-    arrays: list[Any], spans: Spans, settings: Settings, name: Callable[[int], str] | None
-) -> Batch:
-    """Lay the arrays of a loss's inputs end to end."""
-    x, y, a, b = arrays
-    x, y = (x.reshape(-1, 1),) * 2 if y is None else (_rows(x), _rows(y))
-    return Batch(x, y, _flat(a), _flat(b), spans, settings.ground, settings.marginals, name)
+def source_of(inputs: Inputs, settings: Settings) -> tuple[Source, Floats | None, Floats | None]:
+    """Give the source of a loss's costs, and its weights, with all problems end to end."""
+    x, y, a, b = arrays_of(*inputs.tensors)
+    source: Source
+    if settings.ground is not None:
+        source = Clouds(_rows(x), _rows(y), settings.ground)
+    elif isinstance(settings.metric, FunctionMetric):
+        source = Function(distances_of(settings.metric, inputs))
+    elif inputs.pattern is not None:
+        source = SparseMatrices(inputs.pattern.keys, x)
+    else:
+        source = Matrices(x.reshape(-1))
+    return source, _flat(a), _flat(b)
+
+
+def solve_measured(
+    batch: Batch, request: Request, starts: Starts | None = None, tick: Tick = None
+) -> BatchResults:
+    """Solve on torch's number of threads. The user's own metric then measures the plans."""
+    if not isinstance(batch.source, Function):
+        return solve_batch(batch, request, torch.get_num_threads(), starts, tick)
+    results = solve_batch(batch, request._replace(plans=True), 1, starts, tick)
+    return results._replace(optima=remeasured(results.optima, batch.spans, batch.source.distances))
+
+
+def is_training(inputs: Inputs, settings: Settings) -> bool:
+    """Tell whether a gradient may be asked for. A function's parameters are not in sight."""
+    is_own = isinstance(settings.metric, FunctionMetric)
+    return needs_gradient(*inputs.tensors) or (is_own and torch.is_grad_enabled())
 
 
 def request_of(
     inputs: Inputs, settings: Settings, return_plan: bool = False, keeps_starts: bool = False
 ) -> Request:
     """Ask for the plans and the duals only if a gradient or the caller needs them."""
-    plans = return_plan or needs_gradient(*inputs.tensors)
+    plans = return_plan or is_training(inputs, settings)
     duals = needs_gradient(inputs.a, inputs.b)
     return Request(settings.options, plans, duals, keeps_starts, propagate=settings.propagate)
 

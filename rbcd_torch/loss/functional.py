@@ -5,10 +5,10 @@ from typing import Literal, Unpack, overload
 from torch import Tensor
 
 from .._common.dynamo import uncompiled
-from ..solver.ground.named import read_ground
+from ..solver.ground.named import read_metric
 from ..solver.options import SolverOptions
 from .evaluate import evaluate
-from .inputs import Clouds, Number, Period, Weights, read_clouds, read_matrix
+from .inputs import Clouds, Distance, Number, Period, Weights, placed, read_clouds, read_matrix
 from .settings import read_settings
 
 
@@ -21,6 +21,7 @@ def w2_distance(
     *,
     squared: bool = False,
     reduction: str = "mean",
+    metric: Distance = "euclidean",
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
@@ -36,6 +37,7 @@ def w2_distance(
     *,
     squared: bool = False,
     reduction: str = "mean",
+    metric: Distance = "euclidean",
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
@@ -51,6 +53,7 @@ def w2_distance(
     *,
     squared: bool = False,
     reduction: str = "mean",
+    metric: Distance = "euclidean",
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
@@ -66,6 +69,7 @@ def w2_distance(
     *,
     squared: bool = False,
     reduction: str = "mean",
+    metric: Distance = "euclidean",
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
@@ -79,6 +83,7 @@ def w2_distance(
         a, b: Their weights, which are scaled to sum 1. The default is uniform.
         squared: Return W2² rather than W2.
         reduction: Over a batch: "mean", "sum" or "none".
+        metric: The distance between points: a name or a function, as for `W2Loss`.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
@@ -100,15 +105,16 @@ def w2_distance(
         >>> w2_distance(x, x + torch.tensor([3.0, 4.0]))
         tensor(5.)
     """
+    checked = read_metric(metric, 2, period)
     settings = read_settings(
-        read_ground(2, period),
+        checked,
         power=squared,
         reduction=reduction,
         nan_policy=nan_policy,
         mass=mass,
         options=solver_options,
     )
-    return evaluate(read_clouds(x, y, a, b), settings, return_plan).output
+    return evaluate(placed(read_clouds(x, y, a, b), checked), settings, return_plan).output
 
 
 @overload
@@ -162,7 +168,8 @@ def transport_cost(
     """Compute the least `(P * C).sum()` over the plans `P` with the marginals `a` and `b`.
 
     Args:
-        C: Costs, of shape (n, m) or (B, n, m), or a list of matrices. `inf` forbids a pair.
+        C: Costs, of shape (n, m) or (B, n, m), or a list of matrices. `inf` forbids a pair. If
+            they are sparse, torch's or SciPy's, the allowed pairs are the stored ones, zeros too.
         a, b: The weights of rows and columns, which are scaled to sum 1. The default is uniform.
         reduction: Over a batch: "mean", "sum" or "none".
         nan_policy: On NaN, or if no plan has a finite cost, "raise", or "propagate" NaN.

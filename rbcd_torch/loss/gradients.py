@@ -14,10 +14,18 @@ from ..solver.kernels.plans import Plan
 from .solved import Solved
 
 
+def serve(solved: Solved) -> bool:
+    """Tell whether these functions serve. The kernel sees only moves, and so needs a norm."""
+    return solved.settings.ground is None or solved.settings.ground.is_norm()
+
+
 def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:
     """Give the gradient in x (side 0) or in y (1). It is the plan against the costs' slopes."""
     settings, distances, (plan, problem, _) = solved.settings, solved.distances(), solved.own_arcs()
-    rates = grad / settings.p if settings.root else grad * distances ** (settings.p - 1)
+    # The loss is the solver's distance to this power.
+    power = settings.degree if settings.root else settings.p
+    rates = grad * (power / settings.p)
+    rates = rates if power == 1 else rates * distances ** (power - 1)
     if side:
         x, y, plan = y, x, Plan(plan.col, plan.row, plan.mass)
     dtype, d = x.dtype if x.dtype == y.dtype else np.float64, x.shape[-1]
@@ -42,7 +50,7 @@ def in_costs(solved: Solved, grad: Floats, C: Any) -> Any:
 def in_weights(solved: Solved, grad: Floats, weights: Floats, side: int) -> Floats:
     """Give the gradient in a (side 0) or in b (1), which is the centred duals."""
     settings, weighing = solved.settings, solved.weighing(side, weights)
-    rates = grad * solved.distances() / settings.p if settings.root else grad
+    rates = grad * solved.values() * (settings.degree / settings.p) if settings.root else grad
     with np.errstate(over="ignore", invalid="ignore"):
         slopes = weighing.centred * (rates / weighing.totals)[weighing.problem]
     return sums_by(weighing.place, slopes, weights.size).reshape(weights.shape)

@@ -1,6 +1,7 @@
 """A loss's arguments as CPU tensors of agreeing shapes. The solver checks their values."""
 
-from collections.abc import Sequence, Sized
+import math
+from collections.abc import Callable, Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from .._common.checks import check_dimensions
+from ..solver.ground.named import FunctionMetric, Metric
+from .sparse import Pattern, holds_sparse, read_entries, read_listed
 from .tensors import Read, end_to_end, is_list_of, is_ready, read, read_list, result_dtype, unpacked
 from .weights import read_weights
 
@@ -15,6 +18,8 @@ from .weights import read_weights
 Values = Tensor | ArrayLike
 #: One length, or one for each axis.
 Period = float | Sequence[float] | NDArray[Any] | Tensor | None
+#: The name of a distance, or a function from (B, n, d) and (B, m, d) to distances (B, n, m).
+Distance = str | Callable[[Tensor, Tensor], Tensor]
 #: A number, which may be a 0-d tensor or array.
 Number = float | Tensor | NDArray[Any]
 #: A cloud, a batch of clouds, or a list of them, which is a ragged batch.
@@ -50,6 +55,13 @@ class Inputs(NamedTuple):
     #: The number of ranks whose shards have been joined.
     ranks: int = 1
     rows: Rows | None = None
+    #: If there is a pattern, `x` holds the stored values of sparse costs.
+    pattern: Pattern | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """This is the shape of x, or that of the costs whose stored values it holds."""
+        return self.x.shape if self.pattern is None else self.pattern.shape
 
     @property
     def tensors(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
@@ -168,20 +180,51 @@ def _read_set(name: str, value: Any, weights_name: str, given: Any) -> tuple[Rea
     return side._replace(tensor=points.flatten(0, 1)), weights, (n,) * count
 
 
-def read_matrix(C: Any, a: Any, b: Any) -> Inputs:
-    n = m = None
-    if not is_list_of(C := unpacked(C), 2):
-        C, dtype, device = read("C", C)
-    else:
-        matrices = read_list("C", C, "(n, m)")
-        shapes = [matrix.tensor.shape for matrix in matrices]
-        C, dtype, device = end_to_end(matrices, flat=True)
-        if len(set(shapes)) == 1:
-            C = C.view(len(shapes), *shapes[0])
+def read_costs(C: Any) -> Inputs:
+    """Read a matrix, a batch of them, or a list. Matrices of one shape are an ordinary batch."""
+    keys, n, m = None, None, None
+    if holds_sparse(C := unpacked(C)) and not isinstance(C, list | tuple):
+        costs, (keys, shape) = read_entries("C", C)
+    elif holds_sparse(C) or is_list_of(C, 2):
+        if holds_sparse(C):
+            costs, keys, shapes = read_listed("C", C)
         else:
-            C, (n, m) = C[:, None], zip(*shapes, strict=True)
-    if C.ndim not in (2, 3):
-        advice = " Join several batch axes with .flatten(0, -3)." if C.ndim > 3 else ""
-        raise ValueError(f"C must have shape (n, m) or (B, n, m), not {tuple(C.shape)}.{advice}")
-    weights = read_weights("a", a, C.shape[-2], n), read_weights("b", b, C.shape[-1], m)
-    return Inputs(C, None, *weights, result_dtype(dtype, device), device, (n, m))
+            matrices = read_list("C", C, "(n, m)")
+            costs, shapes = (
+                end_to_end(matrices, flat=True),
+                [each.tensor.shape for each in matrices],
+            )
+        if len(set(shapes)) == 1:
+            shape = (len(shapes), *shapes[0])
+        else:
+            shape, (n, m) = (sum(map(math.prod, shapes)), 1), zip(*shapes, strict=True)
+    else:
+        costs = read("C", C)
+        shape = costs.tensor.shape
+    if len(shape) not in (2, 3):
+        advice = " Join several batch axes with .flatten(0, -3)." if len(shape) > 3 else ""
+        raise ValueError(
+            f"C must have shape (n, m) or (B, n, m), not {tuple(shape)}, or be a list of "
+            f"matrices.{advice}"
+        )
+    x, kind = costs.tensor, (result_dtype(costs.dtype, costs.device), costs.device)
+    if keys is None:
+        return Inputs(x if x.shape == shape else x.view(shape), None, None, None, *kind, (n, m))
+    # A last, spare value stands for any pair that is not stored.
+    x, pattern = torch.cat([x, x.new_zeros(1)]), Pattern(keys, shape)
+    return Inputs(x, None, None, None, *kind, (n, m), pattern=pattern)
+
+
+def read_matrix(C: Any, a: Any, b: Any) -> Inputs:
+    inputs = read_costs(C)
+    (n, m), (rows, cols) = inputs.sizes, inputs.shape[-2:]
+    return inputs._replace(a=read_weights("a", a, rows, n), b=read_weights("b", b, cols, m))
+
+
+def placed(inputs: Inputs, metric: Metric | FunctionMetric | None, names: str = "x y") -> Inputs:
+    """Put the points where the metric measures them."""
+    if not (isinstance(metric, Metric) and metric.moves_points and inputs.y is not None):
+        return inputs
+    first, second = names.split()
+    x = metric.placed(first, inputs.x, inputs.a)
+    return inputs._replace(x=x, y=metric.placed(second, inputs.y, inputs.b))

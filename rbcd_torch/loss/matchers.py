@@ -12,27 +12,43 @@ from torch import Tensor
 from .._common.arrays import Ints
 from .._common.budget import Budget
 from .._common.dynamo import uncompiled
-from ..solver.assignment import by_transport, pair_matrices, pair_matrix, pair_points
+from ..solver.assignment import (
+    by_transport,
+    pair_by_function,
+    pair_matrices,
+    pair_matrix,
+    pair_points,
+    pair_sparse,
+)
 from ..solver.costs.sharded import Team
-from ..solver.ground.named import read_ground
+from ..solver.ground.named import FunctionMetric, read_metric
 from ..solver.problem.sharded import ShardedProblem
 from .gather import as_team, gathered
-from .inputs import Clouds, Inputs, Number, Period, Values
+from .inputs import Clouds, Distance, Inputs, Number, Period, Values, placed, read_costs
+from .own_metric import distances_of
 from .ranks import is_distributed, led
 from .settings import Settings, read_settings
-from .tensors import end_to_end, is_list_of, read, read_list, unpacked
+from .sparse import holds_sparse
+from .tensors import is_list_of, read, result_dtype, unpacked
 from .transforms import arrays_of
 
 
 @uncompiled
 def optimal_pairs(
-    x: Values, y: Values, *, p: Number = 2, period: Period = None, gather: bool = False
+    x: Values,
+    y: Values,
+    *,
+    p: Number = 2,
+    metric: Distance = "euclidean",
+    period: Period = None,
+    gather: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Pair the items of two batches one to one, at the least total `distance ** p`.
 
     Args:
         x, y: Batches of shapes (n, ...) and (m, ...). Each item is flattened into one point.
-        p: The power of the Euclidean distance, from 1 to 100.
+        p: The power of the distance, from 1 to 100.
+        metric: The distance between points: a name or a function, as for `W2Loss`.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         gather: Under `torch.distributed`, pair the batches of all ranks, joined in their order.
             Every rank must make the call, and gets the same indices into the joined batches.
@@ -52,12 +68,15 @@ def optimal_pairs(
     """
 
     def settings() -> Settings:
-        return read_settings(read_ground(p, period), power=True, reduction="sum")
+        return read_settings(read_metric(metric, p, period), power=True, reduction="sum")
+
+    def items() -> Inputs:
+        return placed(_read_items(x, y), settings().metric)
 
     if not (gather and is_distributed()):
-        found = _pairs(_read_items(x, y), settings())
+        found = _pairs(items(), settings())
     else:
-        inputs = gathered(lambda: _read_items(x, y), settings)
+        inputs = gathered(items, settings)
         if inputs.rows is None:  # Rank 0 alone decides, in case the ranks would break ties apart.
             found = led(lambda: None, lambda _: _pairs(inputs, settings()))
         else:
@@ -70,7 +89,8 @@ def optimal_pairs(
 
 def _read_items(x: Any, y: Any) -> Inputs:
     """Read two batches, and flatten each item into a point."""
-    first, second = read("x", x).tensor.detach(), read("y", y).tensor.detach()
+    source, target = read("x", x), read("y", y)
+    first, second = source.tensor.detach(), target.tensor.detach()
     # An empty list has no shape for its items, so it takes the other side's.
     first = first.view(0, *second.shape[1:]) if first.shape == (0,) else first
     second = second.view(0, *first.shape[1:]) if second.shape == (0,) else second
@@ -80,11 +100,14 @@ def _read_items(x: Any, y: Any) -> Inputs:
             f"{tuple(first.shape)} and {tuple(second.shape)}"
         )
     first, second = (side.reshape(len(side), math.prod(side.shape[1:])) for side in (first, second))
-    return Inputs(first, second, None, None, first.dtype, first.device)
+    dtype = result_dtype(torch.promote_types(source.dtype, target.dtype), source.device)
+    return Inputs(first, second, None, None, dtype, source.device)
 
 
 def _pairs(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
     (x, y), threads = arrays_of(inputs.x, inputs.y), torch.get_num_threads()
+    if isinstance(settings.metric, FunctionMetric):
+        return pair_by_function(distances_of(settings.metric, inputs), len(x), len(y))
     ground = settings.in_dimension(y.shape[1]).ground
     assert ground is not None
     if team is None:
@@ -111,7 +134,8 @@ def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
     code written against SciPy, use `rbcd_torch.compat.linear_sum_assignment`.
 
     Args:
-        C: Costs of shape (n, m) or (B, n, m), or a list of matrices. `inf` forbids a pair.
+        C: Costs of shape (n, m) or (B, n, m), or a list of matrices. `inf` forbids a pair. If
+            they are sparse, torch's or SciPy's, the allowed pairs are the stored ones, zeros too.
         maximize: Seek the greatest sum instead. Then `-inf` forbids a pair.
 
     Returns:
@@ -129,26 +153,26 @@ def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
     """
     if isinstance(C := unpacked(C), list | tuple) and not C:
         return [], []
-    if listed := is_list_of(C, 2):
-        matrices = read_list("C", C, "(n, m)")
-        sizes = np.array([matrix.tensor.shape for matrix in matrices], np.int64)
-        C, _, device = end_to_end(matrices, flat=True)
+    inputs, listed = (
+        read_costs(C),
+        is_list_of(C, 2) or (isinstance(C, list | tuple) and holds_sparse(C)),
+    )
+    shape, costs = inputs.shape, np.ascontiguousarray(arrays_of(inputs.x)[0])
+    if inputs.sizes == (None, None):
+        sizes = np.full((shape[0] if len(shape) == 3 else 1, 2), shape[-2:], np.int64)
     else:
-        C, _, device = read("C", C)
-        if C.ndim not in (2, 3):
-            raise ValueError(
-                f"C must have shape (n, m) or (B, n, m), or be a list of matrices, "
-                f"not {tuple(C.shape)}"
-            )
-        sizes = np.full((len(C) if C.ndim == 3 else 1, 2), C.shape[-2:], np.int64)
-    costs = np.ascontiguousarray(arrays_of(C)[0])
-    if C.ndim == 2:
+        sizes = np.array(inputs.sizes, np.int64).T
+    if inputs.pattern is not None:
+        found = pair_sparse(
+            inputs.pattern.keys, costs, sizes, bool(maximize), torch.get_num_threads()
+        )
+    elif len(shape) == 2 and not listed:
         found = pair_matrix(costs, bool(maximize), torch.get_num_threads)
     else:
         found = pair_matrices(costs.ravel(), sizes, bool(maximize), torch.get_num_threads())
-    i, j = torch.from_numpy(found).to(device)
+    i, j = torch.from_numpy(found).to(inputs.device)
     if listed:
         counts = sizes.min(1).tolist()
         return list(i.split(counts)), list(j.split(counts))
-    shape = (*C.shape[:-2], min(C.shape[-2:]))
+    shape = (*shape[:-2], min(shape[-2:]))
     return i.view(shape), j.view(shape)

@@ -1,7 +1,6 @@
 """The losses as modules, which keep their plans warm from call to call."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import numpy as np
@@ -11,13 +10,12 @@ from .._common import checks
 from .._common.dynamo import uncompiled
 from .._common.public import PICKLE_VERSION, check_pickle, public
 from .._released import module_options
-from ..solver.ground.named import read_ground
+from ..solver.ground.named import Metric, read_metric
 from ..solver.options import DEFAULTS, SolverOptions, read_options
-from .evaluate import evaluate
+from .evaluate import evaluate, is_training
 from .gather import gathered
-from .inputs import Clouds, Number, Period, Weights, read_clouds
+from .inputs import Clouds, Distance, Inputs, Number, Period, Weights, placed, read_clouds
 from .settings import Settings, read_settings
-from .transforms import needs_gradient
 from .warm_starts import WarmStarts
 
 #: The options of a module, with their defaults. Each is an attribute.
@@ -26,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
     "power": False,
     "reduction": "mean",
     "warm_start": True,
+    "metric": "euclidean",
     "period": None,
     "nan_policy": "raise",
     "mass": None,
@@ -36,15 +35,15 @@ _OPTIONS: dict[str, Any] = {
 
 @public()
 class WassersteinLoss(nn.Module):
-    """The exact distance `W_p = (min over plans P of sum P[i, j] |x[i] - y[j]|^p)^(1/p)`.
+    """The exact distance `W_p = (min over plans P of sum P[i, j] d(x[i], y[j])^p)^(1/p)`.
 
     Each argument is also an attribute. Setting one checks it, and it holds from the next call on.
 
     Args:
-        p: The power of the Euclidean distance, from 1 to 100.
+        p: The power of the distance d, from 1 to 100.
         power: Return `W_p ** p`.
         squared: For p = 2, this means the same as `power`.
-        reduction, warm_start, period, nan_policy, gather, mass: These are as for `W2Loss`.
+        reduction, warm_start, period, nan_policy, gather, metric, mass: These are as for `W2Loss`.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -69,6 +68,7 @@ class WassersteinLoss(nn.Module):
     power: bool
     reduction: str
     warm_start: bool
+    metric: Distance
     period: Period
     nan_policy: str
     mass: float | None
@@ -86,6 +86,7 @@ class WassersteinLoss(nn.Module):
         gather: bool = False,
         *,
         squared: bool = False,
+        metric: Distance = "euclidean",
         mass: Number | None = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
@@ -97,30 +98,35 @@ class WassersteinLoss(nn.Module):
             | solver_options
             | {"p": p, "power": power, "reduction": reduction, "warm_start": warm_start}
             | {"period": period, "nan_policy": nan_policy, "mass": mass, "gather": gather}
+            | {"metric": metric}
         )
         if squared:
             self.squared = True
 
     def _configure(self, options: dict[str, Any]) -> None:
         """Check all the options, and only then make them the module's attributes."""
-        period, ground = options["period"], read_ground(options["p"], options["period"])
+        period = options["period"]
+        metric = read_metric(options["metric"], options["p"], period)
         settings = read_settings(
-            ground,
+            metric,
             power=options["power"],
             reduction=options["reduction"],
             nan_policy=options["nan_policy"],
             mass=options["mass"],
             options={name: options[name] for name in vars(DEFAULTS)},
         )
-        if period is not None:
-            lengths = ground.period.tolist()
+        if period is not None and isinstance(metric, Metric):
+            lengths = metric.ground.period.tolist()
             kind = list if isinstance(period, list) else tuple
             period = lengths[0] if np.ndim(period) == 0 else kind(lengths)
         plain: dict[str, Any] = {
             name: bool(options[name]) for name in ("power", "warm_start", "gather")
         }
-        plain |= {"p": ground.p, "period": period, "mass": checks.check_share(options["mass"])}
+        plain |= {"p": metric.p, "period": period, "mass": checks.check_share(options["mass"])}
         vars(self).update(options | vars(settings.options) | plain, _settings=settings)
+        self._modules.pop("metric", None)
+        if isinstance(options["metric"], nn.Module):  # Its parameters are then this module's.
+            self._modules["metric"] = options["metric"]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _OPTIONS and "_settings" in vars(self):
@@ -191,13 +197,16 @@ class WassersteinLoss(nn.Module):
         `key` names the warm start, if the module serves several problems in turn. With
         `return_plan`, the result is `(loss, plan)`.
         """
-        read = partial(read_clouds, x, y, a, b)
+
+        def read() -> Inputs:
+            return placed(read_clouds(x, y, a, b), self._settings.metric)
+
         inputs = gathered(read, lambda: self._settings) if self.gather else read()
         if not self.warm_start:
             return evaluate(inputs, self._settings, return_plan).output
         if isinstance(key, Tensor | np.ndarray):  # Those do not hash by their values.
             key = tuple(key.flatten().tolist())
-        training = needs_gradient(*inputs.tensors)
+        training = is_training(inputs, self._settings)
         output, starts = evaluate(
             inputs, self._settings, return_plan, self._starts.get(key, training)
         )
@@ -229,7 +238,11 @@ class WassersteinLoss(nn.Module):
         return f"p={self.p:g}, power={self.power}"
 
     def extra_repr(self) -> str:
-        shown = {name: repr(vars(self)[name]) for name in _OPTIONS if name not in ("p", "power")}
+        shown = {
+            name: repr(vars(self)[name])
+            for name in _OPTIONS
+            if name not in ("p", "power", *self._modules)
+        }
         changed = (f"{name}={text}" for name, text in shown.items() if text != repr(_OPTIONS[name]))
         return ", ".join([self._exponent_repr(), *changed])
 
@@ -252,6 +265,10 @@ class W2Loss(WassersteinLoss):
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
         gather: Under `torch.distributed`, join the clouds of all ranks. All must make the call.
+        metric: The distance between points: "euclidean", "cityblock", "chebyshev", "cosine"
+            (1 - cos), "angular", or "haversine" (latitude and longitude in radians). A function
+            must map (B, n, d) and (B, m, d) to distances (B, n, m), as `torch.cdist` does. Its
+            parameters get gradients, and `inf` forbids a pair. `period` goes with the first three.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
         **solver_options: The keywords of `solve`.
 
@@ -292,6 +309,7 @@ class W2Loss(WassersteinLoss):
         nan_policy: str = "raise",
         gather: bool = False,
         *,
+        metric: Distance = "euclidean",
         mass: Number | None = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
@@ -303,6 +321,7 @@ class W2Loss(WassersteinLoss):
             period,
             nan_policy,
             gather,
+            metric=metric,
             mass=mass,
             **solver_options,
         )

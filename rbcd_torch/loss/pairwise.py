@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,17 +14,17 @@ from torch import Tensor
 from .._common import checks
 from .._common.arrays import Floats, Ints
 from .._common.dynamo import uncompiled
-from ..solver.batch import Tick, solve_batch
-from ..solver.ground.named import read_ground
+from ..solver.batch import Batch, Tick
+from ..solver.ground.named import FunctionMetric, Metric, read_metric
 from ..solver.results import Optima, joined
 from ..solver.spans import Spans, firsts
 from .autograd import attached, handed_back
-from .evaluate import batch_of, request_of
-from .inputs import Clouds, Inputs, Number, Period, Weights, read_sets
+from .evaluate import request_of, solve_measured, source_of
+from .inputs import Clouds, Distance, Inputs, Number, Period, Weights, placed, read_sets
 from .ranks import exchanged, is_distributed
 from .settings import Settings, read_settings
 from .solved import Solved
-from .transforms import arrays_of
+from .transforms import arrays_of, untransformed
 
 _Value = TypeVar("_Value")
 
@@ -41,7 +41,9 @@ def pairwise_wasserstein(
     *,
     p: Number = 2,
     power: bool = False,
+    metric: Distance = "euclidean",
     period: Period = None,
+    mass: Number | None = None,
     gather: bool = False,
     progress: bool = False,
 ) -> Tensor:
@@ -49,11 +51,13 @@ def pairwise_wasserstein(
 
     Args:
         xs, ys: Batches (B, n, d), or lists of (n_k, d) clouds. Without `ys`, the pairs are those
-            within `xs`, and each is solved once.
+            within `xs`, and under a named metric each is solved once.
         a, b: Their weights: (B, n), (n,) for all, or lists. Each cloud's are scaled to sum 1.
-        p: The power of the Euclidean distance, from 1 to 100.
+        p: The power of the distance, from 1 to 100.
         power: Return `W_p ** p`.
+        metric: The distance between points: a name or a function, as for `W2Loss`.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
+        mass: Move only this share of the mass, at the least cost. The values are not rescaled.
         gather: Under `torch.distributed`, share out the pairs. Every rank must make the call, with
             the same clouds, and gets the whole matrix and its whole gradient.
         progress: Show a progress bar.
@@ -74,8 +78,11 @@ def pairwise_wasserstein(
     """
 
     def read() -> _Pairs:
-        settings = read_settings(read_ground(p, period), power=power, reduction="none")
-        return _Pairs(read_sets(xs, ys, a, b), settings, ys is None)
+        checked = read_metric(metric, p, period)
+        settings = read_settings(checked, power=power, reduction="none", mass=mass)
+        # A function need not be symmetric, nor zero between equal points.
+        symmetric = ys is None and isinstance(checked, Metric)
+        return _Pairs(read_sets(xs, ys, a, b), settings, symmetric)
 
     if not (gather and is_distributed()):
         return read().matrix(0, 1, progress)
@@ -95,27 +102,28 @@ class _Pairs:
     """
 
     def __init__(self, inputs: Inputs, settings: Settings, within: bool) -> None:
-        self._inputs, self._within = inputs, within
+        x, y, a, b = arrays_of(*inputs.tensors)
+        self._n, self._m = (np.array(sizes) for sizes in inputs.sizes)
+        _check_clouds("xs", x, "a", a, self._n, settings)
+        if not within:
+            _check_clouds("ys", y, "b", b, self._m, settings)
+        self._arrays, self._within = (x, y, a, b), within
+        self._inputs = inputs = placed(inputs, settings.metric, "xs ys")
         self._settings = settings.in_dimension(inputs.x.shape[1])
         self._request = request_of(inputs, settings)
-        self._n, self._m = (np.array(sizes) for sizes in inputs.sizes)
         self._first_x, self._first_y = firsts(self._n), firsts(self._m)
         per_row = np.arange(len(self._n))[::-1] if within else np.full(len(self._n), len(self._m))
         self._first_pair, self._count = firsts(per_row), int(per_row.sum())
-        x, y, a, b = arrays_of(*inputs.tensors)
-        _check_clouds("xs", x, "a", a, self._n)
-        if not within:
-            _check_clouds("ys", y, "b", b, self._m)
-        self._arrays = [
-            np.ascontiguousarray(x, np.float64),
-            np.ascontiguousarray(y, np.float64),
-            a,
-            b,
-        ]
+        # The kernel reads float64, and the points are converted once for all blocks of pairs.
+        wide = inputs._replace(x=inputs.x.double(), y=cast(Tensor, inputs.y).double())
+        self._given = source_of(wide, self._settings)
         checks.check_memory("the matrix", 8 * len(self._n) * len(self._m), "Compute it in parts.")
 
     def digest(self) -> str:
-        call = self._settings, self._request, self._inputs.sizes, self._within
+        settings = self._settings
+        if isinstance(settings.metric, FunctionMetric):  # A function's address differs by rank.
+            settings = settings._replace(metric=None)
+        call = settings, self._settings.p, self._request, self._inputs.sizes, self._within
         digest = hashlib.sha256(repr(call).encode())
         for array in self._arrays:
             digest.update(b"uniform" if array is None else np.ascontiguousarray(array).data)
@@ -135,8 +143,8 @@ class _Pairs:
             (i,), (j,) = self._clouds(pairs[k : k + 1])
             return f"xs[{i}] and {'xs' if self._within else 'ys'}[{j}]"
 
-        batch = batch_of(self._arrays, self._spans(pairs), self._settings, name)
-        results = solve_batch(batch, self._request, torch.get_num_threads(), tick=tick)
+        batch = Batch(*self._given, self._spans(pairs), self._settings.marginals, name)
+        results = solve_measured(batch, self._request, tick=tick)
         return Solved(results.optima, batch.spans, self._settings)
 
     def _blocks(self, rank: int, ranks: int) -> Iterator[Ints]:
@@ -197,7 +205,9 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Tick]:
         yield bar.update
 
 
-def _check_clouds(name: str, points: Any, weights_name: str, weights: Any, sizes: Ints) -> None:
+def _check_clouds(
+    name: str, points: Any, weights_name: str, weights: Any, sizes: Ints, settings: Settings
+) -> None:
     """Name a bad cloud at once, and not after the hours that the pairs before it may take."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
     given = np.ones(len(owner)) if weights is None else weights
@@ -207,3 +217,8 @@ def _check_clouds(name: str, points: Any, weights_name: str, weights: Any, sizes
         cloud, own = checks.check_points(f"{name}[{k}]", points[owner == k]), given[owner == k]
         checks.check_weights(f"{weights_name}[{k}]", own, len(cloud))
         checks.refuse_not_finite(f"{name}[{k}]", np.where(own[:, None] > 0, cloud, 0))
+    if isinstance(metric := settings.metric, Metric):
+        for k in owner[untransformed(lambda: metric.refuses(points)) & (given > 0)][:1]:
+            metric.placed(
+                f"{name}[{k}]", *(torch.from_numpy(v[owner == k]) for v in (points, given))
+            )

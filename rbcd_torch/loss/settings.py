@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._common import checks
 from ..solver.ground.base import GroundCost
+from ..solver.ground.named import FunctionMetric, Metric
 from ..solver.marginals.base import Marginals
 from ..solver.marginals.exact import Exact
 from ..solver.marginals.partial import Partial
@@ -15,9 +16,11 @@ _BALANCED = Exact()
 
 class Settings(NamedTuple):
     #: It is None if the costs are given.
+    metric: Metric | FunctionMetric | None
+    #: This is the solver's cost between points, if the metric has a name.
     ground: GroundCost | None
     marginals: Marginals
-    #: Whether the loss is the p-th root of the optimal cost.
+    #: Whether the loss is a root of the optimal cost.
     root: bool
     reduction: str
     #: Whether input that is not finite gives NaN, and not an error.
@@ -26,16 +29,24 @@ class Settings(NamedTuple):
 
     @property
     def p(self) -> float:
-        return 1.0 if self.ground is None else self.ground.p
+        """The solver's cost is its distance to this power."""
+        if self.ground is not None:
+            return self.ground.p
+        return 1.0 if self.metric is None else self.metric.p
+
+    @property
+    def degree(self) -> float:
+        """The user's metric is the solver's distance to this power."""
+        return 1.0 if self.metric is None else self.p / self.metric.p
 
     def in_dimension(self, d: int) -> "Settings":
-        if self.ground is None or not self.ground.is_periodic:
+        if not isinstance(self.metric, Metric) or not (d == 1 or self.metric.ground.is_periodic):
             return self
-        return self._replace(ground=self.ground.in_dimension(d))
+        return self._replace(ground=self.metric.ground_in(d))
 
 
 def read_settings(
-    ground: GroundCost | None,
+    metric: Metric | FunctionMetric | None,
     *,
     power: Any,
     reduction: str,
@@ -47,7 +58,9 @@ def read_settings(
     checks.check_choice("nan_policy", nan_policy, ("raise", "propagate"))
     share = checks.check_share(mass)
     marginals = _BALANCED if share is None or share == 1 else Partial((1.0, 1.0), share)
-    # W1 counts as a root either way: its gradient is then taken in units that keep it in range.
-    root = ground is not None and (not power or ground.p == 1)
-    propagate = nan_policy == "propagate"
-    return Settings(ground, marginals, root, reduction, propagate, read_options(options or {}))
+    ground = metric.ground if isinstance(metric, Metric) else None
+    root = metric is not None and not power and metric.p > 1
+    # W1 counts as a root too: its gradient is then taken in units that keep it in range.
+    root |= ground is not None and ground.p == 1
+    propagate, checked = nan_policy == "propagate", read_options(options or {})
+    return Settings(metric, ground, marginals, root, reduction, propagate, checked)

@@ -15,7 +15,11 @@ def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
     """Locate the problems, and tell whether they are a batch."""
     if inputs.rows is not None and inputs.y is not None:
         return single(inputs.rows.n, len(inputs.y)), False
-    shapes = tuple([None if tensor is None else tensor.shape for tensor in inputs.tensors])
+    shapes: tuple[Any, ...] = tuple(
+        [None if tensor is None else tensor.shape for tensor in inputs.tensors]
+    )
+    if inputs.pattern is not None:
+        shapes = inputs.pattern.shape, *shapes[1:]
     if inputs.sizes == (None, None):
         return _regular(shapes)
     return _spans(shapes, inputs.sizes)

@@ -20,6 +20,8 @@ class Solved(NamedTuple):
     settings: Settings
     #: If x holds only this rank's rows of the one problem, these are their numbers.
     own_rows: range | None = None
+    #: If the costs are sparse, these are the places of their stored entries.
+    stored: Ints | None = None
 
     def own_arcs(self) -> tuple[Plan, Ids, Ints | None]:
         """Give the arcs from the rows that x holds, their problems, and their places unless all."""
@@ -35,13 +37,22 @@ class Solved(NamedTuple):
 
     def values(self) -> Floats:
         """Give each problem's loss."""
-        return self.distances() if self.settings.root else self.optima.values(self.settings.p)
+        if not self.settings.root:
+            return self.optima.values(self.settings.p)
+        degree = self.settings.degree
+        return self.distances() if degree == 1 else self.distances() ** degree
 
     def entries(self) -> Ints:
         """Give the place of each arc among all given costs."""
         problem, (row, col, _) = self.optima.problem, self.optima.plan
         places: Any = self.spans.x.take(problem) + self.spans.m.take(problem) * row + col
-        return places
+        if self.stored is None:
+            return places
+        # A failed problem's arcs need not be stored. Their NaN goes to entries of its own that are.
+        ends = self.spans.x, self.spans.x + self.spans.n * self.spans.m
+        first, stop = np.searchsorted(self.stored, ends)[:, problem]
+        found = np.minimum(np.searchsorted(self.stored, places), stop - 1)
+        return np.where(first < stop, found, len(self.stored))
 
     def cost_units(self) -> Floats:
         """Give each problem a length in whose p-th power its cost is differentiated.

@@ -6,7 +6,9 @@ from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse
+import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from .._common import checks
 from .._common.arrays import Floats
@@ -15,8 +17,7 @@ from .._common.dynamo import uncompiled
 from . import route
 from .batch import Batch, solve_batch
 from .descent.loop import Bound, Outcome
-from .ground.base import GroundCost
-from .ground.named import read_ground
+from .ground.named import read_named
 from .kernels.plans import Plan
 from .marginals.base import Marginals
 from .marginals.exact import Exact
@@ -24,14 +25,17 @@ from .marginals.partial import Partial
 from .options import Options, Request, SolverOptions, read_options
 from .problem.base import in_user_units
 from .problem.result import lowered_for_empty_rows
+from .problem.rounding import from_tensor
 from .problem.sides import shares_of
+from .problem.sparse import stored_entries
 from .solution import Solution, Step
+from .sources import Clouds, Matrices, Source, SparseMatrices
 from .spans import single
 
 
 @uncompiled
 def solve(
-    C: ArrayLike,
+    C: ArrayLike | scipy.sparse.sparray,
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
@@ -44,7 +48,8 @@ def solve(
     without regularization and their convergence analysis"), with priced working sets.
 
     Args:
-        C: Costs, of shape (n, m). `inf` forbids a pair.
+        C: Costs, of shape (n, m). `inf` forbids a pair. If it is sparse, SciPy's or torch's, the
+            allowed pairs are its stored entries, zeros included.
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
         mass: Move only this much, at the least cost. The totals may then differ, and the sums of
             rows and columns are at most `a` and `b`.
@@ -85,9 +90,21 @@ def solve(
         >>> found.plan.toarray().tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    options, matrix = read_options(solver_options), checks.check_matrix(C)
-    costs, (n, m) = matrix.reshape(-1, 1), matrix.shape
-    return _solve(_posed(costs, costs, n, m, a, b, None, mass), options)
+    options, (source, (n, m)) = read_options(solver_options), _costs(C)
+    return _solve(_posed(source, n, m, a, b, mass), options)
+
+
+def _costs(C: Any) -> tuple[Source, tuple[int, ...]]:
+    if isinstance(C, Tensor) and C.layout != torch.strided:
+        C = from_tensor(C)
+    if scipy.sparse.issparse(C):
+        keys, values, shape = stored_entries("C", C)
+        for count in shape:
+            checks.check_size("C", count)
+        return SparseMatrices(keys, values), shape
+    array = checks.read_numbers("C", C)
+    matrix = checks.check_matrix(array, np.float32 if array.dtype == np.float32 else np.float64)
+    return Matrices(matrix.reshape(-1)), matrix.shape
 
 
 @uncompiled
@@ -99,16 +116,18 @@ def solve_sample(
     p: float = 2,
     period: ArrayLike | None = None,
     *,
+    metric: str = "euclidean",
     mass: float | None = None,
     **solver_options: Unpack[SolverOptions],
 ) -> Solution:
-    """Solve the transport problem with the costs `|x[i] - y[j]| ** p`, without their matrix.
+    """Solve the transport problem with the costs `metric(x[i], y[j]) ** p`, without a matrix.
 
     Args:
         x, y: Points, of shapes (n, d) and (m, d), or (n,) and (m,) on a line.
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
-        p: The power of the Euclidean distance, from 1 to 100.
+        p: The power of the distance, from 1 to 100.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
+        metric: The name of the distance, as for `W2Loss`.
         mass: Move only this much, at the least cost. The totals may then differ.
         **solver_options: The keywords of `solve`.
 
@@ -130,8 +149,11 @@ def solve_sample(
     """
     options, x, y = read_options(solver_options), _points("x", x), _points("y", y)
     checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
-    ground = read_ground(p, period).in_dimension(x.shape[1])
-    return _solve(_posed(x, y, len(x), len(y), a, b, ground, mass), options)
+    named = read_named(metric, p, period)
+    x = named.placed_array("x", x, checks.check_weights("a", a, len(x)))
+    y = named.placed_array("y", y, checks.check_weights("b", b, len(y)))
+    source = Clouds(x, y, named.ground_in(x.shape[1]))
+    return _solve(_posed(source, len(x), len(y), a, b, mass), options)
 
 
 def _points(name: str, value: Any) -> Any:
@@ -140,13 +162,11 @@ def _points(name: str, value: Any) -> Any:
     return checks.check_points(name, array, np.float32 if array.dtype == np.float32 else np.float64)
 
 
-def _posed(
-    x: Any, y: Any, n: int, m: int, a: Any, b: Any, ground: GroundCost | None, mass: Any
-) -> Batch:
+def _posed(source: Source, n: int, m: int, a: Any, b: Any, mass: Any) -> Batch:
     weights = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
     part = None if mass is None else checks.check_mass(mass, a, b)
     marginals: Marginals = Exact(checks.common_total(a, b)) if part is None else Partial(*part)
-    return Batch(x, y, *weights, single(n, m), ground, marginals)
+    return Batch(source, *weights, single(n, m), marginals)
 
 
 def _solve(batch: Batch, options: Options) -> Solution:
@@ -155,11 +175,8 @@ def _solve(batch: Batch, options: Options) -> Solution:
         Request(options, duals=True, keeps_starts=True, history=True),
     )
     optima, starts, reports, small = solve_batch(batch, request, available_threads())
-    (n, m), unit, p = (
-        batch.spans.fewest,
-        batch.marginals.unit,
-        batch.ground.p if batch.ground else 1,
-    )
+    (n, m), unit, source = batch.spans.fewest, batch.marginals.unit, batch.source
+    p = source.ground.p if isinstance(source, Clouds) else 1
     plan, cost, gap, duals = optima.plan, optima.costs[0], optima.gaps[0], optima.duals
     if not reports:
         # The kernel's duals are tight to the last bit, so another rounding could break them.
@@ -174,7 +191,7 @@ def _solve(batch: Batch, options: Options) -> Solution:
     else:
         step = Step(0, value, gap, time.perf_counter() - began, _error(batch, plan), len(plan.row))
         outcome = Outcome(Bound(cost, gap, True), True, 0, [step], "optimal")
-        way = route.small_route(small[0], batch.ground is None, options.method)
+        way = route.small_route(small[0], isinstance(source, Matrices), options.method)
     history = outcome.history
     if math.isfinite(value):
         history = [*history[:-1], history[-1]._replace(cost=value, gap=gap)]

@@ -23,11 +23,13 @@ from .kernels.sparse_paths import FREE, Matching
 from .kernels.tree import Arcs
 from .marginals.exact import Exact
 from .marginals.partial import Partial
-from .options import Request
+from .options import DEFAULTS, Request
 from .problem.base import Problem
+from .problem.function import Distances, cost_matrix, function_problem
 from .problem.matrix import MatrixProblem
 from .problem.points import PointProblem
 from .problem.result import InfeasibleError
+from .problem.sparse import SparseProblem, Stored, allowed_entries
 from .spans import firsts
 from .starts.matched import match_free_rows
 
@@ -79,19 +81,68 @@ def _span(n: int, m: int) -> Ints:
 
 def _pair_other(matrix: Any, maximize: bool, name: str, budget: Budget) -> Ints:
     """Pair the lines of a matrix that is large, or that the kernel for small ones has left."""
+    if (stored := allowed_entries(matrix, -math.inf if maximize else math.inf)) is not None:
+        return _pair_stored(stored, maximize, name, budget)
     if (pairs := _by_paths(matrix, maximize, budget)) is not None:
         return pairs
     costs = -matrix if maximize else matrix
     try:
         return by_transport(MatrixProblem(costs, None, None), budget)
     except InfeasibleError:
-        raise InfeasibleError(
-            f"{name} is infeasible: its infinite entries leave no way to choose "
-            f"{min(matrix.shape)} pairs"
-        ) from None
+        raise _infeasible(name, matrix.shape) from None
     except checks.NotFiniteError:
         checks.refuse_not_finite(name, np.where(costs == math.inf, 0, matrix))
         raise
+
+
+def _infeasible(name: str, shape: tuple[int, ...]) -> InfeasibleError:
+    return InfeasibleError(
+        f"{name} is infeasible: its infinite entries, and any that are not stored, leave no way to "
+        f"choose {min(shape)} pairs"
+    )
+
+
+def pair_sparse(keys: Ints, values: Any, sizes: Ints, maximize: bool, threads: int) -> Ints:
+    """Do what `pair_matrices` does, given the places and the values of the stored entries."""
+    begins, parts = firsts(sizes.prod(1)), [np.empty((2, 0), np.int64)]
+    for k, (first, (n, m)) in enumerate(zip(begins, sizes.tolist(), strict=True)):
+        own, name = slice(*np.searchsorted(keys, [first, first + n * m])), f"C[{k}]"
+        stored = Stored(keys[own] - first, values[own], (n, m))
+        parts.append(
+            _pair_stored(stored, maximize, name if len(sizes) > 1 else "C", Budget(threads))
+        )
+    return np.concatenate(parts, 1)
+
+
+def _pair_stored(stored: Stored, maximize: bool, name: str, budget: Budget) -> Ints:
+    """Pair the lines of a sparse matrix."""
+    (n, m), costs = stored.shape, stored.values.astype(np.float64) * (-1 if maximize else 1)
+    for at in np.flatnonzero(~(costs > -math.inf))[:1]:
+        checks.refuse_entry(name, divmod(stored.keys[at], m), costs[at])
+    if min(n, m) == 0:
+        return np.empty((2, 0), np.int64)
+    stored = stored._replace(values=costs)
+    if n != m:
+        stored = _mirrored(stored, *((0.0, math.inf) if n > m else (math.inf, 0.0)))
+    try:
+        pairs = by_transport(SparseProblem(stored, None, None), budget)
+    except InfeasibleError:
+        raise _infeasible(name, (n, m)) from None
+    return pairs[:, (pairs[0] < n) & (pairs[1] < m)]
+
+
+def _mirrored(stored: Stored, row_price: float, col_price: float) -> Stored:
+    """Make a square matrix in which a line may also pair with its own mirror image, at a price.
+
+    It is `[[C, row_price I], [col_price I, Cᵀ]]`. Both copies of C then pair the same lines.
+    """
+    (n, m), size = stored.shape, sum(stored.shape)
+    (row, col), rows, cols = np.divmod(stored.keys, m), np.arange(n), np.arange(m)
+    keys = np.concatenate([row, n + col, rows, n + cols]) * size
+    keys += np.concatenate([col, m + row, m + rows, cols])
+    costs = np.concatenate([stored.values] * 2 + [np.full(n, row_price), np.full(m, col_price)])
+    order = np.argsort(keys, kind="stable")
+    return Stored(keys[order], costs[order], (size, size))
 
 
 def _by_paths(given: Any, maximize: bool, budget: Budget) -> Ints | None:
@@ -178,3 +229,16 @@ def pair_points(x: Any, y: Any, ground: GroundCost, threads: int) -> Ints:
     row, col = (pairs if n >= m else pairs[::-1]).astype(np.uint32)
     problem.check_value(Plan(row, col, np.ones(len(row))), value)
     return _tidied(row, col, problem.pairs)
+
+
+def pair_by_function(distances: Distances, n: int, m: int) -> Ints:
+    """Do what `pair_points` does, under the user's own distances."""
+    if min(n, m) == 0:
+        return np.empty((2, 0), np.int64)
+    rows, cols, budget = np.arange(n), np.arange(m), Budget(1).limited(None, DEFAULTS.table_memory)
+    try:
+        if route.holds_matrix(n, m, budget.room):
+            return pair_matrix(cost_matrix(distances, rows, cols, None, None), False, lambda: 1)
+        return by_transport(function_problem(distances, rows, cols, None, None, 0), budget)
+    except InfeasibleError:
+        raise _infeasible("the metric", (n, m)) from None

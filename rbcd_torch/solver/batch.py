@@ -6,7 +6,7 @@ The small problems are solved in one kernel. Each of the others takes the genera
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,14 @@ from .._common.arrays import Floats, Ids, Ints, concatenated, take
 from .._common.budget import Budget
 from .._common.checks import NotFiniteError
 from . import route
-from .costs.sharded import Team
-from .ground.base import GroundCost
 from .kernels.plans import Plan
 from .kernels.small import LEFT, Numbers, Shipment, solve_small
 from .marginals.base import Marginals
 from .options import Request
 from .problem.base import Problem
-from .problem.matrix import MatrixProblem
-from .problem.points import PointProblem
-from .problem.sharded import ShardedProblem
 from .results import BatchResults, Optima, Report
 from .run import Run
+from .sources import Source
 from .spans import Span, Spans
 from .starts.warm import Warm
 
@@ -38,31 +34,21 @@ _NO_FLOATS, _NO_INTS = np.empty(0), np.empty(0, np.int64)
 class Batch(NamedTuple):
     """The inputs of a batch's problems lie end to end, as `spans` says."""
 
-    #: The points, of shape (·, d). Without a ground cost, both are one column of given costs.
-    x: Any
-    y: Any
+    source: Source
     #: The float64 weights, or None for uniform ones.
     a: Floats | None
     b: Floats | None
     spans: Spans
-    ground: GroundCost | None
     marginals: Marginals
     #: It names a problem in an error message, unless there is just the one.
     name: Callable[[int], str] | None = None
-    #: If there is a team, it holds the rows of the one problem, and `x` is not read.
-    team: Team | None = None
 
-    def problem(self, k: int) -> Problem:
+    def problem(self, k: int, room: int = 0) -> Problem:
         """Check problem k, and pose it for the general path."""
         at = Span(*self.spans.table[k].tolist())
         a = None if self.a is None else self.a[at.a : at.a + at.n]
         b = None if self.b is None else self.b[at.b : at.b + at.m]
-        if self.ground is None:
-            return MatrixProblem(self.x[at.x : at.x + at.n * at.m].reshape(at.n, at.m), a, b)
-        if self.team is not None:
-            return ShardedProblem(self.team, self.y, a, b, self.ground)
-        x, y = self.x[at.x : at.x + at.n], self.y[at.y : at.y + at.m]
-        return PointProblem(x, y, a, b, self.ground)
+        return self.source.problem(at, a, b, room)
 
 
 class _Arcs(NamedTuple):
@@ -89,7 +75,8 @@ def solve_batch(
     tick: Tick = None,
 ) -> BatchResults:
     """Solve every problem, from its entry in `starts` if it has one. No argument is changed."""
-    budget, spans = Budget(request.options.threads or threads), batch.spans
+    threads = 1 if batch.source.is_serial else request.options.threads or threads
+    budget, spans = Budget(threads), batch.spans
     small, costs, gaps = np.zeros(spans.size, np.uint8), np.empty(spans.size), np.empty(spans.size)
     duals, parts = np.empty(spans.nodes) if request.duals else _NO_FLOATS, []
     if request.options.is_plain and (shipment := batch.marginals.shipment()) and _has_small(batch):
@@ -138,15 +125,12 @@ def solve_batch(
     return BatchResults(optima, new_starts, reports, small)
 
 
-def _dimension(batch: Batch) -> int:
-    """Give the axes that each cost is summed over. A given cost has none."""
-    return 0 if batch.ground is None else batch.x.shape[1]
-
-
 def _has_small(batch: Batch) -> bool:
     """Tell whether the kernel may take some problem. Padding makes one smaller than its shape."""
-    (n, m), (most, most_if_equal, longest) = batch.spans.fewest, _limits(_dimension(batch))
-    if max(n, m) > longest or batch.x.shape[1] == 0:
+    if (axes := batch.source.kernel_axes()) is None:
+        return False
+    (n, m), (most, most_if_equal, longest) = batch.spans.fewest, _limits(axes)
+    if max(n, m) > longest:
         return False
     if n * m <= (most_if_equal if n == m and batch.a is None and batch.b is None else most):
         return True
@@ -166,17 +150,15 @@ def _solve_small(
     tick: Tick,
 ) -> list[_Arcs]:
     """Run the kernel over all problems. It writes `numbers`, and this gives the arcs."""
-    spans, ground, d = batch.spans, batch.ground, _dimension(batch)
-    x = y = np.ascontiguousarray(batch.x, np.float64)
-    if ground is not None:
-        x, y = ground.wrapped(x), ground.wrapped(np.ascontiguousarray(batch.y, np.float64))
+    spans, feed, d = batch.spans, batch.source.feed(batch.spans), batch.source.kernel_axes() or 0
     a, b = _NO_FLOATS if batch.a is None else batch.a, _NO_FLOATS if batch.b is None else batch.b
 
     def solve(call: tuple[int, int, int], _: Budget) -> _Arcs:
         first, stop, nodes = call
         ends, mass = np.empty((3, keeps_plans * nodes), np.uint32), np.empty(keeps_plans * nodes)
+        x, y, table, ground = feed(first, stop)
         settings = ground, shipment, _limits(d)
-        count = solve_small(x, y, a, b, spans.table, first, stop, *settings, numbers, ends, mass)
+        count = solve_small(x, y, a, b, table, first, stop, *settings, numbers, ends, mass)
         if tick:
             tick(int(np.count_nonzero(numbers.begun[first:stop])))
         return _Arcs(Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count])
@@ -192,7 +174,7 @@ def _solve_one(
     """Take the general path. Only what was requested is kept, so that a long batch stays small."""
     request = request._replace(options=request.options.for_problem(k, batch.spans.size))
     try:
-        problem = batch.problem(k)
+        problem = batch.problem(k, budget.limited(None, request.options.table_memory).room)
         run = batch.marginals.solve(problem, request, budget, warm)
     except ValueError as error:
         if isinstance(error, NotFiniteError) and request.propagate:

@@ -7,7 +7,7 @@ are cured by iterative refinement: take away what is settled, and solve for the 
 
 import numpy as np
 
-from .._common.arrays import Floats, Ids, ids, sums_by
+from .._common.arrays import Floats, sums_by
 from .._common.budget import Budget
 from .descent.basis import Basis
 from .descent.loop import Outcome, descend
@@ -15,10 +15,9 @@ from .descent.working_sets import NoDraws
 from .kernels.certificate import HUGE
 from .kernels.plans import Plan
 from .options import DEFAULTS
-from .problem.base import Problem
+from .problem.base import Problem, reduced_costs
 from .problem.layout import Layout
 from .problem.light import fitted, has_light_points, summed
-from .problem.matrix import MatrixProblem
 from .problem.result import Result, carried_back, measured, user_duals
 from .starts.cold import cold_start
 
@@ -109,14 +108,11 @@ def _without_huge_costs(
     it does not, as when a far larger cost has blurred the potentials.
     """
     row, col, _ = result.plan
-    largest = np.abs(problem.pairs(row, col)).max()
+    largest = np.abs(paid := problem.pairs(row, col)).max()
     u, v = (np.where(np.abs(duals) > largest / HUGE, duals, 0.0) for duals in (u, v))
-    reduced = np.empty((problem.n, problem.m))
-    for rows in np.array_split(ids(problem.n), 1 + reduced.size // (1 << 18)):
-        reduced[rows] = _reduced_costs(problem, rows, u, v)
-    if np.abs(reduced[row, col]).max() > largest / HUGE**0.5:
+    if np.abs(reduced_costs(paid, u[row], v[col])).max() > largest / HUGE**0.5:
         return None
-    rest = MatrixProblem(reduced, problem.a, problem.b)
+    rest = problem.less(u, v)
     finer = solve_cold(rest, budget, whole)
     u, v = (
         shift + rest.in_user_units(duals) - 2.0**-46 * np.abs(shift)
@@ -126,14 +122,6 @@ def _without_huge_costs(
     if not finer.outcome.converged:  # The time is up, and the first plan is the better one.
         return result._replace(outcome=outcome)
     return measured(problem, finer.plan, u, v, outcome)
-
-
-def _reduced_costs(problem: Problem, rows: Ids, u: Floats, v: Floats) -> Floats:
-    """Give `cost - u - v` to the precision of its own size, by Knuth's two-sum of u and v."""
-    total = u[rows, None] + v
-    taken = total - u[rows, None]
-    lost = (u[rows, None] - (total - taken)) + (v - taken)
-    return problem.block(rows, ids(problem.m)) - total - lost
 
 
 def _ended(first: Outcome, finer: Outcome) -> Outcome:

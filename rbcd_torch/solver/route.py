@@ -10,14 +10,21 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .ground.base import GroundCost
-from .ground.euclidean import Euclidean
 from .kernels.small import GREEDY, MATCHED, SORTED
 
 Order = Literal["given", "cells", "hidden cells"]
 Start = Literal[
-    "sorted", "dense matching", "auction", "matching by levels", "coarse to fine", "greedy"
+    "sorted",
+    "dense matching",
+    "auction",
+    "matching by levels",
+    "coarse to fine",
+    "greedy",
+    "sparse matching",
 ]
-Pricing = Literal["matrix", "rows", "index", "line", "circle", "products", "tiles", "shards"]
+Pricing = Literal[
+    "matrix", "rows", "index", "line", "circle", "products", "tiles", "shards", "stored", "function"
+]
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
@@ -54,6 +61,10 @@ PRODUCT_WORK = 1 << 22
 DOUBTFUL = 1 / 16
 #: So they are if this share of the rows gets its best few columns in the wrong order.
 MISRANKED = 1 / 8
+#: A matrix in which at most this share of the pairs is allowed is solved from those alone.
+SPARSE = 1 / 8
+#: From this many pairs times dimensions on, ranks that price their own rows repay their messages.
+SHARDED_WORK = 1 << 34
 #: The rows in the smallest blocks, whose trees fit in the fastest cache.
 FIRST_BLOCK = 512
 #: Blocks repay cutting out once the pool has this many improving arcs for each row.
@@ -162,14 +173,29 @@ def small_calls(seconds: float, threads: int) -> int:
     return max(math.ceil(seconds / 0.02), shared, 1)
 
 
+def seeks_sparse(entries: int) -> bool:
+    """Tell whether to sample a matrix, in case nearly all of its pairs are forbidden."""
+    return entries > SMALL_MATRIX
+
+
+def holds_matrix(n: int, m: int, room: int) -> bool:
+    """Tell whether a function's costs go into a matrix. Its copies and coarser levels count too."""
+    return n * m <= SMALL_MATRIX or 4 * 8 * n * m <= room
+
+
+def function_pairs(d: int) -> int:
+    """Give the pairs in one call of a user's function, which may make an array of d for each."""
+    return min(max((1 << 23) // max(d, 1), 1 << 12), 1 << 18)
+
+
 def keeps_float32(d: int, ground: GroundCost) -> bool:
     """Images take longer to copy into float64 than to match, so the kernels convert on load."""
-    return d > IMAGE_DIMENSION and not ground.is_periodic
+    return d > IMAGE_DIMENSION and ground.is_chordal() and not ground.is_periodic
 
 
 def sorts(d: int, ground: GroundCost) -> bool:
     """Sorting is optimal on a line. On a circle, only W1 has a closed form for where to cut it."""
-    return d == 1 and (ground.p == 1 or not ground.is_periodic)
+    return d == 1 and ground.is_norm() and (ground.p == 1 or not ground.is_periodic)
 
 
 def seeks_line(n: int, ground: GroundCost) -> bool:
@@ -218,7 +244,7 @@ def pricing(n: int, m: int, d: int, ground: GroundCost, clustered: bool) -> Pric
     """Choose how to price points that are not sorted on a line or a circle."""
     if clustered and _is_indexed(n, m, d, ground):
         return "index"
-    by_products = isinstance(ground, Euclidean) and not ground.is_periodic
+    by_products = ground.is_chordal() and not ground.is_periodic
     if clustered and _is_tiled(n, m, d, ground):
         return "tiles"
     return "products" if by_products and n * m * d > PRODUCT_WORK else "rows"
@@ -230,7 +256,7 @@ def shards(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> bool
     Shards have no order, which a weighted problem misses less than it gains only between images.
     """
     many_axes = d >= IMAGE_DIMENSION // 2 if assignment else d > IMAGE_DIMENSION
-    large = min(n, m) > 2 * DENSE_SIZE and n * m * d >= 1 << 28
+    large = min(n, m) > 2 * DENSE_SIZE and n * m * d >= SHARDED_WORK
     return many_axes and large and ground.p <= 3 and pricing(n, m, d, ground, False) == "products"
 
 
@@ -243,6 +269,8 @@ def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
             return max(1, min(1 << 18, (1 << 23) // d) // m)
         case "index":  # Ties can defeat all pruning, so the bound on one call's time assumes none.
             return max(16, min(2048, (1 << 31) // (m * d)))
+        case "function":
+            return max(16, (1 << 22) // m)
         case "tiles":
             return 512
         case "products":  # After a torch operation its threads spin, so share only long work.
@@ -281,11 +309,13 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
         return "sorted"
     if not assignment:
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
+    if priced_by == "stored":
+        return "sparse matching"
     if n <= DENSE_SIZE:
         return "dense matching"
     return (
         "matching by levels"
-        if clustered and priced_by in ("index", "matrix", "tiles")
+        if clustered and priced_by in ("index", "matrix", "tiles", "function")
         else "auction"
     )
 

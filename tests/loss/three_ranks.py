@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks import workloads
 from rbcd_torch import W2Loss, WassersteinLoss, optimal_pairs
+from rbcd_torch.solver import route
 from rbcd_torch.solver.costs import sharded
 
 N, RANKS = 900, 3
@@ -34,6 +35,7 @@ def derivatives(loss, x, y, a, wanted):
 
 def check(rank, rendezvous):
     torch.set_num_threads(1)
+    route.SHARDED_WORK = 1 << 28
     patience = datetime.timedelta(seconds=200)
     dist.init_process_group("gloo", f"file://{rendezvous}", patience, world_size=RANKS, rank=rank)
     rng = np.random.default_rng(0)

@@ -49,18 +49,20 @@ class ProductCosts(RowCosts):
         self._alpha, self._beta = x_other - x_error, y_other - y_error - between
         # Roundings mostly cancel, so a guess may trust the table well beyond what is proved.
         self._offset, self._error = y_other - between, (x_error + _typical(y_error)) / 16
-        if ground.p != 2:
+        if not self.squared:
             self._fold_in((x_size + y_size + between**0.5) ** 2)
         self._exact: RowCosts | None = None
 
     def _fold_in(self, largest: float) -> None:
-        """For other powers the table holds the costs themselves, in units of the largest."""
+        """For other costs the table holds the costs themselves, in units of about the largest."""
         p, beta = self.ground.p, np.resize(self._beta, len(self._panels) * PANEL)
-        self._terms = self._alpha / largest, beta / largest, self._unit / largest
+        size, top = (largest, 1.0) if self.ground.is_norm() else (1.0, largest ** (p / 2))
+        self._terms = self._alpha / size, beta / size, self._unit / size, 1 / max(top, 1e-300)
         square = np.maximum(self._alpha + _typical(self._beta), self._error)
         self._error = square ** (p / 2) * (2 * p * self._error / square + 2.0**-22)
         self._offset = np.zeros(self.m)
-        self._alpha, self._beta, self._unit = np.zeros(self.n), np.zeros(self.m), largest ** (p / 2)
+        self._alpha, self._beta = np.zeros(self.n), np.zeros(self.m)
+        self._unit = size ** (p / 2) / self._terms[-1]
 
     def _blank(self, count: int) -> Any:
         """Allocate rows, padded so that a length of 2^k does not make them collide in the cache."""
@@ -69,9 +71,9 @@ class ProductCosts(RowCosts):
 
     def _write(self, rows: Ids, out: Any) -> None:
         products(self._x, self._panels, rows, out)
-        if self.ground.p != 2:
-            alpha, beta, unit = self._terms
-            to_costs(out, alpha[rows], beta, unit, self.ground.p)
+        if not self.squared:
+            alpha, beta, unit, scale = self._terms
+            to_costs(self.ground, out, alpha[rows], beta, unit, scale)
 
     def lines(self, rows: Ids) -> Any:
         return self._exact.lines(rows) if self._exact else super().lines(rows)

@@ -8,15 +8,21 @@ from torch import Tensor
 
 from ..._common.arrays import Floats, Ids
 from ..kernels.distances import pair_costs
+from ..kernels.lanes import maximum
+
+
+def tensor_power(values: Tensor, p: float) -> Tensor:
+    """Raise nonnegative values to a power. At zero, all derivatives are taken to be zero."""
+    at_zero = values == 0
+    return values.masked_fill(at_zero, 1).pow(p).masked_fill(at_zero, 0)
 
 
 class GroundCost(NamedTuple):
-    """A ground cost is `distance(x, y) ** p`, where the distance is a norm of the move from y to x.
+    """A ground cost is `distance(x, y) ** p`, and is convex in the move from y to x.
 
-    It is a named tuple, so that kernels can take it. A subclass is one norm, which gives a unit
-    step along an axis the length 1. It defines `tensor_costs` for autograd, and six compiled
-    methods: `add_axis`, `join_lanes`, `cost_of`, `may_cost_less`, `direction` and `steepness`.
-    `kernels/ground.py` says what each must do.
+    It is a named tuple, so that kernels can take it. A subclass is one distance. It defines
+    `diagonal`, `tensor_lengths` for autograd, and the compiled methods that `kernels/ground.py`
+    lists. The defaults here suit a norm that gives a unit step along an axis the length 1.
     """
 
     p: float
@@ -27,9 +33,40 @@ class GroundCost(NamedTuple):
         """Tell whether the cost is the squared Euclidean distance."""
         return False
 
-    def tensor_costs(self, moves: Tensor) -> Tensor:
-        """Give the costs of moves of shape (k, d), with derivatives that are finite at zero."""
+    def is_norm(self) -> bool:
+        """Tell whether the distance is a norm of the move. Points may then be rescaled."""
+        return True
+
+    def is_chordal(self) -> bool:
+        """Tell whether the size of a move is its squared length, which products can bound."""
+        return False
+
+    def diagonal(self, d: int) -> float:
+        """Bound the distance between points that are at most 1 apart along each of `d` axes."""
         raise NotImplementedError
+
+    def splits_slope(self) -> bool:
+        return False
+
+    def may_cost_less(self, sizes: Any, limits: Any) -> Any:
+        return True
+
+    def steepness(self, sizes: Any, costs: Any) -> Any:
+        return costs * self.p / maximum(sizes, 1e-300)
+
+    def refine_size(self, size: float, x: Any, y: Any) -> float:
+        return size
+
+    def refine_sizes(self, sizes: Any, packed: Floats, start: int, point: Any) -> Any:
+        return sizes
+
+    def tensor_lengths(self, moves: Tensor) -> Tensor:
+        """Give the lengths of moves of shape (k, d), with a gradient of zero at length zero."""
+        raise NotImplementedError
+
+    def tensor_costs(self, x: Tensor, y: Tensor, units: Tensor) -> Tensor:
+        """Give `(distance / units) ** p` between the rows of x and y, with finite derivatives."""
+        return tensor_power(self.tensor_lengths(self.tensor_moves(x, y) / units[:, None]), self.p)
 
     @property
     def is_periodic(self) -> bool:

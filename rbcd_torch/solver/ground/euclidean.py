@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..kernels.lanes import below, maximum, multiply_add, total
 from ..kernels.powers import power
-from .base import GroundCost
+from .base import GroundCost, tensor_power
 
 
 class Euclidean(GroundCost):
@@ -15,6 +15,12 @@ class Euclidean(GroundCost):
 
     def is_squared(self) -> bool:
         return self.p == 2
+
+    def is_chordal(self) -> bool:
+        return True
+
+    def diagonal(self, d: int) -> float:
+        return d**0.5
 
     def add_axis(self, sizes: Any, gaps: Any) -> Any:
         return multiply_add(gaps, gaps, sizes)
@@ -34,15 +40,9 @@ class Euclidean(GroundCost):
     def direction(self, gaps: Any, sizes: Any) -> Any:
         return gaps
 
-    def steepness(self, sizes: Any, costs: Any) -> Any:
-        return costs * self.p / maximum(sizes, 1e-300)
-
-    def tensor_costs(self, moves: Tensor) -> Tensor:
-        squares = moves.square().sum(1)
-        if self.p == 2:
-            return squares
-        at_zero = squares == 0
-        return squares.masked_fill(at_zero, 1).pow(self.p / 2).masked_fill(at_zero, 0)
+    def tensor_costs(self, x: Tensor, y: Tensor, units: Tensor) -> Tensor:
+        squares = (self.tensor_moves(x, y) / units[:, None]).square().sum(1)
+        return squares if self.p == 2 else tensor_power(squares, self.p / 2)
 
 
 #: The ground cost of W2 in flat space.

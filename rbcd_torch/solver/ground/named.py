@@ -1,11 +1,120 @@
-"""Making a ground cost from the user's arguments."""
+"""Making a metric from the user's arguments."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from ..._common import checks
+from .angular import Angular
 from .base import GroundCost
+from .chebyshev import Chebyshev
+from .cityblock import Cityblock
 from .euclidean import Euclidean
+from .spherical import DIRECTIONS, GLOBE, HALF_CHORDS, Embedding
+
+#: Each metric is a distance, between the points as an embedding places them, to some degree.
+_METRICS: dict[str, tuple[type[GroundCost], Embedding | None, int]] = {
+    "euclidean": (Euclidean, None, 1),
+    "cityblock": (Cityblock, None, 1),
+    "chebyshev": (Chebyshev, None, 1),
+    "cosine": (Euclidean, HALF_CHORDS, 2),
+    "angular": (Angular, DIRECTIONS, 1),
+    "haversine": (Angular, GLOBE, 1),
+}
+NAMES = tuple(_METRICS)
 
 
-def read_ground(p: Any, period: Any) -> GroundCost:
-    return Euclidean(checks.check_power(p), checks.check_period(period))
+class Metric(NamedTuple):
+    """The user's `metric ** p` is the cost `ground` between the points that `placed` gives."""
+
+    name: str
+    p: float
+    ground: GroundCost
+
+    @property
+    def moves_points(self) -> bool:
+        return _METRICS[self.name][1] is not None
+
+    def ground_in(self, d: int) -> GroundCost:
+        """Give the ground cost between placed points of `d` axes. On a line all norms agree."""
+        ground = self.ground.in_dimension(d)
+        return Euclidean(*ground) if d == 1 and ground.is_norm() else ground
+
+    def placed(self, name: str, points: Tensor, weights: Tensor | None) -> Tensor:
+        """Place points of shape (..., n, d). One without a place is NaN if it has no weight."""
+        embedding = _METRICS[self.name][1]
+        if embedding is None or points.shape[-1] == 0:
+            return points
+        if embedding.axes not in (None, points.shape[-1]):
+            if points.numel() == 0:  # An empty list has no dimension.
+                return points
+            raise ValueError(
+                f"metric={self.name!r} takes points of {embedding.axes} coordinates, but those "
+                f"of {name} have {points.shape[-1]}"
+            )
+        points = points.double()
+        finite, refused = points.isfinite().all(-1), embedding.refuses(points)
+        if (usable := finite & ~refused).all():
+            return embedding.place(points)
+        for at in (refused & finite & _has_weight(weights, refused)).nonzero()[:1]:
+            where = ", ".join(str(int(k)) for k in at)
+            raise ValueError(f"under metric={self.name!r}, {name}[{where}] {embedding.reason}")
+        # A gradient of zero must reach padding as zero, and one of NaN must reach a NaN as NaN.
+        lost = torch.where(usable, 0, points.sum(-1) + torch.nan)[..., None]
+        return embedding.place(torch.where(usable[..., None], points, 1)) + lost
+
+    def refuses(self, points: Any) -> Any:
+        """Tell which rows of an array have no place."""
+        embedding = _METRICS[self.name][1]
+        if embedding is None:
+            return np.zeros(len(points), bool)
+        return embedding.refuses(torch.from_numpy(points)).numpy()
+
+    def placed_array(self, name: str, points: Any, weights: Any) -> Any:
+        if not self.moves_points:
+            return points
+        given = None if weights is None else torch.from_numpy(weights)
+        return np.ascontiguousarray(self.placed(name, torch.from_numpy(points), given).numpy())
+
+
+def _has_weight(weights: Tensor | None, like: Tensor) -> Tensor | bool:
+    """A point that a batch shares has weight if it has any in some problem."""
+    if weights is None:
+        return True
+    return weights != 0 if weights.shape == like.shape else torch.atleast_2d(weights != 0).any(0)
+
+
+class FunctionMetric(NamedTuple):
+    """The user's own function maps (B, n, d) and (B, m, d) to the distances (B, n, m)."""
+
+    function: Callable[[Tensor, Tensor], Tensor]
+    p: float
+
+
+def read_named(metric: Any, p: Any, period: Any) -> Metric:
+    if callable(metric):
+        raise ValueError(
+            "metric must be a name here. A callable works on tensors: pass it to WassersteinLoss, "
+            "w2_distance, pairwise_wasserstein or optimal_pairs."
+        )
+    checks.check_choice("metric", metric, NAMES)
+    (kind, embedding, degree), p = _METRICS[metric], checks.check_power(p)
+    if embedding is not None:
+        _refuse_period(period, f"metric={metric!r}")
+    return Metric(metric, p, kind(degree * p, checks.check_period(period)))
+
+
+def read_metric(metric: Any, p: Any, period: Any) -> Metric | FunctionMetric:
+    if not callable(metric):
+        return read_named(metric, p, period)
+    _refuse_period(period, "a callable metric")
+    return FunctionMetric(metric, checks.check_power(p))
+
+
+def _refuse_period(period: Any, what: str) -> None:
+    if period is not None:
+        flat = ", ".join(repr(name) for name in NAMES if _METRICS[name][1] is None)
+        raise ValueError(f"period does not go with {what}, but only with {flat}")

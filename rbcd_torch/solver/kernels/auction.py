@@ -72,7 +72,14 @@ def _two_best(value: Any, col: int, best: Any, second: Any, j: int) -> tuple[Any
 
 @step
 def _round(
-    auction: Auction, arcs: Arcs, start: Ints, first: int, stop: int, to: int, epsilon: float
+    auction: Auction,
+    arcs: Arcs,
+    start: Ints,
+    first: int,
+    stop: int,
+    to: int,
+    epsilon: float,
+    most: float,
 ) -> int:
     """Let `waiting[first:stop]` bid once. List those outbid from `to` on, and give their end."""
     v, waiting, outbid = auction.v, auction.waiting, unsigned(to)
@@ -87,6 +94,7 @@ def _round(
         for arc in range(unsigned(start[i]), unsigned(start[unsigned(i + 1)])):
             col = arcs.col[arc]
             best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
+        second = min(second, best + most)
         owner = waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
         outbid += unsigned(owner != FREE)
     return signed(outbid)
@@ -94,9 +102,9 @@ def _round(
 
 @kernel
 def bid_on_arcs(
-    auction: Auction, arcs: Arcs, start: Ints, count: int, epsilon: float, budget: int
+    auction: Auction, arcs: Arcs, start: Ints, count: int, epsilon: float, most: float, budget: int
 ) -> tuple[int, int]:
-    """Let the waiting rows bid, on fixed lists of at least two arcs for each row.
+    """Let the waiting rows bid, on fixed lists of arcs. No bid exceeds `most` by over epsilon.
 
     Once few rows wait, each crowd of them bids for several rounds, while its arcs are in the cache.
     """
@@ -107,7 +115,7 @@ def bid_on_arcs(
             first, stop = begin, min(begin + _CROWD, count)
             for _ in range(rounds):
                 bids += stop - first
-                first, stop = kept, _round(auction, arcs, start, first, stop, kept, epsilon)
+                first, stop = kept, _round(auction, arcs, start, first, stop, kept, epsilon, most)
             kept = stop
         count = kept
     return count, bids

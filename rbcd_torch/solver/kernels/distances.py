@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
-from .ground import Ground, add_axis, cost_of, join_lanes
+from .ground import Ground, add_axis, cost_of, join_lanes, refine_size, refine_sizes
 from .jit import kernel, signed, step, unsigned
 from .lanes import LANES, absolute, filled, load, lowest, minimum, on_stack, store, total
 
@@ -70,7 +70,7 @@ def size_of_move(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -
             ground, np.float64(x[unsigned(i), axis]) - y[unsigned(j), axis], signed(axis)
         )
         size = add_axis(ground, size, gap * scale)
-    return size
+    return refine_size(ground, size, x[unsigned(i)], y[unsigned(j)])
 
 
 @step
@@ -87,7 +87,7 @@ def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> An
     d, sizes = x.shape[1], filled(0.0)
     for axis in range(d):
         sizes = add_gaps(ground, sizes, x[i, axis] - load(packed, (run * d + axis) * LANES), axis)
-    return sizes
+    return refine_sizes(ground, sizes, packed, run * d * LANES, x[i])
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .distances import short_way, size_of_move
-from .ground import Ground, cost_of, direction, is_squared, steepness
+from .ground import Ground, cost_of, direction, is_squared, splits_slope, steepness
 from .jit import kernel, signed, step, unsigned
 from .lanes import filled
 from .plans import Plan
@@ -17,8 +17,13 @@ def _slope_factors(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float)
     """Give the size of the scaled move, and the cost's steepness there."""
     if is_squared(ground):
         return 0.0, 2.0
-    size = size_of_move(ground, x, y, i, j, scale)
-    return size, steepness(ground, filled(size), cost_of(ground, filled(size)))[0]
+    size, shares = size_of_move(ground, x, y, i, j, scale), 0.0
+    for axis in range(x.shape[1] if splits_slope(ground) else 0):
+        gap = short_way(ground, np.float64(x[i, axis]) - y[j, axis], axis)
+        shares += abs(direction(ground, gap * scale, size))
+    return size, steepness(ground, filled(size), cost_of(ground, filled(size)))[0] / max(
+        shares, 1.0
+    )
 
 
 @kernel

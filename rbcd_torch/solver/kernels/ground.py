@@ -32,6 +32,16 @@ def join_lanes(ground: Ground, sizes: Any) -> Any:
 
 
 @dispatched
+def refine_size(ground: Ground, size: float, x: Any, y: Any) -> Any:
+    """Measure the move between two points again, if its gaps alone have lost digits."""
+
+
+@dispatched
+def refine_sizes(ground: Ground, sizes: Any, packed: Floats, start: int, point: Any) -> Any:
+    """Do the same between a point and 16 others, which are packed axis by axis from `start` on."""
+
+
+@dispatched
 def cost_of(ground: Ground, sizes: Any) -> Any:
     """Give the costs of moves of these sizes."""
 
@@ -44,6 +54,11 @@ def may_cost_less(ground: Ground, sizes: Any, limits: Any) -> Any:
 @dispatched
 def direction(ground: Ground, gaps: Any, sizes: Any) -> Any:
     """Give the part of the cost's slope along an axis that depends on the axis."""
+
+
+@dispatched
+def splits_slope(ground: Ground) -> Any:
+    """Tell whether the axes that have a direction share one slope, as tied maxima do."""
 
 
 @dispatched

@@ -23,7 +23,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .distances import short_way
-from .ground import Ground, add_axis, cost_of, direction, steepness
+from .ground import Ground, add_axis, cost_of, direction, splits_slope, steepness
 from .jit import kernel, step
 from .lanes import (
     LANES,
@@ -185,6 +185,12 @@ def tangent_bounds(index: Index, rows: Floats, group: int, lane: int) -> Any:
         to_centre, to_box = add_axis(ground, to_centre, away), add_axis(ground, to_box, gap)
     cost = cost_of(ground, to_centre)
     factor, tilt, sway = steepness(ground, to_centre, cost), seam, filled(0.0)
+    if splits_slope(ground):
+        shares = filled(0.0)
+        for axis in range(d):
+            away = _from_rows(index, rows, group, axis, lane)
+            shares = shares + absolute(direction(ground, away, to_centre))
+        factor = factor / maximum(shares, 1.0)
     for axis in range(d):
         slope = factor * direction(ground, _from_rows(index, rows, group, axis, lane), to_centre)
         half = index.half[group, axis, lane]

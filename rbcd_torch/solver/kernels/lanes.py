@@ -7,6 +7,7 @@ Vectors support `+ - * /` and `vector[lane]`; a scalar operand is repeated in ev
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -49,15 +50,19 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
 
 
 def _lanewise(emit: Callable[..., Any], result: Any = None) -> Callable[..., Any]:
-    """Make the typing of `emit(builder, *vectors)`. Operands take the widest vector's type."""
+    """Make the typing of `emit(builder, *vectors)`. Operands take the widest vector's type.
+
+    If none of them is a vector, all are float64 scalars.
+    """
 
     def typed(*operands: Any) -> Any:
         vectors = [operand for operand in operands if isinstance(operand, Vector)]
-        common = max(vectors, key=lambda vector: vector.dtype.bitwidth)
+        common = max(vectors, key=lambda vector: vector.dtype.bitwidth, default=types.float64)
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            convert = partial(_as_vector, context) if vectors else context.cast
             pairs = zip(values, signature.args, strict=True)
-            return emit(builder, *(_as_vector(context, builder, *pair, common) for pair in pairs))
+            return emit(builder, *(convert(builder, *pair, common) for pair in pairs))
 
         return (result or common)(*operands), generate
 
@@ -74,9 +79,10 @@ def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
 
 def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
-    bits = 64 if isinstance(kind.element, ir.DoubleType) else 32
+    lanes, element = ("v16", kind.element) if isinstance(kind, ir.VectorType) else ("", kind)
+    name = f"llvm.{name}.{lanes}f{64 if isinstance(element, ir.DoubleType) else 32}"
     signature = ir.FunctionType(kind, [kind] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v16f{bits}")
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
     return builder.call(function, vectors)
 
 
@@ -151,6 +157,19 @@ def where_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return _lanewise(emit)(a, b, then, otherwise)
+
+
+@intrinsic
+def sign(_: Any, a: Any) -> Any:
+    """Give -1, 0 or 1 in each lane."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        count = getattr(a.type, "count", None)
+        low, zero, high = (ir.Constant(a.type, [k] * count if count else k) for k in (-1, 0, 1))
+        unless_high = builder.select(builder.fcmp_ordered("<", a, zero), low, zero)
+        return builder.select(builder.fcmp_ordered(">", a, zero), high, unless_high)
+
+    return _lanewise(emit)(a)
 
 
 @intrinsic

@@ -24,14 +24,14 @@ _TINY = 2.0**-1020
 
 @routine
 def _any_power(squares: Any, q: float) -> Any:
-    """Give `squares ** q` for q from 1/2 to 50, to a few times q roundings."""
+    """Give `squares ** q` for q from 1/2 to 100, to a few times q roundings."""
     normal = minimum(maximum(squares, _TINY), 1 / _TINY)
     octave = exponent(normal * math.sqrt(2))
     near_one = normal * two_to(0.0 - octave)
     t, series = (near_one - 1.0) / (near_one + 1.0), filled(0.0)
     for coefficient in _LOG:
         series = multiply_add(series, t * t, coefficient)
-    # With 40 bits, `high * octave` is exact, so a large octave costs no accuracy.
+    # With 41 bits, `high * octave` is exact, so a large octave costs no accuracy.
     high = math.floor(q * 2.0**34) / 2.0**34
     small = multiply_add(octave, q - high, series * t * q)
     whole = rounded(multiply_add(octave, high, small))
@@ -50,6 +50,8 @@ def power(squares: Any, p: float) -> Any:
         return squares
     if p == 1:
         return sqrt(squares)
+    if p == 4:
+        return squares * squares
     if p == 3:
         return squares * sqrt(squares)
     if p == 1.5:

@@ -9,9 +9,9 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from ..._common.arrays import Floats, Floats32, Ids
+from .ground import Ground, cost_of
 from .jit import kernel, routine, signed, step, unsigned
 from .lanes import LANES, filled, load, maximum, multiply_add, store
-from .powers import power
 
 #: `products` reads its columns in panels of this many: six rows of sums must fit the registers.
 PANEL = 2 * LANES if "+avx512f" in get_host_cpu_features() else LANES
@@ -93,12 +93,14 @@ def products(x: Floats32, panels: Floats32, rows: Ids, out: Floats32) -> None:
 
 
 @kernel
-def to_costs(table: Floats32, alpha: Floats, beta: Floats, unit: float, p: float) -> None:
-    """Replace each product t by a lower bound on `(alpha[i] + beta[j] + unit * t) ** (p / 2)`."""
+def to_costs(
+    ground: Ground, table: Floats32, alpha: Floats, beta: Floats, unit: float, scale: float
+) -> None:
+    """Turn each product t into a lower bound on `scale * cost_of(alpha[i] + beta[j] + unit t)`."""
     for i in range(len(table)):
         for j in range(0, len(beta), LANES):
             at = i * table.shape[1] + j
             squares = maximum(
                 (filled(0.0) + load(table, at)) * unit + load(beta, j) + alpha[i], 0.0
             )
-            store(table, at, power(squares, p) * (1 - 2.0**-23) - 2.0**-120)
+            store(table, at, cost_of(ground, squares) * (scale * (1 - 2.0**-23)) - 2.0**-120)

@@ -35,16 +35,22 @@ class Answer(NamedTuple):
 
 
 @step
+def insert(best: Any, cols: Any, value: float, col: int) -> Any:
+    """Insert one value into the sorted `best`, and its column into `cols`."""
+    earlier = shifted(best, -np.inf)
+    placed = where_below(value, earlier, shifted(cols, 0.0), float(col))
+    cols = where_below(value, best, placed, cols)
+    return where_below(value, best, where_below(value, earlier, earlier, value), best), cols
+
+
+@step
 def rank(best: Any, cols: Any, cutoff: float, k: int, values: Any, first: int) -> Any:
     """Insert the `values` below `cutoff`, of columns from `first` on, into the sorted `best`."""
     hits = below(values, cutoff)
     while hits:
         lane = first_lane(hits)
         hits &= hits - 1
-        value, earlier = values[lane], shifted(best, -np.inf)
-        placed = where_below(value, earlier, shifted(cols, 0.0), float(first + lane))
-        cols = where_below(value, best, placed, cols)
-        best = where_below(value, best, where_below(value, earlier, earlier, value), best)
+        best, cols = insert(best, cols, values[lane], first + lane)
     return best, cols, best[k - 1]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._common.arrays import Floats
 from .distances import add_gaps
-from .ground import Ground, cost_of, may_cost_less
+from .ground import Ground, cost_of, may_cost_less, refine_sizes
 from .index import Index, square_bounds, tangent_bounds
 from .jit import kernel, signed, step
 from .lanes import (
@@ -58,7 +58,7 @@ def _sizes_to(index: Index, rows: Floats, j: int) -> Any:
     for axis in range(index.points.shape[1]):
         gaps = load(rows, axis * LANES) - index.points[j >> 4, axis, j & 15]
         sizes = add_gaps(index.ground, sizes, gaps, axis)
-    return sizes
+    return refine_sizes(index.ground, sizes, rows, 0, index.points[j >> 4, :, j & 15])
 
 
 @step

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, block_of
+from ..._common.arrays import Floats, Ids, block_of, ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Priced
@@ -15,6 +15,16 @@ from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout
 from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass
+
+#: The dual of a far-off point without weight is kept to this, so that its weight cancels it.
+FAR = 1e300
+
+
+def reduced_costs(costs: Any, u: Any, v: Any) -> Any:
+    """Give `costs - u - v` to the precision of its own size, by Knuth's two-sum of u and v."""
+    total = u + v
+    taken = total - u
+    return costs - total - ((u - (total - taken)) + (v - taken))
 
 
 def in_user_units(cost: Any, length: Any, power: float) -> Any:
@@ -103,9 +113,40 @@ class Problem(ABC):
     def pairs(self, row: Ids, col: Ids) -> Floats:
         """Give the costs of a list of the user's pairs, in the solver's units."""
 
+    def nearest(self, side: int, points: Ids, others: Ids, duals: Floats) -> tuple[Ids, Floats]:
+        """For some rows (side 0) or columns (1), find the least `cost - dual` among `others`.
+
+        It gives the best of those others, and that value. `duals` has an entry for all of them.
+        """
+        best, least = np.empty(len(points), np.uint32), np.empty(len(points))
+        count, duals = max(1, (1 << 18) // len(others)), duals[others]
+        for at in range(0, len(points), count):
+            some = points[at : at + count]
+            values = (self.block(others, some).T if side else self.block(some, others)) - duals
+            values = np.fmin(values, FAR)  # This also takes the place of inf - inf.
+            best[at : at + count], least[at : at + count] = others[values.argmin(1)], values.min(1)
+        return best, least
+
+    def less(self, u: Floats, v: Floats) -> "Problem":
+        """Pose the same problem with the costs `cost - u - v`. It takes a matrix by default."""
+        from .matrix import MatrixProblem  # That is a subclass.
+
+        reduced, cols = np.empty((self.n, self.m)), ids(self.m)
+        for rows in np.array_split(ids(self.n), 1 + reduced.size // (1 << 18)):
+            reduced[rows] = reduced_costs(self.block(rows, cols), u[rows, None], v)
+        return MatrixProblem(reduced, self.a, self.b)
+
+    def outweighing(self, size: float) -> "Problem":
+        """Make the cost of a forbidden pair outweigh other costs of this size too."""
+        return self
+
+    def forbidden(self, plan: Plan) -> np.ndarray:
+        """Tell which of a plan's arcs are forbidden pairs."""
+        return np.zeros(len(plan.row), bool)
+
     def is_forbidden(self, plan: Plan) -> bool:
         """Tell whether the plan uses a forbidden pair."""
-        return False
+        return self.forbids and bool(self.forbidden(plan).any())
 
     def pays_huge_costs(self, plan: Plan) -> bool:
         """Tell whether the plan pays given costs that are huge beside its others."""

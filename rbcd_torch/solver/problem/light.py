@@ -37,8 +37,10 @@ def fitted(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Pl
         _heavy_points(problem, rows, weight[n:], room),
         _heavy_points(problem, cols, weight[:n], room),
     )
-    to_cols = to_cols[(problem.block(rows, to_cols) - v[to_cols]).argmin(1)]
-    to_rows = to_rows[(problem.block(to_rows, cols).T - u[to_rows]).argmin(1)]
+    to_cols, to_rows = (
+        problem.nearest(0, rows, to_cols, v)[0],
+        problem.nearest(1, cols, to_rows, u)[0],
+    )
     row, col = np.append(rows, to_rows), np.append(to_cols, cols)
     return take(plan._replace(mass=mass), mass > 0), Plan(row, col, left[short])
 

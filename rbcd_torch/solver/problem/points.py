@@ -36,8 +36,10 @@ class PointProblem(Problem):
         reach = max(x_span[1], y_span[1]) / 2 - min(x_span[0], y_span[0]) / 2
         if ground.is_periodic:
             x, y, reach = ground.wrapped(x), ground.wrapped(y), min(reach, ground.period.max() / 4)
-        exponent = math.frexp(reach)[1] + 1 + math.log2(d) / 2  # No distance exceeds 2^exponent.
-        if reach and (self.power > _STEEP or abs(exponent) * max(self.power, 2) > _OCTAVES):
+        # No distance exceeds 2^exponent.
+        exponent = math.frexp(reach)[1] + 1 + math.log2(ground.diagonal(d))
+        extreme = self.power > _STEEP or abs(exponent) * max(self.power, 2) > _OCTAVES
+        if reach and extreme and ground.is_norm():
             # Put the largest cost near the top of the range, which leaves most room below it.
             shift = math.ceil(exponent - min(100, 900 / self.power))
             self.length = 2.0 ** min(max(shift, -1000), 1000)

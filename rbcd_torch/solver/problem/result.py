@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, where
+from ..._common.arrays import Floats, Ints, where
 from ..._common.checks import NotFiniteError
 from ..descent.loop import Outcome
 from ..descent.plans import Masses, refine, without_roundoff
 from ..kernels.plans import Plan, weighted_sum
-from .base import Problem
+from .base import Problem, in_user_units
 from .layout import Layout
 from .sides import Side
 
@@ -69,8 +69,8 @@ def checked(problem: Problem, result: Result) -> Result:
         return result
     if result.outcome.bound.optimal:
         raise InfeasibleError(
-            "C admits no plan of finite cost: its infinite entries forbid pairs that every plan "
-            "with these weights must use"
+            "C admits no plan of finite cost: its infinite entries, and any that are not stored, "
+            "forbid pairs that every plan with these weights must use"
         )
     return result._replace(value=math.inf, gap=math.inf)
 
@@ -81,32 +81,19 @@ def with_all_duals(problem: Problem, result: Result) -> Result:
     That is the rate at which the value grows with its weight.
     """
     u, v, rows, cols = result.u.copy(), result.v.copy(), problem.live_rows, problem.live_cols
-    for empty in _empty_runs(problem.a, len(cols)):
-        u[empty] = _least(problem.block(empty, cols) - v[cols], 1)
-    for empty in _empty_runs(problem.b, len(rows)):
-        v[empty] = _least(problem.block(rows, empty) - u[rows, None], 0)
+    for side, (own, weights) in enumerate(((u, problem.a), (v, problem.b))):
+        if weights is not None and len(empty := where(weights == 0)):
+            own[empty] = problem.nearest(side, empty, rows if side else cols, u if side else v)[1]
     return result._replace(u=u, v=v)
 
 
 def lowered_for_empty_rows(problem: Problem, u: Floats, v: Floats) -> Floats:
     """Lower v until the pairs of two empty points hold too. These duals are in the user's units."""
-    rows, v = where(problem.shares[0] == 0), v.copy()
-    for empty in _empty_runs(problem.b, len(rows)):
-        costs = problem.in_user_units(problem.block(rows, empty))
-        v[empty] = np.minimum(v[empty], _least(costs - u[rows, None], 0))
+    (rows, cols), v = (where(weights == 0) for weights in (problem.a, problem.b)), v.copy()
+    own = in_user_units(u, 1 / problem.length, problem.power)
+    least = problem.in_user_units(problem.nearest(1, cols, rows, own)[1])
+    v[cols] = np.minimum(v[cols], least)
     return v
-
-
-def _least(values: Floats, axis: int) -> Floats:
-    """Keep the least finite, so that a weight of zero cancels it. `fmin` skips inf - inf."""
-    return np.fmin.reduce(values, axis, initial=1e300)
-
-
-def _empty_runs(weights: Floats | None, width: int) -> list[Ids]:
-    if weights is None:
-        return []
-    empty, count = where(weights == 0), max(1, (1 << 18) // width)
-    return [empty[start : start + count] for start in range(0, len(empty), count)]
 
 
 def _firsts(side: Side) -> Ints:

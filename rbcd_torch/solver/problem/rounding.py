@@ -17,7 +17,8 @@ from .layout import Layout
 from .sides import shares_of
 
 
-def _from_tensor(plan: Tensor) -> Any:
+def from_tensor(plan: Tensor) -> Any:
+    """Give a tensor as a NumPy array, or as SciPy's COO array if it is a sparse matrix."""
     plan = plan.detach().cpu().double()
     if plan.layout == torch.strided or plan.ndim != 2:
         return plan.to_dense().numpy()
@@ -29,7 +30,7 @@ def _from_tensor(plan: Tensor) -> Any:
 def checked_plan(name: str, plan: Any, shape: tuple[int, int] | None = None) -> Any:
     """Read a plan as a dense array or a COO array, of finite nonnegative floats."""
     if isinstance(plan, Tensor):
-        plan = _from_tensor(plan)
+        plan = from_tensor(plan)
     if scipy.sparse.issparse(plan):
         plan = scipy.sparse.coo_array(plan, copy=True)
         plan.data = entries = checks.real_array(name, plan.data)

@@ -106,7 +106,7 @@ def auction_on_arcs(
 ) -> tuple[Ids, Floats, Arcs]:
     """Bid on a pool. Give a column for each row, v, and the pool, which may have grown.
 
-    The pool must hold a perfect matching, and two arcs of each row.
+    The pool must hold a perfect matching.
     """
     n, auction, start = costs.n, _opened(v.copy()), starts_of(pool, costs.n)
     first = start[:-1][:: 1 + n // 256]
@@ -115,7 +115,9 @@ def auction_on_arcs(
     spread = _middle(gaps[gaps > 0]) or 1.0
 
     def bid(count: int, epsilon: float) -> tuple[int, int]:
-        return bid_on_arcs(auction, pool, start, count, epsilon, min(SLICE // 8, _FIRST_BIDS * n))
+        # A row may have only one arc that is allowed, and would then bid without bound.
+        most, bids = 1024 * max(spread, epsilon), min(SLICE // 8, _FIRST_BIDS * n)
+        return bid_on_arcs(auction, pool, start, count, epsilon, most, bids)
 
     bidding = _Bidding(bid)
     epsilon = _first_phase(auction, bidding, 4 * spread, budget)

@@ -69,17 +69,19 @@ def _balanced(
 ) -> tuple[Floats, Floats]:
     """Improve v by over-relaxed Sinkhorn steps on the pool, and tell how full each arc then is.
 
-    Every row has equally many arcs, best first. `blur` is relative to their typical spread.
+    Each row's arcs come best first. `blur` is relative to their typical spread.
     """
+    if len(pool.row) == 0:
+        return v, np.empty(0)
     supply, demand = masses.supply / masses.total, masses.demand / masses.total
-    col = pool.col.astype(np.intp).reshape(len(supply), -1)
-    excess = pool.cost.reshape(col.shape) - v[col]
-    excess = excess - excess.min(1, keepdims=True)
-    epsilon = max(blur * float(np.median(excess[:, -1])), 1e-300)
+    first, col = np.flatnonzero(np.diff(pool.row, prepend=-1)), pool.col.astype(np.intp)
+    counts, excess = np.diff(first, append=len(col)), pool.cost - v[col]
+    excess = excess - np.repeat(np.minimum.reduceat(excess, first), counts)
+    epsilon = max(blur * float(np.median(excess[first + counts - 1])), 1e-300)
     gibbs, scaling = np.exp(-np.minimum(excess, 50 * epsilon) / epsilon), np.ones(len(demand))
     for _ in range(steps):
         flow = gibbs * scaling[col]
-        flow *= (supply / flow.sum(1))[:, None]
-        received = np.bincount(col.ravel(), flow.ravel(), len(demand)) + 1e-3 * demand
+        flow *= np.repeat(supply[pool.row[first]] / np.add.reduceat(flow, first), counts)
+        received = np.bincount(col, flow, len(demand)) + 1e-3 * demand
         scaling = np.clip(scaling * (demand / received) ** 1.3, 1e-3, 1e3)
-    return v + epsilon * np.log(scaling), (flow / np.minimum(supply[:, None], demand[col])).ravel()
+    return v + epsilon * np.log(scaling), flow / np.minimum(supply[pool.row], demand[col])

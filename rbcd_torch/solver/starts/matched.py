@@ -37,6 +37,8 @@ def matched_start(
 def match(costs: Costs, budget: Budget, rounds: int = _ROUNDS) -> Matched:
     """Find a matching by the route's start. By levels, it matches at most `rounds` times."""
     start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind)
+    if start == "sparse matching":
+        return rematch(costs, ids(costs.n), np.zeros(costs.n), budget, rounds)
     if start == "auction":
         return match_on_table(costs, None, 1.0, budget)
     return (

@@ -1,0 +1,35 @@
+"""The Chebyshev distance. The size of a move is the largest of its gaps' absolute values."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..kernels.lanes import absolute, lowest, sign, total, where_below
+from ..kernels.powers import power
+from .base import GroundCost
+
+
+class Chebyshev(GroundCost):
+    __slots__ = ()
+
+    def diagonal(self, d: int) -> float:
+        return 1.0
+
+    def add_axis(self, sizes: Any, gaps: Any) -> Any:
+        # The last term carries a NaN on, which a maximum would drop.
+        return where_below(sizes, absolute(gaps), absolute(gaps), sizes) + gaps * 0.0
+
+    def join_lanes(self, sizes: Any) -> Any:
+        return total(sizes * 0.0) - lowest(0.0 - sizes)
+
+    def cost_of(self, sizes: Any) -> Any:
+        return power(sizes, 2 * self.p)
+
+    def direction(self, gaps: Any, sizes: Any) -> Any:
+        return where_below(absolute(gaps), sizes, 0.0, sign(gaps))
+
+    def splits_slope(self) -> bool:
+        return True
+
+    def tensor_lengths(self, moves: Tensor) -> Tensor:
+        return moves.abs().amax(1)

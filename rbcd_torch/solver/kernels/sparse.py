@@ -1,0 +1,40 @@
+"""Reading costs that are stored for some pairs only. They are sorted by row, and then by column."""
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, signed, unsigned
+from .lanes import filled
+from .ranking import Answer, Query, insert, report
+from .tree import Arcs
+
+
+@kernel
+def look_up(stored: Arcs, start: Ints, missing: float, row: Ids, col: Ids, out: Floats) -> None:
+    """Write the cost of each listed pair, or `missing` if it is not stored."""
+    for at in range(len(row)):
+        low, size = unsigned(start[row[at]]), unsigned(start[row[at] + 1] - start[row[at]])
+        while size > 1:
+            half = size >> unsigned(1)
+            low, size = low + half if stored.col[low + half] <= col[at] else low, size - half
+        out[at] = stored.cost[low] if size and stored.col[low] == col[at] else missing
+
+
+@kernel
+def scan_stored(
+    stored: Arcs, start: Ints, missing: float, v: Floats, query: Query, answer: Answer
+) -> int:
+    """Answer `query` from the stored pairs. A row without any has the least value `missing`."""
+    count = 0
+    for at in range(len(query.rows)):
+        i, cutoff = signed(query.rows[at]), query.limit[at]
+        best, cols = filled(cutoff), filled(0.0)
+        for arc in range(unsigned(start[i]), unsigned(start[i + 1])):
+            value = stored.cost[arc] - v[stored.col[arc]]
+            if value < cutoff:
+                best, cols = insert(best, cols, value, signed(stored.col[arc]))
+                cutoff = best[query.k - 1]
+        count = report(query, at, best, cols, answer, count)
+        if answer.least[at] == np.inf:
+            answer.least[at] = missing
+    return count
