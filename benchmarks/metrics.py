@@ -1,5 +1,6 @@
 """Other ground costs: named metrics, a user's function, and sparse costs."""
 
+import multiprocessing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ def _seconds(x: Any, y: Any, p: float, metric: str = "euclidean") -> float:
 def large(data: Path | None) -> Rows:
     """The peer is our own Euclidean solve."""
     rng, n = np.random.default_rng(0), 20_000
-    solids = workloads.SURFACES | {
+    solids: dict[str, Any] = workloads.SURFACES | {
         "clusters": partial(workloads.cells, d=3),
         "colours": lambda rng, n, m: workloads.colours(rng, n),
     }
@@ -89,17 +90,27 @@ def own(data: Path | None) -> Rows:
             yield from _both_weighings(name, metric, 2, x, y, metric)
 
 
+def _scipy_if_soon(C: Any) -> dict[str, Any]:
+    """SciPy's matching can take many minutes on such costs, and is left out beyond 20 s."""
+    trial = multiprocessing.get_context("fork").Process(
+        target=min_weight_full_bipartite_matching, args=(C,)
+    )
+    trial.start()
+    trial.join(20)
+    if trial.is_alive():
+        trial.kill()
+        return {}
+    return {"SciPy": lambda: C[min_weight_full_bipartite_matching(C)].mean()}
+
+
 def _sparse_rivals(C: Any, a: Any, b: Any) -> dict[str, Any]:
-    n, m = C.shape
-    entries = scipy.sparse.coo_array(C)
-    rivals = {
-        "POT": lambda: ot.emd2(
-            peers.uniform(a, n), peers.uniform(b, m), entries, numItermax=peers.NO_CAP
-        )
-    }
-    if a is None:
-        rivals["SciPy"] = lambda: C[min_weight_full_bipartite_matching(C)].mean()
-    return rivals
+    problem = peers.uniform(a, C.shape[0]), peers.uniform(b, C.shape[1]), scipy.sparse.coo_array(C)
+    rivals = {"POT": partial(ot.emd2, *problem, numItermax=peers.NO_CAP)}
+    return rivals | (_scipy_if_soon(C) if a is None else {})
+
+
+def _mean_pair(C: Any) -> float:
+    return C[tuple(map(np.asarray, linear_sum_assignment(C)))].mean()
 
 
 def sparse(data: Path | None) -> Rows:
@@ -111,9 +122,8 @@ def sparse(data: Path | None) -> Rows:
             name = f"15 neighbours, {'weighted' if weighted else 'uniform'}, n = {n}"
             yield race(name, ours, _sparse_rivals(C, a, b))
     C = workloads.neighbours(rng, 24_000, 30_000, 15, False)[0]
-    rival = {"SciPy": lambda: C[min_weight_full_bipartite_matching(C)].sum()}
-    total = lambda: C[tuple(map(np.asarray, linear_sum_assignment(C)))].sum()  # noqa: E731
-    yield race("Assignment, 15 neighbours, 24,000 x 30,000", total, rival)
+    if rival := _scipy_if_soon(C):
+        yield race("Assignment, 15 neighbours, 24,000 x 30,000", partial(_mean_pair, C), rival)
     C = workloads.neighbours(rng, 5000, 5000, 15, False)[0]
     matrix, entries = np.full(C.shape, np.inf), C.tocoo()
     matrix[entries.row, entries.col] = entries.data

@@ -1,7 +1,7 @@
 """Solve random and degenerate problems, cold and warm, and verify every certificate.
 
 Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
-Every fifth moves only a part of the mass.
+Every fifth moves only a part of the mass. Some take another metric, a function, or sparse costs.
 The kernels run with bounds checks. A problem that takes two minutes ends the run as a hang.
 """
 
@@ -12,10 +12,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .certificate import cost_matrix, verify, verify_partial
 
 CHAIN = 4
+METRICS = (*["euclidean"] * 8, "cityblock", "chebyshev", "cosine", "angular", "haversine")
 Generator = np.random.Generator
 
 
@@ -58,6 +60,13 @@ def weights(rng: Generator, n: int) -> Any:
     return chosen / chosen.sum()
 
 
+def _needed(n: int, m: int, a: Any, b: Any) -> Any:
+    """Mark the pairs of the monotone plan."""
+    rows, cols = (np.cumsum(np.full(k, 1 / k) if w is None else w) for w, k in ((a, n), (b, m)))
+    starts = np.append(0, rows[:-1])[:, None], np.append(0, cols[:-1])
+    return (starts[0] <= cols + 1e-9) & (starts[1] <= rows[:, None] + 1e-9)
+
+
 def matrix(rng: Generator, n: int, m: int, a: Any, b: Any) -> Any:
     C = rng.random((n, m))
     match rng.integers(7):
@@ -72,12 +81,9 @@ def matrix(rng: Generator, n: int, m: int, a: Any, b: Any) -> Any:
             gated |= (rng.random((n, 1)) < 0.1) | (rng.random(m) < 0.1)
             C[gated] = rng.choice([1e9, 1e18, 3e38])
         case 4:  # forbidden pairs, around a monotone plan that stays allowed
-            rows, cols = (
-                np.cumsum(np.full(k, 1 / k) if w is None else w) for w, k in ((a, n), (b, m))
+            C[~_needed(n, m, a, b) & (rng.random((n, m)) < rng.random())] = rng.choice(
+                [1e30, np.inf]
             )
-            starts = np.append(0, rows[:-1])[:, None], np.append(0, cols[:-1])
-            needed = (starts[0] <= cols + 1e-9) & (starts[1] <= rows[:, None] + 1e-9)
-            C[~needed & (rng.random((n, m)) < rng.random())] = rng.choice([1e30, np.inf])
     return C
 
 
@@ -115,20 +121,31 @@ def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]
     a, b = weights(rng, n), weights(rng, m)
     scale = 10.0 ** rng.choice([0, 0, 0, -12, 12])
     if rng.random() < 0.25:
-        C = scale * matrix(rng, n, m, a, b)
+        C, sparse = scale * matrix(rng, n, m, a, b), seed % 7 < 3
+        if sparse:
+            C[~_needed(n, m, a, b) & (rng.random((n, m)) > rng.choice([0, 2 / m, 0.5]))] = np.inf
         for _ in range(CHAIN):
-            yield {"C": C, "a": a, "b": b}, C
+            stored = np.nonzero(np.inf > C)
+            given = scipy.sparse.coo_array((C[stored], stored), (n, m)) if sparse else C
+            yield {"C": given, "a": a, "b": b}, C
             C = C + scale * 10.0 ** -rng.integers(5) * rng.random(C.shape)
         return
     d, p = rng.choice([1, 2, 2, 2, 3, 5, 8, 40]), rng.choice([1, 1, 1.5, 1.7, 2, 2, 2, 2, 3])
     d = 300 if large and n < 600 and rng.random() < 0.2 else d
-    options = {"table_memory": rng.choice([0, 1e-4])} if rng.random() < 0.3 else {}
+    options: dict[str, Any] = {"table_memory": rng.choice([0, 1e-4])} if rng.random() < 0.3 else {}
     x, y = scale * cloud(rng, n, d), scale * cloud(rng, m, d)
     if n == m and rng.random() < 0.1:
         y = rng.permutation(x)
     period = scale * rng.uniform(1, 6, d) if rng.random() < 0.15 else None
     if period is not None and rng.random() < 0.3:
         period[rng.integers(d)] = np.inf
+    metric = METRICS[seed // 2 % len(METRICS)]
+    if metric in ("cosine", "angular", "haversine"):
+        yield from _on_sphere(
+            rng, x / scale, y / scale, {"a": a, "b": b, "p": p, "metric": metric, **options}
+        )
+        return
+    options |= {"metric": metric}
     for _ in range(CHAIN):
         if period is not None:  # The check's own wrapping would round otherwise.
             x, y = (np.fmod(points, period) for points in (x, y))
@@ -136,10 +153,47 @@ def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]
             x, y = (points - finite * np.rint(points / period) for points in (x, y))
         yield (
             {"x": x, "y": y, "a": a, "b": b, "p": p, "period": period, **options},
-            cost_matrix(x, y, p, period),
+            cost_matrix(x, y, p, period, metric),
         )
         x, y = _changed(rng, x, scale), _changed(rng, y, scale) if rng.random() < 0.3 else y
         a, b = _reweighed(rng, a), _reweighed(rng, b)
+
+
+def _on_sphere(
+    rng: Generator, x: Any, y: Any, arguments: dict[str, Any]
+) -> Iterator[tuple[dict[str, Any], Any]]:
+    """The costs are those between the solver's own unit vectors, since near ones share rounding."""
+    from rbcd_torch.solver.ground.named import read_named
+
+    name, p = arguments["metric"], arguments["p"]
+    metric = read_named(name, p, None)
+    for _ in range(CHAIN):
+        given = [np.where(z.any(1, keepdims=True), z, 1.0) for z in (x, y)]
+        if name == "haversine":
+            given = [np.column_stack([np.pi / 2 * np.sin(z[:, 0]), z[:, -1]]) for z in (x, y)]
+        first, second = (metric.placed_array("x", z, None) for z in given)
+        near, far = cost_matrix(first, second, 1), cost_matrix(first, -second, 1)
+        distances = near**2 if name == "cosine" else 2 * np.arctan2(near, far)
+        yield arguments | {"x": given[0], "y": given[1]}, distances**p
+        x = _changed(rng, x, 1.0)
+
+
+def _check_function(C: Any, arguments: dict[str, Any], mass: float | None, value: float) -> None:
+    """A function that looks the costs up must give the same value, with a matrix or without."""
+    import torch
+
+    from rbcd_torch import WassersteinLoss
+
+    def look_up(x: Any, y: Any) -> Any:
+        return torch.from_numpy(C)[x.long(), y.long().mT]
+
+    loss = WassersteinLoss(
+        1, metric=look_up, mass=mass, table_memory=arguments.get("table_memory", 0.1)
+    )
+    x, y = (np.arange(float(count)) for count in C.shape)
+    found = loss(x, y, arguments["a"], arguments["b"]).item()
+    if not abs(found - value) <= 1e-9 * value:
+        raise AssertionError(f"a function gives {found!r}, and the points give {value!r}")
 
 
 def check(seed: int, large: bool) -> None:
@@ -158,6 +212,8 @@ def check(seed: int, large: bool) -> None:
             verify_partial(init, C, a, b, mass, w1=w1)
         else:
             verify(init, C, a, b, w1=w1)
+        if seed % 11 == 0 and "x" in arguments:
+            _check_function(C, arguments, mass, init.value)
 
 
 def main() -> None:

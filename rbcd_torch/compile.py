@@ -10,9 +10,11 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from . import WassersteinLoss, linear_sum_assignment, solve, solve_sample, transport_cost
@@ -79,6 +81,16 @@ def _matrices() -> None:
             linear_sum_assignment(rng.random(shape).astype(dtype))
     x, y = _clouds(1400, 1400, 1)
     solve(np.square(x - y.T))
+    solve(scipy.sparse.eye(3))
+
+
+def _other_metric(metric: str) -> None:
+    for dtype in (np.float32, np.float64):
+        for n, d in ((5, 2), (300, 2), (9, 300), (130, 300)):
+            x, y = map(torch.from_numpy, _clouds(n, n - 1, d, dtype))
+            WassersteinLoss(metric=metric, max_iter=99 if n == 9 else None)(
+                x.requires_grad_(), y
+            ).backward()
 
 
 #: Each job compiles the kernels of some routes. The longest come first.
@@ -87,6 +99,7 @@ _JOBS: dict[str, Callable[[], None]] = {
     "small problems": _small_problems,
     "many dimensions": _many_dimensions,
     "matrices": _matrices,
+    **{name: partial(_other_metric, name) for name in ("cityblock", "chebyshev", "angular")},
 }
 
 

@@ -39,18 +39,16 @@ def attached(solved: Solved, inputs: Inputs, reduction: str) -> Tensor:
     narrow = inputs.dtype == torch.float32 and not largest > 3e38
     result = np.array(result, np.float32 if narrow else np.float64)
     share *= inputs.ranks  # `gather.py` explains this.
-    metric = solved.settings.metric
-    is_own = isinstance(metric, FunctionMetric)
-    if is_own and not (torch.is_grad_enabled() or is_transformed()):
-        loss = torch.from_numpy(result)
-    elif is_own or is_transformed():  # A function's parameters are known only to its own graph.
-        costs = arc_costs(solved, inputs, metric) if isinstance(metric, FunctionMetric) else None
-        near = envelope(solved, inputs.tensors, costs=costs)
+    tensors, metric = inputs.tensors, solved.settings.metric
+    if isinstance(metric, FunctionMetric) and (torch.is_grad_enabled() or is_transformed()):
+        # A function's parameters are known only to its own graph, so that is built now.
+        tensors = arc_costs(solved, inputs, metric), None, inputs.a, inputs.b
+    if is_transformed():
+        near = envelope(solved, tensors)
         change = (near - near.detach()) * share
-        change = change.nan_to_num(0) if np.isinf(result).any() else change
         loss = torch.from_numpy(result) + (change if result.ndim else change.sum())
     else:
-        loss = _Transport.apply(solved, result, share, *inputs.tensors)
+        loss = _Transport.apply(solved, result, share, *tensors)
     return handed_back(loss, largest, inputs)
 
 

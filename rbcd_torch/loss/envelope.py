@@ -21,17 +21,14 @@ from .support import Support, flow
 from .transforms import arrays_of
 
 
-def envelope(
-    solved: Solved, tensors: Sequence[Any], twice: bool = True, costs: Tensor | None = None
-) -> Tensor:
+def envelope(solved: Solved, tensors: Sequence[Any], twice: bool = True) -> Tensor:
     """Give float64 values, one for each problem, that have the derivatives of its loss.
 
     `tensors` are x, y, a and b. The last term is dropped unless it is differentiated `twice`.
-    The arcs' `costs` are computed here, unless they are given.
+    Under the user's own metric, x is the costs of the arcs.
     """
     (x, y, a, b), optima, size = tensors, solved.optima, solved.spans.size
-    costs = _arc_costs(solved, x, y) if costs is None else costs
-    cost = torch.from_numpy(np.zeros(size))
+    costs, cost = _arc_costs(solved, x, y), torch.from_numpy(np.zeros(size))
     terms = costs * torch.from_numpy(optima.plan.mass)
     if len(optima.duals):
         sides = [solved.weighing(side, given) for side, given in enumerate(arrays_of(a, b))]
@@ -72,7 +69,7 @@ def _arc_costs(solved: Solved, x: Tensor, y: Tensor | None) -> Tensor:
     """Give the cost of each arc, in its problem's `cost_units`."""
     ground, spans = solved.settings.ground, solved.spans
     if ground is None or y is None:
-        return selected(x.reshape(-1), solved.entries())
+        return x if solved.settings.metric else selected(x.reshape(-1), solved.entries())
     (plan, problem, arcs), d = solved.own_arcs(), x.shape[-1]
     sources = selected(x.reshape(-1, d), np.add(spans.x[problem], plan.row))
     targets = selected(y.reshape(-1, d), np.add(spans.y[problem], plan.col))

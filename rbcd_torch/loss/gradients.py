@@ -16,7 +16,8 @@ from .solved import Solved
 
 def serve(solved: Solved) -> bool:
     """Tell whether these functions serve. The kernel sees only moves, and so needs a norm."""
-    return solved.settings.ground is None or solved.settings.ground.is_norm()
+    ground = solved.settings.ground
+    return solved.settings.metric is None if ground is None else ground.is_norm()
 
 
 def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:

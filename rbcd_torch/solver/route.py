@@ -47,6 +47,8 @@ ORDERED_AT_ONCE = 100_000
 BRIEF_LP = 20_000
 #: This many arcs of each row are kept at hand.
 WIDTH = 12
+#: Where whole regions tie, only this many of them are chosen by their reduced cost.
+TIED_WIDTH = 5
 #: A stale pool gets this many new arcs in each row.
 RENEWED = 8
 #: Beyond this dimension points count as images, whose every cost is dear.
@@ -178,6 +180,11 @@ def seeks_sparse(entries: int) -> bool:
     return entries > SMALL_MATRIX
 
 
+def orders_graph(n: int) -> bool:
+    """Tell whether to renumber a sparse problem's points. Fewer fit the cache in any order."""
+    return n >= 3 * FIRST_BLOCK
+
+
 def holds_matrix(n: int, m: int, room: int) -> bool:
     """Tell whether a function's costs go into a matrix. Its copies and coarser levels count too."""
     return n * m <= SMALL_MATRIX or 4 * 8 * n * m <= room
@@ -307,10 +314,10 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
     """Choose a cold start. In an `assignment` all points weigh the same."""
     if min(n, m) == 1:
         return "sorted"
+    if priced_by == "stored":
+        return "sparse matching" if assignment else "greedy"
     if not assignment:
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
-    if priced_by == "stored":
-        return "sparse matching"
     if n <= DENSE_SIZE:
         return "dense matching"
     return (

@@ -8,8 +8,8 @@ from rbcd_torch import W2Loss, pairwise_wasserstein
 from rbcd_torch.loss import pairwise
 
 dist.init_process_group("gloo")
-rank, solved, solve = dist.get_rank(), [], pairwise.solve_batch
-pairwise.solve_batch = lambda batch, *rest, **named: (
+rank, solved, solve = dist.get_rank(), [], pairwise.solve_measured
+pairwise.solve_measured = lambda batch, *rest, **named: (
     solved.append(batch.spans.size) or solve(batch, *rest, **named)
 )
 torch.manual_seed(0)

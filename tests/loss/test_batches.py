@@ -72,7 +72,8 @@ def test_the_two_paths_agree_on_degenerate_problems(first):
             a, b = problem["a"], problem["b"]
             if "C" in problem:
                 return transport_cost(C, a, b, mass=mass, return_plan=True, **limit)
-            loss = WassersteinLoss(problem["p"], True, period=problem["period"], mass=mass, **limit)
+            options = {name: problem.get(name) for name in ("p", "period", "metric")}
+            loss = WassersteinLoss(power=True, mass=mass, **options, **limit)
             return loss(problem["x"], problem["y"], a, b, return_plan=True)
 
         (value, plan), (expected, _) = solve(), solve(**GENERAL)

@@ -73,13 +73,25 @@ PLAIN = [by_backward, with_a_graph, as_a_batch_of_gradients]
 TRANSFORMS = [*PLAIN, by_func_grad, by_jacrev, outside_a_transform]
 
 
+def squashed(x, y):
+    return (x.double()[:, :, None] - y.double()[:, None]).square().sum(-1).log1p()
+
+
 def draw_options(rng, entry):
     """The options of the entry point, and the same as those of `WassersteinLoss`."""
     if entry == "matrix":
         return {"mass": rng.choice([None, 0.7])}, None
     options = {"period": [None, None, 2.5, (np.inf, 3.0)][rng.integers(4)]}
+    flat = ["euclidean", "euclidean", "cityblock", "chebyshev"]
+    metric = rng.choice(
+        flat if options["period"] else [*flat, "cosine", "angular", "haversine", "own"]
+    )
+    options |= {
+        "metric": squashed if metric == "own" else str(metric),
+        "mass": rng.choice([None, 0.7]),
+    }
     if entry != "pairwise":
-        options |= {"mass": rng.choice([None, 0.7]), "max_iter": rng.choice([None, 10**9])}
+        options |= {"max_iter": rng.choice([None, 10**9])}
     power = bool(rng.integers(2))
     if entry == "function":
         return options | {"squared": power}, options | {"power": power}
@@ -117,6 +129,9 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
     for own in weights if weighing == "with zeros" else ():
         own[1::3] = 0
     options, plain_options = draw_options(rng, entry)
+    if options.get("metric") == "haversine":
+        *xs, y = (points.clamp(-1.5, 1.5) for points in (*xs, y))
+    sparse = entry == "matrix" and container in ("list", "tuple") and transform is by_backward
     given = {
         k: torch.tensor(v, dtype=torch.float64) for k, v in options.items() if type(v) is float
     }
@@ -129,7 +144,7 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
 
     def combined(leaves):
         xs, y, a, b = split(leaves)
-        xs = CONTAINERS[container](xs)
+        xs = CONTAINERS[container]([x.to_sparse() for x in xs] if sparse else xs)
         a = None if not weighed else CONTAINERS[container](a) if len(weighed) == count else a
         if entry == "pairwise":
             values = pairwise_wasserstein(xs, [y], a, [b], **given)[:, 0]

@@ -114,7 +114,7 @@ ONES = torch.ones(3, 2)
     ("call", "message"),
     [
         (lambda: W2Loss()(torch.ones(2, 3, 4, 4), ONES), r"image.*flatten\(1\).*batch axes"),
-        (lambda: transport_cost(torch.eye(2).to_sparse()), "Put inf at the pairs"),
+        (lambda: W2Loss()(torch.eye(2).to_sparse(), ONES), "x must be a dense array"),
         (lambda: W2Loss()(np.ma.masked_equal([1, 2], 2), [1]), "no masked entries"),
         (lambda: W2Loss()(ONES, torch.ones(3, 4)), "x has 2 and y has 4"),
         (lambda: W2Loss()(ONES, ONES[:0]), "y is empty"),

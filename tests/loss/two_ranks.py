@@ -51,6 +51,20 @@ def check(rank, rendezvous):
     torch.testing.assert_close(own, 2 * curvature(W2Loss(), z, y, direction).split([13, 37])[rank])
     with pytest.raises(ValueError, match="on rank 1"):
         torch.func.grad(loss)(ours[None, None] if rank == 1 else ours, target)
+
+    for metric in ("cosine", "angular"):
+        own = torch.func.grad(W2Loss(gather=True, metric=metric))(ours, target)
+        whole = torch.func.grad(W2Loss(metric=metric))(z, y)
+        torch.testing.assert_close(own, 2 * whole.split([13, 37])[rank])
+    with pytest.raises(ValueError, match="zero vector.*on rank 1"):
+        W2Loss(gather=True, metric="cosine")(ours * (1 - rank), target)
+
+    def learned(scale, x, goal, gather):
+        return W2Loss(gather=gather, metric=lambda x, y: torch.cdist(x * scale, y * scale))(x, goal)
+
+    slopes, scale = torch.func.grad(learned, (0, 1)), torch.tensor([0.5, 2.0]).double()
+    own, whole = slopes(scale, ours, target, True), slopes(scale, z, y, False)
+    torch.testing.assert_close(own, (whole[0], 2 * whole[1].split([13, 37])[rank]))
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
 

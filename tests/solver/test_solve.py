@@ -138,7 +138,7 @@ def test_a_sample_of_the_published_dotmark_costs_is_reproduced(data, python):
         (lambda: solve([[1, np.nan]]), r"C must be finite, but has NaN at \[0, 1\]"),
         (lambda: solve([[1, -np.inf]]), "C must be finite"),
         (lambda: solve([[1j]]), "C must hold real numbers"),
-        (lambda: solve(scipy.sparse.eye(2)), "C must be a dense array.*Put inf"),
+        (lambda: solve(np.ma.masked_equal(np.eye(2), 0)), "C must be a dense array.*Put inf"),
         (lambda: solve(np.eye(2), [1, 1], [1, 1.001]), "same total"),
         (lambda: solve(np.eye(2), [2, -1]), r"a has a negative weight: a\[1\]"),
         (lambda: solve(np.eye(2), None, [0, 0]), "b sums to zero"),

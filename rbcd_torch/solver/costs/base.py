@@ -118,6 +118,8 @@ class Costs(Priced):
     rows_at_once: int
     #: Whether the costs are known to be squared distances, among which near ties are rare.
     squared = False
+    #: Whether whole regions of pairs are known to tie exactly.
+    tied = False
 
     @abstractmethod
     def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]: ...
@@ -164,7 +166,10 @@ class Costs(Priced):
         return concatenated(parts)
 
     def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        found = self.ask(scan, rows, np.full(len(rows), np.inf), min(self.width, LANES), budget)
+        return self._ranked(scan, rows, min(self.width, LANES), budget)
+
+    def _ranked(self, scan: Scan, rows: Ids, k: int, budget: Budget) -> tuple[Arcs, Floats]:
+        found = self.ask(scan, rows, np.full(len(rows), np.inf), k, budget)
         return self.arcs(found.row, found.col), found.least - 2.0**-46 * np.abs(found.least)
 
     def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:

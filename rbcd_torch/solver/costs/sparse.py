@@ -19,10 +19,10 @@ class SparseCosts(Costs):
     kind = "stored"
     width = LANES
 
-    def __init__(self, stored: Arcs, n: int, m: int, stand_in: float) -> None:
+    def __init__(self, stored: Arcs, n: int, m: int, stand_in: float, clustered: bool) -> None:
         """The arcs are sorted by row, and then by column."""
         self.stored, self.start, self.stand_in = stored, starts_of(stored, n), stand_in
-        self.n, self.m = n, m
+        self.n, self.m, self.clustered = n, m, clustered
         self.rows_at_once = route.rows_at_once("matrix", 1 + len(stored.row) // n)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
@@ -41,7 +41,7 @@ class SparseCosts(Costs):
         return v
 
     def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
-        raise NotImplementedError("stored costs have no order, so no route groups their rows")
+        raise NotImplementedError("a group's pairs are not all allowed, so no route forms one")
 
     def table(self, budget: Budget) -> Table:
         raise NotImplementedError("no route asks stored costs for whole rows")

@@ -56,6 +56,18 @@ def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
     return Plan(ends[0, :count], ends[1, :count], mass[:count]), cost[:count], ends[2, :count]
 
 
+def duals_of(tree: Tree) -> Floats:
+    """Give v, the duals of the columns."""
+    return -tree.potential[tree.n : -1]
+
+
+def columns_of(tree: Tree) -> Ids:
+    """Give the column of each row, from the tree of an assignment."""
+    plan, col = tree_arcs(tree, 1)[0], np.empty(tree.n, np.uint32)
+    col[plan.row] = plan.col
+    return col
+
+
 def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Plan:
     """Make a forest with the marginals of the parts, and no more cost. It stops at the deadline."""
     tree = trees.empty_tree(costs.n, costs.m)

@@ -41,6 +41,10 @@ class GroundCost(NamedTuple):
         """Tell whether the size of a move is its squared length, which products can bound."""
         return False
 
+    def has_ties(self) -> bool:
+        """Tell whether the cost is linear over whole cones of moves, so that many plans tie."""
+        return False
+
     def diagonal(self, d: int) -> float:
         """Bound the distance between points that are at most 1 apart along each of `d` axes."""
         raise NotImplementedError

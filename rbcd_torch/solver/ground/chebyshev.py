@@ -12,6 +12,9 @@ from .base import GroundCost
 class Chebyshev(GroundCost):
     __slots__ = ()
 
+    def has_ties(self) -> bool:
+        return self.p == 1
+
     def diagonal(self, d: int) -> float:
         return 1.0
 

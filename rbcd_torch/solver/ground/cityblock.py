@@ -12,6 +12,9 @@ from .base import GroundCost
 class Cityblock(GroundCost):
     __slots__ = ()
 
+    def has_ties(self) -> bool:
+        return self.p == 1
+
     def diagonal(self, d: int) -> float:
         return d
 

@@ -1,7 +1,7 @@
 """Arcs that are kept by row."""
 
-from ..._common.arrays import Ids, Ints
-from .jit import kernel
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import kernel, unsigned
 from .tree import Arcs
 
 
@@ -41,3 +41,25 @@ def row_starts(row: Ids, start: Ints) -> None:
         while arc < len(row) and row[arc] < i:
             arc += 1
         start[i] = arc
+
+
+@kernel
+def spread_rows(
+    col: Ids,
+    start: Ints,
+    gibbs: Floats,
+    supply: Floats,
+    scaling: Floats,
+    flow: Floats,
+    received: Floats,
+) -> None:
+    """Share each row's supply among its arcs as `gibbs * scaling`, and add that to `received`."""
+    for i in range(len(supply)):
+        first, stop, whole = unsigned(start[i]), unsigned(start[i + 1]), 0.0
+        for arc in range(first, stop):
+            flow[arc] = gibbs[arc] * scaling[col[arc]]
+            whole += flow[arc]
+        share = supply[i] / whole
+        for arc in range(first, stop):
+            flow[arc] *= share
+            received[col[arc]] += flow[arc]

@@ -73,7 +73,7 @@ class SparseProblem(GivenProblem):
             arcs = take(arcs, finite)
         self._set_scale(arcs.cost.min(initial=0), arcs.cost.max(initial=0))
         arcs = arcs._replace(cost=arcs.cost / self.length)
-        self._costs = SparseCosts(arcs, self.n, self.m, math.inf)
+        self._costs = SparseCosts(arcs, self.n, self.m, math.inf, False)
         self._with_gains = arcs.cost if arcs.cost.min(initial=0) < 0 else None
 
     def _check_junk(self, junk: Arcs) -> None:
@@ -85,7 +85,18 @@ class SparseProblem(GivenProblem):
         self.undefined = np.union1d(junk.row[col_lives], self.n + junk.col[row_lives]).astype(int)
 
     def layout(self, budget: Budget) -> Layout:
-        return upright(self.plain_layout())
+        """Number neighbours in the graph of allowed pairs closely, which the caches repay."""
+        layout = upright(self.plain_layout())
+        if not route.orders_graph(len(layout.rows.atoms)):
+            return layout
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        (row, col, _), size = self._costs.stored, self.n + self.m
+        graph = scipy.sparse.csr_array((np.ones(len(row), bool), (row, self.n + col)), (size, size))
+        rank = np.argsort(reverse_cuthill_mckee(graph))
+        ranks = zip(layout.facing(rank[: self.n], rank[self.n :]), layout.sides, strict=True)
+        orders = (np.argsort(own[side.atoms]) for own, side in ranks)
+        return layout.reordered(*orders)._replace(clustered=True)
 
     def costs(self, layout: Layout, room: int) -> Costs:
         stored, ends = self._costs.stored, []
@@ -99,7 +110,7 @@ class SparseProblem(GivenProblem):
             entries = stored.cost[live], (ends[0][live], ends[1][live])
             keys, values, _ = stored_entries("C", scipy.sparse.coo_array(entries, (n, m)))
             stored = Arcs(*ends_of(keys, m), values)
-        return SparseCosts(stored, n, m, self.stand_in)
+        return SparseCosts(stored, n, m, self.stand_in, layout.clustered)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return np.minimum(self._costs.pairs(row, col), self.stand_in)

@@ -109,8 +109,9 @@ def auction_on_arcs(
     The pool must hold a perfect matching.
     """
     n, auction, start = costs.n, _opened(v.copy()), starts_of(pool, costs.n)
-    first = start[:-1][:: 1 + n // 256]
-    last = start[1:][:: 1 + n // 256] - 1
+    first, last = start[:-1][:: 1 + n // 256], start[1:][:: 1 + n // 256] - 1
+    if costs.kind == "stored":  # The first arc is the one held, which need not be allowed.
+        first = np.minimum(first + 1, last)
     gaps = np.abs((pool.cost[last] - v[pool.col[last]]) - (pool.cost[first] - v[pool.col[first]]))
     spread = _middle(gaps[gaps > 0]) or 1.0
 

@@ -5,12 +5,13 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced
+from ..costs.base import Costs, Priced, starts_of
 from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
 from ..descent.spanning import basic_plan, tree_of
 from ..kernels.plans import Plan
+from ..kernels.pools import spread_rows
 from ..kernels.tree import Arcs
 
 #: An arc of a Sinkhorn plan that is less full than this is left out.
@@ -74,14 +75,15 @@ def _balanced(
     if len(pool.row) == 0:
         return v, np.empty(0)
     supply, demand = masses.supply / masses.total, masses.demand / masses.total
-    first, col = np.flatnonzero(np.diff(pool.row, prepend=-1)), pool.col.astype(np.intp)
-    counts, excess = np.diff(first, append=len(col)), pool.cost - v[col]
-    excess = excess - np.repeat(np.minimum.reduceat(excess, first), counts)
+    first, excess = np.flatnonzero(np.diff(pool.row, prepend=-1)), pool.cost - v.take(pool.col)
+    counts = np.diff(first, append=len(excess))
+    excess -= np.repeat(np.minimum.reduceat(excess, first), counts)
     epsilon = max(blur * float(np.median(excess[first + counts - 1])), 1e-300)
     gibbs, scaling = np.exp(-np.minimum(excess, 50 * epsilon) / epsilon), np.ones(len(demand))
+    start, flow = starts_of(pool, len(supply)), np.empty(len(gibbs))
     for _ in range(steps):
-        flow = gibbs * scaling[col]
-        flow *= np.repeat(supply[pool.row[first]] / np.add.reduceat(flow, first), counts)
-        received = np.bincount(col, flow, len(demand)) + 1e-3 * demand
+        received = 1e-3 * demand
+        spread_rows(pool.col, start, gibbs, supply, scaling, flow, received)
         scaling = np.clip(scaling * (demand / received) ** 1.3, 1e-3, 1e3)
-    return v + epsilon * np.log(scaling), flow / np.minimum(supply[pool.row], demand[col])
+    room = np.minimum(supply.take(pool.row), demand.take(pool.col))
+    return v + epsilon * np.log(scaling), flow / room

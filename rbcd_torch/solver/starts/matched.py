@@ -11,8 +11,9 @@ from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, Groups, confirmed, join, starts_of
 from ..descent.basis import Basis
+from ..descent.pivoting import optimise
 from ..descent.plans import Masses
-from ..descent.spanning import tree_with_costs
+from ..descent.spanning import columns_of, duals_of, tree_of, tree_with_costs
 from ..kernels.dense_paths import assign
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
@@ -104,7 +105,13 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _RO
             break
         held = Arcs(free, matching.col[free], matching.cost[free])
         pool = join(join(held, fresh, n, 64), pool, n, 2 * costs.width)
-        if route.needs_auction(n, len(free)):
+        settled: Matching | None
+        if costs.tied:
+            col, v = matching.col, matching.v
+            if len(free) == n:
+                col, v, pool = auction_on_arcs(costs, pool, v, budget)
+            settled = _pivoted(costs, col, v, pool, budget)
+        elif route.needs_auction(n, len(free)):
             col, v, pool = auction_on_arcs(costs, pool, matching.v, budget)
             settled = _settled(_matching(costs, col, v), pool, budget)
         else:
@@ -117,12 +124,19 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _RO
     return matching, pool
 
 
+def _pivoted(costs: Costs, col: Ids, v: Floats, pool: Arcs, budget: Budget) -> Matching:
+    """Find the pool's best matching by pivots. Each shortest path would flood a tied region."""
+    plan = Plan(ids(costs.n), col, np.ones(costs.n, np.int64))
+    optimise(tree := tree_of(costs, plan, v), pool, budget, assignment=True)
+    return _matching(costs, columns_of(tree), duals_of(tree))
+
+
 def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs]:
     """Find the rows that have a better arc than their own, and their most promising arcs."""
     n, v, held_v = costs.n, matching.v, matching.v[matching.col]
     u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
     scan = costs.scan(v, matching.row)
-    found = costs.ask(scan, ids(n), u, costs.width, budget)
+    found = costs.ask(scan, ids(n), u, route.TIED_WIDTH if costs.tied else costs.width, budget)
     better = confirmed(costs.arcs(found.row, found.col), u, v)
     counts = np.bincount(better.row, minlength=n)
     few = where((counts > 0) & (counts < costs.width // 2))

@@ -23,7 +23,7 @@ from ..costs.base import Costs, Priced, join
 from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy
-from ..descent.spanning import tree_arcs, tree_of
+from ..descent.spanning import columns_of, duals_of, tree_arcs, tree_of
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
 from ..kernels.tree import Arcs, Tree, read_duals, reprice
@@ -118,7 +118,7 @@ def resume(
     start = start_of(costs, masses)
     if start == "auction":
         assert isinstance(costs, Costs)
-        matched = match_on_table(costs, _v_of(warm.tree), route.REBID, budget)
+        matched = match_on_table(costs, duals_of(warm.tree), route.REBID, budget)
         return layout, matched_start(costs, masses, *matched, budget).begun_by("warm duals")
     tree = _repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
@@ -128,12 +128,12 @@ def resume(
     by_levels = start == "matching by levels" and same_weights
     if by_levels and route.rematches(costs.n, improving, warm.pivoted):
         assert isinstance(costs, Costs)
-        return layout, _rematched(costs, masses, _columns(tree), _v_of(tree), budget)
+        return layout, _rematched(costs, masses, columns_of(tree), duals_of(tree), budget)
     if not same_weights:
         old, _, nodes = tree_arcs(tree, 0)
         leaves_first = np.argsort(tree.size[nodes], kind="stable")
         plan = greedy(old.row[leaves_first], old.col[leaves_first], layout.masses)
-        tree = tree_of(costs, plan, _v_of(tree))
+        tree = tree_of(costs, plan, duals_of(tree))
     basis = Basis(costs, masses, tree, pool, budget).relax()
     if isinstance(costs, IndexedCosts) and route.renews_pool(costs.n, improving):
         basis.pool = join(_best_arcs(costs, basis.tree, budget), pool, costs.m, costs.width)
@@ -147,17 +147,6 @@ def _best_arcs(costs: Costs, tree: Tree, budget: Budget) -> Arcs:
     read_duals(tree, duals, partner)
     scan, limit = costs.scan(duals[costs.n :], partner), np.full(costs.n, np.inf)
     return costs.arcs(*costs.ask(scan, ids(costs.n), limit, route.RENEWED, budget)[:2])
-
-
-def _v_of(tree: Tree) -> Floats:
-    return -tree.potential[tree.n : -1]
-
-
-def _columns(tree: Tree) -> Ids:
-    """Give the column of each row, from the tree of an assignment."""
-    plan, col = tree_arcs(tree, 1)[0], np.empty(tree.n, np.uint32)
-    col[plan.row] = plan.col
-    return col
 
 
 def _rematched(costs: Costs, masses: Masses, col: Ids, v: Floats, budget: Budget) -> Basis:
@@ -196,7 +185,7 @@ def carry_duals(costs: Priced, layout: Layout, warm: Warm, budget: Budget) -> Ba
         return None
     if not warm.layout.masses.is_assignment:
         return None
-    col = _columns(warm.tree)
+    col = columns_of(warm.tree)
     return _rematched(costs, layout.masses, col, costs.transform_from(x, u, col, budget), budget)
 
 
