@@ -90,6 +90,72 @@ def verify_partial(
         _require_tight(solution, C, w1)
 
 
+def _sides(value: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    first, second = value if isinstance(value, tuple) else (value, value)
+    return np.broadcast_to(first, a.shape), np.broadcast_to(second, b.shape)
+
+
+def verify_penalised(
+    solution: Any,
+    C: Any,
+    a: Any,
+    b: Any,
+    unmatched: Any = None,
+    unbalanced: Any = None,
+    optimal: bool = True,
+) -> None:
+    """Raise unless the value is the plan's with its penalties, and the duals bound its excess.
+
+    `C` is the matrix, or a function that gives the costs of listed pairs. The duals of the latter
+    are checked on some rows only.
+    """
+    plan, u, v = solution.plan.tocoo(), solution.u, solution.v
+    (n, m), duals = plan.shape, np.append(u, v).astype(np.longdouble)
+    a, b = (
+        np.full(k, 1 / max(k, 1)) if w is None else np.asarray(w, float)
+        for w, k in ((a, n), (b, m))
+    )
+    rows = np.arange(0, n, 1 + n * m // (1 << 24) if callable(C) else 1)[:, None]
+    costs, paid = (
+        C(i, j) if callable(C) else C[i, j] for i, j in ((rows, np.arange(m)), plan.coords)
+    )
+    _require(bool((plan.data >= 0).all() and np.isfinite(duals).all()), "a mass or a dual is bad")
+    _require(
+        bool((u[rows] + v - 1e-13 * (abs(u[rows]) + abs(v)) <= costs).all()), "infeasible duals"
+    )
+    weights = np.append(a, b).astype(np.longdouble)
+    penalty = np.concatenate(_sides(unbalanced if unmatched is None else unmatched, a, b))
+    sums, exact = np.append(plan.sum(axis=1), plan.sum(axis=0)), penalty == np.inf
+    _require(
+        np.allclose(sums[exact], weights[exact], 1e-9, 1e-13 * weights.sum()),
+        "an exact side is off",
+    )
+    live, rho = (weights > 0) & ~exact, penalty[(weights > 0) & ~exact]
+    _require(not sums[weights == 0].any(), "a point without weight ships mass")
+    floor, w, r = weights[exact] @ duals[exact], weights[live], sums[live]
+    # The sums of a plan in float64 are rounded, and a large penalty magnifies that.
+    if unmatched is not None:
+        _require(bool((sums <= weights * (1 + 1e-9)).all()), "a point ships over its weight")
+        _require(bool((duals <= penalty).all()), "a dual exceeds its price")
+        stays = np.where((w - r > 1e-14 * weights.sum()) | (duals[live] > rho / 2), w - r, 0)
+        charged, floor = rho @ stays, floor + w @ duals[live]
+        blur = 1e-14 * (rho * w) @ (stays != 0) + 1e-13 * weights @ np.abs(duals)
+    else:
+        logs = np.log(np.maximum(r, 1e-320) / w)
+        charged = rho @ (w * (np.exp(logs) * logs - np.expm1(logs)))
+        with np.errstate(over="ignore"):
+            floor = floor - (rho * w) @ np.expm1(-duals[live] / rho)
+        rounding = 1e-14 * weights.sum()
+        blur = rho @ np.minimum(rounding, rounding**2 / w) + 1e-13 * sums @ np.abs(duals)
+    allowed = 1e-9 * (plan.data @ np.abs(paid) + charged) + blur
+    value, gap = plan.data @ paid + charged, solution.value - floor
+    _require(abs(value - solution.value) <= allowed, f"the value is not the plan's, {value:g}")
+    _require(-allowed <= gap <= solution.gap * (1 + 1e-9) + allowed, f"the true gap is {gap:g}")
+    if optimal:
+        _require(solution.converged, f"it did not converge: {solution.message}")
+        _require(max(gap, solution.gap) <= allowed, f"the gap is {gap:g} beside {value:g}")
+
+
 def _require_tight(solution: Any, C: Any, w1: bool) -> None:
     """However little mass an arc carries, its reduced cost must vanish beside the duals."""
     if "as published" not in solution.route:  # That plan only comes close to a vertex.

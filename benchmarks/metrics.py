@@ -110,7 +110,7 @@ def _sparse_rivals(C: Any, a: Any, b: Any) -> dict[str, Any]:
 
 
 def _mean_pair(C: Any) -> float:
-    return C[tuple(map(np.asarray, linear_sum_assignment(C)))].mean()
+    return C[tuple(side.numpy().copy() for side in linear_sum_assignment(C))].mean()
 
 
 def sparse(data: Path | None) -> Rows:

@@ -1,7 +1,8 @@
 """Solve random and degenerate problems, cold and warm, and verify every certificate.
 
 Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
-Every fifth moves only a part of the mass. Some take another metric, a function, or sparse costs.
+Every fifth moves only a part of the mass, and every fifth has prices or KL penalties.
+Some take another metric, a function, or sparse costs.
 The kernels run with bounds checks. A problem that takes two minutes ends the run as a hang.
 """
 
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .certificate import cost_matrix, verify, verify_partial
+from .certificate import cost_matrix, verify, verify_partial, verify_penalised
 
 CHAIN = 4
 METRICS = (*["euclidean"] * 8, "cityblock", "chebyshev", "cosine", "angular", "haversine")
@@ -196,6 +197,27 @@ def _check_function(C: Any, arguments: dict[str, Any], mass: float | None, value
         raise AssertionError(f"a function gives {found!r}, and the points give {value!r}")
 
 
+def penalties(seed: int, C: Any, a: Any) -> dict[str, Any]:
+    """Draw `unmatched` or `unbalanced`, near the size of the costs or far from it, and new `a`."""
+    rng, sizes = np.random.default_rng(seed), np.abs(C[np.isfinite(C) & (C != 0)])
+    typical = float(np.median(sizes)) if len(sizes) else 1.0
+    scale = typical * 10.0 ** rng.choice([rng.uniform(-3, 2)] * 4 + [-12, 6, 12, 30])
+    sides: list[Any] = [scale, scale * rng.choice([1, 1, 0.1, 30])]
+    total = rng.choice([1, 1, 0.6, 1e-3, 40])
+    a = (
+        None
+        if a is None and total == 1
+        else total * (np.full(len(C), 1 / len(C)) if a is None else a)
+    )
+    if seed % 4 < 2:  # Negative costs let the mass grow as exp(-cost / ρ).
+        sides = [max(side, -C.min() / 20) for side in sides]
+    elif rng.random() < 0.5:
+        sides = [side * rng.integers(4, size=k) for side, k in zip(sides, C.shape, strict=True)]
+    if rng.random() < 0.2 and np.isfinite(C).all():
+        sides[int(total > 1)] = np.inf
+    return {"a": a, "unbalanced" if seed % 4 < 2 else "unmatched": tuple(sides)}
+
+
 def check(seed: int, large: bool) -> None:
     from rbcd_torch import solve, solve_sample
     from rbcd_torch.solver import route
@@ -206,6 +228,11 @@ def check(seed: int, large: bool) -> None:
     limit = 10**9 if seed % 2 else None  # A limit keeps a small problem out of its kernel.
     for arguments, C in chain(seed, large):
         solver: Any = solve if "C" in arguments else solve_sample
+        if seed % 5 == 3:
+            arguments = arguments | (penalty := penalties(seed // 5, C, arguments["a"]))
+            init = solver(**arguments, init=init, max_iter=limit)
+            verify_penalised(init, C, b=arguments["b"], **penalty)
+            continue
         init = solver(**arguments, mass=mass, init=init, max_iter=limit)
         a, b, w1 = arguments["a"], arguments["b"], arguments.get("p") == 1
         if mass:

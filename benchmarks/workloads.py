@@ -218,3 +218,17 @@ def neighbours(rng: Generator, n: int, m: int, k: int, weighted: bool) -> tuple[
         return C, None, None
     flow = rng.exponential(size=len(row)) ** 3
     return C, np.bincount(row, flow) / flow.sum(), np.bincount(shuffled, flow) / flow.sum()
+
+
+def diagram(rng: Generator, n: int) -> Any:
+    """Give the births and deaths of a persistence diagram. Most points lie near the diagonal."""
+    births = rng.random(n)
+    return np.column_stack([births, births + 0.1 * rng.exponential(size=n) ** 2])
+
+
+def growth(rng: Generator, n: int, d: int) -> tuple[Any, Any]:
+    """Give cells at two times, where one more cluster appears at the second."""
+    x, y = cells(rng, n, n, d)
+    scale = np.arange(1, d + 1) ** -0.5
+    y[: n // 12] = scale * (3 * rng.normal(size=d) + rng.normal(size=(n // 12, d)))
+    return x, y

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 
 from rbcd_torch import solve_sample
-from rbcd_torch._common.arrays import ids, keys_of
+from rbcd_torch._common.arrays import ids
 from rbcd_torch.solver import route
 from rbcd_torch.solver.descent import blocks
 
@@ -20,21 +20,23 @@ _random_partition = blocks.Blocks.partition
 
 
 def _runs(shifted: bool) -> Any:
-    def partition(self: Any, size: int, plan: Any, pool: Any, start: Any, m: int) -> Any:
+    def partition(self: Any, size: int, partner: Any, pool: Any, start: Any) -> Any:
         shift = int(self._rng.integers(size)) if shifted else 0
         return (ids(len(start) - 1) + shift) // size
 
     return partition
 
 
-def _where_it_moved(self: Any, size: int, plan: Any, pool: Any, start: Any, m: int) -> Any:
+def _where_it_moved(self: Any, size: int, partner: Any, pool: Any, start: Any) -> Any:
     """Momentum: the second sweep of each size grows its blocks from rows that the first changed."""
-    keys, (last_size, last) = keys_of(plan.row, plan.col, m), getattr(self, "last", (0, []))
-    self.last, count = (size, keys), max(round((len(start) - 1) / size), 2)
-    if size != last_size or len(moved := np.unique(plan.row[~np.isin(keys, last)])) < count:
-        return _random_partition(self, size, plan, pool, start, m)
-    partner, block = np.zeros(m, np.uint32), ids(len(start) - 1)
-    partner[plan.col] = plan.row
+    (last_size, last), count = (
+        getattr(self, "last", (0, partner)),
+        max(round((len(start) - 1) / size), 2),
+    )
+    self.last = size, partner.copy()
+    if size != last_size or len(moved := np.unique(partner[partner != last])) < count:
+        return _random_partition(self, size, partner, pool, start)
+    block = ids(len(start) - 1)
     blocks.grow(
         pool, start, partner, self._rng.choice(moved, count, replace=False), block.copy(), block
     )

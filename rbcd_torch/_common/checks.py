@@ -66,8 +66,8 @@ def refuse_not_finite(name: str, array: Floats) -> None:
         refuse_entry(name, bad[0], array[tuple(bad[0])])
 
 
-def check_size(name: str, count: int) -> None:
-    if count == 0:
+def check_size(name: str, count: int, empty: bool = False) -> None:
+    if count == 0 and not empty:
         raise ValueError(f"{name} is empty: it needs at least one point")
     if count > MAX_POINTS:
         raise ValueError(
@@ -76,14 +76,14 @@ def check_size(name: str, count: int) -> None:
         )
 
 
-def check_points(name: str, value: Any, dtype: type = np.float64) -> Floats:
+def check_points(name: str, value: Any, dtype: type = np.float64, empty: bool = False) -> Floats:
     points = real_array(name, value, dtype)
     if points.ndim not in (1, 2):
         raise ValueError(f"{name} must have shape (n, d) or (n,), not {points.shape}")
-    check_size(name, len(points))
-    if points.size == 0:
+    check_size(name, len(points), empty)
+    if points.size == 0 < len(points):
         raise ValueError(f"{name} has shape {points.shape}: its points have no coordinates")
-    return points.reshape(len(points), -1)
+    return points[:, None] if points.ndim == 1 else points
 
 
 def check_dimensions(names: tuple[str, str], first: int, second: int) -> None:
@@ -94,12 +94,12 @@ def check_dimensions(names: tuple[str, str], first: int, second: int) -> None:
         )
 
 
-def check_matrix(value: Any, dtype: type = np.float64) -> Floats:
+def check_matrix(value: Any, dtype: type = np.float64, empty: bool = False) -> Floats:
     matrix = real_array("C", value, dtype)
     if matrix.ndim != 2:
         raise ValueError(f"C must have shape (n, m), not {matrix.shape}")
-    check_size("C", min(matrix.shape))
-    check_size("C", max(matrix.shape))
+    check_size("C", min(matrix.shape), empty)
+    check_size("C", max(matrix.shape), empty)
     return matrix
 
 
@@ -113,17 +113,18 @@ def check_weight_shape(
         )
 
 
-def check_weights(name: str, value: Any, count: int) -> Floats | None:
+def check_weights(name: str, value: Any, count: int, empty: bool = False) -> Floats | None:
+    """Check one side's weights. They may sum to zero only if the side may be `empty`."""
     if value is None:
         return None
     weights = real_array(name, value)
     check_weight_shape(name, weights.shape, count)
-    least, most = weights.min(), weights.max()
+    least, most = weights.min(initial=0), weights.max(initial=0)
     if not (math.isfinite(least) and math.isfinite(most)):
         refuse_not_finite(name, weights)
     if least < 0:
         raise ValueError(f"{name} has a negative weight: {name}[{weights.argmin()}] is {least:g}")
-    if most == 0:
+    if most == 0 and not empty:
         raise ValueError(f"{name} sums to zero: at least one weight must be positive")
     return weights
 
@@ -173,8 +174,8 @@ def common_total(a: Any, b: Any) -> float:
     if not abs(total - other) <= tolerance * total:
         raise ValueError(
             f"a and b must have the same total, but a sums to {sides[0][1]!r} and b to "
-            f"{sides[1][1]!r} (weights left out sum to 1). Divide each by its sum, or pass mass= "
-            "to move only a part."
+            f"{sides[1][1]!r} (weights left out sum to 1). Divide each by its sum, or pass mass=, "
+            "unmatched= or unbalanced=."
         )
     return total
 

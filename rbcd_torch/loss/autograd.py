@@ -27,7 +27,7 @@ from .transforms import is_transformed, plain_arrays
 _LARGEST_HALF = 65504
 
 
-def attached(solved: Solved, inputs: Inputs, reduction: str) -> Tensor:
+def attached(solved: Solved, inputs: Inputs, penalties: Tensor | None, reduction: str) -> Tensor:
     """Give the reduced loss, with its derivatives, in the dtype and on the device of the inputs."""
     values, share = solved.values(), 1 / solved.spans.size if reduction == "mean" else 1.0
     if reduction == "none":
@@ -39,10 +39,10 @@ def attached(solved: Solved, inputs: Inputs, reduction: str) -> Tensor:
     narrow = inputs.dtype == torch.float32 and not largest > 3e38
     result = np.array(result, np.float32 if narrow else np.float64)
     share *= inputs.ranks  # `gather.py` explains this.
-    tensors, metric = inputs.tensors, solved.settings.metric
+    tensors, metric = (*inputs.tensors, penalties), solved.settings.metric
     if isinstance(metric, FunctionMetric) and (torch.is_grad_enabled() or is_transformed()):
         # A function's parameters are known only to its own graph, so that is built now.
-        tensors = arc_costs(solved, inputs, metric), None, inputs.a, inputs.b
+        tensors = arc_costs(solved, inputs, metric), None, inputs.a, inputs.b, penalties
     if is_transformed():
         near = envelope(solved, tensors)
         change = (near - near.detach()) * share
@@ -62,7 +62,7 @@ def handed_back(value: Tensor, largest: float, inputs: Inputs) -> Tensor:
 
 
 class _Transport(torch.autograd.Function):
-    """`apply(solved, result, share, x, y, a, b)` is `result` as a tensor.
+    """`apply(solved, result, share, x, y, a, b, penalties)` is `result` as a tensor.
 
     Its derivatives are `share` times those of the problems' values, or of their sum if the result
     is a scalar.
@@ -106,9 +106,13 @@ def _numbers(grad: Tensor) -> Any:
 def _first_order(
     solved: Solved, grad: Floats, tensors: Sequence[Tensor | None], needed: Sequence[bool]
 ) -> list[Tensor | None]:
-    x, y, *weights = plain_arrays(*tensors)
+    x, y, *weights, penalties = plain_arrays(*tensors)
+    if penalties is not None and any(needed[2:]):
+        staying = gradients.under_penalties(solved, grad, *weights)
 
     def gradient(k: int) -> Any:
+        if k >= 2 and penalties is not None:
+            return staying[k - 2]
         if k >= 2:
             return gradients.in_weights(solved, grad, weights[k - 2], k - 2)
         if y is None:

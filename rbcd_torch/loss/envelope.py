@@ -6,6 +6,7 @@ weights w. By the envelope theorem its slopes are the plan and the duals:
     cost(c, w)  =  plan · c  +  duals · (w - w₀)  +  (c - c₀) · flow(w - w₀)
 
 `flow` is the linear map of `support.py`, and only second derivatives see that last term.
+`staying.py` has the terms that take the place of the last two under a penalty.
 """
 
 from collections.abc import Sequence
@@ -15,29 +16,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Ints
 from .solved import Solved, Weighing
+from .staying import penalty_terms
 from .support import Support, flow
+from .tensors import selected, sums
 from .transforms import arrays_of
 
 
 def envelope(solved: Solved, tensors: Sequence[Any], twice: bool = True) -> Tensor:
     """Give float64 values, one for each problem, that have the derivatives of its loss.
 
-    `tensors` are x, y, a and b. The last term is dropped unless it is differentiated `twice`.
+    `tensors` are x, y, a, b and the penalties. Higher terms are dropped unless it is differentiated
+    `twice`.
     Under the user's own metric, x is the costs of the arcs.
     """
-    (x, y, a, b), optima, size = tensors, solved.optima, solved.spans.size
+    (x, y, a, b, penalties), optima, size = tensors, solved.optima, solved.spans.size
     costs, cost = _arc_costs(solved, x, y), torch.from_numpy(np.zeros(size))
     terms = costs * torch.from_numpy(optima.plan.mass)
-    if len(optima.duals):
+    if penalties is not None:
+        cost = penalty_terms(solved, costs, a, b, penalties, twice)
+    elif len(optima.duals):
         sides = [solved.weighing(side, given) for side, given in enumerate(arrays_of(a, b))]
         (row_term, row_change), (col_term, col_change) = map(_in_weights, sides, (a, b))
         cost = row_term + col_term
         if twice:
             moved = _moved_mass(solved, sides, torch.cat([row_change, col_change]))
             terms = terms + (costs - costs.detach()) * moved
-    cost = cost + _sums(terms, optima.problem.astype(np.int64), size)
+    cost = cost + sums(terms, optima.problem.astype(np.int64), size)
     if not solved.settings.root:
         return cost
     values, exponent = torch.from_numpy(solved.values()), solved.settings.degree / solved.settings.p
@@ -53,18 +58,6 @@ def _moved_mass(solved: Solved, sides: list[Weighing], change: Tensor) -> Tensor
     return flow(change[torch.from_numpy(order)], support)
 
 
-def _sums(values: Tensor, problem: Ints, count: int) -> Tensor:
-    return values.new_zeros(count).index_add(0, torch.from_numpy(problem), values)
-
-
-def selected(tensor: Tensor, places: Ints) -> Tensor:
-    """Give `tensor[places]` in float64, so that the gradients of repeated places add up in that."""
-    if tensor.dtype == torch.float64:
-        return tensor.index_select(0, torch.from_numpy(places))
-    distinct, repeated = map(torch.from_numpy, np.unique(places, return_inverse=True))
-    return tensor.index_select(0, distinct).double().index_select(0, repeated)
-
-
 def _arc_costs(solved: Solved, x: Tensor, y: Tensor | None) -> Tensor:
     """Give the cost of each arc, in its problem's `cost_units`."""
     ground, spans = solved.settings.ground, solved.spans
@@ -76,7 +69,7 @@ def _arc_costs(solved: Solved, x: Tensor, y: Tensor | None) -> Tensor:
     units = torch.from_numpy(solved.cost_units()[problem])
     costs = ground.tensor_costs(sources, targets, units)
     # The costs of other ranks' arcs are constants here, so zero will do.
-    return costs if arcs is None else _sums(costs, arcs, len(solved.optima.problem))
+    return costs if arcs is None else sums(costs, arcs, len(solved.optima.problem))
 
 
 def _in_weights(side: Weighing, given: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -85,7 +78,7 @@ def _in_weights(side: Weighing, given: Tensor | None) -> tuple[Tensor, Tensor]:
         torch.from_numpy(side.shares) if given is None else selected(given.reshape(-1), side.place)
     )
     weights = weights.index_fill(0, torch.from_numpy(side.fixed), 0)
-    totals = _sums(weights, side.problem, len(side.totals))
+    totals = sums(weights, side.problem, len(side.totals))
     gains = (weights - weights.detach()) * torch.from_numpy(side.centred)
     shares = weights / totals[torch.from_numpy(side.problem)]
-    return _sums(gains, side.problem, len(totals)) / totals, shares - shares.detach()
+    return sums(gains, side.problem, len(totals)) / totals, shares - shares.detach()

@@ -20,8 +20,9 @@ from ..solver.spans import Spans
 from ..solver.starts.warm import Warm
 from .autograd import attached
 from .gather import as_team
-from .inputs import Inputs
+from .inputs import Inputs, placed
 from .own_metric import distances_of, remeasured
+from .penalties import for_each_point, with_penalties
 from .settings import Settings
 from .shapes import spans_of
 from .solved import Solved
@@ -37,12 +38,20 @@ class Evaluation(NamedTuple):
     starts: Starts
 
 
+def prepared(inputs: Inputs, settings: Settings) -> Inputs:
+    """Put the points where the metric measures them, and read the penalties beside them."""
+    return with_penalties(placed(inputs, settings.metric), settings.penalty)
+
+
 def evaluate(
     inputs: Inputs, settings: Settings, return_plan: bool, starts: Starts | None = None
 ) -> Evaluation:
     """Compute a loss from the warm `starts`, and make new ones. With None, none are made."""
     spans, batched = spans_of(inputs)
-    settings = settings.in_dimension(inputs.x.shape[-1])
+    # An empty list has no dimension.
+    d = (inputs.y if inputs.y is not None and not len(inputs.x) else inputs.x).shape[-1]
+    penalties = for_each_point(inputs, spans)
+    settings = settings.in_dimension(d).under(penalties)
     name = "problem {} of the batch".format if batched else None
     source, a, b = source_of(inputs, settings)
     batch = Batch(source, a, b, spans, settings.marginals, name)
@@ -62,7 +71,7 @@ def evaluate(
         results = as_team(inputs, settings, solve)
     own_rows = None if rows is None or rows.joined else rows.own
     solved = Solved(results.optima, spans, settings, own_rows, keys)
-    value = attached(solved, inputs, settings.reduction if batched else "sum")
+    value = attached(solved, inputs, penalties, settings.reduction if batched else "sum")
     for outcome, _ in results.reports.values():
         if not outcome.converged:
             warnings.warn(
@@ -98,13 +107,17 @@ def solve_measured(
     if not isinstance(batch.source, Function):
         return solve_batch(batch, request, torch.get_num_threads(), starts, tick)
     results = solve_batch(batch, request._replace(plans=True), 1, starts, tick)
-    return results._replace(optima=remeasured(results.optima, batch.spans, batch.source.distances))
+    optima = remeasured(results.optima, batch.spans, batch.source.distances)
+    # Under a penalty, the arcs are only a part of the cost.
+    return results._replace(optima=optima) if batch.marginals.scales_weights else results
 
 
 def is_training(inputs: Inputs, settings: Settings) -> bool:
     """Tell whether a gradient may be asked for. A function's parameters are not in sight."""
     is_own = isinstance(settings.metric, FunctionMetric)
-    return needs_gradient(*inputs.tensors) or (is_own and torch.is_grad_enabled())
+    return needs_gradient(*inputs.tensors, *(inputs.penalties or ())) or (
+        is_own and torch.is_grad_enabled()
+    )
 
 
 def request_of(
@@ -112,7 +125,7 @@ def request_of(
 ) -> Request:
     """Ask for the plans and the duals only if a gradient or the caller needs them."""
     plans = return_plan or is_training(inputs, settings)
-    duals = needs_gradient(inputs.a, inputs.b)
+    duals = plans if inputs.penalties else needs_gradient(inputs.a, inputs.b)
     return Request(settings.options, plans, duals, keeps_starts, propagate=settings.propagate)
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from .._common.dynamo import uncompiled
 from ..solver.ground.named import read_metric
 from ..solver.options import SolverOptions
-from .evaluate import evaluate
-from .inputs import Clouds, Distance, Number, Period, Weights, placed, read_clouds, read_matrix
+from .evaluate import evaluate, prepared
+from .inputs import Clouds, Distance, Number, Penalties, Period, Weights, read_clouds, read_matrix
 from .settings import read_settings
 
 
@@ -25,6 +25,8 @@ def w2_distance(
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: Literal[False] = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor: ...
@@ -41,6 +43,8 @@ def w2_distance(
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: Literal[True],
     **solver_options: Unpack[SolverOptions],
 ) -> tuple[Tensor, Tensor]: ...
@@ -57,6 +61,8 @@ def w2_distance(
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: bool,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]: ...
@@ -73,6 +79,8 @@ def w2_distance(
     period: Period = None,
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: bool = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -87,6 +95,8 @@ def w2_distance(
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         nan_policy: On NaN or infinite input, "raise", or "propagate" NaN to loss and gradients.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
+        unmatched, unbalanced: Penalties for mass that stays, as for `W2Loss`. The weights are then
+            not scaled, and a side may be empty.
         return_plan: Also return the plan, as a sparse tensor without gradient.
         **solver_options: The keywords of `solve`.
 
@@ -105,16 +115,17 @@ def w2_distance(
         >>> w2_distance(x, x + torch.tensor([3.0, 4.0]))
         tensor(5.)
     """
-    checked = read_metric(metric, 2, period)
     settings = read_settings(
-        checked,
+        read_metric(metric, 2, period),
         power=squared,
         reduction=reduction,
         nan_policy=nan_policy,
         mass=mass,
+        unmatched=unmatched,
+        unbalanced=unbalanced,
         options=solver_options,
     )
-    return evaluate(placed(read_clouds(x, y, a, b), checked), settings, return_plan).output
+    return evaluate(prepared(read_clouds(x, y, a, b), settings), settings, return_plan).output
 
 
 @overload
@@ -126,6 +137,8 @@ def transport_cost(
     reduction: str = "mean",
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: Literal[False] = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor: ...
@@ -138,6 +151,8 @@ def transport_cost(
     reduction: str = "mean",
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: Literal[True],
     **solver_options: Unpack[SolverOptions],
 ) -> tuple[Tensor, Tensor]: ...
@@ -150,6 +165,8 @@ def transport_cost(
     reduction: str = "mean",
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: bool,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]: ...
@@ -162,6 +179,8 @@ def transport_cost(
     reduction: str = "mean",
     nan_policy: str = "raise",
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     return_plan: bool = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -174,6 +193,8 @@ def transport_cost(
         reduction: Over a batch: "mean", "sum" or "none".
         nan_policy: On NaN, or if no plan has a finite cost, "raise", or "propagate" NaN.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
+        unmatched, unbalanced: Penalties for mass that stays, as for `W2Loss`. The weights are then
+            not scaled, and a side may be empty.
         return_plan: Also return the plan, as a sparse tensor without gradient.
         **solver_options: The keywords of `solve`.
 
@@ -199,6 +220,8 @@ def transport_cost(
         reduction=reduction,
         nan_policy=nan_policy,
         mass=mass,
+        unmatched=unmatched,
+        unbalanced=unbalanced,
         options=solver_options,
     )
-    return evaluate(read_matrix(C, a, b), settings, return_plan).output
+    return evaluate(prepared(read_matrix(C, a, b), settings), settings, return_plan).output

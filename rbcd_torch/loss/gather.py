@@ -31,7 +31,7 @@ _Value = TypeVar("_Value")
 class _Summary(NamedTuple):
     """A rank says this of its inputs, before any points travel."""
 
-    #: The shape and the dtype of x, y, a and b, or None for one that is not given.
+    #: The shape and the dtype of x, y, a, b and both sides' prices for each point, if given.
     layouts: list[Any]
     sizes: tuple[Sizes, Sizes]
     #: The largest absolute coordinate, or NaN if a point is not finite or a weight not positive.
@@ -39,8 +39,14 @@ class _Summary(NamedTuple):
     y_needs_gradient: bool
 
 
+def _shards(inputs: Inputs) -> list[Tensor | None]:
+    prices = [side if side.ndim else None for side in inputs.penalties or ()]
+    return [*inputs.tensors, *(prices or (None, None))]
+
+
 def _summary(inputs: Inputs) -> _Summary:
-    x, y, *weights = arrays = arrays_of(*inputs.tensors)
+    arrays = arrays_of(*_shards(inputs))
+    x, y, *weights = arrays[:4]
     reach = np.abs([end(initial=0) for points in (x, y) for end in (points.min, points.max)]).max()
     plain = all(w is None or ((w > 0) & (w < np.inf)).all() for w in weights)
     layouts = [None if array is None else (array.shape, array.dtype.name) for array in arrays]
@@ -60,7 +66,7 @@ def _own_rows(summaries: list[_Summary], settings: Settings) -> Rows | None:
     in_range = 1 / SCALE < np.max([its.reach for its in summaries]) < SCALE
     if not (len(item) == 1 and in_range and settings.options.is_plain and settings.ground):
         return None
-    if not route.shards(n, m, item[0], settings.ground, n == m and not weights):
+    if settings.penalty or not route.shards(n, m, item[0], settings.ground, n == m and not weights):
         return None
     firsts, rank = [0, *itertools.accumulate(x[0] for x, _ in clouds)], dist.get_rank()
     joined = any(its.y_needs_gradient for its in summaries)
@@ -77,7 +83,13 @@ def gathered(read: Callable[[], Inputs], settings: Callable[[], Settings]) -> In
     rows = _own_rows(summaries, checked)
     x_stays = rows is not None and not rows.joined
     x, n = (own.x, None) if x_stays else _joined(0, own.x, summaries)
-    (y, m), (a, _), (b, _) = (_joined(k, own.tensors[k], summaries) for k in (1, 2, 3))
+    (y, m), (a, _), (b, _), *prices = (_joined(k, _shards(own)[k], summaries) for k in range(1, 6))
+    if own.penalties is not None:
+        first, second = (
+            side if each is None else each
+            for (each, _), side in zip(prices, own.penalties, strict=True)
+        )
+        own = own._replace(penalties=(first, second))
     return own._replace(x=x, y=y, a=a, b=b, sizes=(n, m), ranks=len(summaries), rows=rows)
 
 
@@ -98,13 +110,16 @@ def as_team(inputs: Inputs, settings: Settings, work: Callable[[Team], _Value]) 
 
 
 def _joined(k: int, own: Tensor | None, summaries: list[_Summary]) -> tuple[Any, Sizes]:
-    """Join the k-th of x, y, a and b over the ranks."""
-    name, layouts = "xyab"[k], [its.layouts[k] for its in summaries]
+    """Join the k-th of `_shards` over the ranks."""
+    name, layouts = (
+        (*"xyab", "unmatched[0]", "unmatched[1]")[k],
+        [its.layouts[k] for its in summaries],
+    )
     if not any(layouts):
         return None, None
     if own is None or not all(layouts):
         raise ValueError(f"{name} must be given on every rank or on none")
-    sizes, axis = [its.sizes[k % 2] for its in summaries], -2 if name in "xy" else -1
+    sizes, axis = [its.sizes[k % 2] for its in summaries], -2 if k < 2 else -1
     parts = list(map(torch.from_numpy, all_arrays(arrays_of(own)[0], layouts)))
     parts[dist.get_rank()] = own
     if not any(sizes):

@@ -12,6 +12,7 @@ from .._common.arrays import Floats, sums_by
 from ..solver.kernels.gradient import cost_gradient
 from ..solver.kernels.plans import Plan
 from .solved import Solved
+from .staying import slopes_of
 
 
 def serve(solved: Solved) -> bool:
@@ -29,6 +30,8 @@ def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:
     rates = rates if power == 1 else rates * distances ** (power - 1)
     if side:
         x, y, plan = y, x, Plan(plan.col, plan.row, plan.mass)
+    if x.size == 0 or y.size == 0:
+        return np.zeros_like(x)
     dtype, d = x.dtype if x.dtype == y.dtype else np.float64, x.shape[-1]
     own = np.ascontiguousarray(x, dtype).reshape(-1, d)
     other, firsts = np.ascontiguousarray(y, dtype).reshape(-1, d), solved.spans.first_points[side]
@@ -44,7 +47,7 @@ def in_costs(solved: Solved, grad: Floats, C: Any) -> Any:
     if solved.spans.size > 1 and not solved.spans.x.any():  # The problems share one matrix.
         entries, repeats = np.unique(entries, return_inverse=True)
         slopes = sums_by(repeats, slopes, len(entries))
-    out.put(entries, slopes)
+    out.reshape(-1)[entries] = slopes
     return out
 
 
@@ -55,3 +58,20 @@ def in_weights(solved: Solved, grad: Floats, weights: Floats, side: int) -> Floa
     with np.errstate(over="ignore", invalid="ignore"):
         slopes = weighing.centred * (rates / weighing.totals)[weighing.problem]
     return sums_by(weighing.place, slopes, weights.size).reshape(weights.shape)
+
+
+def under_penalties(solved: Solved, grad: Floats, *weights: Any) -> list[Any]:
+    """Give the gradients in a, in b, and in each point's penalty."""
+    settings, slopes = solved.settings, slopes_of(solved, *weights)
+    if settings.root:
+        costs = np.where(solved.optima.costs == 0, 1, solved.optima.costs)
+        grad = grad * solved.values() * (settings.degree / settings.p) / costs
+    rates, found = grad[slopes.problem], []
+    for side, given in enumerate(weights):
+        _, place, node = solved.spans.points(side)
+        with np.errstate(over="ignore"):
+            each = (slopes.in_weights * rates)[node]
+        found.append(
+            None if given is None else sums_by(place, each, given.size).reshape(given.shape)
+        )
+    return [*found, slopes.in_penalties * rates]

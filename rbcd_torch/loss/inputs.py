@@ -22,6 +22,8 @@ Period = float | Sequence[float] | NDArray[Any] | Tensor | None
 Distance = str | Callable[[Tensor, Tensor], Tensor]
 #: A number, which may be a 0-d tensor or array.
 Number = float | Tensor | NDArray[Any]
+#: One number, or a tuple for the two sides. A price may also be given for each point.
+Penalties = Number | tuple[Any, Any] | None
 #: A cloud, a batch of clouds, or a list of them, which is a ragged batch.
 Clouds = Values | Sequence[Values] | nn.ParameterList
 Weights = Values | Sequence[Values | None] | nn.ParameterList | None
@@ -57,6 +59,8 @@ class Inputs(NamedTuple):
     rows: Rows | None = None
     #: If there is a pattern, `x` holds the stored values of sparse costs.
     pattern: Pattern | None = None
+    #: Under a penalty, that of the rows and that of the columns. Each is 0-d, or is like weights.
+    penalties: tuple[Tensor, Tensor] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

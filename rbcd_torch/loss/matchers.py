@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import numpy as np
 import torch
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from .._common.arrays import Ints
 from .._common.budget import Budget
+from .._common.checks import as_number, is_real
 from .._common.dynamo import uncompiled
 from ..solver.assignment import (
     by_transport,
+    pair_below,
     pair_by_function,
     pair_matrices,
     pair_matrix,
@@ -117,16 +119,20 @@ def _pairs(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints
 
 @overload
 def linear_sum_assignment(
-    C: Tensor | NDArray[Any], maximize: bool = False
+    C: Tensor | NDArray[Any], maximize: bool = False, *, cost_limit: None = None
 ) -> tuple[Tensor, Tensor]: ...
 @overload
 def linear_sum_assignment(
-    C: Sequence[Tensor | NDArray[Any]], maximize: bool = False
+    C: Sequence[Tensor | NDArray[Any]], maximize: bool = False, *, cost_limit: Number | None = None
 ) -> tuple[list[Tensor], list[Tensor]]: ...
 @overload
-def linear_sum_assignment(C: Clouds, maximize: bool = False) -> tuple[Any, Any]: ...
+def linear_sum_assignment(
+    C: Clouds, maximize: bool = False, *, cost_limit: Number | None = None
+) -> tuple[Any, Any]: ...
 @uncompiled
-def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
+def linear_sum_assignment(
+    C: Any, maximize: bool = False, *, cost_limit: Number | None = None
+) -> tuple[Any, Any]:
     """Choose min(n, m) entries of each matrix, no two in one line, with the least sum.
 
     Unlike SciPy's function of this name, it takes batches, calls its argument `C`, and always
@@ -137,10 +143,14 @@ def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
         C: Costs of shape (n, m) or (B, n, m), or a list of matrices. `inf` forbids a pair. If
             they are sparse, torch's or SciPy's, the allowed pairs are the stored ones, zeros too.
         maximize: Seek the greatest sum instead. Then `-inf` forbids a pair.
+        cost_limit: Choose any number of pairs, with the least sum of `C[i, j] - cost_limit`. Each
+            pair then costs less than that. `inf` asks for as many allowed pairs as there can be,
+            and then the cheapest. With `maximize`, pairs exceed the limit, which may be `-inf`.
 
     Returns:
         The int64 rows `i` and columns `j`, on the device of `C`, with `i` ascending. Each has the
-        shape (k,) or (B, k), or is a list if `C` is. Equal costs give the identity.
+        shape (k,) or (B, k), or is a list if `C` is, or is a batch with a limit. Equal costs give
+        the identity.
 
     Raises:
         ValueError: A cost is NaN, or the forbidden pairs leave no solution.
@@ -162,17 +172,34 @@ def linear_sum_assignment(C: Any, maximize: bool = False) -> tuple[Any, Any]:
         sizes = np.full((shape[0] if len(shape) == 3 else 1, 2), shape[-2:], np.int64)
     else:
         sizes = np.array(inputs.sizes, np.int64).T
-    if inputs.pattern is not None:
-        found = pair_sparse(
-            inputs.pattern.keys, costs, sizes, bool(maximize), torch.get_num_threads()
+    limit, maximize, threads = _read_limit(cost_limit), bool(maximize), torch.get_num_threads()
+    single, counts = len(shape) == 2 and not listed, sizes.min(1).tolist()
+    if inputs.pattern is None and limit is None:
+        found = (
+            pair_matrix(costs, maximize, lambda: threads)
+            if single
+            else pair_matrices(costs.ravel(), sizes, maximize, threads)
         )
-    elif len(shape) == 2 and not listed:
-        found = pair_matrix(costs, bool(maximize), torch.get_num_threads)
     else:
-        found = pair_matrices(costs.ravel(), sizes, bool(maximize), torch.get_num_threads())
+        if inputs.pattern is not None:
+            parts = pair_sparse(inputs.pattern.keys, costs, sizes, maximize, limit, threads)
+        else:
+            parts = pair_below(costs.ravel(), sizes, maximize, cast(float, limit), threads)
+        found, counts = (
+            np.hstack([np.empty((2, 0), np.int64), *parts]),
+            [part.shape[1] for part in parts],
+        )
     i, j = torch.from_numpy(found).to(inputs.device)
-    if listed:
-        counts = sizes.min(1).tolist()
-        return list(i.split(counts)), list(j.split(counts))
-    shape = (*shape[:-2], min(shape[-2:]))
-    return i.view(shape), j.view(shape)
+    if single:
+        return i, j
+    if listed or limit is not None:
+        return (list(i.split(counts)), list(j.split(counts))) if counts else ([], [])
+    return i.view(shape[0], min(shape[1:])), j.view(shape[0], min(shape[1:]))
+
+
+def _read_limit(limit: Any) -> float | None:
+    if (limit := as_number("cost_limit", limit)) is not None and not (
+        is_real(limit) and limit == limit
+    ):
+        raise ValueError(f"cost_limit must be a number, or inf, not {limit!r}")
+    return None if limit is None else float(limit)

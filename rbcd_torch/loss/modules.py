@@ -11,10 +11,12 @@ from .._common.dynamo import uncompiled
 from .._common.public import PICKLE_VERSION, check_pickle, public
 from .._released import module_options
 from ..solver.ground.named import Metric, read_metric
+from ..solver.marginals.named import chosen_penalty
 from ..solver.options import DEFAULTS, SolverOptions, read_options
-from .evaluate import evaluate, is_training
+from .evaluate import evaluate, is_training, prepared
 from .gather import gathered
-from .inputs import Clouds, Distance, Inputs, Number, Period, Weights, placed, read_clouds
+from .inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights, read_clouds
+from .penalties import read_penalty
 from .settings import Settings, read_settings
 from .warm_starts import WarmStarts
 
@@ -28,6 +30,8 @@ _OPTIONS: dict[str, Any] = {
     "period": None,
     "nan_policy": "raise",
     "mass": None,
+    "unmatched": None,
+    "unbalanced": None,
     "gather": False,
     **vars(DEFAULTS),
 }
@@ -43,7 +47,8 @@ class WassersteinLoss(nn.Module):
         p: The power of the distance d, from 1 to 100.
         power: Return `W_p ** p`.
         squared: For p = 2, this means the same as `power`.
-        reduction, warm_start, period, nan_policy, gather, metric, mass: These are as for `W2Loss`.
+        reduction, warm_start, period, nan_policy, gather, metric: These are as for `W2Loss`.
+        mass, unmatched, unbalanced: So are these.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -72,6 +77,8 @@ class WassersteinLoss(nn.Module):
     period: Period
     nan_policy: str
     mass: float | None
+    unmatched: Penalties
+    unbalanced: Penalties
     gather: bool
     _settings: Settings
 
@@ -88,6 +95,8 @@ class WassersteinLoss(nn.Module):
         squared: bool = False,
         metric: Distance = "euclidean",
         mass: Number | None = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__()
@@ -98,7 +107,7 @@ class WassersteinLoss(nn.Module):
             | solver_options
             | {"p": p, "power": power, "reduction": reduction, "warm_start": warm_start}
             | {"period": period, "nan_policy": nan_policy, "mass": mass, "gather": gather}
-            | {"metric": metric}
+            | {"metric": metric, "unmatched": unmatched, "unbalanced": unbalanced}
         )
         if squared:
             self.squared = True
@@ -113,6 +122,8 @@ class WassersteinLoss(nn.Module):
             reduction=options["reduction"],
             nan_policy=options["nan_policy"],
             mass=options["mass"],
+            unmatched=options["unmatched"],
+            unbalanced=options["unbalanced"],
             options={name: options[name] for name in vars(DEFAULTS)},
         )
         if period is not None and isinstance(metric, Metric):
@@ -157,6 +168,8 @@ class WassersteinLoss(nn.Module):
         b: Weights = None,
         *,
         key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
         return_plan: Literal[False] = False,
     ) -> Tensor: ...
     @overload
@@ -168,6 +181,8 @@ class WassersteinLoss(nn.Module):
         b: Weights = None,
         *,
         key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
         return_plan: Literal[True],
     ) -> tuple[Tensor, Tensor]: ...
     @overload
@@ -179,6 +194,8 @@ class WassersteinLoss(nn.Module):
         b: Weights = None,
         *,
         key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
         return_plan: bool,
     ) -> Tensor | tuple[Tensor, Tensor]: ...
     @uncompiled
@@ -190,26 +207,33 @@ class WassersteinLoss(nn.Module):
         b: Weights = None,
         *,
         key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
         return_plan: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Compute the loss between the clouds `x` and `y`, with the weights `a` and `b`.
 
         `key` names the warm start, if the module serves several problems in turn. With
-        `return_plan`, the result is `(loss, plan)`.
+        `return_plan`, the result is `(loss, plan)`. `unmatched` or `unbalanced` takes the place of
+        the module's for this call.
         """
+        settings = self._settings
+        if unmatched is not None or unbalanced is not None:
+            unmatched = self.unmatched if unmatched is None else unmatched
+            unbalanced = self.unbalanced if unbalanced is None else unbalanced
+            chosen = chosen_penalty(self.mass, unmatched, unbalanced)
+            settings = settings._replace(penalty=chosen and read_penalty(*chosen))
 
         def read() -> Inputs:
-            return placed(read_clouds(x, y, a, b), self._settings.metric)
+            return prepared(read_clouds(x, y, a, b), settings)
 
-        inputs = gathered(read, lambda: self._settings) if self.gather else read()
+        inputs = gathered(read, lambda: settings) if self.gather else read()
         if not self.warm_start:
-            return evaluate(inputs, self._settings, return_plan).output
+            return evaluate(inputs, settings, return_plan).output
         if isinstance(key, Tensor | np.ndarray):  # Those do not hash by their values.
             key = tuple(key.flatten().tolist())
-        training = is_training(inputs, self._settings)
-        output, starts = evaluate(
-            inputs, self._settings, return_plan, self._starts.get(key, training)
-        )
+        training = is_training(inputs, settings)
+        output, starts = evaluate(inputs, settings, return_plan, self._starts.get(key, training))
         self._starts.put(key, training, starts)
         return output
 
@@ -270,11 +294,18 @@ class W2Loss(WassersteinLoss):
             must map (B, n, d) and (B, m, d) to distances (B, n, m), as `torch.cdist` does. Its
             parameters get gradients, and `inf` forbids a pair. `period` goes with the first three.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
+        unmatched: The price of each unit that stays, in the units of `distance ** p`: one number,
+            or a tuple for the two sides, each a number or one price for each point. No point ships
+            more than its weight, and one with the price `inf` ships all.
+        unbalanced: ρ, or a tuple (ρ₁, ρ₂). The sums of the plan are free, and cost ρ₁ KL(P1, a) +
+            ρ₂ KL(Pᵀ1, b). `inf` keeps a side exact. With this or `unmatched`, the weights are not
+            scaled, a cloud may be empty, and the root is taken of the cost with its penalties.
         **solver_options: The keywords of `solve`.
 
     Returns:
         The call `(x, y, a=None, b=None, *, key=None, return_plan=False)` gives the loss, or
         `(loss, plan)`. `key` names the warm start, if the module serves several problems in turn.
+        The call also takes `unmatched` or `unbalanced`, whose tensors get gradients.
 
     Raises:
         ValueError: A point with weight is not finite, a weight is negative, a cloud is empty, the
@@ -311,6 +342,8 @@ class W2Loss(WassersteinLoss):
         *,
         metric: Distance = "euclidean",
         mass: Number | None = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(
@@ -323,6 +356,8 @@ class W2Loss(WassersteinLoss):
             gather,
             metric=metric,
             mass=mass,
+            unmatched=unmatched,
+            unbalanced=unbalanced,
             **solver_options,
         )
 

@@ -18,9 +18,9 @@ from ..solver.ground.named import FunctionMetric
 from ..solver.problem.function import Distances
 from ..solver.results import Optima
 from ..solver.spans import Spans
-from .envelope import selected
 from .inputs import Inputs
 from .solved import Solved
+from .tensors import selected
 from .transforms import arrays_of
 
 

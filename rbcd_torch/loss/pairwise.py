@@ -20,7 +20,8 @@ from ..solver.results import Optima, joined
 from ..solver.spans import Spans, firsts
 from .autograd import attached, handed_back
 from .evaluate import request_of, solve_measured, source_of
-from .inputs import Clouds, Distance, Inputs, Number, Period, Weights, placed, read_sets
+from .inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights, placed, read_sets
+from .penalties import for_each_point, with_penalties
 from .ranks import exchanged, is_distributed
 from .settings import Settings, read_settings
 from .solved import Solved
@@ -44,6 +45,8 @@ def pairwise_wasserstein(
     metric: Distance = "euclidean",
     period: Period = None,
     mass: Number | None = None,
+    unmatched: Penalties = None,
+    unbalanced: Penalties = None,
     gather: bool = False,
     progress: bool = False,
 ) -> Tensor:
@@ -58,6 +61,8 @@ def pairwise_wasserstein(
         metric: The distance between points: a name or a function, as for `W2Loss`.
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         mass: Move only this share of the mass, at the least cost. The values are not rescaled.
+        unmatched, unbalanced: Penalties for mass that stays, as for `W2Loss`. Prices for each point
+            are given as weights are. The weights are then not scaled, and a cloud may be empty.
         gather: Under `torch.distributed`, share out the pairs. Every rank must make the call, with
             the same clouds, and gets the whole matrix and its whole gradient.
         progress: Show a progress bar.
@@ -79,10 +84,20 @@ def pairwise_wasserstein(
 
     def read() -> _Pairs:
         checked = read_metric(metric, p, period)
-        settings = read_settings(checked, power=power, reduction="none", mass=mass)
+        settings = read_settings(
+            checked,
+            power=power,
+            reduction="none",
+            mass=mass,
+            unmatched=unmatched,
+            unbalanced=unbalanced,
+        )
         # A function need not be symmetric, nor zero between equal points.
         symmetric = ys is None and isinstance(checked, Metric)
-        return _Pairs(read_sets(xs, ys, a, b), settings, symmetric)
+        symmetric &= settings.penalty is None or settings.penalty.is_symmetric
+        return _Pairs(
+            with_penalties(read_sets(xs, ys, a, b), settings.penalty), settings, symmetric
+        )
 
     if not (gather and is_distributed()):
         return read().matrix(0, 1, progress)
@@ -107,7 +122,7 @@ class _Pairs:
         _check_clouds("xs", x, "a", a, self._n, settings)
         if not within:
             _check_clouds("ys", y, "b", b, self._m, settings)
-        self._arrays, self._within = (x, y, a, b), within
+        self._arrays, self._within = (x, y, a, b, *arrays_of(*inputs.penalties or ())), within
         self._inputs = inputs = placed(inputs, settings.metric, "xs ys")
         self._settings = settings.in_dimension(inputs.x.shape[1])
         self._request = request_of(inputs, settings)
@@ -120,7 +135,8 @@ class _Pairs:
         checks.check_memory("the matrix", 8 * len(self._n) * len(self._m), "Compute it in parts.")
 
     def digest(self) -> str:
-        settings = self._settings
+        penalty = self._settings.penalty
+        settings = self._settings._replace(penalty=penalty and penalty._replace(sides=(0, 0)))
         if isinstance(settings.metric, FunctionMetric):  # A function's address differs by rank.
             settings = settings._replace(metric=None)
         call = settings, self._settings.p, self._request, self._inputs.sizes, self._within
@@ -133,19 +149,22 @@ class _Pairs:
         i = np.searchsorted(self._first_pair, pairs, "right") - 1
         return i, pairs - self._first_pair[i] + (i + 1 if self._within else 0)
 
-    def _spans(self, pairs: Ints) -> Spans:
+    def _posed(self, pairs: Ints) -> tuple[Spans, Tensor | None, Settings]:
         i, j = self._clouds(pairs)
         x, y = self._first_x[i], self._first_y[j]
-        return Spans(len(pairs), x, y, x, y, self._n[i], self._m[j])
+        spans = Spans(len(pairs), x, y, x, y, self._n[i], self._m[j])
+        penalties = for_each_point(self._inputs, spans, (x, y))
+        return spans, penalties, self._settings.under(penalties)
 
     def _solve(self, pairs: Ints, tick: Tick) -> Solved:
         def name(k: int) -> str:
             (i,), (j,) = self._clouds(pairs[k : k + 1])
             return f"xs[{i}] and {'xs' if self._within else 'ys'}[{j}]"
 
-        batch = Batch(*self._given, self._spans(pairs), self._settings.marginals, name)
+        spans, _, settings = self._posed(pairs)
+        batch = Batch(*self._given, spans, settings.marginals, name)
         results = solve_measured(batch, self._request, tick=tick)
-        return Solved(results.optima, batch.spans, self._settings)
+        return Solved(results.optima, spans, settings)
 
     def _blocks(self, rank: int, ranks: int) -> Iterator[Ints]:
         for first in range(rank, self._count, ranks * _BLOCK):
@@ -182,9 +201,13 @@ class _Pairs:
 
         optima = joined([part for its in _from_each_rank(own_optima, ranks) for part in its])
         pairs = np.concatenate(shares)
-        solved = Solved(optima, self._spans(pairs), self._settings)
+        spans, penalties, settings = self._posed(pairs)
+        solved = Solved(optima, spans, settings)
         wide = self._inputs._replace(dtype=torch.float64, device=torch.device("cpu"))
-        values, places = attached(solved, wide, "none"), map(torch.from_numpy, self._clouds(pairs))
+        values, places = (
+            attached(solved, wide, penalties, "none"),
+            map(torch.from_numpy, self._clouds(pairs)),
+        )
         matrix = values.new_zeros(len(self._n), len(self._m)).index_put(tuple(places), values)
         matrix = matrix + matrix.T if self._within else matrix
         return handed_back(matrix, solved.values().max(), self._inputs)
@@ -212,10 +235,12 @@ def _check_clouds(
     owner = np.repeat(np.arange(len(sizes)), sizes)
     given = np.ones(len(owner)) if weights is None else weights
     spoilt = ~((given >= 0) & (given < math.inf)) | ((given > 0) & ~np.isfinite(points).all(1))
+    may_be_empty = settings.penalty is not None
     empty = np.bincount(owner, given > 0, len(sizes)) * points.shape[1] == 0
+    empty &= not may_be_empty
     for k in np.flatnonzero(empty | (np.bincount(owner, spoilt, len(sizes)) > 0))[:1]:
         cloud, own = checks.check_points(f"{name}[{k}]", points[owner == k]), given[owner == k]
-        checks.check_weights(f"{weights_name}[{k}]", own, len(cloud))
+        checks.check_weights(f"{weights_name}[{k}]", own, len(cloud), may_be_empty)
         checks.refuse_not_finite(f"{name}[{k}]", np.where(own[:, None] > 0, cloud, 0))
     if isinstance(metric := settings.metric, Metric):
         for k in owner[untransformed(lambda: metric.refuses(points)) & (given > 0)][:1]:

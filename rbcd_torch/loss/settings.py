@@ -3,13 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from .._common import checks
 from ..solver.ground.base import GroundCost
 from ..solver.ground.named import FunctionMetric, Metric
 from ..solver.marginals.base import Marginals
 from ..solver.marginals.exact import Exact
+from ..solver.marginals.named import chosen_penalty
 from ..solver.marginals.partial import Partial
 from ..solver.options import Options, read_options
+from .penalties import Penalty, read_penalty
+from .transforms import arrays_of
 
 _BALANCED = Exact()
 
@@ -26,6 +31,8 @@ class Settings(NamedTuple):
     #: Whether input that is not finite gives NaN, and not an error.
     propagate: bool
     options: Options
+    #: If there is one, the marginals are made from it for each call, by `under`.
+    penalty: Penalty | None = None
 
     @property
     def p(self) -> float:
@@ -38,6 +45,12 @@ class Settings(NamedTuple):
     def degree(self) -> float:
         """The user's metric is the solver's distance to this power."""
         return 1.0 if self.metric is None else self.p / self.metric.p
+
+    def under(self, penalties: Tensor | None) -> "Settings":
+        """Give the settings of a batch whose points have these penalties."""
+        if self.penalty is None:
+            return self
+        return self._replace(marginals=self.penalty.kind(arrays_of(penalties)[0]))
 
     def in_dimension(self, d: int) -> "Settings":
         if not isinstance(self.metric, Metric) or not (d == 1 or self.metric.ground.is_periodic):
@@ -52,6 +65,8 @@ def read_settings(
     reduction: str,
     nan_policy: str = "raise",
     mass: Any = None,
+    unmatched: Any = None,
+    unbalanced: Any = None,
     options: Mapping[str, Any] | None = None,
 ) -> Settings:
     checks.check_choice("reduction", reduction, ("mean", "sum", "none"))
@@ -63,4 +78,6 @@ def read_settings(
     # W1 counts as a root too: its gradient is then taken in units that keep it in range.
     root |= ground is not None and ground.p == 1
     propagate, checked = nan_policy == "propagate", read_options(options or {})
-    return Settings(metric, ground, marginals, root, reduction, propagate, checked)
+    chosen = chosen_penalty(mass, unmatched, unbalanced)
+    penalty = None if chosen is None else read_penalty(*chosen)
+    return Settings(metric, ground, marginals, root, reduction, propagate, checked, penalty)

@@ -21,20 +21,20 @@ def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
     if inputs.pattern is not None:
         shapes = inputs.pattern.shape, *shapes[1:]
     if inputs.sizes == (None, None):
-        return _regular(shapes)
-    return _spans(shapes, inputs.sizes)
+        return _regular(shapes, inputs.penalties is not None)
+    return _spans(shapes, inputs.sizes, inputs.penalties is not None)
 
 
 @lru_cache(32)
-def _regular(shapes: tuple[Any, ...]) -> tuple[Spans, bool]:
-    return _spans(shapes, (None, None))
+def _regular(shapes: tuple[Any, ...], empty: bool) -> tuple[Spans, bool]:
+    return _spans(shapes, (None, None), empty)
 
 
-def _spans(shapes: tuple[Any, ...], sizes: tuple[Sizes, Sizes]) -> tuple[Spans, bool]:
-    """A tensor that has no batch axis, or a batch of 1, is shared."""
+def _spans(shapes: tuple[Any, ...], sizes: tuple[Sizes, Sizes], empty: bool) -> tuple[Spans, bool]:
+    """A tensor that has no batch axis, or a batch of 1, is shared. A cloud may be `empty`."""
     given = shapes[1] is None
     names = ("C" if given else "x", "y", "a", "b")
-    if not given:
+    if not given and not (empty and 0 in (shapes[0][-2], shapes[1][-2])):
         for name, shape in zip("xy", shapes, strict=False):
             check_size(name, min(shape[-2], 1))  # An empty list has no dimension to compare.
         check_dimensions(("x", "y"), shapes[0][-1], shapes[1][-1])

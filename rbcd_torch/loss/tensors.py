@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._common.arrays import Ints
 from .._common.checks import read_numbers, refuse_gaps
 
 _WORKING = (torch.float32, torch.float64)
@@ -102,3 +103,16 @@ def read_list(name: str, items: Sequence[Any], shape: str) -> list[Read]:
         if tensor.ndim != 2:
             raise ValueError(f"{name}[{k}] must have shape {shape}, not {tuple(tensor.shape)}")
     return matrices
+
+
+def sums(values: Tensor, group: Ints, count: int) -> Tensor:
+    """Add up the values of each of `count` groups."""
+    return values.new_zeros(count).index_add(0, torch.from_numpy(group), values)
+
+
+def selected(tensor: Tensor, places: Ints) -> Tensor:
+    """Give `tensor[places]` in float64, so that the gradients of repeated places add up in that."""
+    if tensor.dtype == torch.float64:
+        return tensor.index_select(0, torch.from_numpy(places))
+    distinct, repeated = map(torch.from_numpy, np.unique(places, return_inverse=True))
+    return tensor.index_select(0, distinct).double().index_select(0, repeated)

@@ -8,12 +8,18 @@ import torch
 from torch import Tensor
 
 from .._common.checks import check_weight_shape
+from ..solver.problem.sides import weights_of
 from .tensors import Read, end_to_end, is_list_of, read, unpacked
 from .transforms import is_transformed, needs_gradient
 
 
-def read_weights(name: str, value: Any, count: int, sizes: tuple[int, ...] | None) -> Tensor | None:
-    """Read the weights of clouds of `count` points, or of `sizes`. In a list, None is uniform."""
+def read_weights(
+    name: str, value: Any, count: int, sizes: tuple[int, ...] | None, bounded: bool = True
+) -> Any:
+    """Read the weights of clouds of `count` points, or of `sizes`. In a list, None is uniform.
+
+    Prices are read in the same way, but their gradients need not be `bounded`.
+    """
     if value is None:
         return None
     if not is_list_of(value := unpacked(value), 1):
@@ -23,14 +29,15 @@ def read_weights(name: str, value: Any, count: int, sizes: tuple[int, ...] | Non
             )
         weights = read(name, value)
         check_weight_shape(name, weights.tensor.shape, count, batched=True)
-        return _in_float64(weights.tensor, [weights])
+        return _in_float64(weights.tensor, [weights]) if bounded else weights.tensor.double()
     if sizes is not None and len(value) != len(sizes):
         raise ValueError(f"{name} lists {len(value)} weight vectors for {len(sizes)} clouds")
     items = []
     for k, (item, size) in enumerate(zip(value, sizes or [count] * len(value), strict=True)):
-        items.append(read(f"{name}[{k}]", torch.ones(size, device="cpu") if item is None else item))
+        items.append(read(f"{name}[{k}]", weights_of(None, size) if item is None else item))
         check_weight_shape(f"{name}[{k}]", items[k].tensor.shape, size)
-    joined = _in_float64(end_to_end(items).tensor, items)
+    joined = end_to_end(items).tensor
+    joined = _in_float64(joined, items) if bounded else joined.double()
     return joined if sizes else joined.view(len(items), count)
 
 

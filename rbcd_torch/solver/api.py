@@ -21,12 +21,14 @@ from .ground.named import read_named
 from .kernels.plans import Plan
 from .marginals.base import Marginals
 from .marginals.exact import Exact
+from .marginals.named import chosen_penalty
 from .marginals.partial import Partial
+from .marginals.penalised import Penalised
 from .options import Options, Request, SolverOptions, read_options
 from .problem.base import in_user_units
 from .problem.result import lowered_for_empty_rows
 from .problem.rounding import from_tensor
-from .problem.sides import shares_of
+from .problem.sides import shares_of, weights_of
 from .problem.sparse import stored_entries
 from .solution import Solution, Step
 from .sources import Clouds, Matrices, Source, SparseMatrices
@@ -40,6 +42,8 @@ def solve(
     b: ArrayLike | None = None,
     *,
     mass: float | None = None,
+    unmatched: Any = None,
+    unbalanced: Any = None,
     **solver_options: Unpack[SolverOptions],
 ) -> Solution:
     """Minimise `sum(P * C)` over plans `P >= 0` with row sums `a` and column sums `b`.
@@ -53,6 +57,11 @@ def solve(
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
         mass: Move only this much, at the least cost. The totals may then differ, and the sums of
             rows and columns are at most `a` and `b`.
+        unmatched: The price of each unit that stays: one number, or a tuple for the two sides, each
+            a number or one price for each point. No point ships more than its weight, and one with
+            the price `inf` ships all. The totals may differ, and a side may be empty.
+        unbalanced: ρ, or a tuple (ρ₁, ρ₂). Minimise `sum(P * C) + ρ₁ KL(P1, a) + ρ₂ KL(Pᵀ1, b)`,
+            with no constraint on the sums. `inf` keeps a side exact. It excludes the two above.
         **solver_options: Any of the keywords below. Those of the random draws do not matter to a
             small problem, whose working set is all of its pairs.
 
@@ -75,7 +84,7 @@ def solve(
             (1/8). Rows beyond it are computed again whenever they are needed.
 
     Returns:
-        A `Solution`, with the value, a sparse plan, and duals that prove how good it is.
+        A `Solution`, with a sparse plan, its value with any penalties, and duals that prove it.
 
     Raises:
         ValueError: A cost is NaN or -inf, no plan has a finite cost, a weight is negative, the
@@ -90,20 +99,23 @@ def solve(
         >>> found.plan.toarray().tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    options, (source, (n, m)) = read_options(solver_options), _costs(C)
-    return _solve(_posed(source, n, m, a, b, mass), options)
+    options, penalty = read_options(solver_options), chosen_penalty(mass, unmatched, unbalanced)
+    source, (n, m) = _costs(C, empty=penalty is not None)
+    return _solve(_posed(source, n, m, a, b, mass, penalty), options)
 
 
-def _costs(C: Any) -> tuple[Source, tuple[int, ...]]:
+def _costs(C: Any, empty: bool) -> tuple[Source, tuple[int, ...]]:
     if isinstance(C, Tensor) and C.layout != torch.strided:
         C = from_tensor(C)
     if scipy.sparse.issparse(C):
         keys, values, shape = stored_entries("C", C)
         for count in shape:
-            checks.check_size("C", count)
+            checks.check_size("C", count, empty)
         return SparseMatrices(keys, values), shape
     array = checks.read_numbers("C", C)
-    matrix = checks.check_matrix(array, np.float32 if array.dtype == np.float32 else np.float64)
+    matrix = checks.check_matrix(
+        array, np.float32 if array.dtype == np.float32 else np.float64, empty
+    )
     return Matrices(matrix.reshape(-1)), matrix.shape
 
 
@@ -118,6 +130,8 @@ def solve_sample(
     *,
     metric: str = "euclidean",
     mass: float | None = None,
+    unmatched: Any = None,
+    unbalanced: Any = None,
     **solver_options: Unpack[SolverOptions],
 ) -> Solution:
     """Solve the transport problem with the costs `metric(x[i], y[j]) ** p`, without a matrix.
@@ -129,6 +143,7 @@ def solve_sample(
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         metric: The name of the distance, as for `W2Loss`.
         mass: Move only this much, at the least cost. The totals may then differ.
+        unmatched, unbalanced: Penalties for mass that stays, as in `solve`.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -147,25 +162,42 @@ def solve_sample(
         >>> found.plan.toarray().tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    options, x, y = read_options(solver_options), _points("x", x), _points("y", y)
-    checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
-    named = read_named(metric, p, period)
-    x = named.placed_array("x", x, checks.check_weights("a", a, len(x)))
-    y = named.placed_array("y", y, checks.check_weights("b", b, len(y)))
-    source = Clouds(x, y, named.ground_in(x.shape[1]))
-    return _solve(_posed(source, len(x), len(y), a, b, mass), options)
+    options, penalty = read_options(solver_options), chosen_penalty(mass, unmatched, unbalanced)
+    named, empty = read_named(metric, p, period), penalty is not None
+    x, y = _points("x", x, empty), _points("y", y, empty)
+    if len(x) and len(y):
+        checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
+    x = named.placed_array("x", x, checks.check_weights("a", a, len(x), empty))
+    y = named.placed_array("y", y, checks.check_weights("b", b, len(y), empty))
+    source = Clouds(x, y, named.ground_in((x if len(x) else y).shape[1]))
+    return _solve(_posed(source, len(x), len(y), a, b, mass, penalty), options)
 
 
-def _points(name: str, value: Any) -> Any:
+def _points(name: str, value: Any, empty: bool) -> Any:
     """Leave float32 as it is, since the solver need not widen images."""
     array = checks.read_numbers(name, value)
-    return checks.check_points(name, array, np.float32 if array.dtype == np.float32 else np.float64)
+    dtype = np.float32 if array.dtype == np.float32 else np.float64
+    return checks.check_points(name, array, dtype, empty)
 
 
-def _posed(source: Source, n: int, m: int, a: Any, b: Any, mass: Any) -> Batch:
-    weights = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
-    part = None if mass is None else checks.check_mass(mass, a, b)
-    marginals: Marginals = Exact(checks.common_total(a, b)) if part is None else Partial(*part)
+def _posed(
+    source: Source,
+    n: int,
+    m: int,
+    a: Any,
+    b: Any,
+    mass: Any,
+    penalty: tuple[type[Penalised], Any] | None,
+) -> Batch:
+    empty = penalty is not None
+    weights = checks.check_weights("a", a, n, empty), checks.check_weights("b", b, m, empty)
+    marginals: Marginals
+    if penalty is not None:
+        marginals = penalty[0].from_arrays(penalty[1], n, m)
+    elif mass is not None and (part := checks.check_mass(mass, a, b)) is not None:
+        marginals = Partial(*part)
+    else:
+        marginals = Exact(checks.common_total(a, b))
     return Batch(source, *weights, single(n, m), marginals)
 
 
@@ -217,8 +249,9 @@ def _error(batch: Batch, plan: Plan) -> float:
     assert shipment is not None
     sides = zip((batch.a, batch.b), batch.spans.fewest, shipment[:2], plan[:2], strict=True)
     for weights, count, total, ends in sides:
-        excess = np.bincount(ends, plan.mass, count) - shares_of(weights, count) * total
-        excess = excess if total == shipment.mass else np.maximum(excess, 0)
+        wanted = shares_of(weights, count) * total if total else weights_of(weights, count)
+        excess = np.bincount(ends, plan.mass, count) - wanted
+        excess = excess if 0 < total == shipment.mass else np.maximum(excess, 0)
         error += math.sqrt(excess @ excess)
     return error * batch.marginals.unit
 
@@ -228,4 +261,7 @@ def _feasible(batch: Batch, duals: Floats, n: int) -> tuple[Floats, Floats]:
     u, v = duals[:n], duals[n:]
     if batch.a is None or batch.b is None or batch.a.all() or batch.b.all():
         return u, v
-    return u, np.nan_to_num(lowered_for_empty_rows(batch.problem(0), u, v))
+    problem = batch.costs_alone(0)
+    return u, np.nan_to_num(
+        lowered_for_empty_rows(problem, batch.a, batch.b, u, v) if problem else v
+    )

@@ -102,19 +102,23 @@ def _infeasible(name: str, shape: tuple[int, ...]) -> InfeasibleError:
     )
 
 
-def pair_sparse(keys: Ints, values: Any, sizes: Ints, maximize: bool, threads: int) -> Ints:
-    """Do what `pair_matrices` does, given the places and the values of the stored entries."""
-    begins, parts = firsts(sizes.prod(1)), [np.empty((2, 0), np.int64)]
+def pair_sparse(
+    keys: Ints, values: Any, sizes: Ints, maximize: bool, limit: float | None, threads: int
+) -> list[Ints]:
+    """Give each sparse matrix's pairs, from the places and the values of the stored entries."""
+    begins, parts = firsts(sizes.prod(1)), []
     for k, (first, (n, m)) in enumerate(zip(begins, sizes.tolist(), strict=True)):
         own, name = slice(*np.searchsorted(keys, [first, first + n * m])), f"C[{k}]"
         stored = Stored(keys[own] - first, values[own], (n, m))
         parts.append(
-            _pair_stored(stored, maximize, name if len(sizes) > 1 else "C", Budget(threads))
+            _pair_stored(stored, maximize, name if len(sizes) > 1 else "C", Budget(threads), limit)
         )
-    return np.concatenate(parts, 1)
+    return parts
 
 
-def _pair_stored(stored: Stored, maximize: bool, name: str, budget: Budget) -> Ints:
+def _pair_stored(
+    stored: Stored, maximize: bool, name: str, budget: Budget, limit: float | None = None
+) -> Ints:
     """Pair the lines of a sparse matrix."""
     (n, m), costs = stored.shape, stored.values.astype(np.float64) * (-1 if maximize else 1)
     for at in np.flatnonzero(~(costs > -math.inf))[:1]:
@@ -122,13 +126,47 @@ def _pair_stored(stored: Stored, maximize: bool, name: str, budget: Budget) -> I
     if min(n, m) == 0:
         return np.empty((2, 0), np.int64)
     stored = stored._replace(values=costs)
-    if n != m:
+    if limit is not None:
+        limit = _finite_limit(costs, min(n, m), -limit if maximize else limit)
+        stored = _mirrored(
+            Stored(stored.keys[costs < limit], costs[costs < limit], (n, m)), limit, limit
+        )
+    elif n != m:
         stored = _mirrored(stored, *((0.0, math.inf) if n > m else (math.inf, 0.0)))
     try:
         pairs = by_transport(SparseProblem(stored, None, None), budget)
     except InfeasibleError:
         raise _infeasible(name, (n, m)) from None
     return pairs[:, (pairs[0] < n) & (pairs[1] < m)]
+
+
+def _finite_limit(costs: Floats, count: int, limit: float) -> float:
+    """Give a moderate limit with the same best pairs. A high one outweighs any `count` costs."""
+    size = float(np.abs(costs).max(where=np.isfinite(costs), initial=0)) or 1.0
+    return min(max(limit, -2 * size), 4 * count * size, np.finfo(np.float64).max)
+
+
+def pair_below(costs: Any, sizes: Ints, maximize: bool, limit: float, threads: int) -> list[Ints]:
+    """Give each matrix's pairs with the least sum of `cost - limit`, however many those are.
+
+    To pair two lines at the limit gains nothing, so that stands for leaving both without a partner.
+    """
+    entries, sign = sizes.prod(1), -1 if maximize else 1
+    capped, limits = np.multiply(costs, sign, dtype=np.float64), []
+    for first, (n, m) in zip(firsts(entries), sizes, strict=True):
+        own = capped[first : first + n * m]
+        sample = np.abs(own[:: 1 + len(own) // 64])
+        is_moderate = abs(limit) <= sample.max(where=sample < math.inf, initial=0)
+        limits.append(sign * limit if is_moderate else _finite_limit(own, min(n, m), sign * limit))
+        np.minimum(own, limits[-1], out=own)
+    if len(sizes) == 1:
+        found = [pair_matrix(capped.reshape(sizes[0]), False, lambda: threads)]
+    else:
+        found = np.split(pair_matrices(capped, sizes, False, threads), np.cumsum(sizes.min(1)), 1)
+    return [
+        pairs[:, capped[first + pairs[0] * m + pairs[1]] < own]
+        for pairs, first, m, own in zip(found, firsts(entries), sizes[:, 1], limits, strict=False)
+    ]
 
 
 def _mirrored(stored: Stored, row_price: float, col_price: float) -> Stored:

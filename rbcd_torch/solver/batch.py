@@ -12,13 +12,15 @@ import numpy as np
 
 from .._common.arrays import Floats, Ids, Ints, concatenated, take
 from .._common.budget import Budget
-from .._common.checks import NotFiniteError
+from .._common.checks import NotFiniteError, check_weights
 from . import route
 from .kernels.plans import Plan
 from .kernels.small import LEFT, Numbers, Shipment, solve_small
 from .marginals.base import Marginals
+from .marginals.penalised import Penalised
 from .options import Request
 from .problem.base import Problem
+from .problem.sides import weights_of
 from .results import BatchResults, Optima, Report
 from .run import Run
 from .sources import Source
@@ -43,12 +45,23 @@ class Batch(NamedTuple):
     #: It names a problem in an error message, unless there is just the one.
     name: Callable[[int], str] | None = None
 
-    def problem(self, k: int, room: int = 0) -> Problem:
-        """Check problem k, and pose it for the general path."""
+    def weights(self, k: int) -> tuple[Span, Floats | None, Floats | None]:
         at = Span(*self.spans.table[k].tolist())
         a = None if self.a is None else self.a[at.a : at.a + at.n]
-        b = None if self.b is None else self.b[at.b : at.b + at.m]
-        return self.source.problem(at, a, b, room)
+        return at, a, None if self.b is None else self.b[at.b : at.b + at.m]
+
+    def problem(self, k: int, room: int = 0) -> Problem:
+        """Check problem k, and pose it for the general path."""
+        return self.source.problem(*self.weights(k), room)
+
+    def costs_alone(self, k: int) -> Problem | None:
+        """Pose problem k for its costs, although a side may have no weight, if there are any."""
+        at, *sides = self.weights(k)
+        a, b = (None if side is None or not side.any() else side for side in sides)
+        try:
+            return self.source.problem(at, a, b, 0) if at.n and at.m else None
+        except NotFiniteError:  # It may be padding.
+            return None
 
 
 class _Arcs(NamedTuple):
@@ -174,8 +187,7 @@ def _solve_one(
     """Take the general path. Only what was requested is kept, so that a long batch stays small."""
     request = request._replace(options=request.options.for_problem(k, batch.spans.size))
     try:
-        problem = batch.problem(k, budget.limited(None, request.options.table_memory).room)
-        run = batch.marginals.solve(problem, request, budget, warm)
+        run, length, undefined = _run(batch, k, request, budget, warm)
     except ValueError as error:
         if isinstance(error, NotFiniteError) and request.propagate:
             return _Answer(None, 1.0, _NO_INTS, _arcs(_plan_of_nan(batch.spans, k), k, request))
@@ -185,7 +197,23 @@ def _solve_one(
     arcs = _arcs(run.result.plan, k, request)
     u, v = (run.result.u, run.result.v) if request.duals else (_NO_FLOATS, _NO_FLOATS)
     result = run.result._replace(plan=arcs.plan, u=u, v=v)
-    return _Answer(run._replace(result=result), problem.length, problem.undefined, arcs)
+    return _Answer(run._replace(result=result), length, undefined, arcs)
+
+
+def _run(
+    batch: Batch, k: int, request: Request, budget: Budget, warm: Warm | None
+) -> tuple[Run, float, Ints]:
+    """Give the run, the length that its costs are measured in, and the points without a dual."""
+    at, a, b = batch.weights(k)
+    marginals = batch.marginals.of(at)
+    if isinstance(marginals, Penalised):
+        a, b = check_weights("a", a, at.n, empty=True), check_weights("b", b, at.m, empty=True)
+        rows, cols = weights_of(a, at.n), weights_of(b, at.m)
+        if not (rows.any() and cols.any()):
+            return marginals.at_rest(rows, cols, batch.costs_alone(k)), 1.0, _NO_INTS
+    problem = batch.problem(k, budget.limited(None, request.options.table_memory).room)
+    run = marginals.solve(problem, request, budget, warm)
+    return run, problem.length if marginals.scales_weights else 1.0, problem.undefined
 
 
 def _arcs(plan: Plan, k: int, request: Request) -> _Arcs:
@@ -196,5 +224,5 @@ def _arcs(plan: Plan, k: int, request: Request) -> _Arcs:
 def _plan_of_nan(spans: Spans, k: int) -> Plan:
     """Put NaN mass on every point, so that every gradient is NaN, which a scaler looks for."""
     n, m = int(spans.n[k]), int(spans.m[k])
-    arc = np.arange(max(n, m), dtype=np.uint32)
-    return Plan(arc % n, arc % m, np.full(len(arc), math.nan))
+    arc = np.arange(max(n, m) if n and m else 0, dtype=np.uint32)
+    return Plan(arc % max(n, 1), arc % max(m, 1), np.full(len(arc), math.nan))

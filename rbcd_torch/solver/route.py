@@ -75,6 +75,14 @@ SWEPT = 0.25
 EAGER_BLOCK = 64
 #: A weighted problem's last pivots are eager for the work of this many passes, and then by pieces.
 EAGER_PASSES = 16
+#: Under KL penalties, the marginals are fitted to the tree this often between passes of pricing.
+REBALANCES = 12
+#: Pivots between those fits look at this many arcs for each point.
+NEAR_TIGHT = 2
+#: After this many passes without a better value or gap, light points hold the run up.
+IDLE_PASSES = 3
+#: A coarse level under KL penalties is solved to this relative gap.
+COARSE_GAP = 1e-4
 #: After this many turns by pieces, pivots may have become plentiful again.
 PIECE_TURNS = 8
 
@@ -178,6 +186,11 @@ def small_calls(seconds: float, threads: int) -> int:
 def seeks_sparse(entries: int) -> bool:
     """Tell whether to sample a matrix, in case nearly all of its pairs are forbidden."""
     return entries > SMALL_MATRIX
+
+
+def refines_prices(n: int, m: int) -> bool:
+    """Tell whether a matrix may be made, to cancel huge prices that some points must pay."""
+    return n * m <= 1 << 24
 
 
 def orders_graph(n: int) -> bool:
@@ -362,9 +375,9 @@ def block_sizes(n: int) -> list[int]:
     return sizes
 
 
-def sweeps(clustered: bool, partial: bool, assignment: bool) -> bool:
+def sweeps(clustered: bool, assignment: bool) -> bool:
     """Blocks hand back only arcs with flow, and so would lose half of an assignment's tree."""
-    return clustered and not (partial or assignment)
+    return clustered and not assignment
 
 
 def restarts(n: int, pooled: int, improving: int, its_start: Start, priced_by: str) -> bool:

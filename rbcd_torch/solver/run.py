@@ -32,15 +32,23 @@ class Run(NamedTuple):
 
 
 def run(
-    problem: Problem, request: Request, budget: Budget, warm: Warm | None = None, total: float = 1.0
+    problem: Problem,
+    request: Request,
+    budget: Budget,
+    warm: Warm | None = None,
+    total: float = 1.0,
+    paid: float = 0.0,
 ) -> Run:
-    """Solve `problem` for a mass of 1. The history and `init` are in the user's mass, `total`."""
+    """Solve `problem` for a mass of 1.
+
+    The history and `init` are in the user's mass, `total`. The history adds `paid` to each cost.
+    """
     options = request.options
     budget = budget.limited(options.time_limit, options.table_memory)
     if problem.forbids:  # A plan can be close to the optimum in the stand-in costs, yet forbidden.
         options = dataclasses.replace(options, rtol=0.0)
     watched = request.history or options.callback or options.progress
-    units = Units(problem.in_user_units, total) if watched else None
+    units = Units(problem.in_user_units, total, paid) if watched else None
     if options.pricing:
         result, way, start = _priced(
             problem, options, budget, total, units, warm, request.keeps_starts

@@ -28,10 +28,12 @@ class Solution:
 
     `u[i] + v[j] <= C[i, j]` holds on all pairs, and `value - a @ u - b @ v` is `gap`, both up to
     rounding. With `mass=`, each side's unmoved mass times its largest dual is added to that gap.
+    With `unmatched=`, each dual is at most its price. With `unbalanced=`, the bound takes
+    `ρ (1 - exp(-u / ρ))` in place of u, and likewise for v.
     Pass a solution as `init=` to start a similar problem from it.
     """
 
-    value: float  #: The plan's cost: the sum of `plan * C`.
+    value: float  #: The plan's cost: the sum of `plan * C`, and any penalties.
     plan: scipy.sparse.csr_array
     u: Floats = dataclasses.field(repr=False)
     v: Floats = dataclasses.field(repr=False)

@@ -73,6 +73,9 @@ PLAIN = [by_backward, with_a_graph, as_a_batch_of_gradients]
 TRANSFORMS = [*PLAIN, by_func_grad, by_jacrev, outside_a_transform]
 
 
+MARGINALS = [{}, {}, {"mass": 0.7}, {"unmatched": 0.75}, {"unbalanced": (0.5, 2.0)}]
+
+
 def squashed(x, y):
     return (x.double()[:, :, None] - y.double()[:, None]).square().sum(-1).log1p()
 
@@ -80,16 +83,14 @@ def squashed(x, y):
 def draw_options(rng, entry):
     """The options of the entry point, and the same as those of `WassersteinLoss`."""
     if entry == "matrix":
-        return {"mass": rng.choice([None, 0.7])}, None
+        return dict(MARGINALS[rng.integers(len(MARGINALS))]), None
     options = {"period": [None, None, 2.5, (np.inf, 3.0)][rng.integers(4)]}
     flat = ["euclidean", "euclidean", "cityblock", "chebyshev"]
     metric = rng.choice(
         flat if options["period"] else [*flat, "cosine", "angular", "haversine", "own"]
     )
-    options |= {
-        "metric": squashed if metric == "own" else str(metric),
-        "mass": rng.choice([None, 0.7]),
-    }
+    options |= {"metric": squashed if metric == "own" else str(metric)}
+    options |= MARGINALS[rng.integers(len(MARGINALS))]
     if entry != "pairwise":
         options |= {"max_iter": rng.choice([None, 10**9])}
     power = bool(rng.integers(2))

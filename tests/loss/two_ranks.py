@@ -65,6 +65,17 @@ def check(rank, rendezvous):
     slopes, scale = torch.func.grad(learned, (0, 1)), torch.tensor([0.5, 2.0]).double()
     own, whole = slopes(scale, ours, target, True), slopes(scale, z, y, False)
     torch.testing.assert_close(own, (whole[0], 2 * whole[1].split([13, 37])[rank]))
+
+    def priced(price, x, prices, goal, gather):
+        return W2Loss(gather=gather)(x, goal, unmatched=(prices, price))
+
+    slopes, prices = torch.func.grad(priced, (0, 1, 2)), torch.rand(50).double()
+    own = slopes(scale[0], ours, prices.split([13, 37])[rank], target, True)
+    whole = slopes(scale[0], z, prices, y, False)
+    torch.testing.assert_close(own, (whole[0], *(2 * g.split([13, 37])[rank] for g in whole[1:])))
+    torch.testing.assert_close(
+        W2Loss(gather=True, unbalanced=1)(ours, target), W2Loss(unbalanced=1)(z, y)
+    )
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
 

@@ -11,12 +11,12 @@ import numpy as np
 from ..._common.arrays import Floats, Ints, concatenated, ends_of, keys_of, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Priced, Scan, Violations, join, starts_of
+from ..costs.base import Priced, Scan, Violations, join
 from ..kernels import simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan, cost_and_gap
 from ..kernels.tree import Arcs, Tree
-from .blocks import Blocks, sweep
+from .blocks import Blocks
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginal_error, marginals, without_roundoff
@@ -73,6 +73,7 @@ class Basis:
             return Bound(*cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v), False)
         duals, partner = np.empty(costs.n + costs.m), np.zeros(costs.m, np.uint32)
         inflated = trees.read_duals(tree, duals, partner)
+        duals = self._offered(duals)
         self.v = duals[costs.n :]
         scan = costs.scan(self.v, partner)
         found = costs.violations(scan, duals[: costs.n], self.v, self._budget)
@@ -81,6 +82,10 @@ class Basis:
         if len(found.rows) == 0 and inflated and self._settle(cost):
             return self.bound()
         return Bound(cost, gap, len(found.rows) == 0 or gap < self.rounding * cost)
+
+    def _offered(self, duals: Floats) -> Floats:
+        """Give the duals to price, from those of the tree."""
+        return duals
 
     def _settle(self, cost: float) -> bool:
         """Rebuild the tree on small potentials, unless that has stopped helping.
@@ -116,13 +121,17 @@ class Basis:
         self._shift(col)
         self._settled = (2, -math.inf)
 
+    def _widen_pool(self) -> None:
+        """Add the best arcs of each row that the last `bound` has found violated."""
+        assert self._priced is not None, "`bound` prices, so it comes first"
+        costs, (scan, found) = self.costs, self._priced
+        fresh = join(costs.best(scan, found.rows, self._budget)[0], found.arcs, costs.m, 64)
+        self.pool = join(fresh, self.pool, costs.m, 2 * costs.width)
+
     def improve(self, draw: Draw) -> None:
         costs = self.costs
         if not self._prepriced:
-            assert self._priced is not None, "`bound` prices, so it comes first"
-            scan, found = self._priced
-            fresh = join(costs.best(scan, found.rows, self._budget)[0], found.arcs, costs.m, 64)
-            self.pool = join(fresh, self.pool, costs.m, 2 * costs.width)
+            self._widen_pool()
         assert self.pool is not None
         arcs, self._prepriced = self.pool, False
         if draw.blocks is not None:
@@ -134,19 +143,16 @@ class Basis:
         optimise(self.tree, arcs, self._budget, self.masses.is_assignment)
 
     def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
-        n, m = self.costs.n, self.costs.m
-        if not route.sweeps(
-            self.costs.clustered, any(self.costs.dummies), self.masses.is_assignment
-        ):
+        n = self.costs.n
+        if not route.sweeps(self.costs.clustered, self.masses.is_assignment):
             return
         sizes = route.block_sizes(n)
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
-        start, (plan, cost, _) = starts_of(pool, n), tree_arcs(self.tree, 1)
-        for size in sizes:
-            if not self._budget.expired():
-                block = blocks.partition(size, plan, pool, start, m)
-                plan, cost = sweep(plan, cost, block, pool, start, v, self._budget)
+        plan, cost, _ = tree_arcs(self.tree, 1)
+        plan, cost = blocks.swept(
+            sizes, plan, cost, pool, v, n - self.costs.dummies[0], self._budget
+        )
         self.tree = tree_despite_cycles(n, plan, cost, v)
         self.swept = True
 

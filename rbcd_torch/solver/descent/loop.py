@@ -38,6 +38,8 @@ class Units(NamedTuple):
 
     cost: Callable[[float], float]
     mass: float
+    #: Every plan pays this much on top of its cost.
+    paid: float = 0.0
 
 
 class Outcome(NamedTuple):
@@ -66,7 +68,9 @@ def descend(
                 error, nonzeros = iterate.health()
                 paid, excess = (float(units.cost(value)) * units.mass for value in (cost, gap))
                 seconds = time.perf_counter() - began
-                step = Step(iteration, paid, excess, seconds, error * units.mass, nonzeros)
+                step = Step(
+                    iteration, paid + units.paid, excess, seconds, error * units.mass, nonzeros
+                )
                 history.append(step)
                 stopped = bool(options.callback and options.callback(step))
                 if bar is not None:

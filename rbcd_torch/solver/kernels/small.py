@@ -31,11 +31,14 @@ class Shipment(NamedTuple):
     """Each side's weights are scaled to its total, and `mass` moves between them.
 
     A dummy column takes what the rows keep, and a dummy row supplies what the columns do not get.
+    If there are `prices`, which are laid out as the duals are, the three numbers are zero. The
+    weights then count as they are, and what stays costs its price.
     """
 
     a_total: float
     b_total: float
     mass: float
+    prices: Floats = np.empty(0)
 
 
 class Numbers(NamedTuple):
@@ -78,7 +81,7 @@ def _read(
             live[found], share[found], found = k, weight, found + 1
     found = found if 1e-280 < mass < np.inf else 0
     for k in range(found):
-        share[k] = share[k] / mass * total
+        share[k] = share[k] / mass * total if total else share[k] / (1 if len(weights) else mass)
     share[found] = dummy
     return _Side(values, first, stride, count, live[:found], share[: found + (dummy > 0)])
 
@@ -130,6 +133,17 @@ def _costs(rows: _Side, cols: _Side, ground: Ground | None) -> tuple[Floats, flo
     if len(matrix) > n and len(cols.share) > m:
         matrix[n, m] = 2 * size + 1e-99
     return matrix, size
+
+
+@step
+def _fill_dummy(side: _Side, other: _Side, prices: Floats, line: Floats) -> float:
+    """Write a side's prices to `line`, and make the other's dummy as heavy as this whole side."""
+    weight = size = 0.0
+    for k in range(len(side.live)):
+        line[k], weight = prices[side.live[k]], weight + side.share[k]
+        size += line[k]
+    other.share[len(other.live)], line[len(side.live)] = weight, 0.0
+    return size
 
 
 @routine
@@ -237,6 +251,17 @@ def _pays_huge_costs(matrix: Floats, paid: Floats) -> bool:
     return has_huge_costs(paid)
 
 
+@step
+def _without_dummies(u: Floats, v: Floats) -> None:
+    """Fold the dummies' duals into the other sides', which are then at most their prices."""
+    n, m = len(u) - 1, len(v) - 1
+    for i in range(n):
+        u[i] += v[m] - 2.0**-50 * abs(v[m])
+    for j in range(m):
+        v[j] += u[n] - 2.0**-50 * abs(u[n])
+    u[n] = v[m] = -np.inf
+
+
 @allocating_routine
 def _all_duals(
     side: _Side, own: Floats, other: _Side, theirs: Floats, ground: Ground | None, out: Floats
@@ -282,28 +307,34 @@ def solve_small(
     given costs. Where `a` or `b` is empty, the weights are uniform. Unless they are empty, `ends`
     gets the row, the column and the problem of each arc, and `masses` its mass.
     """
-    (a_total, b_total, mass), (pairs, equal_pairs, longest), count = shipment, limits, 0
-    balanced, on_line = a_total == b_total == mass, False
+    (a_total, b_total, mass, prices), (pairs, equal_pairs, longest), count = shipment, limits, 0
+    priced = len(prices) > 0
+    balanced, on_line = a_total == b_total == mass and not priced, False
     if ground is not None:
         on_line = balanced and x.shape[1] == 1 and len(ground.period) == 0
     for k in range(first, stop):
         x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
         if max(n, m) > longest:
             continue
-        rows = _read(x, x_first, m, n, a, a_first, a_total, b_total - mass)
-        cols = _read(y, y_first, 1, m, b, b_first, b_total, a_total - mass)
+        rows = _read(x, x_first, m, n, a, a_first, a_total, b_total - mass + priced)
+        cols = _read(y, y_first, 1, m, b, b_first, b_total, a_total - mass + priced)
         swapped = len(cols.live) > len(rows.live)
         if swapped:
             rows, cols, u_first, v_first = cols, rows, v_first, u_first
         n, m, equal = len(rows.share), len(cols.share), _is_assignment(rows.share, cols.share)
-        if not len(cols.live) or n * m > (equal_pairs if equal else pairs):
+        if not len(cols.live) or n * m > (equal_pairs if equal and not priced else pairs):
             continue
         start = SORTED if on_line else MATCHED if equal and balanced else GREEDY
         if on_line:
             _sort(rows)
             _sort(cols)
         matrix, size = _costs(rows, cols, ground)
-        if not size < 1e100:
+        whole = a_total + b_total - mass
+        if priced:
+            size += _fill_dummy(rows, cols, prices[u_first:], matrix[:, m - 1])
+            size += _fill_dummy(cols, rows, prices[v_first:], matrix[n - 1])
+            whole = rows.share[n - 1] + cols.share[m - 1]
+        if not (size < 1e100 and 1e-100 < whole < 1e100):
             continue
         u, v, arcs = np.empty(n), np.empty(matrix.shape[1]), np.empty((2, n + m), np.uint32)
         for j in range(len(v)):
@@ -312,7 +343,6 @@ def solve_small(
         if start == MATCHED:
             used = _matched(matrix, rows.share[0], v, plan)
         else:
-            whole = a_total + b_total - mass
             used = _pivoted(matrix, rows.share, cols.share, whole, on_line, v, plan)
         plan = Plan(plan.row[:used], plan.col[:used], plan.mass[:used])
         paid = np.empty(used)
@@ -321,14 +351,17 @@ def solve_small(
         for arc in range(used):
             paid[arc] = matrix[plan.row[arc], plan.col[arc]]
         proved, value, gap = certify(plan, paid, rows.share, cols.share, u, v)
-        if ground is None:
-            proved &= abs(value) > 1e-90 or value == 0
+        # Between points, a value of zero may mean that the costs have underflowed.
+        proved &= abs(value) > 1e-90 or (value == 0 and ground is None)
+        if ground is None or priced:
             proved &= not _pays_huge_costs(matrix, paid)
-        else:
-            proved &= value > 1e-90  # Else the costs may have underflowed.
         if proved and len(out.duals):
+            if priced:
+                _without_dummies(u, v[:m])
             proved = _all_duals(rows, u, cols, v, ground, out.duals[u_first : u_first + rows.size])
             proved &= _all_duals(cols, v, rows, u, ground, out.duals[v_first : v_first + cols.size])
+            for node in range(spans[k, 6], spans[k, 7] + spans[k, 5] if priced else 0):
+                out.duals[node] = min(out.duals[node], prices[node])
         if not proved:
             continue
         out.begun[k], out.values[k], out.gaps[k] = start, value, gap

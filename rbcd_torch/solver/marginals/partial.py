@@ -7,11 +7,10 @@ import dataclasses
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._common.arrays import Floats
 from ..._common.budget import Budget
 from .. import route
+from ..costs.dummies import Prices
 from ..kernels.plans import weighted_sum
 from ..kernels.small import Shipment
 from ..options import Options, Request
@@ -30,6 +29,7 @@ class Partial(Marginals):
 
     totals: tuple[float, float]
     mass: float
+    dummies = 2
 
     def solve(self, problem: Problem, request: Request, budget: Budget, warm: Warm | None) -> Run:
         # No point can ship more than all. Beside its whole weight, a tiny mass would be lost.
@@ -38,9 +38,11 @@ class Partial(Marginals):
             for shares, total in zip(problem.shares, self.totals, strict=True)
         )
         a_kept, b_kept = (self._kept(math.fsum([*side.tolist(), -self.mass])) for side in (a, b))
-        balanced = DummyProblem(problem, np.append(a, b_kept), np.append(b, a_kept))
+        # The corner costs more than another unit of mass could ever gain.
+        free = Prices(np.zeros(problem.n), np.zeros(problem.m), 2 * problem.ceiling)
+        balanced = DummyProblem(problem, np.append(a, b_kept), np.append(b, a_kept), free)
         total = self.mass + a_kept + b_kept
-        request = request._replace(options=_with_dummies(request.options, balanced))
+        request = request._replace(options=with_dummies(request.options, balanced))
         done = run(balanced, request, budget, warm, total)
         return done._replace(result=self._real_part(balanced, done.result, total))
 
@@ -65,11 +67,8 @@ class Partial(Marginals):
         a_total, b_total = (self.mass + self._kept(total - self.mass) for total in self.totals)
         return Shipment(a_total, b_total, self.mass)
 
-    def has_slack(self, weights: Floats, shipped: Floats) -> NDArray[np.bool_]:
-        return weights - shipped > 1e-9 * weights
 
-
-def _with_dummies(options: Options, balanced: DummyProblem) -> Options:
+def with_dummies(options: Options, balanced: DummyProblem) -> Options:
     """Complete a plan that the user has given as the start. A priced solve resumes a solution."""
     init = options.init
     if init is None or isinstance(init, str) or (isinstance(init, Solution) and options.pricing):

@@ -14,8 +14,10 @@ from ..costs.base import Priced
 from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout
-from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass
+from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass, weights_of
 
+#: A side may have a number for each point, in which equal points must agree to be merged.
+Labels = tuple[Floats | None, Floats | None]
 #: The dual of a far-off point without weight is kept to this, so that its weight cancels it.
 FAR = 1e300
 
@@ -52,6 +54,7 @@ class Problem(ABC):
     ceiling: float
     #: The points without weight that are not finite, and so have no dual. Columns count from n.
     undefined = np.empty(0, np.int64)
+    _labels: Labels = (None, None)
 
     def __init__(self, n: int, m: int, a: Any, b: Any) -> None:
         self.n, self.m = n, m
@@ -62,6 +65,20 @@ class Problem(ABC):
         other = copy.copy(self)
         Problem.__init__(other, self.n, self.m, a, b)
         return other
+
+    def in_part(self, labels: Labels = (None, None)) -> "Problem":
+        """Give the same problem for a plan that need not move all mass."""
+        other = copy.copy(self)
+        other.whole, other._labels = False, labels
+        return other
+
+    @property
+    def labels(self) -> Labels:
+        return self._labels
+
+    @property
+    def weights(self) -> tuple[Floats, Floats]:
+        return weights_of(self.a, self.n), weights_of(self.b, self.m)
 
     @property
     def shares(self) -> tuple[Floats, Floats]:
@@ -74,7 +91,8 @@ class Problem(ABC):
 
     @property
     def is_small_assignment(self) -> bool:
-        return route.is_small_assignment(self.n, self.m, self.a is None and self.b is None)
+        uniform = self.a is None and self.b is None
+        return self.whole and route.is_small_assignment(self.n, self.m, uniform)
 
     def in_user_units(self, cost: Any) -> Any:
         return in_user_units(cost, self.length, self.power)

@@ -3,6 +3,7 @@
 The dummy row supplies what the columns do not get, and the dummy column takes what the rows keep.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,33 @@ import scipy.sparse
 
 from ..._common.arrays import Floats, Ids, take
 from ..._common.budget import Budget
+from .. import route
 from ..costs.base import Costs, Priced
-from ..costs.dummies import DummyCosts, pairs_with_dummies
+from ..costs.dummies import DummyCosts, Prices
+from ..kernels.certificate import has_huge_costs
 from ..kernels.plans import Plan
-from .base import Problem
+from .base import FAR, Problem, reduced_costs
 from .layout import Layout
 from .rounding import checked_plan
 from .sides import Side, masses_of, total_mass
+from .sparse import SparseProblem
 
 
 class DummyProblem(Problem):
     a: Floats
     b: Floats
 
-    def __init__(self, real: Problem, a: Floats, b: Floats) -> None:
-        """`a` and `b` weigh the points of `real`, and then the dummies."""
+    def __init__(
+        self, real: Problem, a: Floats, b: Floats, prices: Prices, stand_in: float = math.inf
+    ) -> None:
+        """`a` and `b` weigh the points of `real`, and then the dummies.
+
+        A price that equals `stand_in` forbids its point to stay.
+        """
         super().__init__(real.n + 1, real.m + 1, a, b)
-        self.real, self.length, self.power, self.forbids = (
-            real,
-            real.length,
-            real.power,
-            real.forbids,
-        )
-        self._corner = 2 * real.ceiling  # That is more than another unit of mass could ever gain.
+        self.real, self.prices, self._stand_in = real, prices, stand_in
+        self.length, self.power = real.length, real.power
+        self.forbids = real.forbids or stand_in < math.inf
 
     @property
     def points(self) -> tuple[Floats, Floats] | None:
@@ -42,10 +47,17 @@ class DummyProblem(Problem):
         x, y = points
         return np.vstack([x, x[self.live_rows[0]]]), np.vstack([y, y[self.live_cols[0]]])
 
+    @property
+    def labels(self) -> tuple[Floats | None, Floats | None]:
+        rows, cols = (np.append(side, 0) if np.ptp(side) else None for side in self.prices[:2])
+        return rows, cols
+
     def layout(self, budget: Budget) -> Layout:
         real = self.real.reweighed(self.a[:-1], self.b[:-1])
-        real.whole = False
-        layout, total = real.layout(budget), total_mass(len(self.live_rows), len(self.live_cols))
+        layout, total = (
+            real.in_part(self.labels).layout(budget),
+            total_mass(len(self.live_rows), len(self.live_cols)),
+        )
         rows, cols = (
             _with_dummy(side, weights, total)
             for side, weights in zip(layout.sides, layout.facing(self.a, self.b), strict=True)
@@ -58,19 +70,52 @@ class DummyProblem(Problem):
         rows, cols = map(_without_dummy, layout.sides, dummies)
         real = self.real.costs(layout._replace(rows=rows, cols=cols), room)
         assert isinstance(real, Costs)
-        return DummyCosts(real, dummies, self._corner)
+        prices = layout.facing(*self.prices[:2])
+        own = Prices(prices[0][rows.nodes], prices[1][cols.nodes], self.prices.corner)
+        return DummyCosts(real, dummies, own)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        return pairs_with_dummies(self.real.pairs, self.real.n, self.real.m, self._corner, row, col)
+        return self.prices.pairs(self.real.pairs, row, col)
 
     def real_part(self, plan: Plan) -> Plan:
         return take(plan, (plan.row < self.real.n) & (plan.col < self.real.m))
 
-    def is_forbidden(self, plan: Plan) -> bool:
-        return self.forbids and self.real.is_forbidden(self.real_part(plan))
+    def nearest(self, side: int, points: Ids, others: Ids, duals: Floats) -> tuple[Ids, Floats]:
+        own, theirs = (self.real.m, self.real.n) if side else (self.real.n, self.real.m)
+        best, least = np.full(len(points), others[-1]), np.full(len(points), FAR)
+        real, among = points < own, others[others < theirs]
+        if len(among):
+            best[real], least[real] = self.real.nearest(side, points[real], among, duals[:-1])
+        best[~real], least[~real] = super().nearest(side, points[~real], others, duals)
+        if others[-1] == theirs:
+            staying = super().nearest(side, points, others[-1:], duals)[1]
+            best[staying < least], least = theirs, np.minimum(least, staying)
+        return best, least
+
+    def less(self, u: Floats, v: Floats) -> Problem:
+        rows, cols, corner = self.prices
+        prices = Prices(
+            reduced_costs(rows, u[:-1], v[-1]),
+            reduced_costs(cols, u[-1], v[:-1]),
+            reduced_costs(corner, u[-1], v[-1]),
+        )
+        real = self.real.less(u[:-1], v[:-1]).outweighing(np.abs(np.append(*prices[:2])).max())
+        if real.length != 1:  # The prices must share the units of the costs.
+            return super().less(u, v)
+        return DummyProblem(real, self.a, self.b, prices)
+
+    def forbidden(self, plan: Plan) -> np.ndarray:
+        real = (plan.row < self.real.n) & (plan.col < self.real.m)
+        found = ~real & (self.pairs(plan.row, plan.col) == self._stand_in)
+        found[real] = self.real.forbidden(take(plan, real))
+        return found
 
     def pays_huge_costs(self, plan: Plan) -> bool:
-        return self.real.pays_huge_costs(self.real_part(plan))
+        if self.real.pays_huge_costs(self.real_part(plan)):
+            return True
+        priced = self.prices.rows.any() or self.prices.cols.any()
+        has_room = isinstance(self.real, SparseProblem) or route.refines_prices(self.n, self.m)
+        return bool(priced and has_room and has_huge_costs(self.pairs(plan.row, plan.col)))
 
     def check_value(self, plan: Plan, value: float) -> None:
         self.real.check_value(self.real_part(plan), value)
@@ -80,7 +125,8 @@ class DummyProblem(Problem):
         plan = scipy.sparse.coo_array(checked_plan("init", init, (self.real.n, self.real.m)))
         kept = np.maximum(self.a[:-1] - plan.sum(axis=1), 0)
         unserved = np.maximum(self.b[:-1] - plan.sum(axis=0), 0)
-        return scipy.sparse.block_array([[plan, kept[:, None]], [unserved[None], None]])
+        corner = np.full((1, 1), max(self.a[-1] - unserved.sum(), 0))
+        return scipy.sparse.block_array([[plan, kept[:, None]], [unserved[None], corner]])
 
 
 def _with_dummy(side: Side, weights: Floats, total: int) -> Side:

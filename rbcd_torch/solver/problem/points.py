@@ -17,7 +17,7 @@ from ..kernels.distances import extremes
 from ..kernels.plans import Plan
 from .base import Problem
 from .layout import Layout, upright
-from .sides import kd_order, merged, rows_of
+from .sides import kd_order, labelled, merged, rows_of
 
 #: Points are rescaled for a power above the first, or costs more than the second octaves from 1.
 _STEEP, _OCTAVES = 8, 200
@@ -71,7 +71,7 @@ class PointProblem(Problem):
         layout = self.plain_layout()
         if self.is_small_assignment and self.x.shape[1] > 1:
             return layout
-        rows, cols = merged(layout.rows, self.x), merged(layout.cols, self.y)
+        rows, cols = map(merged, layout.sides, map(labelled, self.points, self.labels))
         layout = upright(Layout(rows, cols, layout.total))
         assignment = self.whole and layout.masses.is_assignment
         x, y = self.node_points(layout)

@@ -87,9 +87,9 @@ def with_all_duals(problem: Problem, result: Result) -> Result:
     return result._replace(u=u, v=v)
 
 
-def lowered_for_empty_rows(problem: Problem, u: Floats, v: Floats) -> Floats:
+def lowered_for_empty_rows(problem: Problem, a: Floats, b: Floats, u: Floats, v: Floats) -> Floats:
     """Lower v until the pairs of two empty points hold too. These duals are in the user's units."""
-    (rows, cols), v = (where(weights == 0) for weights in (problem.a, problem.b)), v.copy()
+    rows, cols, v = where(a == 0), where(b == 0), v.copy()
     own = in_user_units(u, 1 / problem.length, problem.power)
     least = problem.in_user_units(problem.nearest(1, cols, rows, own)[1])
     v[cols] = np.minimum(v[cols], least)

@@ -39,6 +39,15 @@ def shares_of(weights: Floats | None, count: int) -> Floats:
     return scaled / scaled.sum()
 
 
+def weights_of(weights: Floats | None, count: int) -> Floats:
+    """Give the weights as they are. Those left out total 1."""
+    return np.full(count, 1 / max(count, 1)) if weights is None else weights
+
+
+def labelled(points: Floats, labels: Floats | None) -> Floats:
+    return points if labels is None else np.column_stack([points, labels[: len(points)]])
+
+
 def total_mass(n: int, m: int) -> int:
     """Give a total of about 2⁶¹ that n and m divide, so that uniform weights are exact."""
     return n * m << 61 - (n * m).bit_length()

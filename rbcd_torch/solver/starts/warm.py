@@ -30,7 +30,7 @@ from ..kernels.tree import Arcs, Tree, read_duals, reprice
 from ..problem.base import Problem
 from ..problem.dummies import DummyProblem
 from ..problem.layout import Layout
-from ..problem.sides import masses_of, still_merged
+from ..problem.sides import labelled, masses_of, still_merged
 from .cold import start_of
 from .matched import match_on_table, matched_start, rematch
 
@@ -52,7 +52,7 @@ class Warm(NamedTuple):
 
 def _shape(problem: Problem) -> tuple[int, ...]:
     d = 0 if problem.points is None else problem.points[0].shape[1]
-    return problem.n, problem.m, d, isinstance(problem, DummyProblem)
+    return problem.n, problem.m, d, isinstance(problem, DummyProblem), problem.whole
 
 
 def sketch_of(problem: Problem, layout: Layout) -> Floats:
@@ -79,7 +79,7 @@ def remember(
     a, b = (None if weights is None else weights.copy() for weights in (problem.a, problem.b))
     pool = None if basis.pool is None else (basis.pool.row, basis.pool.col)
     costs, points = basis.costs, None
-    if isinstance(costs, IndexedCosts):
+    if isinstance(costs, IndexedCosts) and problem.whole:
         points = (costs.x, costs.y, basis.u)
     pivoted = basis.start == "warm"
     return Warm(_shape(problem), a, b, layout, basis.tree, pool, first, last, points, pivoted)
@@ -96,19 +96,32 @@ def recognise(problem: Problem, warm: Warm | None) -> Floats | None:
     return sketch_of(problem, warm.layout)
 
 
+def has_old_samples(problem: Problem, warm: Warm, now: Floats) -> bool:
+    """Tell whether the points are the old ones, and have moved little enough for the old layout."""
+    if (points := problem.points) is None:
+        return True
+    spacing = problem.n ** (-1 / points[0].shape[1])
+    if np.square(now - warm.last_sketch).sum() > (route.STRIDE * spacing) ** 2:
+        return False
+    if np.square(now - warm.first_sketch).sum() > route.DEFORMED:
+        return False
+    whole = warm.layout.facing(*map(labelled, points, problem.labels))
+    return all(map(still_merged, warm.layout.sides, whole))
+
+
+def has_old_support(problem: Problem, layout: Layout) -> bool:
+    """Tell whether the same points have weight."""
+    live = layout.facing(problem.live_rows, problem.live_cols)
+    return all(map(np.array_equal, (np.sort(side.atoms) for side in layout.sides), live))
+
+
 def resume(
     problem: Problem, warm: Warm, now: Floats, budget: Budget
 ) -> tuple[Layout, Basis] | None:
     """Go on from the old tree, if these are the old samples and it is still a good one."""
+    if not has_old_samples(problem, warm, now):
+        return None
     layout = warm.layout
-    if (points := problem.points) is not None:
-        spacing = problem.n ** (-1 / points[0].shape[1])
-        if np.square(now - warm.last_sketch).sum() > (route.STRIDE * spacing) ** 2:
-            return None
-        if np.square(now - warm.first_sketch).sum() > route.DEFORMED:
-            return None
-        if not all(map(still_merged, layout.sides, layout.facing(*points))):
-            return None
     same_weights = _same(problem.a, warm.a) and _same(problem.b, warm.b)
     if not same_weights:
         if (reweighed := _reweighed(problem, layout)) is None:
@@ -120,7 +133,7 @@ def resume(
         assert isinstance(costs, Costs)
         matched = match_on_table(costs, duals_of(warm.tree), route.REBID, budget)
         return layout, matched_start(costs, masses, *matched, budget).begun_by("warm duals")
-    tree = _repriced(warm.tree, costs)
+    tree = repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
     improving = 0 if pool is None else count_improving(tree, pool)
     if pool is not None and route.restarts(costs.n, len(pool.row), improving, start, costs.kind):
@@ -156,12 +169,10 @@ def _rematched(costs: Costs, masses: Masses, col: Ids, v: Floats, budget: Budget
 
 def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
     """Put the new weights in the layout, if the same points are empty and little mass has moved."""
+    if not has_old_support(problem, layout):
+        return None
     sides = []
-    weights = layout.facing(problem.a, problem.b)
-    live = layout.facing(problem.live_rows, problem.live_cols)
-    for side, new, atoms in zip(layout.sides, weights, live, strict=True):
-        if not np.array_equal(np.sort(side.atoms), atoms):
-            return None
+    for side, new in zip(layout.sides, layout.facing(problem.a, problem.b), strict=True):
         mass = masses_of(new, side.atoms, layout.total)
         if np.abs(mass - side.mass).sum() > route.REWEIGHED * layout.total:
             return None
@@ -169,7 +180,7 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
     return layout._replace(rows=sides[0], cols=sides[1])
 
 
-def _repriced(old: Tree, costs: Priced) -> Tree:
+def repriced(old: Tree, costs: Priced) -> Tree:
     tree = copied(old)
     plan, _, nodes = tree_arcs(tree, 0)
     reprice(tree, nodes, costs.pairs(plan.row, plan.col))
