@@ -81,7 +81,7 @@ def _matrices() -> None:
             linear_sum_assignment(rng.random(shape).astype(dtype))
     x, y = _clouds(1400, 1400, 1)
     solve(np.square(x - y.T))
-    solve(scipy.sparse.eye(3))
+    solve(scipy.sparse.eye(3), unbalanced=1)
 
 
 def _other_metric(metric: str) -> None:

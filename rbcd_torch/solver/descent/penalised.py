@@ -27,7 +27,7 @@ from .basis import Basis
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginals
-from .spanning import tree_arcs, tree_with_costs
+from .spanning import duals_of, tree_arcs, tree_with_costs
 from .working_sets import Draw
 
 #: The pivots share out about 2⁶⁰ units. Flows of fewer than `_FEW` keep only their order.
@@ -142,8 +142,28 @@ class PenalisedBasis(Basis):
             self._widen_pool()
         else:
             super().improve(Draw(draw.keys))
-            self._is_fitted = False
+            self._is_fitted = self._keeps_marginals()
+            if self._is_fitted:
+                return
         self.balance()
+
+    def _keeps_marginals(self) -> bool:
+        """Take over the pivots' plan, if ρ is so large that their duals ask for the same marginals.
+
+        A fit would then only stir the duals with its rounding.
+        """
+        (_, _, cost), log_flow, own = self.fitted
+        moved = np.append(self.tree.potential[: self.costs.n], duals_of(self.tree)) - own
+        apart, flow = self.rates * moved, np.exp(log_flow - log_flow.max())
+        units = np.append(self.masses.supply, self.masses.demand)
+        if not (np.abs(apart).max() < 1e-9 and units.min() > _FEW):
+            return False
+        if (apart * moved) @ units / self.masses.total > 1e-10 * flow @ np.abs(cost) / flow.sum():
+            return False
+        plan, cost, _ = tree_arcs(self.tree, 1)
+        scale = log_flow.max() + math.log(flow.sum() / self.masses.total)
+        self.fitted = Fitted(Arcs(plan.row, plan.col, cost), np.log(plan.mass) + scale, own)
+        return True
 
     def bound(self) -> Bound:
         """The gap is what the arcs' reduced costs pay, and how far each mass is from its dual's."""

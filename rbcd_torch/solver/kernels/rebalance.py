@@ -183,7 +183,7 @@ def rebalance(tree: Tree, rule: Penalties, work: Work, out: Fit) -> int:
             continue
         rates, shift = rule.row_rate + rule.col_rate, tree.potential[root]
         # Under a huge ρ the masses cannot tell shifts apart, and the tree's own will do.
-        if abs(supply - demand - rates * shift) > _TIE:
+        if abs(supply - demand - rates * shift) > 32 * _TIE:
             shift = (supply - demand) / rates
         level = (rule.col_rate * supply + rule.row_rate * demand) / rates
         for node in work.order[:count]:

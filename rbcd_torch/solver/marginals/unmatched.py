@@ -33,7 +33,8 @@ class Unmatched(Penalised):
         return self.penalties
 
     def slopes(self, weights: Floats, shipped: Floats, duals: Floats) -> tuple[Floats, Floats]:
-        return duals, np.maximum(weights - shipped, 0)
+        stays = weights - shipped
+        return duals, np.where(stays < 16 * EQUAL * weights, 0, stays)
 
     def solve(self, problem: Problem, request: Request, budget: Budget, warm: Warm | None) -> Run:
         own = self.in_own_units(problem)
