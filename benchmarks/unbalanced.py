@@ -103,7 +103,7 @@ def diagrams(data: Path | None) -> Rows:
         distance = partial(
             wasserstein_distance, order=2, enable_autodiff=True, keep_essential_parts=False
         )
-        return torch.cat(torch.autograd.grad(sum(map(distance, xs, ys)), xs)).numpy()
+        return torch.cat(torch.autograd.grad(list(map(distance, xs, ys)), xs)).numpy()
 
     yield race("200 pairs of diagrams, forward and backward", ours, {"GUDHI": theirs}, 1e-6)
 

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.spatial
 
 Generator = np.random.Generator
@@ -232,3 +232,32 @@ def growth(rng: Generator, n: int, d: int) -> tuple[Any, Any]:
     scale = np.arange(1, d + 1) ** -0.5
     y[: n // 12] = scale * (3 * rng.normal(size=d) + rng.normal(size=(n // 12, d)))
     return x, y
+
+
+def spirals(rng: Generator, n: int, m: int) -> tuple[Any, Any]:
+    """Give a noisy spiral in the plane, and one that also rises in 3-D."""
+
+    def spiral(count: int) -> Any:
+        turn = np.sqrt(rng.random(count))
+        points = turn[:, None] * np.column_stack(
+            [np.cos(9 * turn), np.sin(9 * turn), np.ones(count)]
+        )
+        return points + 0.03 * rng.normal(size=points.shape)
+
+    return spiral(n)[:, :2].copy(), spiral(m)
+
+
+def graph_distances(rng: Generator, n: int) -> Any:
+    """Give the path lengths in a neighbour graph of n of scikit-learn's breast-cancer samples."""
+    from sklearn.datasets import load_breast_cancer
+
+    features = load_breast_cancer().data
+    points = rng.choice((features - features.mean(0)) / features.std(0), n, replace=False)
+    apart = scipy.spatial.distance.cdist(points, points)
+    near = apart <= np.sort(apart, 1)[:, 4:5]
+    near |= scipy.sparse.csgraph.minimum_spanning_tree(apart).toarray() > 0
+    return scipy.sparse.csgraph.shortest_path(apart * near, directed=False)
+
+
+#: Three clouds in the plane, for barycentres.
+SHAPES = (eight_gaussians, moons, lambda rng, n: 2 * spirals(rng, n, 1)[0])

@@ -3,9 +3,12 @@
 from . import _released
 from .loss.functional import transport_cost, w2_distance
 from .loss.matchers import linear_sum_assignment, optimal_pairs
+from .loss.matrix_module import TransportLoss
 from .loss.modules import W2Loss, WassersteinLoss
 from .loss.pairwise import pairwise_wasserstein
 from .lp import LPSolution, solve_lp
+from .methods.barycenter import barycenter
+from .methods.gromov import GromovWassersteinLoss, gromov_wasserstein
 from .solver.api import solve, solve_sample
 from .solver.options import SolverOptions
 from .solver.problem.rounding import round_plan
@@ -13,12 +16,16 @@ from .solver.solution import Solution, Step
 
 __version__ = "0.1.0"
 __all__ = [
+    "GromovWassersteinLoss",
     "LPSolution",
     "Solution",
     "SolverOptions",
     "Step",
+    "TransportLoss",
     "W2Loss",
     "WassersteinLoss",
+    "barycenter",
+    "gromov_wasserstein",
     "linear_sum_assignment",
     "optimal_pairs",
     "pairwise_wasserstein",

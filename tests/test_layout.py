@@ -8,8 +8,8 @@ import pytest
 from .conftest import ROOT
 
 #: Each may import those after it.
-LAYERS = """loss solver.marginals solver.starts solver.problem solver.descent solver.costs
-    solver.ground solver.kernels _common"""
+LAYERS = """methods loss solver.marginals solver.starts solver.problem solver.descent
+    solver.costs solver.ground solver.kernels _common"""
 
 
 def imported_by(folder):
@@ -30,7 +30,7 @@ def test_a_folder_uses_only_those_below_it(layer):
 
 
 def test_the_application_uses_public_names_only():
-    private = ("rbcd_torch.solver", "rbcd_torch.loss")
+    private = ("rbcd_torch.solver", "rbcd_torch.loss", "rbcd_torch.methods")
     assert [name for name in imported_by("deep_particle") if name.startswith(private)] == []
 
 

@@ -82,10 +82,14 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("uniform_to_normal", r"map: ([\d.]+\d)", 0.1),
         ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
         ("autoencoder", r"petals: ([\d.]+)", 0.1),
+        ("growth", r"(?s)share of 0.[12].*KL penalties: a share of ([\d.]+)", 0.02),
+        ("alignment", r"spiral: ([\d.]+)", 0.05),
+        ("barycentres", r"half-way by ([\d.]+)", 0.02),
     ],
 )
 def test_an_example_learns_and_draws(python, tmp_path, script, figure, bound):
-    printed = python(f"examples/{script}.py", "--steps", 400, "--out", tmp_path / "out.png")
+    steps = () if script in ("alignment", "barycentres") else ("--steps", 400)
+    printed = python(f"examples/{script}.py", *steps, "--out", tmp_path / "out.png")
     assert float(re.search(figure, printed)[1]) < bound
     assert plt.imread(tmp_path / "out.png").std() > 0
 

@@ -2,22 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Ids
 from ..solver.batch import Batch, Tick, solve_batch
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric
+from ..solver.kernels.plans import Plan
 from ..solver.options import Request
-from ..solver.results import BatchResults, Optima
+from ..solver.results import BatchResults
 from ..solver.sources import Clouds, Function, Matrices, Shards, Source, SparseMatrices
 from ..solver.spans import Spans
-from ..solver.starts.warm import Warm
 from .autograd import attached
 from .gather import as_team
 from .inputs import Inputs, placed
@@ -27,9 +26,7 @@ from .settings import Settings
 from .shapes import spans_of
 from .solved import Solved
 from .transforms import arrays_of, needs_gradient, untransformed
-
-#: The warm starts of a batch, by problem.
-Starts = Mapping[int, Warm]
+from .warm_starts import Starts
 
 
 class Evaluation(NamedTuple):
@@ -81,7 +78,11 @@ def evaluate(
                 stacklevel=2,
             )
             break
-    output = (value, _sparse_plan(results.optima, spans, batched, inputs)) if return_plan else value
+    output = (
+        (value, sparse_plan(results.optima.plan, results.optima.problem, spans, batched, inputs))
+        if return_plan
+        else value
+    )
     return Evaluation(output, results.starts)
 
 
@@ -139,9 +140,9 @@ def _flat(weights: Any) -> Floats | None:
     return None if weights is None else np.ascontiguousarray(weights).reshape(-1)
 
 
-def _sparse_plan(optima: Optima, spans: Spans, batched: bool, inputs: Inputs) -> Any:
+def sparse_plan(plan: Plan, problem: Ids, spans: Spans, batched: bool, inputs: Inputs) -> Any:
     """Give the plans as one tensor, or as a list of them if the problems differ in size."""
-    problem, (row, col, mass) = optima.problem, optima.plan
+    row, col, mass = plan
     ends = np.array([problem, row, col], np.int64)
 
     def sparse(arcs: Any, *shape: Any) -> Tensor:

@@ -184,16 +184,16 @@ def _read_set(name: str, value: Any, weights_name: str, given: Any) -> tuple[Rea
     return side._replace(tensor=points.flatten(0, 1)), weights, (n,) * count
 
 
-def read_costs(C: Any) -> Inputs:
+def read_costs(C: Any, name: str = "C") -> Inputs:
     """Read a matrix, a batch of them, or a list. Matrices of one shape are an ordinary batch."""
     keys, n, m = None, None, None
     if holds_sparse(C := unpacked(C)) and not isinstance(C, list | tuple):
-        costs, (keys, shape) = read_entries("C", C)
+        costs, (keys, shape) = read_entries(name, C)
     elif holds_sparse(C) or is_list_of(C, 2):
         if holds_sparse(C):
-            costs, keys, shapes = read_listed("C", C)
+            costs, keys, shapes = read_listed(name, C)
         else:
-            matrices = read_list("C", C, "(n, m)")
+            matrices = read_list(name, C, "(n, m)")
             costs, shapes = (
                 end_to_end(matrices, flat=True),
                 [each.tensor.shape for each in matrices],
@@ -203,12 +203,12 @@ def read_costs(C: Any) -> Inputs:
         else:
             shape, (n, m) = (sum(map(math.prod, shapes)), 1), zip(*shapes, strict=True)
     else:
-        costs = read("C", C)
+        costs = read(name, C)
         shape = costs.tensor.shape
     if len(shape) not in (2, 3):
         advice = " Join several batch axes with .flatten(0, -3)." if len(shape) > 3 else ""
         raise ValueError(
-            f"C must have shape (n, m) or (B, n, m), not {tuple(shape)}, or be a list of "
+            f"{name} must have shape (n, m) or (B, n, m), not {tuple(shape)}, or be a list of "
             f"matrices.{advice}"
         )
     x, kind = costs.tensor, (result_dtype(costs.dtype, costs.device), costs.device)
@@ -219,8 +219,8 @@ def read_costs(C: Any) -> Inputs:
     return Inputs(x, None, None, None, *kind, (n, m), pattern=pattern)
 
 
-def read_matrix(C: Any, a: Any, b: Any) -> Inputs:
-    inputs = read_costs(C)
+def read_matrix(C: Any, a: Any, b: Any, name: str = "C") -> Inputs:
+    inputs = read_costs(C, name)
     (n, m), (rows, cols) = inputs.sizes, inputs.shape[-2:]
     return inputs._replace(a=read_weights("a", a, rows, n), b=read_weights("b", b, cols, m))
 

@@ -1,44 +1,24 @@
-"""The losses as modules, which keep their plans warm from call to call."""
+"""The losses between clouds as modules, which keep their plans warm from call to call."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Unpack, overload
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._common import checks
 from .._common.dynamo import uncompiled
-from .._common.public import PICKLE_VERSION, check_pickle, public
-from .._released import module_options
+from .._common.public import public
 from ..solver.ground.named import Metric, read_metric
-from ..solver.marginals.named import chosen_penalty
-from ..solver.options import DEFAULTS, SolverOptions, read_options
-from .evaluate import evaluate, is_training, prepared
+from ..solver.options import SolverOptions, read_options
+from .evaluate import prepared
 from .gather import gathered
 from .inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights, read_clouds
-from .penalties import read_penalty
-from .settings import Settings, read_settings
-from .warm_starts import WarmStarts
-
-#: The options of a module, with their defaults. Each is an attribute.
-_OPTIONS: dict[str, Any] = {
-    "p": 2,
-    "power": False,
-    "reduction": "mean",
-    "warm_start": True,
-    "metric": "euclidean",
-    "period": None,
-    "nan_policy": "raise",
-    "mass": None,
-    "unmatched": None,
-    "unbalanced": None,
-    "gather": False,
-    **vars(DEFAULTS),
-}
+from .module_base import TransportModule
+from .settings import Settings
 
 
 @public()
-class WassersteinLoss(nn.Module):
+class WassersteinLoss(TransportModule):
     """The exact distance `W_p = (min over plans P of sum P[i, j] d(x[i], y[j])^p)^(1/p)`.
 
     Each argument is also an attribute. Setting one checks it, and it holds from the next call on.
@@ -69,18 +49,22 @@ class WassersteinLoss(nn.Module):
         tensor(0.)
     """
 
+    _defaults: ClassVar[dict[str, Any]] = {
+        "p": 2,
+        "power": False,
+        "reduction": "mean",
+        "warm_start": True,
+        "metric": "euclidean",
+        "period": None,
+        "nan_policy": "raise",
+        "mass": None,
+        "gather": False,
+    } | TransportModule._defaults
     p: float
     power: bool
-    reduction: str
-    warm_start: bool
     metric: Distance
     period: Period
-    nan_policy: str
-    mass: float | None
-    unmatched: Penalties
-    unbalanced: Penalties
     gather: bool
-    _settings: Settings
 
     def __init__(
         self,
@@ -99,51 +83,25 @@ class WassersteinLoss(nn.Module):
         unbalanced: Penalties = None,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
-        super().__init__()
         read_options(solver_options)  # It names an unknown one.
-        self._starts = WarmStarts()
-        self._configure(
-            _OPTIONS
-            | solver_options
-            | {"p": p, "power": power, "reduction": reduction, "warm_start": warm_start}
+        super().__init__(
+            {"p": p, "power": power, "reduction": reduction, "warm_start": warm_start}
             | {"period": period, "nan_policy": nan_policy, "mass": mass, "gather": gather}
-            | {"metric": metric, "unmatched": unmatched, "unbalanced": unbalanced}
+            | {"metric": metric, "unmatched": unmatched, "unbalanced": unbalanced, **solver_options}
         )
         if squared:
             self.squared = True
 
-    def _configure(self, options: dict[str, Any]) -> None:
-        """Check all the options, and only then make them the module's attributes."""
+    def _read_options(self, options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
         period = options["period"]
         metric = read_metric(options["metric"], options["p"], period)
-        settings = read_settings(
-            metric,
-            power=options["power"],
-            reduction=options["reduction"],
-            nan_policy=options["nan_policy"],
-            mass=options["mass"],
-            unmatched=options["unmatched"],
-            unbalanced=options["unbalanced"],
-            options={name: options[name] for name in vars(DEFAULTS)},
-        )
+        settings, plain = self._read_shared(options, metric, options["power"])
         if period is not None and isinstance(metric, Metric):
             lengths = metric.ground.period.tolist()
             kind = list if isinstance(period, list) else tuple
             period = lengths[0] if np.ndim(period) == 0 else kind(lengths)
-        plain: dict[str, Any] = {
-            name: bool(options[name]) for name in ("power", "warm_start", "gather")
-        }
-        plain |= {"p": metric.p, "period": period, "mass": checks.check_share(options["mass"])}
-        vars(self).update(options | vars(settings.options) | plain, _settings=settings)
-        self._modules.pop("metric", None)
-        if isinstance(options["metric"], nn.Module):  # Its parameters are then this module's.
-            self._modules["metric"] = options["metric"]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _OPTIONS and "_settings" in vars(self):
-            self._configure({known: vars(self)[known] for known in _OPTIONS} | {name: value})
-        else:
-            super().__setattr__(name, value)
+        flags = {name: bool(options[name]) for name in ("power", "gather")}
+        return settings, plain | flags | {"p": metric.p, "period": period}
 
     @property
     def squared(self) -> bool:
@@ -217,58 +175,22 @@ class WassersteinLoss(nn.Module):
         `return_plan`, the result is `(loss, plan)`. `unmatched` or `unbalanced` takes the place of
         the module's for this call.
         """
-        settings = self._settings
-        if unmatched is not None or unbalanced is not None:
-            unmatched = self.unmatched if unmatched is None else unmatched
-            unbalanced = self.unbalanced if unbalanced is None else unbalanced
-            chosen = chosen_penalty(self.mass, unmatched, unbalanced)
-            settings = settings._replace(penalty=chosen and read_penalty(*chosen))
+        settings = self._settings_with(unmatched, unbalanced)
 
         def read() -> Inputs:
             return prepared(read_clouds(x, y, a, b), settings)
 
         inputs = gathered(read, lambda: settings) if self.gather else read()
-        if not self.warm_start:
-            return evaluate(inputs, settings, return_plan).output
-        if isinstance(key, Tensor | np.ndarray):  # Those do not hash by their values.
-            key = tuple(key.flatten().tolist())
-        training = is_training(inputs, settings)
-        output, starts = evaluate(inputs, settings, return_plan, self._starts.get(key, training))
-        self._starts.put(key, training, starts)
-        return output
+        return self._evaluate(inputs, settings, key, return_plan)
 
     if TYPE_CHECKING:
         __call__ = forward
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Store the options as plain data, and no warm start."""
-        state = super().__getstate__() | {"format_version": PICKLE_VERSION}
-        return {
-            name: value for name, value in state.items() if name not in ("_settings", "_starts")
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if (version := check_pickle(state)) < 3:
-            state = module_options(state, version, _OPTIONS)
-        super().__setstate__(state)
-        self._starts = WarmStarts()
-        self._configure({name: state.get(name, default) for name, default in _OPTIONS.items()})
-
-    def reset(self) -> None:
-        """Forget all warm starts."""
-        self._starts = WarmStarts()
 
     def _exponent_repr(self) -> str:
         return f"p={self.p:g}, power={self.power}"
 
     def extra_repr(self) -> str:
-        shown = {
-            name: repr(vars(self)[name])
-            for name in _OPTIONS
-            if name not in ("p", "power", *self._modules)
-        }
-        changed = (f"{name}={text}" for name, text in shown.items() if text != repr(_OPTIONS[name]))
-        return ", ".join([self._exponent_repr(), *changed])
+        return ", ".join([self._exponent_repr(), *self._changed_options("p", "power")])
 
 
 @public()

@@ -24,7 +24,7 @@ from .tensors import selected
 from .transforms import arrays_of
 
 
-def _called(function: Callable[..., Any], x: Tensor, y: Tensor) -> Tensor:
+def called(function: Callable[..., Any], x: Tensor, y: Tensor) -> Tensor:
     """Give the distances between two batches of clouds, in float64 on the CPU."""
     found, wanted = function(x, y), (len(x), x.shape[1], y.shape[1])
     if not isinstance(found, Tensor) or found.shape != wanted or found.is_complex():
@@ -48,7 +48,7 @@ def distances_of(metric: FunctionMetric, inputs: Inputs) -> Distances:
 
     def between(rows: Ints, cols: Ints) -> Floats:
         with torch.no_grad():
-            found = _called(metric.function, x[torch.from_numpy(rows)], y[torch.from_numpy(cols)])
+            found = called(metric.function, x[torch.from_numpy(rows)], y[torch.from_numpy(cols)])
         return arrays_of(found)[0]
 
     return Distances(between, metric.p, route.function_pairs(x.shape[1]))
@@ -109,7 +109,7 @@ def arc_costs(solved: Solved, inputs: Inputs, metric: FunctionMetric) -> Tensor:
     units = torch.from_numpy(solved.cost_units()[solved.optima.problem[apart]])
 
     def costs_between(x: Tensor, y: Tensor) -> Tensor:
-        return (_called(metric.function, x, y).flatten() / units) ** metric.p
+        return (called(metric.function, x, y).flatten() / units) ** metric.p
 
     costs = costs_between(x, y)
     if inputs.ranks > 1:

@@ -1,10 +1,8 @@
 """The distances between all pairs of clouds."""
 
 import hashlib
-import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,6 +12,7 @@ from torch import Tensor
 from .._common import checks
 from .._common.arrays import Floats, Ints
 from .._common.dynamo import uncompiled
+from .._common.progress import progress_bar
 from ..solver.batch import Batch, Tick
 from ..solver.ground.named import FunctionMetric, Metric, read_metric
 from ..solver.results import Optima, joined
@@ -23,9 +22,10 @@ from .evaluate import request_of, solve_measured, source_of
 from .inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights, placed, read_sets
 from .penalties import for_each_point, with_penalties
 from .ranks import exchanged, is_distributed
+from .sets import check_clouds
 from .settings import Settings, read_settings
 from .solved import Solved
-from .transforms import arrays_of, untransformed
+from .transforms import arrays_of
 
 _Value = TypeVar("_Value")
 
@@ -119,9 +119,9 @@ class _Pairs:
     def __init__(self, inputs: Inputs, settings: Settings, within: bool) -> None:
         x, y, a, b = arrays_of(*inputs.tensors)
         self._n, self._m = (np.array(sizes) for sizes in inputs.sizes)
-        _check_clouds("xs", x, "a", a, self._n, settings)
+        check_clouds("xs", x, "a", a, self._n, settings)
         if not within:
-            _check_clouds("ys", y, "b", b, self._m, settings)
+            check_clouds("ys", y, "b", b, self._m, settings)
         self._arrays, self._within = (x, y, a, b, *arrays_of(*inputs.penalties or ())), within
         self._inputs = inputs = placed(inputs, settings.metric, "xs ys")
         self._settings = settings.in_dimension(inputs.x.shape[1])
@@ -171,7 +171,7 @@ class _Pairs:
             yield np.arange(first, min(first + ranks * _BLOCK, self._count), ranks)
 
     def matrix(self, rank: int, ranks: int, progress: bool) -> Tensor:
-        with _progress_bar(-(-self._count // ranks), progress and rank == 0) as tick:
+        with progress_bar(-(-self._count // ranks), "pair", progress and rank == 0) as tick:
             if self._request.plans and self._count:
                 return self._with_plans(rank, ranks, tick)
             return self._without_plans(rank, ranks, tick)
@@ -215,35 +215,3 @@ class _Pairs:
 
 def _from_each_rank(work: Callable[[], _Value], ranks: int) -> list[_Value]:
     return [work()] if ranks == 1 else exchanged(work)[1]
-
-
-@contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Tick]:
-    if not shown:
-        yield None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit="pair") as bar:
-        yield bar.update
-
-
-def _check_clouds(
-    name: str, points: Any, weights_name: str, weights: Any, sizes: Ints, settings: Settings
-) -> None:
-    """Name a bad cloud at once, and not after the hours that the pairs before it may take."""
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    given = np.ones(len(owner)) if weights is None else weights
-    spoilt = ~((given >= 0) & (given < math.inf)) | ((given > 0) & ~np.isfinite(points).all(1))
-    may_be_empty = settings.penalty is not None
-    empty = np.bincount(owner, given > 0, len(sizes)) * points.shape[1] == 0
-    empty &= not may_be_empty
-    for k in np.flatnonzero(empty | (np.bincount(owner, spoilt, len(sizes)) > 0))[:1]:
-        cloud, own = checks.check_points(f"{name}[{k}]", points[owner == k]), given[owner == k]
-        checks.check_weights(f"{weights_name}[{k}]", own, len(cloud), may_be_empty)
-        checks.refuse_not_finite(f"{name}[{k}]", np.where(own[:, None] > 0, cloud, 0))
-    if isinstance(metric := settings.metric, Metric):
-        for k in owner[untransformed(lambda: metric.refuses(points)) & (given > 0)][:1]:
-            metric.placed(
-                f"{name}[{k}]", *(torch.from_numpy(v[owner == k]) for v in (points, given))
-            )

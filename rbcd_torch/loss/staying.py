@@ -85,7 +85,7 @@ def penalty_terms(
 def _at_prices(
     solved: Solved, support: Support, slopes: Slopes, change: Tensor, more: Tensor, dearer: Tensor
 ) -> Tensor:
-    """The cost is `prices · w + plan · (c - both ends' prices)`, with a plan that is linear in w."""
+    """The cost is `prices · w + plan · (c - both ends' prices)`, and the plan is linear in w."""
     rows, cols = _ends(solved)
     net = change - dearer[torch.from_numpy(rows)] - dearer[torch.from_numpy(cols)]
     return dearer * more + sums(net * flow(more, support), rows, len(more))

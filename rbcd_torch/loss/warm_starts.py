@@ -1,10 +1,19 @@
 """Where a loss keeps its warm starts."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
-from .evaluate import Starts
+import numpy as np
+from torch import Tensor
 
 CAPACITY = 64
+#: The warm starts of a batch, by problem.
+Starts = Mapping[int, Any]
+
+
+def _hashable(key: Any) -> Hashable:
+    """Tensors and arrays do not hash by their values."""
+    return tuple(key.flatten().tolist()) if isinstance(key, Tensor | np.ndarray) else key
 
 
 class WarmStarts:
@@ -18,10 +27,11 @@ class WarmStarts:
 
     def get(self, key: Hashable, training: bool) -> Starts:
         """Evaluation may borrow the start that training left, but never replaces it."""
+        key = _hashable(key)
         return self._stores[training].get(key) or self._stores[True].get(key, {})
 
     def put(self, key: Hashable, training: bool, starts: Starts) -> None:
-        store = self._stores[training]
+        store, key = self._stores[training], _hashable(key)
         store.pop(key, None)
         if starts:
             store[key] = starts

@@ -208,6 +208,11 @@ def function_pairs(d: int) -> int:
     return min(max((1 << 23) // max(d, 1), 1 << 12), 1 << 18)
 
 
+def pads_together(count: int, smallest: int, n: int) -> bool:
+    """Tell whether a Gromov-Wasserstein problem of n points joins `count` from `smallest` on."""
+    return n <= min(COARSEST, 2 * smallest + 16) and count * n * n < 1 << 21
+
+
 def keeps_float32(d: int, ground: GroundCost) -> bool:
     """Images take longer to copy into float64 than to match, so the kernels convert on load."""
     return d > IMAGE_DIMENSION and ground.is_chordal() and not ground.is_periodic

@@ -164,7 +164,7 @@ def test_a_limit_leaves_the_dear_pairs_out(rng, limit, n, m, maximize):
     moderate = min(limit, 1e4)
     gains = np.minimum(C - moderate, 0)
     best = gains[scipy.optimize.linear_sum_assignment(gains)].sum()
-    sparse = scipy.sparse.coo_array((sign * C[C < np.inf], np.nonzero(C < np.inf)), (n, m))
+    sparse = scipy.sparse.coo_array((sign * C[np.inf > C], np.nonzero(np.inf > C)), (n, m))
     options = {"maximize": maximize, "cost_limit": sign * limit}
     found = [linear_sum_assignment(given, **options) for given in (sign * C, sparse)]
     batch = linear_sum_assignment(np.stack([sign * C] * 2), **options)

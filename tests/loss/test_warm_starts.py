@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from benchmarks.certificate import cost_matrix
-from rbcd_torch import W2Loss
+from rbcd_torch import TransportLoss, W2Loss, transport_cost
 from rbcd_torch.solver import run
 from rbcd_torch.solver.starts import warm
 
@@ -60,6 +60,21 @@ def test_a_stale_pool_is_renewed_and_the_value_stays_exact(rng, cold_starts, mon
         moved = x.detach() + 0.02 * k * torch.sin(3 * x.detach().flip(1))
         assert loss(moved, y).item() == pytest.approx(by_pot(cost_matrix(moved, y)), rel=1e-12)
     assert renewals and len(cold_starts) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"mass": 0.7}, {"unmatched": 0.4}, {"unbalanced": 1.0}])
+@pytest.mark.parametrize("m", [300, 340])
+def test_the_matrix_module_is_transport_cost_with_warm_starts(rng, cold_starts, options, m):
+    loss, (x, y) = pickle.loads(pickle.dumps(TransportLoss(**options))), clouds(300, m)
+    matrices = [torch.cdist(x + 1e-3 * k * x.flip(1), y).square() for k in range(3)]
+    values = [loss(C, key="kept") for C in matrices]
+    assert len(cold_starts) <= 1
+    for C, value in zip(matrices, values, strict=True):
+        expected = transport_cost(C, **options)
+        torch.testing.assert_close(value, expected, rtol=1e-12, atol=0)
+        torch.testing.assert_close(*(torch.autograd.grad(v, C) for v in (value, expected)))
+    loss.reduction = "none"
+    assert loss(torch.stack(matrices)).shape == (3,) and "reduction='none'" in repr(loss)
 
 
 def test_keys_and_validation_leave_a_warm_start_alone(rng, cold_starts):

@@ -143,7 +143,7 @@ def test_sparse_costs_may_leave_a_point_without_partners(rng, kind, size):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_solver_options_serve(rng, kind):
     x, y = workloads.cells(rng, 300, 260, 2)
-    C, b, penalty = cost_matrix(x, y), np.full(260, 1 / 200), {kind: 3.0}
+    b, penalty = np.full(260, 1 / 200), {kind: 3.0}
     best, steps = solve_sample(x, y, None, b, **penalty), []
     starts = best.plan, best.plan.toarray(), pickle.loads(pickle.dumps(best)), "product"
     for options in ({"backend": "highs", "callback": steps.append}, *({"init": s} for s in starts)):

@@ -132,7 +132,7 @@ class PenalisedBasis(Basis):
                 arcs = self._promising(self.pool)
             if not simplex.count_improving(self.tree, arcs):
                 break
-            # As in an assignment, most pivots move no flow: they join the parts that the fit has cut.
+            # As in an assignment, most pivots move no flow: they join what the fit has cut.
             optimise(self.tree, arcs, self._budget, assignment=True)
             self._is_fitted = False
         return self

@@ -94,6 +94,9 @@ class Angular(Euclidean):
         across = sqrt(near * (4.0 - minimum(near, _OPPOSITE)))
         return costs * (2 * self.p) / maximum(_angles(sizes) * across, 1e-300)
 
+    def tensor_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        return 2 * torch.atan2(*(Euclidean.tensor_distances(self, x, side) for side in (y, -y)))
+
     def tensor_costs(self, x: Tensor, y: Tensor, units: Tensor) -> Tensor:
         near, far = (x - y).square().sum(1), (x + y).square().sum(1)
         angles = 2 * torch.atan2(tensor_power(near, 0.5), tensor_power(far, 0.5))

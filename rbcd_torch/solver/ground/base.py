@@ -21,8 +21,8 @@ class GroundCost(NamedTuple):
     """A ground cost is `distance(x, y) ** p`, and is convex in the move from y to x.
 
     It is a named tuple, so that kernels can take it. A subclass is one distance. It defines
-    `diagonal`, `tensor_lengths` for autograd, and the compiled methods that `kernels/ground.py`
-    lists. The defaults here suit a norm that gives a unit step along an axis the length 1.
+    `diagonal`, `tensor_lengths` and `tensor_distances`, and the compiled methods that
+    `kernels/ground.py` lists. The defaults suit a norm under which each axis has its usual length.
     """
 
     p: float
@@ -66,6 +66,10 @@ class GroundCost(NamedTuple):
 
     def tensor_lengths(self, moves: Tensor) -> Tensor:
         """Give the lengths of moves of shape (k, d), with a gradient of zero at length zero."""
+        raise NotImplementedError
+
+    def tensor_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        """Give the matrix of distances between two clouds in flat space."""
         raise NotImplementedError
 
     def tensor_costs(self, x: Tensor, y: Tensor, units: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..kernels.lanes import absolute, lowest, sign, total, where_below
@@ -36,3 +37,6 @@ class Chebyshev(GroundCost):
 
     def tensor_lengths(self, moves: Tensor) -> Tensor:
         return moves.abs().amax(1)
+
+    def tensor_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.cdist(x, y, torch.inf)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..kernels.lanes import absolute, sign, total
@@ -32,3 +33,6 @@ class Cityblock(GroundCost):
 
     def tensor_lengths(self, moves: Tensor) -> Tensor:
         return moves.abs().sum(1)
+
+    def tensor_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.cdist(x, y, 1)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..kernels.lanes import below, maximum, multiply_add, total
@@ -39,6 +40,9 @@ class Euclidean(GroundCost):
 
     def direction(self, gaps: Any, sizes: Any) -> Any:
         return gaps
+
+    def tensor_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
 
     def tensor_costs(self, x: Tensor, y: Tensor, units: Tensor) -> Tensor:
         squares = (self.tensor_moves(x, y) / units[:, None]).square().sum(1)

@@ -158,7 +158,7 @@ def _start(
 def _result(problem: Problem, layout: Layout, basis: PenalisedBasis, outcome: Outcome) -> Result:
     """Undo the layout. Drop the arcs whose mass underflows, and forbidden ones with hardly any."""
     (row, col, _), log_flow, _ = basis.fitted
-    if log_flow.max() > 650:
+    if log_flow.max() > 650.0:
         raise ValueError(
             "the plan's mass overflows float64: some costs are too negative for unbalanced"
         )
