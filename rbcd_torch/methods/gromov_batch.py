@@ -49,7 +49,7 @@ def read_choices(metric: Any, alpha: Any, reduction: Any, max_iter: Any) -> Choi
 
 
 def _shape(pair: Pair) -> tuple[int, int]:
-    return len(pair.x.weights), len(pair.y.weights)
+    return pair.x.weights.shape[0], pair.y.weights.shape[0]
 
 
 def read_init(init: Any, given: Pairs) -> Starts:

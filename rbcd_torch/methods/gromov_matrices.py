@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -40,9 +41,9 @@ class Padded(NamedTuple):
 
 
 def padded(tensors: Sequence[Tensor]) -> Tensor:
-    shape = np.max([tensor.shape for tensor in tensors], axis=0)
-    if len(tensors) == 1 or all(tensor.shape == tuple(shape) for tensor in tensors):
+    if len(shapes := {tensor.shape for tensor in tensors}) == 1:
         return tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))
+    shape = np.max(list(shapes), axis=0)
     widths = (
         [w for more in (shape - tensor.shape)[::-1] for w in (0, int(more))] for tensor in tensors
     )
@@ -76,10 +77,26 @@ def objective(problem: Padded, plans: Tensor, alpha: float) -> Tensor:
 
 
 def _image(A: Tensor, B: Tensor, plans: Tensor, symmetric: bool) -> Tensor:
-    """Give H(plans). In one large plan, only the rows that are not zero are multiplied."""
-    rows: Any = plans[0].any(1).nonzero()[:, 0] if len(plans) == 1 else slice(None)
-    image = A[:, :, rows] @ _times(plans[:, rows], B if symmetric else B.mT)
-    return image.mul_(2) if symmetric else image.baddbmm_(A[:, rows].mT, _times(plans[:, rows], B))
+    """Give H(plans). Of one sparse plan, only the rows that are not zero are multiplied."""
+    places = np.flatnonzero(plans.numpy() != 0) if len(plans) == 1 else None
+    if places is None or len(places) > 4 * sum(plans.shape):
+        image = A @ (plans @ B.mT)
+        return image.mul_(2) if symmetric else image.baddbmm_(A.mT, plans @ B)
+    entries = plans.numpy().take(places), np.divmod(places, plans.shape[2])
+    arcs = scipy.sparse.csr_array(entries, tuple(plans.shape[1:]))
+    used = np.flatnonzero(np.diff(arcs.indptr))
+    rows: Any = used if 8 * len(used) < 7 * plans.shape[1] else slice(None)
+    image = A[0, rows].T @ torch.from_numpy(arcs[rows] @ B[0].numpy())
+    if symmetric:
+        return image.mul_(2)[None]
+    return image.addmm_(A[0][:, rows], torch.from_numpy(arcs[rows] @ B[0].numpy().T))[None]
+
+
+def _is_symmetric(matrices: Tensor) -> bool:
+    """A random vector shows any asymmetry beyond rounding, without a slow transposed read."""
+    probe = torch.from_numpy(np.random.default_rng(0).normal(size=matrices.shape[1]))
+    forth, back = matrices @ probe, probe @ matrices
+    return bool(((forth - back).norm(dim=1) <= 1e-13 * forth.norm(dim=1)).all())
 
 
 def _side(matrix: Tensor, weights: Tensor) -> Side:
@@ -174,7 +191,7 @@ def minimise(
     duals: bool,
 ) -> tuple[list[Minimum], Tensor]:
     """Give each problem's minimum, and all their plans as one tensor."""
-    symmetric = all(torch.allclose(side, side.mT, 1e-14, 0) for side in whole[:2])
+    symmetric = all(map(_is_symmetric, whole[:2]))
     plans, image, at_product, cold = _begin(whole, starts, alpha, symmetric)
     if not at_product.isfinite().all():
         raise ValueError("the squared distances overflow float64: rescale the input")
@@ -228,14 +245,14 @@ def minimise(
             warm = None if len(active) else warm
         if not len(active):
             break
-    minima = []
+    minima, unsettled = [], set(active.tolist())
+    last, first = values.tolist(), at_product.tolist()
     for k, ((n, m), plan) in enumerate(zip(shapes.tolist(), found.numpy(), strict=True)):
-        row, col = np.nonzero(plan)
+        row, col = np.divmod(np.flatnonzero(plan != 0), plan.shape[1])
         arcs = Plan(row.astype(np.uint32), col.astype(np.uint32), plan[row, col])
-        u, v = np.split(found_duals[k] if duals else np.zeros(sum(plan.shape)), [len(plan)])
-        value = float(values[k]) if whole.C is not None else max(float(values[k]), 0.0)
+        both = found_duals[k] if duals else np.zeros(sum(plan.shape))
+        u, v = both[: len(plan)], both[len(plan) :]
+        value = last[k] if whole.C is not None else max(last[k], 0.0)
         own = warm.get(0) if warm and len(found) == 1 else None
-        minima.append(
-            Minimum(arcs, value, u[:n], v[:m], k not in active, float(at_product[k]), own)
-        )
+        minima.append(Minimum(arcs, value, u[:n], v[:m], k not in unsettled, first[k], own))
     return minima, found

@@ -76,7 +76,7 @@ def minimise(pair: Pair, start: Start | None, max_iter: int) -> Minimum:
     noise = NOISE * scale * np.random.default_rng(0).normal(size=moments.shape)
     best, settled = None, False
     for _ in range(max_iter):
-        first, second, unit = _lifted(x, s, y, t, moments + noise, a, b)
+        first, second, unit = _lifted(x, s, y, t, moments + noise * moments.any(), a, b)
         batch = Batch(Clouds(first, second, SQUARED), a, b, single(len(a), len(b)), Exact())
         optima, starts, _, _ = solve_batch(
             batch, Request(duals=True, keeps_starts=True), torch.get_num_threads(), starts
@@ -103,6 +103,8 @@ def _lifted(
 
     Each axis may be stretched in one and shrunk in the other. Equal spreads suit the solver best.
     """
+    if not moments.any():  # This is the product plan, from which sorting is the step.
+        x, y, moments = x[:, :0], y[:, :0], moments[:0, :0]
     x, y = (4 * x @ moments, y) if y.shape[1] <= x.shape[1] else (x, 4 * y @ moments.T)
     first, second = np.column_stack([x, s]), np.column_stack([y, t])
     own, theirs = np.sqrt(a @ first**2), np.sqrt(b @ second**2)

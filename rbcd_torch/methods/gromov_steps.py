@@ -35,7 +35,8 @@ class Side(NamedTuple):
     def is_symmetric(self) -> Any:
         """Tell in which problems many points are equally remote, to float32's rounding."""
         ordered = np.sort(np.where(self.weights > 0, self.remoteness, np.nan))
-        ties = np.diff(ordered) <= 1e-6 * np.nanmax(np.abs(ordered), 1, keepdims=True)
+        close = min(1e-6, 0.01 / ordered.shape[1])  # Many points also lie close by chance.
+        ties = np.diff(ordered) <= close * np.nanmax(np.abs(ordered), 1, keepdims=True)
         return 4 * ties.sum(1) >= (self.weights > 0).sum(1)
 
 

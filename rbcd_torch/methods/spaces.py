@@ -137,7 +137,7 @@ def finite(name: str, values: Tensor, rows: Any, cols: Any) -> Tensor:
 
 def within(name: str, space: Space, metric: str | Callable[..., Any], like: Inputs) -> Tensor:
     """Give the distances between the points of one space."""
-    points, live = space.values, arrays_of(space.weights)[0] > 0
+    points = space.values
     if metric == "precomputed":
         return points
     checks.check_memory(f"the matrix of distances within {name}", 64 * len(points) ** 2, _ADVICE)
@@ -146,7 +146,7 @@ def within(name: str, space: Space, metric: str | Callable[..., Any], like: Inpu
         squares = centred.square().sum(1)
         return squares[:, None] + squares - 2 * centred @ centred.T
     if callable(metric):
-        own = points[None].to(like.device, like.dtype)
+        own, live = points[None].to(like.device, like.dtype), arrays_of(space.weights)[0] > 0
         return finite(f"the metric within {name}", called(metric, own, own)[0], live, live)
     named = read_named(metric, 1, None)
     placed = named.placed(name, points, space.weights).nan_to_num(0)

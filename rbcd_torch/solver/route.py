@@ -96,6 +96,8 @@ STALE = 0.18  # this share of the pool's arcs improves on the old tree;
 STRIDE = 3  # the points have moved by this many times their spacing;
 DEFORMED = 0.5  # their sketch has moved this far since they were ordered;
 REWEIGHED = 0.08  # this share of the mass has moved.
+#: Beyond this many points, a matching from stale duals can take ten times as long as a cold one.
+REMATCHED_SIZE = 40_000
 #: An auction takes the old duals to be this much closer than no guess. It widens that if need be.
 REBID = 0.005
 
@@ -386,9 +388,13 @@ def sweeps(clustered: bool, assignment: bool) -> bool:
 
 
 def restarts(n: int, pooled: int, improving: int, its_start: Start, priced_by: str) -> bool:
-    """Tell whether a warm solve would outlast a cold one. Weighted pivots lengthen with n."""
-    by_pivots = its_start == "coarse to fine" and priced_by == "index"
-    return improving > STALE * pooled or (by_pivots and improving > 30 * n**0.5)
+    """Tell whether a warm solve would outlast a cold one.
+
+    Weighted pivots lengthen with n, and so do the paths of a matching that is redone.
+    """
+    if priced_by == "index" and its_start == "coarse to fine" and improving > 30 * n**0.5:
+        return True
+    return improving > STALE * pooled or (n > REMATCHED_SIZE and rematches(n, improving, False))
 
 
 def rematches(n: int, improving: int, pivoted: bool) -> bool:

@@ -1,12 +1,14 @@
 """Costs that are given as a matrix."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, ids, keys_of
 from ..._common.budget import Budget
 from .. import route
-from ..kernels.matrix import average, column_minima
-from ..kernels.ranking import scan_matrix
+from ..kernels.matrix import average, column_minima, gather
+from ..kernels.ranking import Answer, Query, scan_matrix
 from .base import Costs, Groups, Lift, Scan, Table
 
 
@@ -46,3 +48,40 @@ class MatrixCosts(Costs):
 
     def table(self, budget: Budget) -> Table:
         return Table(self._matrix)
+
+
+class OrderedMatrixCosts(MatrixCosts):
+    """These are a matrix's lines in another order. They are copied only if a start needs that.
+
+    A warm solve reads them in place, since the copy would take longer than all the rest.
+    """
+
+    clustered = True
+
+    def __init__(self, given: Floats, rows: Ids, cols: Ids) -> None:
+        self._given, self._rows, self._cols = given, rows, cols
+        self.n, self.m = given.shape
+        self.rows_at_once = route.rows_at_once(self.kind, self.m)
+
+    @cached_property
+    def _matrix(self) -> Floats:  # type: ignore[override]
+        out = np.empty((self.n, self.m))
+        gather(self._given, self._rows, self._cols, out)
+        return out
+
+    def pairs(self, row: Ids, col: Ids) -> Floats:
+        return self._given.take(keys_of(self._rows.take(row), self._cols.take(col), self.m))
+
+    def scan(self, v: Floats, partner: Ids) -> Scan:
+        if "_matrix" in vars(self):
+            return super().scan(v, partner)
+        place = np.empty(self.m, np.uint32)
+        place[self._cols] = ids(self.m)
+        given_v = v.take(place)
+
+        def read(query: Query, answer: Answer) -> int:
+            count = scan_matrix(self._given, self._rows.take(query.rows), given_v, query, answer)
+            answer.col[:count] = place.take(answer.col[:count])
+            return count
+
+        return read

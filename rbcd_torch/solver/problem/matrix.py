@@ -10,7 +10,7 @@ from ..._common.arrays import Floats, Ids, keys_of
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
-from ..costs.matrix import MatrixCosts
+from ..costs.matrix import MatrixCosts, OrderedMatrixCosts
 from ..kernels.distances import extremes
 from ..kernels.matrix import gather
 from .given import GivenProblem
@@ -50,7 +50,10 @@ class MatrixProblem(GivenProblem):
 
     def costs(self, layout: Layout, room: int) -> Costs:
         rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)
-        whole = (len(rows), len(cols)) == (self.n, self.m) and not layout.clustered
+        whole = (len(rows), len(cols)) == (self.n, self.m)
+        if whole and layout.clustered and not (layout.swapped or self.forbids):
+            return OrderedMatrixCosts(self._matrix, rows, cols)
+        whole &= not layout.clustered
         matrix = self._stood_in(self._matrix) if whole else self.block(rows, cols)
         return MatrixCosts(matrix.T.copy() if layout.swapped else matrix, layout.clustered)
 
