@@ -27,8 +27,18 @@ from .transforms import is_transformed, plain_arrays
 _LARGEST_HALF = 65504
 
 
-def attached(solved: Solved, inputs: Inputs, penalties: Tensor | None, reduction: str) -> Tensor:
-    """Give the reduced loss, with its derivatives, in the dtype and on the device of the inputs."""
+def attached(
+    solved: Solved,
+    inputs: Inputs,
+    penalties: Tensor | None,
+    reduction: str,
+    like: Inputs | None = None,
+) -> Tensor:
+    """Give the reduced loss, with its derivatives, in the dtype and on the device of the inputs.
+
+    Those of `like` take their place, if it is given.
+    """
+    like = like or inputs
     values, share = solved.values(), 1 / solved.spans.size if reduction == "mean" else 1.0
     if reduction == "none":
         result, largest = values, np.fmax.reduce(abs(values))
@@ -36,7 +46,7 @@ def attached(solved: Solved, inputs: Inputs, penalties: Tensor | None, reduction
         result = values[0] if len(values) == 1 else (values * share).sum()
         largest = abs(result)
     # Each torch operation adds a tenth to a small problem's time, so the rounding is done here.
-    narrow = inputs.dtype == torch.float32 and not largest > 3e38
+    narrow = like.dtype == torch.float32 and not largest > 3e38
     result = np.array(result, np.float32 if narrow else np.float64)
     share *= inputs.ranks  # `gather.py` explains this.
     tensors, metric = (*inputs.tensors, penalties), solved.settings.metric
@@ -49,7 +59,7 @@ def attached(solved: Solved, inputs: Inputs, penalties: Tensor | None, reduction
         loss = torch.from_numpy(result) + (change if result.ndim else change.sum())
     else:
         loss = _Transport.apply(solved, result, share, *tensors)
-    return handed_back(loss, largest, inputs)
+    return handed_back(loss, largest, like)
 
 
 def handed_back(value: Tensor, largest: float, inputs: Inputs) -> Tensor:

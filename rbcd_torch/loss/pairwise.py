@@ -205,7 +205,7 @@ class _Pairs:
         solved = Solved(optima, spans, settings)
         wide = self._inputs._replace(dtype=torch.float64, device=torch.device("cpu"))
         values, places = (
-            attached(solved, wide, penalties, "none"),
+            attached(solved, self._inputs, penalties, "none", wide),
             map(torch.from_numpy, self._clouds(pairs)),
         )
         matrix = values.new_zeros(len(self._n), len(self._m)).index_put(tuple(places), values)

@@ -42,9 +42,33 @@ def read_entries(name: str, value: Any) -> tuple[Read, Pattern]:
         return read(name, values), Pattern(keys, shape)
     if value.dense_dim():
         raise ValueError(f"{name} must be sparse in all of its axes, but some are dense")
-    entries, shape = value.to_sparse_coo().coalesce(), tuple(value.shape)
-    keys = np.ravel_multi_index(tuple(entries.indices().numpy(force=True)), shape)
-    return read(name, entries.values()), Pattern(keys.astype(np.int64), shape)
+    if value.layout == torch.sparse_csr:  # A batch of these has no gradient by way of COO.
+        counts = np.diff(value.crow_indices().numpy(force=True)).ravel()
+        keys = np.repeat(np.arange(len(counts)) * value.shape[-1], counts)
+        keys = keys + value.col_indices().numpy(force=True).ravel()
+        order = np.argsort(keys, kind="stable")
+        keys, values = keys[order], value.values().flatten()[torch.from_numpy(order)]
+    else:
+        entries = value.to_sparse_coo().coalesce()
+        keys = np.ravel_multi_index(tuple(entries.indices().numpy(force=True)), value.shape)
+        values = entries.values()
+    values = _Once.apply(values, False) if values.requires_grad else values
+    return read(name, values), Pattern(keys.astype(np.int64), tuple(value.shape))
+
+
+class _Once(torch.autograd.Function):
+    """It passes stored values on, and refuses second derivatives, which torch would drop there."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, is_gradient: bool) -> Tensor:
+        ctx.is_gradient = is_gradient
+        return values.view_as(values)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        if ctx.is_gradient:
+            raise RuntimeError("sparse costs have no second derivatives: pass a dense C with inf")
+        return _Once.apply(grads[0], True) if grads[0].requires_grad else grads[0], None
 
 
 def read_listed(name: str, items: Any) -> tuple[Read, Ints, list[tuple[int, ...]]]:

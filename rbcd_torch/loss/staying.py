@@ -69,7 +69,7 @@ def penalty_terms(
             own = selected(given.reshape(-1), place)
             more = more.index_add(0, torch.from_numpy(node), own - own.detach())
     more = more.index_fill(0, torch.from_numpy(solved.optima.undefined), 0)
-    finite = penalties.masked_fill(penalties == torch.inf, 0)
+    finite = penalties.masked_fill(~penalties.isfinite(), 0)
     dearer, units = finite - finite.detach(), solved.cost_units() ** solved.settings.p
     terms = more * torch.from_numpy(slopes.in_weights) + dearer * torch.from_numpy(
         slopes.in_penalties

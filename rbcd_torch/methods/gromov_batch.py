@@ -48,30 +48,24 @@ def read_choices(metric: Any, alpha: Any, reduction: Any, max_iter: Any) -> Choi
     return Choices(metric, float(alpha), reduction, checks.check_count("max_iter", max_iter, 1))
 
 
-def _shape(pair: Pair) -> tuple[int, int]:
-    return pair.x.weights.shape[0], pair.y.weights.shape[0]
-
-
 def read_init(init: Any, given: Pairs) -> Starts:
     starts = {}
     for k, pair in enumerate([] if init is None else given.pairs):
         own = Options(init=init).for_problem(k, len(given.pairs)).init
-        plan = scipy.sparse.coo_array(
-            untransformed(partial(checked_plan, "init", own, _shape(pair)))
-        )
+        plan = scipy.sparse.coo_array(untransformed(partial(checked_plan, "init", own, pair.shape)))
         if not (total := plan.sum()):
             raise ValueError("init must be a plan, but it is all zeros")
         arcs = Plan(plan.row.astype(np.uint32), plan.col.astype(np.uint32), plan.data / total)
-        starts[k] = Start(arcs, _shape(pair), -math.inf)
+        starts[k] = Start(arcs, pair.shape, -math.inf)
     return starts
 
 
 def _groups(pairs: list[Pair]) -> list[list[int]]:
     """Small problems are padded into batches, by size. Each of the others goes alone."""
     groups: list[list[int]] = []
-    for k in sorted(range(len(pairs)), key=lambda k: max(_shape(pairs[k]))):
+    for k in sorted(range(len(pairs)), key=lambda k: max(pairs[k].shape)):
         if groups and route.pads_together(
-            len(groups[-1]), max(_shape(pairs[groups[-1][0]])), max(_shape(pairs[k]))
+            len(groups[-1]), max(pairs[groups[-1][0]].shape), max(pairs[k].shape)
         ):
             groups[-1].append(k)
         else:
@@ -96,7 +90,7 @@ def _solve_group(
         None if first.C is None else padded([pair.C for pair in pairs if pair.C is not None]),
     )
     alpha, duals = 1.0 if first.C is None else choices.alpha, needs_gradient(problem.a, problem.b)
-    arrays, shapes = arrays_of(*problem), np.array([_shape(pair) for pair in pairs])
+    arrays, shapes = arrays_of(*problem), np.array([pair.shape for pair in pairs])
 
     def minimise() -> tuple[list[Minimum], Tensor]:
         plain: list[Any] = [array if array is None else torch.from_numpy(array) for array in arrays]
@@ -119,7 +113,7 @@ def evaluate(
     for group in _groups(given.pairs):
         pairs = [given.pairs[k] for k in group]
         own = [
-            starts[k] if k in starts and starts[k].shape == _shape(given.pairs[k]) else None
+            starts[k] if k in starts and starts[k].shape == given.pairs[k].shape else None
             for k in group
         ]
         minima, near = _solve_group(given, pairs, own, choices)
@@ -143,7 +137,7 @@ def evaluate(
     new_starts = {k: minimum.as_start() for k, minimum in enumerate(minima)}
     if not return_plan:
         return loss, new_starts
-    spans = Spans(len(minima), 0, 0, 0, 0, *np.array([_shape(pair) for pair in given.pairs]).T)
+    spans = Spans(len(minima), 0, 0, 0, 0, *np.array([pair.shape for pair in given.pairs]).T)
     problem = np.repeat(
         np.arange(len(minima), dtype=np.uint32), [len(its.plan.row) for its in minima]
     )

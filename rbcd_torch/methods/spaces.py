@@ -10,7 +10,8 @@ from torch import Tensor
 from .._common import checks
 from ..loss.inputs import Inputs, read_clouds, read_costs, read_matrix
 from ..loss.own_metric import called
-from ..loss.transforms import arrays_of
+from ..loss.transforms import arrays_of, is_transformed
+from ..solver import route
 from ..solver.ground.named import NAMES, read_named
 
 METRICS = ("sqeuclidean", "precomputed", *NAMES)
@@ -29,6 +30,7 @@ class Pair(NamedTuple):
     y: Space
     #: The costs between the two spaces, in a fused problem.
     C: Tensor | None
+    shape: tuple[int, int]
 
 
 class Pairs(NamedTuple):
@@ -100,8 +102,8 @@ def _matrices(inputs: Inputs) -> Any:
 
 
 def _pair(x: Tensor, y: Tensor, a: Any, b: Any, C: Tensor | None, square: bool) -> Pair:
-    a, rows = _weights("x", len(x), "a", a)
-    b, cols = _weights("y", len(y), "b", b)
+    a, rows = _weights("x", x.shape[0], "a", a)
+    b, cols = _weights("y", y.shape[0], "b", b)
     if C is not None and C.shape != (len(x), len(y)):
         raise ValueError(
             f"C must have shape {(len(x), len(y))}, a cost for each pair, not {tuple(C.shape)}"
@@ -110,7 +112,12 @@ def _pair(x: Tensor, y: Tensor, a: Any, b: Any, C: Tensor | None, square: bool) 
         finite("x", x, rows, rows if square else None),
         finite("y", y, cols, cols if square else None),
     )
-    return Pair(Space(x, a), Space(y, b), None if C is None else finite("C", C, rows, cols))
+    return Pair(
+        Space(x, a),
+        Space(y, b),
+        None if C is None else finite("C", C, rows, cols),
+        (len(rows), len(cols)),
+    )
 
 
 def _weights(side: str, count: int, name: str, weights: Tensor | None) -> tuple[Tensor, Any]:
@@ -146,12 +153,49 @@ def within(name: str, space: Space, metric: str | Callable[..., Any], like: Inpu
         squares = centred.square().sum(1)
         return squares[:, None] + squares - 2 * centred @ centred.T
     if callable(metric):
-        own, live = points[None].to(like.device, like.dtype), arrays_of(space.weights)[0] > 0
-        return finite(f"the metric within {name}", called(metric, own, own)[0], live, live)
+        return _by_function(name, space, metric, like)
     named = read_named(metric, 1, None)
-    placed = named.placed(name, points, space.weights).nan_to_num(0)
+    placed, n = named.placed(name, points, space.weights).nan_to_num(0), len(points)
+    if route.lists_pairs(*placed.shape):  # Unlike torch.cdist, this has second derivatives.
+        first, second = placed.repeat_interleave(n, 0), placed.repeat(n, 1)
+        return named.ground.tensor_costs(first, second, placed.new_ones(1)).view(n, n)
     distances = named.ground.tensor_distances(placed, placed)
     return distances if named.ground.p == 1 else distances**named.ground.p
+
+
+def _by_function(name: str, space: Space, metric: Callable[..., Any], like: Inputs) -> Tensor:
+    """Padding stays out of the graph. So do pairs at distance zero, if the slope there is NaN."""
+    points, live = space.values.to(like.device, like.dtype), arrays_of(space.weights)[0] > 0
+    with torch.no_grad():
+        plain = finite(
+            f"the metric within {name}", called(metric, points[None], points[None])[0], live, live
+        ).detach()
+    array, at = arrays_of(plain)[0], torch.from_numpy(np.flatnonzero(live))
+    if (least := array[np.ix_(live, live)].min()) < 0:
+        raise ValueError(f"the metric gives the negative distance {least:g} within {name}")
+    if not (torch.is_grad_enabled() or is_transformed()):
+        return plain
+    if not is_transformed() and _has_slope_at_zero(metric, points[at[:1]]):
+        return plain.index_put(
+            (at[:, None], at), called(metric, points[None, at], points[None, at])[0]
+        )
+    row, col = map(torch.from_numpy, np.nonzero((array > 0) & np.outer(live, live)))
+    if not len(row):
+        return plain + space.values[:0].sum()
+    return plain.index_put(
+        (row, col), called(metric, points[row, None], points[col, None])[:, 0, 0]
+    )
+
+
+def _has_slope_at_zero(metric: Callable[..., Any], point: Tensor) -> bool:
+    point = point.detach()[None].requires_grad_()
+    distance = called(metric, point, point)
+    slope = (
+        torch.autograd.grad(distance, point, allow_unused=True)[0]
+        if distance.requires_grad
+        else None
+    )
+    return slope is None or bool(slope.isfinite().all())
 
 
 _ADVICE = 'With metric="sqeuclidean" and no C, no such matrix is needed.'

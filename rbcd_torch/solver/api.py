@@ -105,6 +105,8 @@ def solve(
 
 
 def _costs(C: Any, empty: bool) -> tuple[Source, tuple[int, ...]]:
+    if isinstance(C, list | tuple) and any(getattr(item, "ndim", 0) > 1 for item in C):
+        raise ValueError("C must have shape (n, m). For a list of matrices, use transport_cost.")
     if isinstance(C, Tensor) and C.layout != torch.strided:
         C = from_tensor(C)
     if scipy.sparse.issparse(C):

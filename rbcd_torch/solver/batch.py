@@ -209,6 +209,7 @@ def _run(
     if isinstance(marginals, Penalised):
         a, b = check_weights("a", a, at.n, empty=True), check_weights("b", b, at.m, empty=True)
         rows, cols = weights_of(a, at.n), weights_of(b, at.m)
+        marginals = marginals.weighed(rows, cols)
         if not (rows.any() and cols.any()):
             return marginals.at_rest(rows, cols, batch.costs_alone(k)), 1.0, _NO_INTS
     problem = batch.problem(k, budget.limited(None, request.options.table_memory).room)

@@ -210,6 +210,11 @@ def function_pairs(d: int) -> int:
     return min(max((1 << 23) // max(d, 1), 1 << 12), 1 << 18)
 
 
+def lists_pairs(n: int, d: int) -> bool:
+    """Tell whether the distances within a cloud are computed pair by pair, in n² d of memory."""
+    return n * n * d <= 1 << 16
+
+
 def pads_together(count: int, smallest: int, n: int) -> bool:
     """Tell whether a Gromov-Wasserstein problem of n points joins `count` from `smallest` on."""
     return n <= min(COARSEST, 2 * smallest + 16) and count * n * n < 1 << 21

@@ -131,7 +131,8 @@ class Function(Source):
         table[sizes > route.SMALL_MATRIX, 4] = np.iinfo(np.int32).max  # The kernel skips these.
 
         def matrices(first: int, stop: int) -> KernelInput:
-            small = first + np.flatnonzero(sizes[first:stop] <= route.SMALL_MATRIX)
+            own = sizes[first:stop]
+            small = first + np.flatnonzero((own > 0) & (own <= route.SMALL_MATRIX))
             small = small[np.lexsort((spans.m[small], spans.n[small]))]
             table[small, 0], parts = firsts(sizes[small]), [np.empty(0)]
             shapes, begins = np.unique(table[small, 4:6], axis=0, return_index=True)

@@ -113,6 +113,12 @@ def test_batches_lists_and_all_pairs_need_no_symmetry(rng):
     torch.testing.assert_close(found, expected[:, 3])
 
 
+def test_all_pairs_call_a_network_in_its_own_dtype(rng):
+    metric, xs = Learned().float(), [torch.randn(5, 2), torch.randn(7, 2)]
+    values = pairwise_wasserstein(xs, metric=metric)[0, 1], w2_distance(*xs, metric=metric)
+    torch.testing.assert_close(*(torch.autograd.grad(v, metric.encode.weight) for v in values))
+
+
 def test_equal_clouds_are_at_zero_with_no_gradient(rng):
     x = torch.randn(50, 2, requires_grad=True)
     for metric in (torch.cdist, uphill):

@@ -138,13 +138,32 @@ def test_padding_outliers_and_empty_clouds_have_finite_gradients(rng, kind, crea
     assert lost.isnan() and torch.autograd.grad(lost, given[1])[0].isnan().all()
 
 
+@pytest.mark.parametrize("limit", [None, 99])
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_a_price_may_be_nan_where_its_point_may(rng, limit, create_graph):
+    x, y, a, prices = leaves(
+        rng.random((2, 5, 2)), rng.random((4, 2)), np.ones((2, 5)), rng.random((2, 5))
+    )
+    with torch.no_grad():
+        x[:, 0], prices[:, 0], a[0, 0] = np.nan, np.nan, 0
+    loss = W2Loss(reduction="none", nan_policy="propagate", max_iter=limit)
+    assert loss(x, y, a, unmatched=(prices, 0.2))[1].isnan()
+    value = loss(x[0], y, a[0], unmatched=(prices[0], 0.2))
+    expected = loss(x[0, 1:], y, a[0, 1:], unmatched=(prices[0, 1:], 0.2))
+    slopes = (
+        torch.autograd.grad(v, (x, y, a, prices), create_graph=create_graph)
+        for v in (value, expected)
+    )
+    torch.testing.assert_close((value, next(slopes)), (expected, next(slopes)))
+
+
 def test_bad_penalties_are_named():
     x = torch.rand(2, 3, 2)
     cases = {
         "mass and unmatched exclude": lambda: W2Loss(mass=0.5)(x, x, unmatched=1),
         "unmatched and unbalanced exclude": lambda: W2Loss(unmatched=1)(x, x, unbalanced=1),
         "unbalanced must be above 0": lambda: setattr(W2Loss(), "unbalanced", -1),
-        "at least 0.*nan": lambda: w2_distance(x, x, unmatched=(1, [x[0, :, 0] * np.nan] * 2)),
+        "at least 0.*NaN": lambda: w2_distance(x, x, unmatched=(1, [x[0, :, 0] * np.nan] * 2)),
         "3 vectors of prices for 2": lambda: w2_distance(x, x, unmatched=(torch.ones(3, 3), 1)),
         r"unmatched\[1\] must have shape": lambda: w2_distance(x, x, unmatched=(1, torch.ones(4))),
         "cost_limit must be a number": lambda: linear_sum_assignment(x, cost_limit=np.nan),

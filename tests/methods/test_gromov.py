@@ -89,6 +89,33 @@ def test_values_are_no_worse_than_pots(rng, n, m):
         assert gromov_wasserstein(x, y, metric=metric, C=C, alpha=0.3) <= 1.01 * fused
 
 
+def test_a_root_at_zero_and_padding_leave_the_gradients_finite(rng):
+    def root(x, y):
+        x, y = (z / z.norm(dim=-1, keepdim=True) for z in (x, y))
+        return (x[:, :, None] - y[:, None]).square().sum(-1).sqrt()
+
+    def chord(x, y):
+        return torch.cdist(*(z / z.norm(dim=-1, keepdim=True) for z in (x, y)))
+
+    x, y = leaves(np.vstack([rng.normal(size=(8, 3)), np.zeros(3)]), rng.normal(size=(7, 2)))
+    a = [1] * 8 + [0]
+    slopes = [torch.autograd.grad(gromov_wasserstein(x, y, a, metric=f), x) for f in (root, chord)]
+    torch.testing.assert_close(*slopes)
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "chebyshev", "haversine"])
+def test_second_derivatives_in_the_points(rng, metric):
+    given = leaves(*spaces(rng, metric, 5, 5))
+    assert torch.autograd.gradgradcheck(lambda x, y: gromov_wasserstein(x, y, metric=metric), given)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock", "chebyshev", "cosine", "angular"])
+def test_large_clouds_have_the_same_distances_as_scipys(rng, metric):
+    x, y = workloads.embeddings(rng, 90, 80, 12)
+    expected = gromov_wasserstein(within(x, metric), within(y, metric), metric="precomputed")
+    torch.testing.assert_close(gromov_wasserstein(x, y, metric=metric), expected)
+
+
 def circle(n):
     return np.column_stack([f(2 * np.pi * np.arange(n) / n) for f in (np.cos, np.sin)])
 
@@ -193,6 +220,7 @@ ONE = np.arange(6.0).reshape(3, 2)
         ({"metric": "manhattan"}, "metric must be one of"),
         ({"metric": "cosine", "x": 0 * ONE}, "zero vector"),
         ({"metric": lambda x, y: x}, "the metric must map"),
+        ({"metric": lambda x, y: -torch.cdist(x, y)}, "negative distance"),
         ({"alpha": 2}, "alpha must be"),
         ({"init": np.ones((2, 2))}, "init must have shape"),
         ({"x": 1e100 * ONE}, "overflow"),

@@ -165,7 +165,7 @@ def test_light_points_beside_huge_costs_and_prices(seed):
     ("options", "message"),
     [
         ({"unmatched": -1}, "unmatched must be at least 0"),
-        ({"unmatched": ([1, np.nan], 1)}, "unmatched must be at least 0.*nan"),
+        ({"unmatched": ([1, np.nan], 1)}, r"unmatched\[0\] must be at least 0.*NaN at \[1\]"),
         ({"unmatched": ([1, 2, 3], 1)}, r"unmatched\[0\] must have shape \(2,\)"),
         ({"unmatched": np.ones(2)}, "one number, or a tuple"),
         ({"unbalanced": 0}, "unbalanced must be above 0"),

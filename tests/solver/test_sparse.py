@@ -99,6 +99,20 @@ def test_an_infeasible_pattern_is_an_error(rng, n):
     assert leaf.grad.coalesce().values().isnan().any()
 
 
+def test_other_layouts_keep_their_zeros_and_their_gradients(rng):
+    assert solve(scipy.sparse.diags([np.ones(3), np.zeros(4), np.ones(3)], [-1, 0, 1])).value == 0
+    C = torch.rand(2, 4, 4).double().requires_grad_()
+    leaf = C.detach().to_sparse_csr().requires_grad_()
+    for given in (C, leaf):
+        transport_cost(given).backward()
+    torch.testing.assert_close(leaf.grad.to_dense(), C.grad)
+    (slope,) = torch.autograd.grad(
+        transport_cost((C * C).to_sparse(), unbalanced=1), C, create_graph=True
+    )
+    with pytest.raises(RuntimeError, match="no second derivatives"):
+        slope.sum().backward()
+
+
 def test_nan_is_named_unless_its_line_has_no_weight():
     C = scipy.sparse.csr_array(np.array([[1, 0, 2], [0, 3, np.nan]]))
     for call in (solve, transport_cost, linear_sum_assignment):

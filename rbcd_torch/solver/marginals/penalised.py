@@ -47,8 +47,9 @@ class Penalised(Marginals):
 
     @classmethod
     def check(cls, values: Any) -> None:
-        """Refuse a bad penalty among those of one side."""
-        if not (least := np.min(values, initial=math.inf)) >= 0:
+        """Refuse a bad penalty among those of one side. A point's own NaN is left to `weighed`."""
+        least = np.fmin.reduce(values, None, initial=math.inf) if np.ndim(values) else values
+        if not least >= 0:
             raise ValueError(f"{cls.name} must be at least 0, or inf, not {least}")
 
     @classmethod
@@ -63,6 +64,16 @@ class Penalised(Marginals):
 
     def of(self, at: Span) -> Self:
         return dataclasses.replace(self, penalties=self.penalties[at.u : at.v + at.m])
+
+    def weighed(self, a: Floats, b: Floats) -> Self:
+        """Refuse NaN as the penalty of a point with weight. That of padding counts as zero."""
+        lost = np.isnan(self.penalties)
+        for at in np.flatnonzero(lost & (np.append(a, b) > 0))[:1]:
+            side, point = (0, at) if at < len(a) else (1, at - len(a))
+            raise checks.NotFiniteError(
+                f"{self.name}[{side}] must be at least 0, but has NaN at [{point}]"
+            )
+        return dataclasses.replace(self, penalties=np.where(lost, 0, self.penalties))
 
     def in_own_units(self, problem: Problem) -> Floats:
         """Give the penalties in the units of the problem's costs. Finite ones stay finite."""

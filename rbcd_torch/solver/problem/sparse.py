@@ -32,7 +32,12 @@ def stored_entries(name: str, matrix: Any) -> Stored:
     if matrix.ndim != 2:
         raise ValueError(f"{name} must have shape (n, m), not {matrix.shape}")
     checks.read_numbers(name, np.empty(0, matrix.dtype))
-    rows = scipy.sparse.csr_array(matrix, copy=True)
+    if matrix.format == "dia":  # Its own conversion would drop the zeros.
+        places = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
+        rows = scipy.sparse.dia_array((places, matrix.offsets), matrix.shape).tocsr()
+        rows.data = matrix.data.take(rows.data - 1)
+    else:
+        rows = scipy.sparse.csr_array(matrix, copy=True)
     rows.sum_duplicates()
     n, m = rows.shape
     return Stored(
