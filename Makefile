@@ -10,7 +10,8 @@ example: .venv/ready
 	$(BIN)/python examples/lightning_trainer.py $(CLOUD)
 
 test: .venv/ready
-	$(BIN)/python -m pytest
+	$(BIN)/python -m rbcd_torch.compile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/ready
 	$(BIN)/ruff check .
