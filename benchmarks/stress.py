@@ -11,6 +11,7 @@ import faulthandler
 import os
 from collections.abc import Iterator
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse
@@ -219,10 +220,17 @@ def penalties(seed: int, C: Any, a: Any) -> dict[str, Any]:
 
 
 def check(seed: int, large: bool) -> None:
-    from rbcd_torch import solve, solve_sample
     from rbcd_torch.solver import route
 
-    route.TILED_SIZE = 200 if seed % 3 else 4000  # Else no problem here would be large enough.
+    # Else no problem here would be large enough for tiles, and none with dummies for blocks.
+    sizes = {"TILED_SIZE": 200 if seed % 3 else 4000, "FIRST_BLOCK": 64 if seed % 5 > 2 else 512}
+    with patch.dict(vars(route), sizes):
+        _check_chain(seed, large)
+
+
+def _check_chain(seed: int, large: bool) -> None:
+    from rbcd_torch import solve, solve_sample
+
     init: Any = "auto"
     mass = [0.8, 0.999, 0.37, 1e-7][seed // 5 % 4] if seed % 5 == 4 else None
     limit = 10**9 if seed % 2 else None  # A limit keeps a small problem out of its kernel.

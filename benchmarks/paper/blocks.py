@@ -51,7 +51,7 @@ def spatial_blocks(setting: Setting) -> str:
             problems[name] = *make(rng, n, n), *(workloads.weights(rng, n, "mild") for _ in "ab")
     values = {name: solve_sample(*problem).value for name, problem in problems.items()}
     variants: dict[str, AbstractContextManager[Any]] = {
-        "No blocks": patch.object(route, "block_sizes", lambda n: []),
+        "No blocks": patch.object(route, "block_sizes", lambda *sizes: []),
         "Fixed runs of the k-d order": patch.object(blocks.Blocks, "partition", _runs(False)),
         "Runs, shifted at random": patch.object(blocks.Blocks, "partition", _runs(True)),
         "Grown from random seeds (default)": nullcontext(),

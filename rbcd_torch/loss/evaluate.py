@@ -37,7 +37,8 @@ class Evaluation(NamedTuple):
 
 def prepared(inputs: Inputs, settings: Settings) -> Inputs:
     """Put the points where the metric measures them, and read the penalties beside them."""
-    return with_penalties(placed(inputs, settings.metric), settings.penalty)
+    inputs = placed(inputs, settings.metric)
+    return inputs if settings.penalty is None else with_penalties(inputs, settings.penalty)
 
 
 def evaluate(
@@ -45,10 +46,11 @@ def evaluate(
 ) -> Evaluation:
     """Compute a loss from the warm `starts`, and make new ones. With None, none are made."""
     spans, batched = spans_of(inputs)
-    # An empty list has no dimension.
-    d = (inputs.y if inputs.y is not None and not len(inputs.x) else inputs.x).shape[-1]
-    penalties = for_each_point(inputs, spans)
-    settings = settings.in_dimension(d).under(penalties)
+    penalties, points = None, inputs.x
+    if inputs.penalties is not None:
+        settings = settings.under(penalties := for_each_point(inputs, spans))
+        points = points if len(points) or inputs.y is None else inputs.y  # `[]` has no dimension.
+    settings = settings.in_dimension(points.shape[-1])
     name = "problem {} of the batch".format if batched else None
     source, a, b = source_of(inputs, settings)
     batch = Batch(source, a, b, spans, settings.marginals, name)
@@ -115,10 +117,9 @@ def solve_measured(
 
 def is_training(inputs: Inputs, settings: Settings) -> bool:
     """Tell whether a gradient may be asked for. A function's parameters are not in sight."""
-    is_own = isinstance(settings.metric, FunctionMetric)
-    return needs_gradient(*inputs.tensors, *(inputs.penalties or ())) or (
-        is_own and torch.is_grad_enabled()
-    )
+    if isinstance(settings.metric, FunctionMetric) and torch.is_grad_enabled():
+        return True
+    return needs_gradient(inputs.x, inputs.y, inputs.a, inputs.b, *(inputs.penalties or ()))
 
 
 def request_of(

@@ -25,9 +25,10 @@ def in_points(solved: Solved, grad: Floats, x: Any, y: Any, side: int) -> Any:
     """Give the gradient in x (side 0) or in y (1). It is the plan against the costs' slopes."""
     settings, distances, (plan, problem, _) = solved.settings, solved.distances(), solved.own_arcs()
     # The loss is the solver's distance to this power.
-    power = settings.degree if settings.root else settings.p
-    rates = grad * (power / settings.p)
-    rates = rates if power == 1 else rates * distances ** (power - 1)
+    p = settings.p
+    power = settings.degree if settings.root else p
+    rates = grad if power == p else grad * (power / p)
+    rates = rates if power == 1 else rates * (distances if power == 2 else distances ** (power - 1))
     if side:
         x, y, plan = y, x, Plan(plan.col, plan.row, plan.mass)
     if x.size == 0 or y.size == 0:

@@ -13,7 +13,8 @@ Starts = Mapping[int, Any]
 
 def _hashable(key: Any) -> Hashable:
     """Tensors and arrays do not hash by their values."""
-    return tuple(key.flatten().tolist()) if isinstance(key, Tensor | np.ndarray) else key
+    is_array = key is not None and isinstance(key, Tensor | np.ndarray)
+    return tuple(key.flatten().tolist()) if is_array else key
 
 
 class WarmStarts:
@@ -35,5 +36,5 @@ class WarmStarts:
         store.pop(key, None)
         if starts:
             store[key] = starts
-        for oldest in list(store)[:-CAPACITY]:
-            store.pop(oldest, None)
+            for oldest in list(store)[:-CAPACITY]:
+                store.pop(oldest, None)

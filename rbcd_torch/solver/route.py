@@ -378,9 +378,14 @@ def reprices(n: int, squared: bool) -> bool:
     return squared and n > 50_000
 
 
-def block_sizes(n: int) -> list[int]:
-    """Give the rows of a block in each sweep. The second of a size heals the first one's seams."""
+def block_sizes(n: int, has_dummy_row: bool) -> list[int]:
+    """Give the rows of a block in each sweep. The second of a size heals the first one's seams.
+
+    To share out a dummy row takes time, which only twice as many rows repay.
+    """
     sizes: list[int] = []
+    if has_dummy_row and n < 6 * FIRST_BLOCK:
+        return sizes
     size = FIRST_BLOCK
     while 3 * size <= n:
         sizes, size = [*sizes, size, size], 4 * size

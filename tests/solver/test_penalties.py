@@ -54,7 +54,7 @@ def test_one_pair_under_kl_has_a_closed_form(rho, other):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("share", [0.01, 0.3, 10])
 @pytest.mark.parametrize(
-    ("n", "m", "d"), [(40, 30, 2), (700, 800, 2), (1700, 1600, 2), (500, 450, 30)]
+    ("n", "m", "d"), [(40, 30, 2), (700, 800, 2), (3100, 1600, 2), (500, 450, 30)]
 )
 def test_each_route_is_certified_cold_and_warm(rng, kind, share, n, m, d):
     (x, y), a = workloads.cells(rng, n, m, d), 1.4 * workloads.weights(rng, n, "mild")
@@ -69,7 +69,7 @@ def test_each_route_is_certified_cold_and_warm(rng, kind, share, n, m, d):
 
 
 def test_large_problems_with_dummies_use_blocks(rng):
-    x, y = workloads.PLANES["normal to shifted"](rng, 3000, 2800)
+    x, y = workloads.PLANES["normal to shifted"](rng, 3300, 3000)
     for option in ({"mass": 0.9}, {"unmatched": 3.0}):
         assert solve_sample(x, y, **option).route.endswith("and blocks")
     assert solve_sample(x[:50], y[:50], unmatched=1).route.endswith("in one kernel")

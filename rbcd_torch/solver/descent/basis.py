@@ -146,7 +146,7 @@ class Basis:
         n = self.costs.n
         if not route.sweeps(self.costs.clustered, self.masses.is_assignment):
             return
-        sizes = route.block_sizes(n)
+        sizes = route.block_sizes(n, self.costs.dummies[0])
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
         plan, cost, _ = tree_arcs(self.tree, 1)
