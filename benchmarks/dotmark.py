@@ -2,20 +2,13 @@
 
 import csv
 import time
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from rbcd_torch import solve, solve_sample
+from rbcd_torch import solve_sample
 
 from .common import parser_with_data, pixel_positions
-
-
-@lru_cache(1)
-def _distances(resolution: int, metric: str) -> Any:
-    return cdist(pixel_positions(resolution), pixel_positions(resolution), metric)
 
 
 def optimal_cost(images: Any, row: dict[str, str]) -> float:
@@ -24,9 +17,8 @@ def optimal_cost(images: Any, row: dict[str, str]) -> float:
     a, b = (image.ravel() / image.max() for image in pair)
     total, resolution = min(a.sum(), b.sum()), int(row["resolution"])
     a, b = a * (total / a.sum()), b * (total / b.sum())
-    if row["metric"] == "euclidean":
-        return solve_sample(pixel_positions(resolution), pixel_positions(resolution), a, b, 1).value
-    return solve(_distances(resolution, row["metric"]), a, b).value
+    pixels = pixel_positions(resolution)
+    return solve_sample(pixels, pixels, a, b, 1, metric=row["metric"]).value
 
 
 def main() -> None:
