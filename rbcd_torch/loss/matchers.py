@@ -163,10 +163,8 @@ def linear_sum_assignment(
     """
     if isinstance(C := unpacked(C), list | tuple) and not C:
         return [], []
-    inputs, listed = (
-        read_costs(C),
-        is_list_of(C, 2) or (isinstance(C, list | tuple) and holds_sparse(C)),
-    )
+    inputs = read_costs(C)
+    listed = is_list_of(C, 2) or (isinstance(C, list | tuple) and holds_sparse(C))
     shape, costs = inputs.shape, np.ascontiguousarray(arrays_of(inputs.x)[0])
     if inputs.sizes == (None, None):
         sizes = np.full((shape[0] if len(shape) == 3 else 1, 2), shape[-2:], np.int64)
@@ -185,10 +183,8 @@ def linear_sum_assignment(
             parts = pair_sparse(inputs.pattern.keys, costs, sizes, maximize, limit, threads)
         else:
             parts = pair_below(costs.ravel(), sizes, maximize, cast(float, limit), threads)
-        found, counts = (
-            np.hstack([np.empty((2, 0), np.int64), *parts]),
-            [part.shape[1] for part in parts],
-        )
+        found = np.hstack([np.empty((2, 0), np.int64), *parts])
+        counts = [part.shape[1] for part in parts]
     i, j = torch.from_numpy(found).to(inputs.device)
     if single:
         return i, j

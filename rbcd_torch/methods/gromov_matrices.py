@@ -119,10 +119,8 @@ def _tilted(problem: Padded, costs: Tensor, alpha: float, cold: Tensor | None) -
         rows, cols, tilt = map(
             torch.from_numpy, anchors(_side(problem.A, problem.a), _side(problem.B, problem.b))
         )
-        first, second = (
-            problem.A.take_along_dim(rows[:, None], 2),
-            problem.B.take_along_dim(cols[:, None], 2),
-        )
+        first = problem.A.take_along_dim(rows[:, None], 2)
+        second = problem.B.take_along_dim(cols[:, None], 2)
         costs.baddbmm_(first * (tilt * cold)[:, None, None], second.mT, alpha=-2 * alpha)
     return costs
 
@@ -203,22 +201,19 @@ def minimise(
     warm = {0: starts[0].warm} if len(starts) == 1 and starts[0] and not cold[0] else None
     for step in range(max_iter):
         A, B, _, _, C = problem
-        costs = (
-            image * (-2 * alpha)
-            if C is None
-            else torch.add(C * (1 - alpha), image, alpha=-2 * alpha)
-        )
+        if C is None:
+            costs = image * (-2 * alpha)
+        else:
+            costs = torch.add(C * (1 - alpha), image, alpha=-2 * alpha)
         anchored = cold if step == 0 and cold.any() else None
         vertices, found_duals[active.numpy()], warm = _vertices(
             problem, _tilted(problem, costs, alpha, anchored), warm, duals
         )
         moves = vertices - plans
-        is_dense = step == 0 and len(plans) == 1 and bool(cold[0])
-        change = (
-            _image(A, B, vertices, symmetric).sub_(image)
-            if is_dense
-            else _image(A, B, moves, symmetric)
-        )
+        if step == 0 and len(plans) == 1 and cold[0]:  # The move from the product plan is dense.
+            change = _image(A, B, vertices, symmetric).sub_(image)
+        else:
+            change = _image(A, B, moves, symmetric)
         slope, bend = -2 * alpha * _inner(image, moves), -alpha * _inner(change, moves)
         slope += 0 if C is None else (1 - alpha) * _inner(C, moves)
         rounding = ROUNDING * constant[active]
@@ -226,22 +221,16 @@ def minimise(
             bend > rounding, (-slope / (2 * bend)).clamp(0, 1), 1.0 * (slope + bend <= rounding)
         )
         gain = -length * (slope + length * bend)
-        plans, image = (
-            plans.lerp_(vertices, length[:, None, None]),
-            image.addcmul_(change, length[:, None, None]),
-        )
+        plans.lerp_(vertices, length[:, None, None])
+        image.addcmul_(change, length[:, None, None])
         values[active] -= gain
         going = gain > torch.where(length < 1, _ZIGZAG, SETTLED) * values[active].abs() + rounding
         going |= anchored if anchored is not None else False  # That step was not quite the best.
         if plans is not found:
             found[active] = plans
         if not going.all():
-            problem, plans, image, active = (
-                problem.taken(going),
-                plans[going],
-                image[going],
-                active[going],
-            )
+            problem, active = problem.taken(going), active[going]
+            plans, image = plans[going], image[going]
             warm = None if len(active) else warm
         if not len(active):
             break

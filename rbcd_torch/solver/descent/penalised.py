@@ -48,6 +48,19 @@ class Fitted(NamedTuple):
     duals: Floats
 
 
+class _Measures(NamedTuple):
+    """These say how good a fit is under the duals that pricing has made feasible."""
+
+    value: float
+    gap: float
+    #: Each point has the mass that its dual asks for, up to rounding.
+    masses_agree: bool
+    #: The gap is within `_CLOSE` of what moves.
+    is_close: bool
+    #: The gap is small enough to serve as a certificate.
+    is_proved: bool
+
+
 def divergence(log_ratio: Floats) -> Floats:
     """Give KL(e^z, 1) = z e^z - e^z + 1, by its series where that would cancel."""
     z, series = np.maximum(log_ratio, -800.0), 0.0
@@ -165,15 +178,11 @@ class PenalisedBasis(Basis):
         self.fitted = Fitted(Arcs(plan.row, plan.col, cost), np.log(plan.mass) + scale, own)
         return True
 
-    def bound(self) -> Bound:
+    def _measure(self) -> _Measures:
         """The gap is what the arcs' reduced costs pay, and how far each mass is from its dual's."""
-        is_priced = super().bound().optimal
         (row, col, cost), log_flow, own = self.fitted
-        top, duals, soft = (
-            max(log_flow.max(), _UNDERFLOW),
-            np.append(self.u, self.v),
-            self.rates > 0,
-        )
+        top = max(log_flow.max(), _UNDERFLOW)
+        duals, soft = np.append(self.u, self.v), self.rates > 0
         flow, rho = np.exp(log_flow - top), 1 / self.rates[soft]
         levels = (self.rule.log_weights - self.rates * own)[soft] - top
         apart = (self.rates * (duals - own))[soft]
@@ -187,20 +196,24 @@ class PenalisedBasis(Basis):
             scale = float(np.exp(top))
             value = weighted_sum(flow, cost) * scale + weighted_sum(rho, paid)
             size = float(flow @ np.abs(cost) + mass @ np.minimum(rho, np.abs(own[soft])))
-        settled = is_priced and (self._is_fitted or errors.sum() <= 2.0**-88 * flow.sum())
-        close, gap = gap <= _CLOSE * size, gap * scale if gap < math.inf else math.inf
+            masses_agree = bool(errors.sum() <= 2.0**-88 * flow.sum())
+        is_close = gap <= _CLOSE * size
+        gap = gap * scale if gap < math.inf else math.inf
+        is_proved = gap <= 1e-10 * max(abs(value), size * scale)
+        return _Measures(value, gap, masses_agree, is_close, is_proved)
+
+    def bound(self) -> Bound:
+        """Judge the fit, and cap the duals further if light points keep it from ending."""
+        is_priced = super().bound().optimal
+        value, gap, masses_agree, close, proved = self._measure()
+        settled = is_priced and (self._is_fitted or masses_agree)
         self._idle = 0 if value < self._best[0] or gap < self._best[1] else self._idle + 1
         self._best = min(value, self._best[0]), min(gap, self._best[1])
         stalled = self._idle > route.IDLE_PASSES
-        optimal = settled or (self._capping > 0 and (close or stalled))
-        optimal &= gap <= 1e-10 * max(abs(value), size * scale)
+        optimal = proved and (settled or (self._capping > 0 and (close or stalled)))
         if not optimal and (stalled or (close and not self._capping)) and self._capping < 2:
-            self._capping, self._idle, self._best, stalled = (
-                self._capping + 1,
-                0,
-                (value, math.inf),
-                False,
-            )
+            self._capping += 1
+            self._idle, self._best, stalled = 0, (value, math.inf), False
         return Bound(value, gap, optimal, stalled)
 
     def health(self) -> tuple[float, int]:

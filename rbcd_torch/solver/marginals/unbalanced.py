@@ -123,10 +123,8 @@ def _start(
     ):
         warm = None
     layout = warm.layout if warm else problem.layout(budget)
-    costs, sides = (
-        problem.costs(layout, budget.room),
-        zip(layout.sides, layout.facing(*problem.shares), strict=True),
-    )
+    costs = problem.costs(layout, budget.room)
+    sides = zip(layout.sides, layout.facing(*problem.shares), strict=True)
     weights = np.concatenate(
         [sums_by(side.node_of_atom, own[side.atoms], 0) for side, own in sides]
     )
