@@ -1,12 +1,12 @@
-"""The particle method's eigenvalues, and its networks by W2 over the sampling floor."""
+"""The particle method's eigenvalues, and its networks' errors, against Fourier solutions."""
 
 import argparse
-import itertools
 import logging
 import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,36 +15,42 @@ import pytorch_lightning as pl
 import torch
 from geomloss import SamplesLoss
 
-from rbcd_torch.deep_particle import Settings, front_speed, load_run, simulate, train
+from rbcd_torch.deep_particle import Flow, Settings, load_run, simulate, train
 from rbcd_torch.deep_particle.assessment import STARTS, distances
-from rbcd_torch.deep_particle.flows import PERIOD
-from rbcd_torch.deep_particle.measures import Measure, simulated_measures
+from rbcd_torch.deep_particle.flows import FLOWS, PERIOD
+from rbcd_torch.deep_particle.measures import Measure, pooled, simulated_measures
 from rbcd_torch.deep_particle.training import build
 
 from .common import table, timed
+from .fourier import invariant_density
+from .judge import Judge
 from .peers import PotMatcher
 
-#: μ at λ = 2 and κ = 2⁻², 2⁻³, 2⁻⁴, from a Fourier solution of the density's equation.
-REFERENCES = {"cellular": (3.40933, 2.92447, 2.63170), "kolmogorov": (2.94937, 2.49039, 2.26175)}
 _SOURCES = ("network", "baseline")
+_JUDGED, _ENDS = (2**-3, *Settings.predict), (2**-3, 2**-5)
+
+
+def _abc(points: Any, t: float) -> Any:
+    """The Arnold-Beltrami-Childress flow, shaken in time. The method was not tuned on it."""
+    shaken = points.T.astype(np.float32) + float(np.sin(PERIOD * t))
+    return (np.sin(shaken)[[2, 0, 1]] + np.cos(shaken)[[1, 2, 0]]).T
+
+
+_FLOWS = FLOWS | {"abc": Flow(_abc, 3)}
+
+
+@cache
+def _judge(flow: str, kappa: float) -> Judge:
+    return Judge(invariant_density(_FLOWS[flow], kappa))
 
 
 def eigenvalues() -> Iterator[list[Any]]:
-    for flow, references in REFERENCES.items():
-        for kappa, reference in zip((0.25, 0.125, 0.0625), references, strict=True):
-            run = simulate(flow, kappa, seed=0)
-            found = f"{run.eigenvalue:.5f} ± {run.error:.5f}"
-            yield [flow, kappa, found, f"{reference:.5f}", f"{run.eigenvalue / reference - 1:+.3%}"]
-
-    def still(points: Any, t: float) -> Any:
-        return np.zeros_like(points)
-
-    found = (
-        simulate(still, 0.25, n_particles=100).eigenvalue,
-        front_speed(still, 0.25, n_particles=100).speed,
-    )  # type: ignore[assignment]
-    for name, value, exact in zip(("none", "none, front speed"), found, (2, 1), strict=True):
-        yield [name, 0.25, f"{value:.5f}", f"{exact:.5f}", f"{float(value) / exact - 1:+.3%}"]
+    for name, flow in FLOWS.items():
+        for kappa in (0.25, 0.125, 0.0625):
+            exact = invariant_density(flow, kappa).eigenvalue
+            runs = (simulate(flow, kappa, seed=0, stratified=each) for each in (False, True))
+            found = (f"{run.eigenvalue:.4f} ± {run.error:.4f}" for run in runs)
+            yield [name, kappa, f"{exact:.5f}", *found]
 
 
 def _fit(settings: Settings, measures: Any, loss: Any = None) -> tuple[Any, float]:
@@ -58,10 +64,8 @@ def _fit(settings: Settings, measures: Any, loss: Any = None) -> tuple[Any, floa
     return model, time.perf_counter() - began
 
 
-def _ratios(model: Any, measures: Any) -> list[str]:
-    """At the middle trained κ, and at the least predicted one."""
-    rows = [distances(model, measures, kappa, PERIOD, 3) for kappa in (2**-3, 2**-5)]
-    return [f"{row['network'] / row['floor']:.2f}" for row in rows]
+def _ratios(model: Any, flow: str, kappas: tuple[float, ...] = _JUDGED) -> list[str]:
+    return [f"{_judge(flow, k).over_floor(partial(model.sample, k)):.2f}" for k in kappas]
 
 
 def _over_floor(runs: list[Any], at: int, name: str) -> float:
@@ -69,26 +73,67 @@ def _over_floor(runs: list[Any], at: int, name: str) -> float:
     return float(np.mean([row[name] / row["floor"] for row in rows]))
 
 
+def _clouds(flow: str, seed: int, stratified: bool = True) -> dict[float, Any]:
+    """Simulate as a default run does."""
+    options: dict[str, Any] = {"stratified": stratified, "keep": 32 if stratified else 16}
+    return {
+        kappa: pooled(simulate(_FLOWS[flow], kappa, seed=8 * seed + at, **options).snapshots)
+        for at, kappa in enumerate(Settings.kappas)
+    }
+
+
+def _default_run(folder: Path, flow: str, seed: int) -> tuple[Any, Any]:
+    """Return the network and the metrics. A flow that is not built in comes as own particles."""
+    out = folder / f"{flow}-{seed}"
+    run = partial(train, out, progress=False)
+    if flow in FLOWS:
+        metrics = run(Settings(flow, seed=seed), cache=folder / "simulations")
+    else:
+        metrics = run(Settings(seed=seed), particles=_clouds(flow, seed))
+    return load_run(out), metrics
+
+
 def quality(folder: Path) -> Iterator[list[Any]]:
-    """Default runs, which in 2-D also predict a κ between two trained ones."""
-    for flow in REFERENCES:
-        predict = Settings.predict + (2**-2.625,) * (flow == "cellular")
-        runs: list[Any] = [
-            train(
-                folder / f"{flow}-{seed}",
-                Settings(flow, predict=predict, seed=seed),
-                cache=folder / "simulations",
-                progress=False,
-            )
-            for seed in range(3)
-        ]
-        trained = [[_over_floor(runs, at, name) for at in range(8)] for name in _SOURCES]
-        yield [flow, "trained", *(f"{min(each):.2f} to {max(each):.2f}" for each in trained), ""]
-        for at, kappa in enumerate(predict):
-            ratios = (f"{_over_floor(runs, 8 + at, name):.2f}" for name in _SOURCES)
+    """Default runs with three seeds, beside the exact measure of the nearest other trained κ."""
+    for flow in _FLOWS:
+        models = [_default_run(folder, flow, seed)[0] for seed in range(3)]
+        for kappa in _JUDGED:
+            judge, other = _judge(flow, kappa), max(kappa * 2**-0.25, min(Settings.kappas))
+            samplers = [partial(model.sample, kappa) for model in models]
+            ratios = [judge.over_floor(sample, seed) for seed, sample in enumerate(samplers)]
+            nearest = _judge(flow, other).sample
+            tails = np.mean([judge.tail_error(sample) for sample in samplers])
+            yield [
+                flow,
+                f"2^{np.log2(kappa):g}",
+                f"{np.mean(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+                f"{np.mean([judge.over_floor(nearest, seed) for seed in range(3)]):.2f}",
+                *(f"{e:.2f}" for e in (tails, *map(judge.tail_error, (nearest, judge.sample)))),
+            ]
+
+
+def head_starts(folder: Path) -> Iterator[list[Any]]:
+    for flow in FLOWS:
+        runs = [_default_run(folder, flow, seed)[1] for seed in range(3)]
+        for at, kappa in enumerate(Settings.predict):
             settled = [run["head_starts"][at]["settled"] for run in runs]
-            periods = "; ".join(", ".join(str(its[name]) for its in settled) for name in STARTS)
-            yield [flow, f"2^{np.log2(kappa):g}", *ratios, periods]
+            periods = (", ".join(str(its[name] or "over 12") for its in settled) for name in STARTS)
+            yield [flow, f"2^{np.log2(kappa):g}", *periods]
+
+
+def limits(_: Path) -> Iterator[list[Any]]:
+    """Each network on plain and on stratified simulations, to tell the causes of error apart."""
+    for flow in FLOWS:
+        for name in ("plain", "stratified"):
+            clouds = _clouds(flow, 0, name == "stratified")
+            measures = {k: Measure(cloud[None], cloud[None, :9]) for k, cloud in clouds.items()}
+            for settings in (
+                Settings(flow, method=2, steps=4000, learning_rate=5e-3),
+                Settings(flow),
+            ):
+                model = _fit(settings, measures)[0]
+                tails = _judge(flow, 2**-4).tail_error(partial(model.sample, 2**-4))
+                yield [flow, name, settings.method, *_ratios(model, flow), f"{tails:.2f}"]
 
 
 def _mixture(rng: np.random.Generator, value: float, n: int) -> Any:
@@ -141,16 +186,28 @@ def losses(folder: Path) -> Iterator[list[Any]]:
     measures = simulated_measures(settings, folder / "simulations", progress=False)
     _fit(replace(settings, steps=40, batch_size=2000), measures)
     model, ours = _fit(settings, measures)
-    yield ["Ours", settings.batch_size, settings.steps, f"{ours:.0f}", *_ratios(model, measures)]
+    yield [
+        "Ours",
+        settings.batch_size,
+        settings.steps,
+        f"{ours:.0f}",
+        *_ratios(model, "cellular", _ENDS),
+    ]
 
     def filling(name: str, its: Settings, field: str, loss: Any = None) -> list[Any]:
         model, seconds = _fit(its, measures, loss)
         if seconds < ours:
             more: dict[str, Any] = {field: round(1.1 * ours / seconds * getattr(its, field))}
             return filling(name, replace(its, **more), field, loss)
-        return [name, its.batch_size, its.steps, f"{seconds:.0f}", *_ratios(model, measures)]
+        return [
+            name,
+            its.batch_size,
+            its.steps,
+            f"{seconds:.0f}",
+            *_ratios(model, "cellular", _ENDS),
+        ]
 
-    yield filling("Ours", replace(settings, batch_size=2000, steps=6000), "steps")
+    yield filling("Ours", replace(settings, batch_size=2000, steps=2500), "steps")
     for_each_plan = 0.6 * ours / (2 * settings.steps / settings.hold)
     for name, loss in (("POT", _by_pot), ("GeomLoss", _by_geomloss)):
         x, y = PERIOD * torch.rand(2, 8, 500, 2)
@@ -159,22 +216,14 @@ def losses(folder: Path) -> Iterator[list[Any]]:
         yield filling(name, replace(settings, batch_size=size), "batch_size", loss)
 
 
-def metrics(folder: Path) -> Iterator[list[Any]]:
-    for flow, on_torus in itertools.product(REFERENCES, (True, False)):
-        settings = Settings(flow, torus_loss=on_torus)
-        measures = simulated_measures(settings, folder / "simulations", progress=False)
-        done = folder / f"{flow}-0"
-        model = load_run(done) if on_torus and done.exists() else _fit(settings, measures)[0]
-        yield [flow, "torus" if on_torus else "flat", *_ratios(model, measures)]
-
-
-_JUDGED = ["κ = 2⁻³", "κ = 2⁻⁵"]
+_TAILS = ["Tails: network", "Nearest", "Floor"]
 PARTS = {
-    "eigenvalues": (lambda _: eigenvalues(), ["Flow", "κ", "Ours", "Reference", "Error"]),
-    "quality": (quality, ["Flow", "κ", "Network", "Nearest", "Settled: " + "; ".join(STARTS)]),
+    "eigenvalues": (lambda _: eigenvalues(), ["Flow", "κ", "Fourier", "Plain", "Stratified"]),
+    "quality": (quality, ["Flow", "κ", "W2: network", "Nearest", *_TAILS]),
+    "head-starts": (head_starts, ["Flow", "κ", *STARTS]),
+    "limits": (limits, ["Flow", "Simulation", "Method", "2⁻³", "2⁻⁴", "2^−4.5", "2⁻⁵", "Tails"]),
     "mixture": (mixture, ["Value", "Network", "Nearest"]),
-    "losses": (losses, ["Loss", "Largest batch", "Steps", "Seconds", *_JUDGED]),
-    "metrics": (metrics, ["Flow", "Loss", *_JUDGED]),
+    "losses": (losses, ["Loss", "Largest batch", "Steps", "Seconds", "κ = 2⁻³", "κ = 2⁻⁵"]),
 }
 
 

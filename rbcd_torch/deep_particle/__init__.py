@@ -14,6 +14,7 @@ from .particle_files import read_particles
 from .settings import Settings
 from .simulation import FrontSpeed, Simulation, front_speed, simulate
 from .trend import TrendNetwork
+from .weighted import WeightedNetwork
 
 if TYPE_CHECKING:
     from .data import ParticleData
@@ -29,6 +30,7 @@ __all__ = [
     "Settings",
     "Simulation",
     "TrendNetwork",
+    "WeightedNetwork",
     "front_speed",
     "load_run",
     "read_particles",

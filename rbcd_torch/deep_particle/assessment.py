@@ -1,6 +1,7 @@
 """This module compares a trained network's error with the error of sampling alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from .. import solve_sample
 from .._common.budget import Budget
 from .measures import Measure, pooled
+from .methods import METHODS
 from .model import DeepParticle
 from .settings import Settings
 from .simulation import simulate
@@ -23,10 +25,6 @@ _PERIODS, _RUNS = 12, 3
 #: A simulation has settled once its growth stays within this fraction of the eigenvalue.
 SETTLED = 0.005
 STARTS = ("uniform", "nearest", "network")
-
-
-def _on_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    return Budget(torch.get_num_threads()).map(lambda job, _: work(*job), jobs)
 
 
 def _nearest(model: DeepParticle, kappa: float) -> float | None:
@@ -54,12 +52,12 @@ def distances(
     clouds = {name: pooled(measures[value].seen) for name, value in sources.items()}
     most = _POINTS if unseen.shape[2] <= 3 else _POINTS_IN_MANY_DIMENSIONS
     size = min(most, len(pooled(unseen)) // min(len(unseen), 4), *map(len, clouds.values()))
-    jobs = []
+    pairs = []
     for draw in range(draws):
         target = rng.choice(pooled(unseen), size, replace=False)
         drawn = [rng.choice(cloud, size, replace=False) for cloud in clouds.values()]
-        jobs += [(cloud, target) for cloud in (model.sample(kappa, size, draw), *drawn)]
-    squares = _on_threads(lambda x, y: solve_sample(x, y, period=period, threads=1).value, jobs)
+        pairs += [(cloud, target) for cloud in (model.sample(kappa, size, draw), *drawn)]
+    squares = [solve_sample(x, y, period=period, threads=1).value for x, y in pairs]
     found = np.sqrt(np.reshape(squares, (draws, -1)).mean(0)).tolist()
     row = {"kappa": kappa, "trained": kappa in model.kappas, "points": size, "baseline": None}
     return row | dict(zip(("network", *sources), found, strict=True))
@@ -84,10 +82,11 @@ def head_start(
 
     def growth_from(init: Any, seed: int) -> Any:
         options: dict[str, Any] = {"lam": settings.lam, "n_particles": n, "periods": _PERIODS}
+        options["stratified"] = METHODS[settings.method].stratified
         return simulate(settings.flow, kappa, init=init, seed=seed, **options).growth
 
     found: dict[str, Any] = {"kappa": kappa, "reference": reference, "growth": {}, "settled": {}}
-    means = np.reshape(_on_threads(growth_from, jobs), (_RUNS, len(STARTS), _PERIODS)).mean(0)
+    means = np.reshape([growth_from(*job) for job in jobs], (_RUNS, len(STARTS), _PERIODS)).mean(0)
     for name, growth in zip(STARTS, means, strict=True):
         last_off = np.flatnonzero(np.append(True, np.abs(growth / reference - 1) > SETTLED))[-1]
         found[name] = (np.cumsum(growth) / np.arange(1, _PERIODS + 1)).tolist()
@@ -99,13 +98,22 @@ def head_start(
 def assess(
     model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
 ) -> dict[str, Any]:
-    found: dict[str, Any] = {"distances": [], "head_starts": []}
-    for kappa in tqdm(measures, "Assessing", disable=not progress):
-        draws = 1 if kappa in model.kappas else 3
-        found["distances"].append(distances(model, measures, kappa, settings.period, draws))
-        if kappa in settings.predict and measures[kappa].eigenvalue is not None:
-            found["head_starts"].append(head_start(model, settings, measures, kappa))
-    return found
+    """Measure the distances at each κ, and the head start at each predicted one that has a flow."""
+    starts = [k for k in measures if k in settings.predict and measures[k].eigenvalue is not None]
+    jobs = [
+        partial(distances, model, measures, k, settings.period, 1 if k in model.kappas else 3)
+        for k in measures
+    ]
+    jobs += [partial(head_start, model, settings, measures, kappa) for kappa in starts]
+    with tqdm(total=len(jobs), desc="Assessing", disable=not progress) as bar:
+
+        def work(job: Callable[[], Any], _: Budget) -> Any:
+            row = job()
+            bar.update()
+            return row
+
+        rows = Budget(torch.get_num_threads()).map(work, jobs)
+    return {"distances": rows[: len(measures)], "head_starts": rows[len(measures) :]}
 
 
 def summary(metrics: dict[str, Any]) -> str:

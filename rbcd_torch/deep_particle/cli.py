@@ -81,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_settings(sub, (*_OF_SIMULATION, "seed"))
     sub.add_argument("--burn-in", type=int, help="the periods left out of the eigenvalue")
     sub.add_argument("--init", type=Path, help="start from these particles, not uniform ones")
+    sub.add_argument("--stratified", action="store_true", help="less noise, in the same time")
     sub.add_argument("--front-speed", action="store_true", help="also find the KPP front speed")
     sub.add_argument("--out", type=Path, help="save the particles: .npy, .npz or .csv")
     _add_text_options(sub)
@@ -137,7 +138,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
         "seed": Settings.seed,
         "progress": True,
     }
-    options |= _given(arguments, (*_OF_SIMULATION, "seed", "burn_in"))
+    options |= _given(arguments, (*_OF_SIMULATION, "seed", "burn_in", "stratified"))
     run = simulate(init=_read(arguments, arguments.init) if arguments.init else None, **options)
     print(f"eigenvalue {run.eigenvalue:.5f} +/- {run.error:.5f}")
     if arguments.out:

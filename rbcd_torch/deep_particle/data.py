@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from .._common import checks
+from .._common.budget import Budget
 from .._common.public import public
 from .scalars import plain
 
@@ -36,6 +37,10 @@ def _checked(name: str, clouds: Mapping[float, Any]) -> dict[float, Any]:
         checked[float(kappa)] = points = checks.check_points(f"{name}[{kappa}]", cloud)
         checks.refuse_not_finite(f"{name}[{kappa}]", points)
     return checked
+
+
+def _by_cells(cloud: Any, _: Budget) -> Any:
+    return cloud[cKDTree(cloud, leafsize=2).indices]
 
 
 @public(__package__)
@@ -104,8 +109,8 @@ class ParticleData(pl.LightningDataModule):
         self._seed, self._even = plain("seed", seed), plain("even", even)
         self._ramp = checks.check_count("ramp", ramp, 0)
         for side in (self._train, self._validation) if even else ():
-            for kappa, cloud in side.items():
-                side[kappa] = cloud[cKDTree(cloud, leafsize=2).indices]
+            ordered = Budget(torch.get_num_threads()).map(_by_cells, list(side.values()))
+            side.update(zip(side, ordered, strict=True))
         self._held: tuple[int, dict[int, _Batch]] = (0, {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -41,12 +41,12 @@ class RunFolder:
         return settings
 
     def _same(self, settings: Settings, fingerprint: str | None) -> Settings:
-        stored = read_json(self.settings)
+        stored, version = read_json(self.settings)
         try:
             old = Settings(**{"method": 1} | stored["settings"])
         except (KeyError, TypeError) as error:
             raise ValueError(f"{self.settings} is damaged ({error!r})") from None
-        names = differences(old, settings, "method" not in stored["settings"])
+        names = differences(old, settings, version)
         changes = [f"{name} was {getattr(old, name)}" for name in names]
         if stored.get("particles") != fingerprint:
             changes.append("the particles differ")

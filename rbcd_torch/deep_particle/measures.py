@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from .._common import checks
 from .._common.budget import Budget
+from .methods import METHODS
 from .particle_files import load_arrays, write_particles
 from .settings import Settings
 from .simulation import Simulation, simulate, wrap
@@ -36,8 +37,13 @@ def pooled(clouds: Any) -> Any:
 
 def _cached_simulation(cache: Path, settings: Settings, kappa: float, replica: int) -> Simulation:
     recipe = settings.flow, kappa, settings.lam, settings.n_particles, settings.periods
-    digest = hashlib.sha256(repr((*recipe, settings.seed, replica)).encode()).hexdigest()[:12]
-    path = cache / f"{settings.flow}-{kappa:.4g}-{digest}.npz"
+    key: tuple[Any, ...] = (*recipe, settings.seed, replica)
+    stratified = METHODS[settings.method].stratified
+    # Extrapolation magnifies noise, so stratified runs train on more of their periods.
+    thirds = 2 if stratified and replica == 0 else 1
+    digest = hashlib.sha256(repr((*key, "stratified") if stratified else key).encode())
+    name = digest.hexdigest()[:12]
+    path = cache / f"{settings.flow}-{kappa:.4g}-{name}.npz"
     try:
         arrays = load_arrays(path.read_bytes())
         return Simulation(**{name: array[()] for name, array in arrays.items()})
@@ -49,8 +55,9 @@ def _cached_simulation(cache: Path, settings: Settings, kappa: float, replica: i
         lam=settings.lam,
         n_particles=settings.n_particles,
         periods=settings.periods,
-        keep=min(_KEPT_PERIODS, max(settings.periods // 3, 1)),
-        seed=int(digest, 16),
+        keep=thirds * min(_KEPT_PERIODS, max(settings.periods // 3, 1)),
+        stratified=stratified,
+        seed=int(name, 16),
     )
     write_particles(path, **dataclasses.asdict(run))
     return run

@@ -1,8 +1,8 @@
 """The methods of training, as one class each.
 
-A method chooses the network, what it sees of κ, the penalty on it and the schedule of its batches.
-To add one, subclass `Method` and list it in `METHODS`. Methods hold no state, and settings,
-checkpoints and pickles store only their numbers.
+A method chooses the simulations, the network, what it sees of κ, the penalty on it and the schedule
+of its batches. To add one, subclass `Method` and list it in `METHODS`. Methods hold no state,
+and settings, checkpoints and pickles store only their numbers.
 """
 
 import math
@@ -17,11 +17,12 @@ from torch import Tensor, nn
 from .network import ConditionedNetwork
 from .simulation import wrap
 from .trend import TrendNetwork
+from .weighted import WeightedNetwork
 
 _Network = TypeVar("_Network", bound=nn.Module)
 
-#: Diffusion spreads a measure like √κ, but if the trained values span more than this ratio, their
-#: square roots would crowd the small ones together.
+#: Trends are taken in a root of κ, but if the trained values span more than this ratio, their
+#: roots would crowd the small ones together.
 _WIDEST_RATIO_FOR_ROOTS = 30
 #: These weights of the terms in `_penalised` were chosen by measurement. The loss has weight 1.
 _LENGTH_WEIGHT, _VARIATION_WEIGHT, _EARLY_VARIATION_WEIGHT = 0.1, 1.0, 100.0
@@ -55,6 +56,12 @@ class Method(ABC, Generic[_Network]):
 
     #: If this is true, a transport plan serves for `refresh` steps, and otherwise for one.
     reuses_plans: bool
+    #: A step on a kept plan takes this many pairs for each κ.
+    pairs = 1024
+    #: A run passes this to `simulate`.
+    stratified = False
+    #: These are Adam's rates of decay.
+    betas = (0.9, 0.999)
     #: A run calls `start_near` in flat space. If this is true, it does so on a torus too.
     starts_near_on_torus: bool
 
@@ -176,6 +183,25 @@ class TrendMethod(Method[TrendNetwork]):
         return super().rescale(kappas, least, most)
 
 
+class WeightedMethod(TrendMethod):
+    """Method 3 trains a `WeightedNetwork` as method 2 would, on stratified simulations."""
+
+    pairs = 256  # Each κ has its own pass through this network.
+    stratified = True
+    betas = (0.9, 0.99)  # Gradients shrink fast in a short run, and Adam's scale must follow.
+
+    def network(
+        self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
+    ) -> TrendNetwork:
+        return WeightedNetwork(dim, codes, periodic, width, depth)
+
+    def rescale(self, kappas: Tensor, least: float, most: float) -> tuple[Tensor, float, float]:
+        # A parabola in √κ falls short of how the measures narrow, and one in log κ overshoots.
+        if least > 0 and most < _WIDEST_RATIO_FOR_ROOTS * least:
+            return kappas**0.25, least**0.25, most**0.25
+        return super().rescale(kappas, least, most)
+
+
 def _penalised(displacements: Tensor, unit: Tensor, loss: Tensor, progress: float) -> Tensor:
     """Add a penalty that favours short displacements which change little with κ.
 
@@ -192,9 +218,10 @@ def _penalised(displacements: Tensor, unit: Tensor, loss: Tensor, progress: floa
 METHODS: dict[int, Method[Any]] = {
     1: ConditionedMethod(),
     2: TrendMethod(),
+    3: WeightedMethod(),
 }
 
 
 def check_method(number: Any) -> None:
     if number not in tuple(METHODS):
-        raise ValueError(f"method must be {' or '.join(map(str, METHODS))}, not {number!r}")
+        raise ValueError(f"method must be one of {', '.join(map(str, METHODS))}, not {number!r}")

@@ -17,9 +17,6 @@ from .scalars import plain
 from .simulation import wrap
 from .storage import FORMAT_VERSION, check_version
 
-#: A step on a kept plan takes this many pairs. Fewer would be mostly Lightning's overhead.
-_PAIRS = 1024
-
 
 class _Plan(NamedTuple):
     """A batch's transport plan is kept as `partners`, the place to which it sends each point.
@@ -36,12 +33,12 @@ class _Plan(NamedTuple):
         same = noise[:, 0].equal(self.first_noise) and target[:, 0].equal(self.first_target)
         return same and noise.shape == self.partners.shape
 
-    def pairs_at(self, step: int) -> slice:
-        """Choose the pairs for a step, so that successive steps cycle through the batch."""
+    def pairs_at(self, step: int, count: int) -> slice:
+        """Choose `count` pairs for a step, so that successive steps cycle through the batch."""
         n = self.partners.shape[1]
-        chunk = (step - self.step) % math.ceil(n / _PAIRS)
-        first = min(chunk * _PAIRS, max(n - _PAIRS, 0))
-        return slice(first, first + _PAIRS)
+        chunk = (step - self.step) % math.ceil(n / count)
+        first = min(chunk * count, max(n - count, 0))
+        return slice(first, first + count)
 
 
 @public(__package__)
@@ -52,8 +49,8 @@ class DeepParticle(pl.LightningModule):
 
     Args:
         kappas: The network is trained at these parameter values. If all are positive, it sees
-            their logarithms, or with method 2 their square roots unless they span a factor of 30
-            or more.
+            their logarithms. Unless they span a factor of 30 or more, method 2 takes their square
+            roots instead, and method 3 their fourth roots.
         low, high: These are the corners of a box around the particles.
         period: If given, the particles live on a torus of this size, and samples stay inside it.
         torus_loss: If true, training uses W2 on that torus, rather than in the flat box.
@@ -63,13 +60,13 @@ class DeepParticle(pl.LightningModule):
         learning_rate: This is Adam's first step size.
         warm_start: If true, each solve of the default loss starts from the last one's plan.
         loss: This function replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape
-            (K, n, d). Method 2 reads its plans off the gradient of W2², so a loss that computes
-            anything else needs `refresh=1`.
+            (K, n, d). Methods 2 and 3 read their plans off the gradient of W2², so a loss that
+            computes anything else needs `refresh=1`.
         method: Method 1 trains a `ConditionedNetwork`, with a new plan at every step. Method 2
-            trains a `TrendNetwork`, and is far more accurate. For it, call `start_near` first, and
-            use `ParticleData(even=True)`.
-        refresh: Method 2 keeps a plan for this many steps. Each step after the solve takes 1024 of
-            the plan's pairs.
+            trains a `TrendNetwork`, and method 3, the most accurate, a `WeightedNetwork`. For these
+            two, call `start_near` first, and use `ParticleData(even=True)`.
+        refresh: Methods 2 and 3 keep a plan for this many steps. Each step after the solve takes
+            some hundreds of the plan's pairs.
 
     Returns:
         A call `model(noise, kappas)` takes K values of κ and noise in [-1, 1] of shape (K, n, d),
@@ -85,7 +82,7 @@ class DeepParticle(pl.LightningModule):
         >>> from rbcd_torch.deep_particle import DeepParticle, ParticleData
         >>> rng = np.random.default_rng(0)
         >>> seen, unseen = ({k: rng.normal(k, 0.1, (200, 1)) for k in (1, 2)} for _ in range(2))
-        >>> model = DeepParticle([1, 2], low=[0], high=[3], width=8, steps=5, method=2)
+        >>> model = DeepParticle([1, 2], low=[0], high=[3], width=8, steps=5, method=3)
         >>> model.start_near(seen)
         >>> trainer = pl.Trainer(accelerator="cpu", max_steps=5, barebones=True)
         >>> trainer.fit(model, ParticleData(seen, unseen, batch_size=64, even=True))
@@ -165,7 +162,7 @@ class DeepParticle(pl.LightningModule):
         """Before training, fit the map's shift and stretch to the mean and spread of each cloud.
 
         A cloud much smaller than the box would otherwise be reached by folding the map. With
-        method 2 the noise takes the clouds' marginals too.
+        methods 2 and 3 the noise takes the clouds' marginals too.
 
         Args:
             particles: This maps each κ to its cloud, of shape (n, d).
@@ -181,7 +178,7 @@ class DeepParticle(pl.LightningModule):
         micro_batch = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
         plan, step = self._held.get(micro_batch), self.global_step
         if plan and step < plan.step + self.hparams["refresh"] and plan.is_for(noise, target):
-            pairs = plan.pairs_at(step)
+            pairs = plan.pairs_at(step, self._recipe.pairs)
             points, objective = self._generate(noise[:, pairs], kappas)
             total = (points - plan.partners[:, pairs]).square().sum() / points.shape[1]
         else:
@@ -210,7 +207,9 @@ class DeepParticle(pl.LightningModule):
         self.log("val_w2", total / len(self.kappas), prog_bar=True, sync_dist=True, batch_size=1)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.network.parameters(), self.hparams["learning_rate"])
+        optimiser = torch.optim.Adam(
+            self.network.parameters(), self.hparams["learning_rate"], self._recipe.betas
+        )
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.hparams["steps"])
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -12,15 +12,19 @@ from .scalars import check_positive, plain
 
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 800, "batch_size": 1500}
-#: Full and quick runs of format 1 had these defaults, where they differ from the present ones.
-_FORMAT_1 = {
+_FORMAT_2 = {"method": 2, "steps": 4000, "learning_rate": 5e-3}
+_FORMAT_1 = _FORMAT_2 | {
     "predict": (2**-4,),
     "torus_loss": False,
     "steps": 1500,
     "batch_size": 2000,
     "hold": 10,
 }
-_FORMAT_1_QUICK = _FORMAT_1 | {"steps": 300, "batch_size": 500}
+#: By format, full and quick runs had these defaults, where they differ from the present ones.
+_EARLIER_DEFAULTS: dict[int, tuple[dict[str, Any], dict[str, Any]]] = {
+    1: (_FORMAT_1, _FORMAT_1 | {"steps": 300, "batch_size": 500}),
+    2: (_FORMAT_2, _FORMAT_2 | {"steps": 800}),
+}
 
 
 @public(__package__)
@@ -46,7 +50,8 @@ class Settings:
         depth: The network has this many residual blocks.
         warm_start: If true, each solve starts from the last one's plan.
         seed: The same seed gives the same run.
-        method: Method 2 trains a `TrendNetwork`, and method 1 a `ConditionedNetwork`.
+        method: Method 3 trains a `WeightedNetwork`, method 2 a `TrendNetwork`, and method 1 a
+            `ConditionedNetwork`.
 
     Returns:
         The settings are frozen, and hold plain Python values.
@@ -60,7 +65,7 @@ class Settings:
         >>> Settings(kappas=[0.5, 0.25]).kappas
         (0.5, 0.25)
         >>> Settings().steps, Settings.quick(seed=1).steps
-        (4000, 800)
+        (2000, 800)
     """
 
     flow: str = "cellular"
@@ -71,15 +76,15 @@ class Settings:
     periods: int = 48
     period: float | None = PERIOD
     torus_loss: bool | None = None
-    steps: int = 4000
+    steps: int = 2000
     batch_size: int = 12_000
     hold: int = 160
-    learning_rate: float = 5e-3
+    learning_rate: float = 0.015
     width: int = 64
     depth: int = 3
     warm_start: bool = True
     seed: int = 0
-    method: int = 2
+    method: int = 3
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -120,21 +125,23 @@ class Settings:
         return cls(**(_QUICK | changes))
 
 
-def differences(stored: Settings, given: Settings, format_1: bool) -> list[str]:
+def differences(stored: Settings, given: Settings, version: int) -> list[str]:
     """List the names of the settings that keep `given` from resuming the `stored` run.
 
-    The command that began a run of format 1 gets the present defaults when it is repeated, so each
-    present default counts as equal to the one of format 1.
+    The command that began a run of an earlier format gets the present defaults when it is repeated,
+    so each present default counts as equal to the one of that `version`.
     """
     old, new = dataclasses.asdict(stored), dataclasses.asdict(given)
     names = [name for name in new if new[name] != old[name]]
-    if not format_1:
+    if version not in _EARLIER_DEFAULTS:
         return names
+    if version == 1 and "method" in names:
+        names.remove("method")  # Format 1 had no choice of method.
     full = dataclasses.asdict(Settings())
     return min(
         (
-            [n for n in names if n != "method" and (old[n], new[n]) != (first.get(n), now[n])]
-            for first, now in ((_FORMAT_1, full), (_FORMAT_1_QUICK, full | _QUICK))
+            [n for n in names if n not in then or (old[n], new[n]) != (then[n], now[n])]
+            for then, now in zip(_EARLIER_DEFAULTS[version], (full, full | _QUICK), strict=True)
         ),
         key=len,
     )

@@ -7,6 +7,8 @@ at whole periods the cloud tends to the invariant measure.
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,8 @@ from .flows import PERIOD, Flow, read_flow
 from .scalars import check_finite, check_positive, plain
 
 _RESAMPLINGS_PER_PERIOD = 4
+#: A cell's number on the Z-order curve has this many bits, which NumPy sorts in linear time.
+_CELL_BITS = 16
 
 
 @public(__package__)
@@ -72,6 +76,7 @@ def simulate(
     reaction_rate: float = 1.0,
     dim: int | None = None,
     keep: int = 1,
+    stratified: bool = False,
     progress: bool = False,
 ) -> Simulation:
     """Simulate the particle system, with Heun steps and systematic resampling.
@@ -95,6 +100,9 @@ def simulate(
         reaction_rate: This is the rate r.
         dim: A flow given as a function has this dimension, by default that of `init`, or else 2.
         keep: The clouds of this many last periods are returned as `snapshots`.
+        stratified: If true, particles are resampled in the order of a space-filling curve, and
+            neighbours on it get opposite noise. Each particle keeps its law, but the cloud's shape
+            and the eigenvalue have far less noise.
         progress: If true, a progress bar is shown.
 
     Returns:
@@ -120,12 +128,17 @@ def simulate(
         raise ValueError(f"burn_in ({burn_in}) must be less than periods ({periods})")
     rng = np.random.default_rng(plain("seed", seed))
     flow, cloud = _start(flow, plain("dim", dim), init, n_particles, rng)
+    stratified, dt = plain("stratified", stratified), 1 / steps_per_period
+    noise = partial(_opposite_noise if stratified else _independent_noise, cloud.shape, rng)
     growth, snapshots = np.full(periods, kappa * lam**2 + reaction_rate, float), []
     for period in tqdm(range(periods), f"κ = {kappa:.4g}", disable=not progress, unit="period"):
         for steps in np.array_split(
             np.arange(steps_per_period), min(_RESAMPLINGS_PER_PERIOD, steps_per_period)
         ):
-            cloud, advection = _move(flow, cloud, kappa, lam, steps, 1 / steps_per_period, rng)
+            cloud, advection = _move(flow, cloud, kappa, lam, steps, dt, noise)
+            if stratified:
+                order = _z_order(cloud)
+                cloud, advection = cloud.take(order, axis=1), advection[order]
             cloud, gain = _resample(cloud, lam * advection, rng)
             growth[period] += gain
         if period >= periods - keep:
@@ -161,13 +174,41 @@ def _velocity(flow: Flow, cloud: Floats, t: float) -> Any:
     return velocity.T
 
 
+def _independent_noise(shape: tuple[int, int], rng: Any) -> Floats32:
+    return rng.standard_normal(shape, np.float32)
+
+
+def _opposite_noise(shape: tuple[int, int], rng: Any) -> Floats32:
+    """Give every second particle the opposite of the noise of the one before it."""
+    noise = np.empty(shape, np.float32)
+    noise[:, ::2] = rng.standard_normal(noise[:, ::2].shape, np.float32)
+    noise[:, 1::2] = -noise[:, :-1:2]
+    return noise
+
+
+def _z_order(cloud: Floats) -> Any:
+    """Sort the particles by their cells' numbers, which interleave the coordinates' bits."""
+    axes = cloud[:_CELL_BITS]
+    bits = np.arange(_CELL_BITS // len(axes))
+    cells = np.arange(2 ** len(bits))
+    spread = ((cells[:, None] >> bits & 1) << (bits * len(axes))).sum(1).astype(np.uint16)
+    numbers = spread.take((axes * (len(cells) / PERIOD)).astype(int), mode="clip")
+    return np.argsort(sum(row << axis for axis, row in enumerate(numbers)), kind="stable")
+
+
 def _move(
-    flow: Flow, cloud: Floats, kappa: float, lam: float, steps: Any, dt: float, rng: Any
+    flow: Flow,
+    cloud: Floats,
+    kappa: float,
+    lam: float,
+    steps: Any,
+    dt: float,
+    noise: Callable[[], Floats32],
 ) -> tuple[Floats, Floats]:
     """Take Heun steps, and return the new cloud and the integral of v·e along each path."""
     advection = np.zeros(cloud.shape[1])
     for step in steps.tolist():
-        increment = rng.standard_normal(cloud.shape, np.float32) * math.sqrt(2 * kappa * dt)
+        increment = noise() * math.sqrt(2 * kappa * dt)
         increment[0] += 2 * kappa * lam * dt
         before = _velocity(flow, cloud, step * dt) * dt
         drift = (before + _velocity(flow, cloud + (before + increment), (step + 1) * dt) * dt) / 2

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-#: A run's settings, metrics and checkpoint carry this version. Format 1 knew only method 1.
-FORMAT_VERSION = 2
+#: A run's settings, metrics and checkpoint carry this version. Format k knows methods 1 to k.
+FORMAT_VERSION = 3
 #: Particle files in .npz format carry this version.
 PARTICLES_VERSION = 1
 
@@ -43,10 +43,12 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, lambda file: file.write(text.encode() + b"\n"))
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> tuple[dict[str, Any], int]:
+    """Return the content that `write_json` was given, and the format version that it added."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from error
-    check_version(path, content.pop("format_version", None) if isinstance(content, dict) else None)
-    return content
+    version: Any = content.pop("format_version", None) if isinstance(content, dict) else None
+    check_version(path, version)
+    return content, version

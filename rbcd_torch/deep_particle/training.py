@@ -191,7 +191,7 @@ def train(
 
     with resumable(folder.path):
         if (found := prepare() if rank is None else from_first_rank(prepare)) is None:
-            return None if rank else read_json(folder.metrics)
+            return None if rank else read_json(folder.metrics)[0]
         settings, measures = found
         fit = partial(_fit, settings, measures, folder, devices, progress)
         model, curves = on_local_ranks(devices, fit) if rank is None else fit(rank)

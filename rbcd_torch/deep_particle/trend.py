@@ -14,7 +14,7 @@ from .._common.checks import check_count
 from .._common.public import public
 
 #: The marginals are tabled at evenly spaced normal scores, which resolves their tails.
-_MAX_SCORE, _KNOTS = 4.5, 257
+MAX_SCORE, _KNOTS = 4.5, 257
 #: These factors scale each term's step size. Higher terms extrapolate worse, and so get less.
 _DAMPING = (1, 0.3, 0.1, 0.03, 0.03, 0.03, 0.03, 0.03)
 
@@ -77,7 +77,7 @@ class TrendNetwork(nn.Module):
         terms = min(len(nodes), len(_DAMPING))
         # The terms are orthonormal over the trained values, so the parabola is a least-squares fit.
         values, factors = np.linalg.qr(np.vander(nodes, terms, True) / len(nodes) ** 0.5)
-        levels = np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS)
+        levels = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)
         for name, array in {
             "codes": nodes,
             "parabola": np.linalg.inv(factors[:3, :3]),
@@ -121,10 +121,9 @@ class TrendNetwork(nn.Module):
             moments = np.hstack([means, np.log(spreads)])
             self.frame[:] = self.frame.new_tensor(np.linalg.lstsq(terms, moments, rcond=None)[0])
             clouds = [(c - mean) / s for c, mean, s in zip(clouds, means, spreads, strict=True)]
-        levels = ndtr(np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS))
-        self.marginals[:] = self.frame.new_tensor(
-            np.quantile(np.concatenate(clouds), levels, axis=0)
-        )
+        levels = ndtr(np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS))
+        ordered = np.sort(np.concatenate(clouds), axis=0)  # So many quantiles come faster that way.
+        self.marginals[:] = self.frame.new_tensor(np.quantile(ordered, levels, axis=0))
 
     def forward(self, noise: Tensor, parameter: Tensor) -> Tensor:
         return self.parts(noise, parameter)[0]
@@ -134,9 +133,9 @@ class TrendNetwork(nn.Module):
 
         Their shapes are (K, n, d), (len(noise), n, terms, d) and (d,).
         """
-        normal = (math.sqrt(2) * noise.clamp(-1, 1).erfinv()).clamp(-_MAX_SCORE, _MAX_SCORE)
+        normal = (math.sqrt(2) * noise.clamp(-1, 1).erfinv()).clamp(-MAX_SCORE, MAX_SCORE)
         base = _interpolated(
-            self.marginals, (normal + _MAX_SCORE) * ((_KNOTS - 1) / (2 * _MAX_SCORE))
+            self.marginals, (normal + MAX_SCORE) * ((_KNOTS - 1) / (2 * MAX_SCORE))
         )
         if self._periodic:
             angle = torch.pi * base
