@@ -30,7 +30,8 @@ INTERFACES = {
 SIGNATURES = [(release, name) for release, its in INTERFACES.items() for name in its["signatures"]]
 INPUTS = np.load(STORED / "inputs.npz")
 #: Their defaults are those of the latest method. A stored run keeps its own.
-TUNED = ("predict", "torus_loss", "steps", "batch_size", "hold")
+TUNED = {"2e07437": ("method", "steps", "learning_rate")}
+TUNED["f2372bf"] = (*TUNED["2e07437"], "predict", "torus_loss", "batch_size", "hold")
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 
 
@@ -62,7 +63,7 @@ def test_a_released_signature_still_takes_its_arguments(release, name):
         found = now.parameters[argument]
         assert found.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or public[at] is found
-        renewed = release == "f2372bf" and name.endswith(":Settings") and argument in TUNED
+        renewed = name.endswith(":Settings") and argument in TUNED[release]
         assert renewed or default in (None, repr(found.default))
     added = [p for p in public if p.name not in [entry[0] for entry in released]]
     assert all(p.default is not p.empty for p in added)

@@ -190,10 +190,10 @@ class DeepParticle(pl.LightningModule):
                 (gradient,) = torch.autograd.grad(total, points, retain_graph=True)
                 partners = points.detach() - gradient * (points.shape[1] / 2)
                 self._held[micro_batch] = _Plan(step, noise[:, 0], target[:, 0], partners)
-        # DDP averages over the ranks, each of which has only its share of the sum.
-        loss = total * self.trainer.world_size / len(self.kappas)
-        self.log("loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
-        return objective(loss, step / self.hparams["steps"])
+        # DDP averages over the ranks, whose shares of the κ values may be unequal.
+        loss, share = total / len(kappas), len(kappas) * self.trainer.world_size / len(self.kappas)
+        self.log("loss", loss * share, prog_bar=True, sync_dist=True, batch_size=1)
+        return objective(loss, step / self.hparams["steps"]) * share
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_held": {}}

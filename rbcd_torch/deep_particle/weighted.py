@@ -20,6 +20,15 @@ _HARMONICS, _CELLS = 6, 32
 #: These factors scale the step sizes of the weights' slope in the parameter, and of their turn.
 _SLOPE_DAMPING, _TURN_DAMPING = 0.1, 0.1
 _LARGEST_NOISE = 2 * float(ndtr(MAX_SCORE)) - 1
+#: A coordinate has a gap if one of this many bins holds under this share of the mean bin's mass.
+_GAP_BINS, _GAP_SHARE = 16, 0.003
+
+
+def _has_gap(values: Any, periodic: bool) -> bool:
+    low, high = (-1, 1) if periodic else np.quantile(values, [0.01, 0.99])
+    counts = np.bincount(np.digitize(values, np.linspace(low, high, _GAP_BINS + 1)))
+    inner = counts[1 : _GAP_BINS + 1]
+    return len(inner) < _GAP_BINS or bool(inner.min() <= _GAP_SHARE * inner.mean())
 
 
 def _quantiles(weights: Tensor, widths: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,6 +55,9 @@ class WeightedNetwork(TrendNetwork):
     coordinates has one, which depends on the coordinates before it and linearly on the parameter.
     The noise goes through the inverse distribution function, so the points are equally heavy.
 
+    A change of weights makes points jump across a gap, which a gradient does not see. So if a cloud
+    leaves a gap along one of those coordinates, `start_near` turns the weights off.
+
     Args:
         dim: The noise and the points have this many coordinates, d.
         codes: These are the trained values of the parameter, scaled to run from -1 to 1.
@@ -71,6 +83,7 @@ class WeightedNetwork(TrendNetwork):
 
     harmonics: Tensor
     knots: Tensor
+    weighs: Tensor
 
     def __init__(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
@@ -84,6 +97,7 @@ class WeightedNetwork(TrendNetwork):
         waves = torch.stack([angles.sin(), angles.cos()]) / orders**1.5
         self.register_buffer("harmonics", waves.flatten(0, 1))
         self.register_buffer("knots", self._spaced_knots())
+        self.register_buffer("weighs", torch.tensor(True))
         axes, outputs = range(len(self.knots)), 2 * (1 + len(self.harmonics))
         self.weights_first = nn.ModuleList(nn.Linear(1 + 4 * axis, width) for axis in axes)
         self.weights_block = nn.ModuleList(nn.Linear(width, width) for _ in axes)
@@ -106,6 +120,11 @@ class WeightedNetwork(TrendNetwork):
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
         super().start_near(clouds, parameter)
         self.knots[:] = self._spaced_knots()
+        coordinates = (values for cloud in clouds for values in cloud.T[:_WEIGHTED_AXES])
+        self.weighs.fill_(not any(_has_gap(values, self._periodic) for values in coordinates))
+        # DDP expects a gradient for each parameter that requires one.
+        for layers in (self.weights_first, self.weights_block, self.weights_last):
+            layers.requires_grad_(bool(self.weighs))
 
     def _coefficients(self, axis: int, features: Tensor, parameter: Tensor) -> Tensor:
         """Return the turn and the harmonics' amplitudes, for each row of features."""
@@ -142,8 +161,10 @@ class WeightedNetwork(TrendNetwork):
     def parts(self, noise: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the points, the displacement of each term, and the displacements' unit of length.
 
-        Their shapes are (K, n, d), (K, n, terms, d) and (d,).
+        Their shapes are (K, n, d), (K or 1, n, terms, d) and (d,).
         """
+        if not self.weighs:
+            return super().parts(noise, parameter)
         weighted, laps = self._weighted(noise, parameter)
         points, displacements, unit = super().parts(weighted, parameter)
         return points + 2 * laps, displacements, unit

@@ -138,7 +138,7 @@ def test_simulate_saves_particles_that_can_start_another_run(tmp_path, capsys):
     assert np.load(tmp_path / "a.npz")["format_version"] == 1
 
 
-@pytest.mark.parametrize(("name", "version"), [("run", 1), ("run_2", 2)])
+@pytest.mark.parametrize(("name", "version"), [("run", 1), ("run_2", 2), ("run_3", 3)])
 def test_a_stored_run_gives_the_same_samples(name, version):
     folder = Path(__file__).parents[1] / "released" / name
     assert json.loads((folder / "settings.json").read_text())["format_version"] == version
@@ -147,8 +147,9 @@ def test_a_stored_run_gives_the_same_samples(name, version):
         np.testing.assert_allclose(model.sample(0.1, len(expected), 0), expected, atol=1e-4)
 
 
-def test_an_unfinished_run_of_format_1_resumes_with_the_command_that_began_it(tmp_path):
-    stored = Path(__file__).parents[1] / "released" / "quick_run"
+@pytest.mark.parametrize("name", ["quick_run", "quick_run_2"])
+def test_an_unfinished_released_run_resumes_with_the_command_that_began_it(tmp_path, name):
+    stored = Path(__file__).parents[1] / "released" / name
     folder, words = shutil.copytree(stored, tmp_path / "run"), (stored / "flags.txt").read_text()
     with pytest.raises(SystemExit, match=r"other settings \(seed was 0\)"):
         run("train --out", folder, words, "--seed 1")
@@ -192,6 +193,6 @@ def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
     (tmp_path / "checkpoint.ckpt").write_bytes(b"PK half a file")
     with pytest.raises(ValueError, match="damaged"):
         load_run(tmp_path)
-    torch.save({"format_version": 3}, tmp_path / "checkpoint.ckpt")
+    torch.save({"format_version": 4}, tmp_path / "checkpoint.ckpt")
     with pytest.raises(ValueError, match="Upgrade"):
         load_run(tmp_path)
