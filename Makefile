@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo example test lint notebooks
+.PHONY: demo example test lint docs figures notebooks
 
 demo: .venv/ready
 	$(BIN)/deep-particle train --out runs/demo
@@ -9,14 +9,22 @@ demo: .venv/ready
 example: .venv/ready
 	$(BIN)/python examples/lightning_trainer.py $(CLOUD)
 
+# Two test processes share the cores, so their idle threads must sleep rather than spin.
 test: .venv/ready
 	$(BIN)/python -m rbcd_torch.compile
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/ready
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "To read the site with its search, run: $(BIN)/mkdocs serve"
+
+figures: .venv/ready
+	$(BIN)/python tools/figures.py
 
 notebooks: .venv/ready
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -1,9 +1,10 @@
-"""Blend three shapes by their Wasserstein barycentres."""
+"""Blend three handwritten digits by their Wasserstein barycentres."""
 
 import argparse
 
 import matplotlib.pyplot as plt
 import torch
+from sklearn.datasets import load_digits
 
 from rbcd_torch import barycenter, w2_distance
 
@@ -12,13 +13,12 @@ parser.add_argument("--out", default="barycentres.png")
 arguments = parser.parse_args()
 
 torch.manual_seed(0)
-square = 2 * torch.rand(3000, 2) - 1
-radius, (x, y) = square.norm(dim=1), square.T
-shapes = [
-    square[(radius > 0.7) & (radius < 1)],
-    square[torch.minimum(x.abs(), y.abs()) < 0.17],
-    square[x.abs() < (1 - y) / 2],
-]
+images = torch.tensor(load_digits().images[[0, 3, 7]]).rot90(-1, (1, 2))
+places = 2 * torch.rand(4000, 2).double() - 1
+inks = torch.nn.functional.grid_sample(
+    images[None], places.flip(1)[None, None], "bicubic", align_corners=False
+)
+shapes = [places[ink > 8].float() for ink in inks[0, :, 0]]
 corners = torch.tensor([[0.0, 0.0], [10.0, 0.0], [5.0, 8.7]])
 figure, ax = plt.subplots(figsize=(6, 5.4), layout="constrained")
 for first in range(5):

@@ -1,6 +1,11 @@
 """The code in the manual, the examples and the notebooks runs as written."""
 
+import os
 import re
+import runpy
+import shutil
+import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import nbclient
@@ -11,20 +16,18 @@ import torch
 
 import rbcd_torch
 from rbcd_torch import W2Loss, deep_particle, plot, solve
+from tools.figures import code_of
 
 from .conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), page.name, "exec"), {})
+    plt.close("all")
 
 
 TYPES = """
@@ -81,17 +84,45 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("lightning_trainer", r"W2 = ([\d.]+\d)", 0.3),
         ("uniform_to_normal", r"map: ([\d.]+\d)", 0.1),
         ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
-        ("autoencoder", r"petals: ([\d.]+)", 0.1),
+        ("autoencoder", r"another digit: ([\d.]+)", 0.4),
         ("growth", r"(?s)share of 0.[12].*KL penalties: a share of ([\d.]+)", 0.02),
         ("alignment", r"spiral: ([\d.]+)", 0.05),
         ("barycentres", r"half-way by ([\d.]+)", 0.02),
+        ("colour_transfer", r"afterwards: ([\d.]+)", 1e-6),
+        ("interpolation", r"half-way by ([\d.]+)", 1e-6),
     ],
 )
-def test_an_example_learns_and_draws(python, tmp_path, script, figure, bound):
-    steps = () if script in ("alignment", "barycentres") else ("--steps", 400)
-    printed = python(f"examples/{script}.py", *steps, "--out", tmp_path / "out.png")
-    assert float(re.search(figure, printed)[1]) < bound
+def test_an_example_learns_and_draws(tmp_path, monkeypatch, capsys, script, figure, bound):
+    path = ROOT / "examples" / f"{script}.py"
+    steps = ["--steps", "400"] if '"--steps"' in path.read_text("utf-8") else []
+    monkeypatch.setattr(sys, "argv", [path.name, *steps, "--out", str(tmp_path / "out.png")])
+    runpy.run_path(path, run_name="__main__")
+    plt.close("all")
+    assert float(re.search(figure, capsys.readouterr().out)[1]) < bound
     assert plt.imread(tmp_path / "out.png").std() > 0
+
+
+def test_the_gallery_shows_every_example():
+    gallery = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    names = {path.stem for path in ROOT.glob("examples/*.py")}
+    assert set(re.findall(r"figures/(\w+)\.png", gallery)) == names
+    assert set(re.findall(r"\(\.\./examples/(\w+)\.py\)", gallery)) == names
+
+
+def test_the_site_fails_on_a_broken_link_or_anchor(tmp_path):
+    for name in ("docs", "examples", "notebooks", "tools"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    broken = "[a](docs/nowhere.md) [b](docs/api.md#nothing) [c](examples/none.py)"
+    (tmp_path / "README.md").write_text((ROOT / "README.md").read_text("utf-8") + broken, "utf-8")
+    command = [sys.executable, "-m", "mkdocs", "build"]
+    env = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode != 0
+    warned = [line for line in done.stderr.splitlines() if line.startswith("WARNING")]
+    assert len(warned) == 3  # So the manual itself has none.
+    assert all(name in "".join(warned) for name in ("nowhere.md", "#nothing", "#none"))
+    assert "W2Loss" in (tmp_path / "site" / "search" / "search_index.json").read_text("utf-8")
 
 
 def test_a_plan_is_drawn_between_its_pairs_and_labels_stay_text():

@@ -16,31 +16,9 @@ from .. import workloads
 from ..common import require_equal, table
 from .setting import Setting
 
-_random_partition = blocks.Blocks.partition
 
-
-def _runs(shifted: bool) -> Any:
-    def partition(self: Any, size: int, partner: Any, pool: Any, start: Any) -> Any:
-        shift = int(self._rng.integers(size)) if shifted else 0
-        return (ids(len(start) - 1) + shift) // size
-
-    return partition
-
-
-def _where_it_moved(self: Any, size: int, partner: Any, pool: Any, start: Any) -> Any:
-    """Momentum: the second sweep of each size grows its blocks from rows that the first changed."""
-    (last_size, last), count = (
-        getattr(self, "last", (0, partner)),
-        max(round((len(start) - 1) / size), 2),
-    )
-    self.last = size, partner.copy()
-    if size != last_size or len(moved := np.unique(partner[partner != last])) < count:
-        return _random_partition(self, size, partner, pool, start)
-    block = ids(len(start) - 1)
-    blocks.grow(
-        pool, start, partner, self._rng.choice(moved, count, replace=False), block.copy(), block
-    )
-    return block
+def _runs(self: Any, size: int, partner: Any, pool: Any, start: Any) -> Any:
+    return ids(len(start) - 1) // size
 
 
 def spatial_blocks(setting: Setting) -> str:
@@ -52,10 +30,8 @@ def spatial_blocks(setting: Setting) -> str:
     values = {name: solve_sample(*problem).value for name, problem in problems.items()}
     variants: dict[str, AbstractContextManager[Any]] = {
         "No blocks": patch.object(route, "block_sizes", lambda *sizes: []),
-        "Fixed runs of the k-d order": patch.object(blocks.Blocks, "partition", _runs(False)),
-        "Runs, shifted at random": patch.object(blocks.Blocks, "partition", _runs(True)),
+        "Fixed runs of the k-d order": patch.object(blocks.Blocks, "partition", _runs),
         "Grown from random seeds (default)": nullcontext(),
-        "The same, with momentum": patch.object(blocks.Blocks, "partition", _where_it_moved),
     }
 
     def seconds(variant: str, name: str, seed: int) -> float:

@@ -1,0 +1,1 @@
+"""These scripts build the manual. They are not part of the package."""
