@@ -5,6 +5,7 @@ import logging
 import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from geomloss import SamplesLoss
 from rbcd_torch.deep_particle import Flow, Settings, load_run, simulate, train
 from rbcd_torch.deep_particle.assessment import STARTS, distances
 from rbcd_torch.deep_particle.flows import FLOWS, PERIOD
-from rbcd_torch.deep_particle.measures import Measure, pooled, simulated_measures
+from rbcd_torch.deep_particle.measures import Measure, pooled, simulate_for_run, simulated_measures
 from rbcd_torch.deep_particle.training import build
 
 from .common import table, timed
@@ -73,13 +74,13 @@ def _over_floor(runs: list[Any], at: int, name: str) -> float:
     return float(np.mean([row[name] / row["floor"] for row in rows]))
 
 
-def _clouds(flow: str, seed: int, stratified: bool = True) -> dict[float, Any]:
-    """Simulate as a default run does."""
-    options: dict[str, Any] = {"stratified": stratified, "keep": 32 if stratified else 16}
-    return {
-        kappa: pooled(simulate(_FLOWS[flow], kappa, seed=8 * seed + at, **options).snapshots)
-        for at, kappa in enumerate(Settings.kappas)
-    }
+def _clouds(flow: str, settings: Settings) -> dict[float, Any]:
+    def cloud(at: int, kappa: float) -> Any:
+        run = simulate_for_run(_FLOWS[flow], settings, kappa, True, 8 * settings.seed + at)
+        return pooled(run.snapshots)
+
+    with ThreadPoolExecutor(2) as pool:
+        return dict(zip(settings.kappas, pool.map(cloud, range(8), settings.kappas), strict=True))
 
 
 def _default_run(folder: Path, flow: str, seed: int) -> tuple[Any, Any]:
@@ -89,7 +90,7 @@ def _default_run(folder: Path, flow: str, seed: int) -> tuple[Any, Any]:
     if flow in FLOWS:
         metrics = run(Settings(flow, seed=seed), cache=folder / "simulations")
     else:
-        metrics = run(Settings(seed=seed), particles=_clouds(flow, seed))
+        metrics = run(Settings(seed=seed), particles=_clouds(flow, Settings(seed=seed)))
     return load_run(out), metrics
 
 
@@ -124,8 +125,8 @@ def head_starts(folder: Path) -> Iterator[list[Any]]:
 def limits(_: Path) -> Iterator[list[Any]]:
     """Each network on plain and on stratified simulations, to tell the causes of error apart."""
     for flow in FLOWS:
-        for name in ("plain", "stratified"):
-            clouds = _clouds(flow, 0, name == "stratified")
+        for name, method in (("plain", 2), ("stratified", 3)):
+            clouds = _clouds(flow, Settings(method=method))
             measures = {k: Measure(cloud[None], cloud[None, :9]) for k, cloud in clouds.items()}
             for settings in (
                 Settings(flow, method=2, steps=4000, learning_rate=5e-3),

@@ -1,4 +1,4 @@
-"""Flow matching on optimal pairs: the paths come out straight, so two Euler steps are enough."""
+"""Flow matching on optimal pairs: the paths come out straight, so it needs few Euler steps."""
 
 import argparse
 

@@ -12,12 +12,16 @@ from tqdm import tqdm
 
 from .._common import checks
 from .._common.budget import Budget
+from .flows import FLOWS, Flow
 from .methods import METHODS
 from .particle_files import load_arrays, write_particles
 from .settings import Settings
 from .simulation import Simulation, simulate, wrap
 
 _KEPT_PERIODS = 16
+#: In 3-D, mass settles slowly between the flow's cells, and extrapolation magnifies that noise. So
+#: stratified simulations for training take this many times the particles that they keep.
+_SURPLUS_IN_SPACE = 8
 
 
 class Measure(NamedTuple):
@@ -35,29 +39,40 @@ def pooled(clouds: Any) -> Any:
     return clouds.reshape(-1, clouds.shape[-1])
 
 
+def simulate_for_run(
+    flow: Flow, settings: Settings, kappa: float, seen: bool, seed: int
+) -> Simulation:
+    """Simulate as the method asks, and with more effort if training will see the particles."""
+    stratified = METHODS[settings.method].stratified
+    keep, surplus = min(_KEPT_PERIODS, max(settings.periods // 3, 1)), 1
+    if stratified and seen:
+        keep, surplus = 2 * keep, _SURPLUS_IN_SPACE if flow.dim > 2 else 1
+    run = simulate(
+        flow,
+        kappa,
+        lam=settings.lam,
+        n_particles=surplus * settings.n_particles,
+        periods=settings.periods,
+        keep=keep,
+        stratified=stratified,
+        seed=seed,
+    )
+    # The snapshots are ordered in space, so an even choice from them adds little noise.
+    return dataclasses.replace(run, snapshots=run.snapshots[:, ::surplus].copy())
+
+
 def _cached_simulation(cache: Path, settings: Settings, kappa: float, replica: int) -> Simulation:
     recipe = settings.flow, kappa, settings.lam, settings.n_particles, settings.periods
-    key: tuple[Any, ...] = (*recipe, settings.seed, replica)
-    stratified = METHODS[settings.method].stratified
-    # Extrapolation magnifies noise, so stratified runs train on more of their periods.
-    thirds = 2 if stratified and replica == 0 else 1
-    digest = hashlib.sha256(repr((*key, "stratified") if stratified else key).encode())
-    name = digest.hexdigest()[:12]
-    path = cache / f"{settings.flow}-{kappa:.4g}-{name}.npz"
+    marks = ["stratified"] if METHODS[settings.method].stratified else []
+    digest = hashlib.sha256(repr((*recipe, settings.seed, replica, *marks)).encode()).hexdigest()
+    path = cache / f"{settings.flow}-{kappa:.4g}-{digest[:12]}.npz"
     try:
         arrays = load_arrays(path.read_bytes())
         return Simulation(**{name: array[()] for name, array in arrays.items()})
     except (FileNotFoundError, ValueError):
         pass  # A missing or damaged cache entry is simulated again.
-    run = simulate(
-        settings.flow,
-        kappa,
-        lam=settings.lam,
-        n_particles=settings.n_particles,
-        periods=settings.periods,
-        keep=thirds * min(_KEPT_PERIODS, max(settings.periods // 3, 1)),
-        stratified=stratified,
-        seed=int(name, 16),
+    run = simulate_for_run(
+        FLOWS[settings.flow], settings, kappa, replica == 0, int(digest[:12], 16)
     )
     write_particles(path, **dataclasses.asdict(run))
     return run

@@ -37,7 +37,8 @@ class Settings:
         kappas: The network is trained at these distinct diffusivities.
         predict: The run also predicts the measure at these values.
         lam: This is the λ of the eigenvalue μ(λ).
-        n_particles: Each simulation has this many particles.
+        n_particles: Each simulation gives this many particles a period. In 3-D, method 3 takes
+            those for training from eight times as many.
         periods: Each simulation lasts this many periods, of which a third are burn-in.
         period: The particles live on a torus of this size, or in flat space if it is None. The
             built-in flows need 2π.
