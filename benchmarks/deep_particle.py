@@ -129,7 +129,7 @@ def limits(_: Path) -> Iterator[list[Any]]:
             clouds = _clouds(flow, Settings(method=method))
             measures = {k: Measure(cloud[None], cloud[None, :9]) for k, cloud in clouds.items()}
             for settings in (
-                Settings(flow, method=2, steps=4000, learning_rate=5e-3),
+                Settings(flow, method=2, steps=4000),
                 Settings(flow),
             ):
                 model = _fit(settings, measures)[0]

@@ -30,7 +30,7 @@ INTERFACES = {
 SIGNATURES = [(release, name) for release, its in INTERFACES.items() for name in its["signatures"]]
 INPUTS = np.load(STORED / "inputs.npz")
 #: Their defaults are those of the latest method. A stored run keeps its own.
-TUNED = {"2e07437": ("method", "steps", "learning_rate")}
+TUNED = {"2e07437": ("method", "steps")}
 TUNED["f2372bf"] = (*TUNED["2e07437"], "predict", "torus_loss", "batch_size", "hold")
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 

@@ -33,7 +33,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "steps": {"type": int, "help": "Adam steps"},
     "batch_size": {"type": int, "help": "the points for each kappa that batches grow to"},
     "hold": {"type": int, "help": "the most steps for which a batch is kept"},
-    "learning_rate": {"type": float, "help": "Adam's first step size"},
+    "learning_rate": {"type": float, "help": "Adam's first step size; a small network triples it"},
     "width": {"type": int, "help": "the network's width"},
     "depth": {"type": int, "help": "the network's residual blocks"},
     "torus_loss": {

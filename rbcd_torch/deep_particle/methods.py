@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor, nn
+from torch.optim import Adam
 
 from .network import ConditionedNetwork
 from .simulation import wrap
@@ -60,8 +61,6 @@ class Method(ABC, Generic[_Network]):
     pairs = 1024
     #: A run passes this to `simulate`.
     stratified = False
-    #: These are Adam's rates of decay.
-    betas = (0.9, 0.999)
     #: A run calls `start_near` in flat space. If this is true, it does so on a torus too.
     starts_near_on_torus: bool
 
@@ -86,6 +85,9 @@ class Method(ABC, Generic[_Network]):
     @abstractmethod
     def schedule(self, steps: int, hold: int) -> Schedule:
         """Plan the batches of a run of `steps` steps, which keeps each for at most `hold`."""
+
+    def optimiser(self, network: _Network, step_size: float, width: int, depth: int) -> Adam:
+        return Adam(network.parameters(), step_size)
 
     def box(
         self, low: Sequence[float], high: Sequence[float], loss_period: float | None
@@ -188,12 +190,17 @@ class WeightedMethod(TrendMethod):
 
     pairs = 256  # Each κ has its own pass through this network.
     stratified = True
-    betas = (0.9, 0.99)  # Gradients shrink fast in a short run, and Adam's scale must follow.
 
     def network(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
     ) -> TrendNetwork:
         return WeightedNetwork(dim, codes, periodic, width, depth)
+
+    def optimiser(self, network: TrendNetwork, step_size: float, width: int, depth: int) -> Adam:
+        # A short run needs long steps, and a scale that follows its shrinking gradients. A network
+        # much larger than the default, of 64 x 3 units, would diverge under such steps.
+        boost = min(max(3 * (64 * 3) / (width * max(depth, 3)), 1), 3)
+        return Adam(network.parameters(), boost * step_size, betas=(0.9, 0.99))
 
     def rescale(self, kappas: Tensor, least: float, most: float) -> tuple[Tensor, float, float]:
         # A parabola in √κ falls short of how the measures narrow, and one in log κ overshoots.

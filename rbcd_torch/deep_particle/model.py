@@ -57,7 +57,8 @@ class DeepParticle(pl.LightningModule):
         width: Each hidden layer has this many units.
         depth: The network has this many residual blocks.
         steps: Adam's step size falls to zero along a cosine over this many steps.
-        learning_rate: This is Adam's first step size.
+        learning_rate: This is Adam's first step size. Method 3 triples it for a network of up to
+            the default size.
         warm_start: If true, each solve of the default loss starts from the last one's plan.
         loss: This function replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape
             (K, n, d). Methods 2 and 3 read their plans off the gradient of W2², so a loss that
@@ -207,9 +208,8 @@ class DeepParticle(pl.LightningModule):
         self.log("val_w2", total / len(self.kappas), prog_bar=True, sync_dist=True, batch_size=1)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(
-            self.network.parameters(), self.hparams["learning_rate"], self._recipe.betas
-        )
+        options = (self.hparams[name] for name in ("learning_rate", "width", "depth"))
+        optimiser = self._recipe.optimiser(self.network, *options)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.hparams["steps"])
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

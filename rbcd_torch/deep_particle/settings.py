@@ -12,7 +12,7 @@ from .scalars import check_positive, plain
 
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 800, "batch_size": 1500}
-_FORMAT_2 = {"method": 2, "steps": 4000, "learning_rate": 5e-3}
+_FORMAT_2 = {"method": 2, "steps": 4000}
 _FORMAT_1 = _FORMAT_2 | {
     "predict": (2**-4,),
     "torus_loss": False,
@@ -46,7 +46,8 @@ class Settings:
         steps: Adam takes this many steps.
         batch_size: Batches have up to this many points for each κ.
         hold: A batch is kept for at most this many steps.
-        learning_rate: This is Adam's first step size.
+        learning_rate: This is Adam's first step size. Method 3 triples it for a network of up to
+            the default size.
         width: Each hidden layer has this many units.
         depth: The network has this many residual blocks.
         warm_start: If true, each solve starts from the last one's plan.
@@ -80,7 +81,7 @@ class Settings:
     steps: int = 2000
     batch_size: int = 12_000
     hold: int = 160
-    learning_rate: float = 0.015
+    learning_rate: float = 5e-3
     width: int = 64
     depth: int = 3
     warm_start: bool = True

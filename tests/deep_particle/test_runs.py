@@ -22,7 +22,7 @@ from rbcd_torch.deep_particle.storage import write_atomically
 # With a larger step size, training would magnify the rounding in which two runs differ.
 TINY = (
     "--kappas 0.25 0.2 0.125 --n-particles 600 --periods 6 --steps 60 --batch-size 200 --width 16 "
-    "--learning-rate 0.001"
+    "--learning-rate 0.0003"
 )
 
 
