@@ -82,8 +82,8 @@ class DeepParticle(pl.LightningModule):
         >>> import pytorch_lightning as pl
         >>> from rbcd_torch.deep_particle import DeepParticle, ParticleData
         >>> rng = np.random.default_rng(0)
-        >>> seen, unseen = ({k: rng.normal(k, 0.1, (200, 1)) for k in (1, 2)} for _ in range(2))
-        >>> model = DeepParticle([1, 2], low=[0], high=[3], width=8, steps=5, method=3)
+        >>> seen, unseen = ({k: rng.normal(k, 0.1, (200, 1)) for k in (1, 2, 3)} for _ in range(2))
+        >>> model = DeepParticle([1, 2, 3], low=[0], high=[4], width=8, steps=5, method=3)
         >>> model.start_near(seen)
         >>> trainer = pl.Trainer(accelerator="cpu", max_steps=5, barebones=True)
         >>> trainer.fit(model, ParticleData(seen, unseen, batch_size=64, even=True))
