@@ -181,32 +181,25 @@ def _by_geomloss(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
     return 2 * SamplesLoss("sinkhorn", blur=0.05, cost=cost, backend="tensorized")(x, y).sum()
 
 
+def _loss_row(name: str, settings: Settings, model: Any, seconds: float) -> list[Any]:
+    ratios = _ratios(model, "cellular", _ENDS)
+    return [name, settings.batch_size, settings.steps, f"{seconds:.0f}", *ratios]
+
+
 def losses(folder: Path) -> Iterator[list[Any]]:
     """Each rival's steps, or its batch size, grow from a guess until it takes our time or more."""
     settings = Settings()
     measures = simulated_measures(settings, folder / "simulations", progress=False)
     _fit(replace(settings, steps=40, batch_size=2000), measures)
     model, ours = _fit(settings, measures)
-    yield [
-        "Ours",
-        settings.batch_size,
-        settings.steps,
-        f"{ours:.0f}",
-        *_ratios(model, "cellular", _ENDS),
-    ]
+    yield _loss_row("Ours", settings, model, ours)
 
     def filling(name: str, its: Settings, field: str, loss: Any = None) -> list[Any]:
         model, seconds = _fit(its, measures, loss)
         if seconds < ours:
             more: dict[str, Any] = {field: round(1.1 * ours / seconds * getattr(its, field))}
             return filling(name, replace(its, **more), field, loss)
-        return [
-            name,
-            its.batch_size,
-            its.steps,
-            f"{seconds:.0f}",
-            *_ratios(model, "cellular", _ENDS),
-        ]
+        return _loss_row(name, its, model, seconds)
 
     yield filling("Ours", replace(settings, batch_size=2000, steps=2500), "steps")
     for_each_plan = 0.6 * ours / (2 * settings.steps / settings.hold)

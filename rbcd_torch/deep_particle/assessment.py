@@ -1,15 +1,12 @@
 """This module compares a trained network's error with the error of sampling alone."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from tqdm import tqdm
 
 from .. import solve_sample
-from .._common.budget import Budget
+from .jobs import run_jobs
 from .measures import Measure, pooled
 from .methods import METHODS
 from .model import DeepParticle
@@ -105,14 +102,7 @@ def assess(
         for k in measures
     ]
     jobs += [partial(head_start, model, settings, measures, kappa) for kappa in starts]
-    with tqdm(total=len(jobs), desc="Assessing", disable=not progress) as bar:
-
-        def work(job: Callable[[], Any], _: Budget) -> Any:
-            row = job()
-            bar.update()
-            return row
-
-        rows = Budget(torch.get_num_threads()).map(work, jobs)
+    rows = run_jobs(jobs, "Assessing", progress)
     return {"distances": rows[: len(measures)], "head_starts": rows[len(measures) :]}
 
 

@@ -3,16 +3,15 @@
 import dataclasses
 import hashlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from tqdm import tqdm
 
 from .._common import checks
-from .._common.budget import Budget
 from .flows import FLOWS, Flow
+from .jobs import run_jobs
 from .methods import METHODS
 from .particle_files import load_arrays, write_particles
 from .settings import Settings
@@ -80,15 +79,9 @@ def _cached_simulation(cache: Path, settings: Settings, kappa: float, replica: i
 
 def simulated_measures(settings: Settings, cache: Path, progress: bool) -> dict[float, Measure]:
     kappas = list(dict.fromkeys(settings.kappas + settings.predict))
-    jobs = [(kappa, replica) for kappa in kappas for replica in (0, 1)]
-    with tqdm(total=len(jobs), desc="Simulating", disable=not progress) as bar:
-
-        def work(job: tuple[float, int], _: Budget) -> Simulation:
-            run = _cached_simulation(cache, settings, *job)
-            bar.update()
-            return run
-
-        runs = Budget(torch.get_num_threads()).map(work, jobs)
+    simulation = partial(_cached_simulation, cache, settings)
+    jobs = [partial(simulation, kappa, replica) for kappa in kappas for replica in (0, 1)]
+    runs = run_jobs(jobs, "Simulating", progress)
     return {
         kappa: Measure(seen.snapshots, unseen.snapshots, float(unseen.eigenvalue))
         for kappa, seen, unseen in zip(kappas, runs[::2], runs[1::2], strict=True)

@@ -15,6 +15,7 @@ from .._common.public import public
 
 #: The marginals are tabled at evenly spaced normal scores, which resolves their tails.
 MAX_SCORE, _KNOTS = 4.5, 257
+SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)
 #: These factors scale each term's step size. Higher terms extrapolate worse, and so get less.
 _DAMPING = (1, 0.3, 0.1, 0.03, 0.03, 0.03, 0.03, 0.03)
 
@@ -77,14 +78,13 @@ class TrendNetwork(nn.Module):
         terms = min(len(nodes), len(_DAMPING))
         # The terms are orthonormal over the trained values, so the parabola is a least-squares fit.
         values, factors = np.linalg.qr(np.vander(nodes, terms, True) / len(nodes) ** 0.5)
-        levels = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)
         for name, array in {
             "codes": nodes,
             "parabola": np.linalg.inv(factors[:3, :3]),
             "rest": values[:, 3:] * len(nodes) ** 0.5,
             "damping": _DAMPING[:terms],
             "marginals": np.tile(
-                2 * ndtr(levels)[:, None] - 1 if periodic else levels[:, None], dim
+                2 * ndtr(SCORES)[:, None] - 1 if periodic else SCORES[:, None], dim
             ),
             "frame": np.zeros((terms, 2 * dim)),
         }.items():
@@ -121,9 +121,8 @@ class TrendNetwork(nn.Module):
             moments = np.hstack([means, np.log(spreads)])
             self.frame[:] = self.frame.new_tensor(np.linalg.lstsq(terms, moments, rcond=None)[0])
             clouds = [(c - mean) / s for c, mean, s in zip(clouds, means, spreads, strict=True)]
-        levels = ndtr(np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS))
         ordered = np.sort(np.concatenate(clouds), axis=0)  # So many quantiles come faster that way.
-        self.marginals[:] = self.frame.new_tensor(np.quantile(ordered, levels, axis=0))
+        self.marginals[:] = self.frame.new_tensor(np.quantile(ordered, ndtr(SCORES), axis=0))
 
     def forward(self, noise: Tensor, parameter: Tensor) -> Tensor:
         return self.parts(noise, parameter)[0]

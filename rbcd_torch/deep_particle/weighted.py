@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._common.public import public
-from .trend import MAX_SCORE, TrendNetwork
+from .trend import MAX_SCORE, SCORES, TrendNetwork
 
 #: Only this many coordinates are weighted. Each costs a network, and in more dimensions a batch is
 #: too sparse to show the density.
@@ -26,9 +26,9 @@ _GAP_BINS, _GAP_SHARE = 16, 0.003
 
 def _has_gap(values: Any, periodic: bool) -> bool:
     low, high = (-1, 1) if periodic else np.quantile(values, [0.01, 0.99])
-    counts = np.bincount(np.digitize(values, np.linspace(low, high, _GAP_BINS + 1)))
-    inner = counts[1 : _GAP_BINS + 1]
-    return len(inner) < _GAP_BINS or bool(inner.min() <= _GAP_SHARE * inner.mean())
+    bins = np.digitize(values, np.linspace(low, high, _GAP_BINS + 1))
+    inner = np.bincount(bins, minlength=_GAP_BINS + 2)[1:-1]
+    return bool(inner.min() <= _GAP_SHARE * inner.mean())
 
 
 def _quantiles(weights: Tensor, widths: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,10 +107,9 @@ class WeightedNetwork(TrendNetwork):
 
     def _spaced_knots(self) -> Tensor:
         """Place the cells' ends in the noise, mostly at even distances, partly at even masses."""
-        scores = np.linspace(-MAX_SCORE, MAX_SCORE, len(self.marginals))
-        noise, knots = 2 * ndtr(scores) - 1, []
+        noise, knots = 2 * ndtr(SCORES) - 1, []
         for marginal in self.marginals.T[:_WEIGHTED_AXES].cpu().double().numpy():
-            place = marginal if self._periodic else scores
+            place = marginal if self._periodic else SCORES
             blend = noise / 2 + 3 * (place - place[0]) / (np.ptp(place) or 1)
             inner = np.interp(np.linspace(blend[0], blend[-1], _CELLS + 1)[1:-1], blend, noise)
             knots.append([-1, *inner, 1])
