@@ -13,7 +13,7 @@ import ot
 import pytest
 import torch
 
-from benchmarks.certificate import cost_matrix, verify, verify_partial
+from benchmarks.certificate import cost_matrix, verify, verify_partial, verify_penalised
 from rbcd_torch import SolverOptions, solve, solve_lp, solve_sample
 from rbcd_torch.deep_particle import Settings, cli, read_particles
 from rbcd_torch.solver.options import DEFAULTS
@@ -23,14 +23,14 @@ from .references import by_pot, uniform
 
 STORED = ROOT / "tests" / "released"
 #: The samples of each release, by its commit.
-RELEASES = {"f2372bf": STORED, "2e07437": STORED / "2e07437"}
+RELEASES = {"f2372bf": STORED, "2e07437": STORED / "2e07437", "ccae1e9": STORED / "ccae1e9"}
 INTERFACES = {
     name: json.loads((at / "interface.json").read_text()) for name, at in RELEASES.items()
 }
 SIGNATURES = [(release, name) for release, its in INTERFACES.items() for name in its["signatures"]]
 INPUTS = np.load(STORED / "inputs.npz")
 #: Their defaults are those of the latest method. A stored run keeps its own.
-TUNED = {"2e07437": ("method", "steps")}
+TUNED = {"ccae1e9": (), "2e07437": ("method", "steps")}
 TUNED["f2372bf"] = (*TUNED["2e07437"], "predict", "torus_loss", "batch_size", "hold")
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 
@@ -129,6 +129,30 @@ def test_what_the_second_release_added_is_whole():
     assert stored("trend_settings", "2e07437").method == 2
     expected = read_particles(STORED / "run_2" / "sample.npz")
     found = stored("trend_model.pt", "2e07437").sample(0.1, len(expected), 0)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_what_the_third_release_added_is_whole():
+    def load(name):
+        return stored(name, "ccae1e9")
+
+    x, y = X[:30], Y[:20]
+    C = cost_matrix(x, y)
+    verify_penalised(load("kl_solution"), C, A, None, unbalanced=(0.5, 2.0))
+    verify_penalised(load("priced_solution"), C, A, None, unmatched=0.3)
+    expected = 2 * solve(C, unmatched=(0.3, 0.4)).value
+    assert load("transport_loss")(np.stack([C, C])).item() == pytest.approx(expected)
+    expected = by_pot(cost_matrix(x, y, 1, None, "cityblock"))
+    assert load("cityblock_loss")(x, y).item() == pytest.approx(expected)
+    assert load("function_loss")(x, y).item() == pytest.approx(by_pot(C) ** 0.5)
+    gromov = load("gromov_loss")
+    assert repr(gromov) == "GromovWassersteinLoss(metric='euclidean', max_iter=50)"
+    assert gromov(x, -x).item() == pytest.approx(0, abs=1e-12)
+    expected = solve(C, unbalanced=0.5).value
+    assert load("model_with_rho.pt")["loss"](x, y).item() == pytest.approx(expected)
+    assert load("weighted_settings") == Settings.quick(seed=3)
+    expected = read_particles(STORED / "run_3" / "sample.npz")
+    found = load("weighted_model.pt").sample(0.1, len(expected), 0)
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

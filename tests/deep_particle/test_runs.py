@@ -149,7 +149,7 @@ def test_a_stored_run_gives_the_same_samples(name, version):
         np.testing.assert_allclose(model.sample(0.1, len(expected), 0), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["quick_run", "quick_run_2"])
+@pytest.mark.parametrize("name", ["quick_run", "quick_run_2", "quick_run_3"])
 def test_an_unfinished_released_run_resumes_with_the_command_that_began_it(tmp_path, name):
     stored = Path(__file__).parents[1] / "released" / name
     folder, words = shutil.copytree(stored, tmp_path / "run"), (stored / "flags.txt").read_text()
