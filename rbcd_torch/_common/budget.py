@@ -6,6 +6,7 @@ import math
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
@@ -59,11 +60,15 @@ class Budget(NamedTuple):
     ) -> list[_Result]:
         """Do `work` on every item, on this thread and others. Results keep the items' order."""
         results: dict[int, _Result] = {}
-        pending = iter(list(enumerate(items)))  # Taking from a list's iterator is atomic.
+        pending = deque(enumerate(items))  # A deque is safe between threads, even without the GIL.
         helpers = min(self.threads, len(items)) - 1
 
         def drain(budget: Budget) -> None:
-            for at, item in pending:
+            while True:
+                try:
+                    at, item = pending.popleft()
+                except IndexError:
+                    return
                 budget.expired()
                 results[at] = work(item, budget)
 

@@ -4,6 +4,8 @@ Numba's own files go stale in two ways. They are stamped with the kernel's file 
 kernel holds copies of helpers from other files. And their index is written before the code, so a
 failed write leaves it pointing at an older release's code. Here each compiled signature is one
 file, named after a digest of everything that went into it. No failure to read or write is an error.
+
+This uses private names of Numba. If one is gone, kernels are compiled anew in each process.
 """
 
 import contextlib
@@ -17,7 +19,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, config, serialize
+from numba.core import caching, serialize
+
+from .processor import HAS_AVX512
 
 
 def _digest(*parts: object) -> str:
@@ -36,28 +40,47 @@ def _sources() -> list[bytes]:
 _RELEASE = _digest(_sources())
 
 
-class _Files:
-    """This stands in for Numba's `IndexDataCacheFile`."""
+class KernelCache(caching.NullCache):
+    """This takes the place of a dispatcher's cache. It has none of Numba's code for files.
 
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder, self._name = Path(folder), name
+    Making one raises `RuntimeError` if no folder can be written.
+    """
 
-    def _path(self, key: object) -> Path:
-        build = _digest(key, numba.__version__, sys.version_info[:2], config.BOUNDSCHECK)
+    def __init__(self, function: Any) -> None:
+        self._codec = caching.CompileResultCacheImpl(function)
+        self._folder = Path(self._codec.locator.get_cache_path())
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+
+    @property
+    def cache_path(self) -> str:
+        return str(self._folder)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        compiler = numba.__version__, sys.version_info[:2], numba.config.BOUNDSCHECK
+        build = _digest(str(signature), codegen.magic_tuple(), compiler, HAS_AVX512)
         return self._folder / f"{_RELEASE}.{self._name}.{build}.nbc"
 
-    def load(self, key: object) -> Any:
-        try:
-            return pickle.loads(self._path(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Give the stored kernel, or None, upon which Numba compiles it."""
+        with contextlib.suppress(Exception):
+            context.refresh()
+            stored = pickle.loads(self._path(signature, context.codegen()).read_bytes())
+            return self._codec.rebuild(context, stored)
+        return None
 
-    def save(self, key: object, data: object) -> None:
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            if self._codec.check_cachable(compiled):
+                content = serialize.dumps(self._codec.reduce(compiled))
+                self._write(self._path(signature, compiled.codegen), content)
+
+    def _write(self, path: Path, content: bytes) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
         self._remove_other_releases()
         temporary = self._folder / f"{uuid.uuid4().hex}.part"
         try:
-            temporary.write_bytes(serialize.dumps(data))
-            os.replace(temporary, self._path(key))
+            temporary.write_bytes(content)
+            os.replace(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
 
@@ -67,19 +90,3 @@ class _Files:
             if not path.name.startswith(_RELEASE):
                 with contextlib.suppress(OSError):
                     path.unlink()
-
-
-class KernelCache(caching.FunctionCache):
-    """Making one raises `RuntimeError` if no folder can be written."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._cache_file = _Files(self.cache_path, self._name)
-
-    def _index_key(self, signature: Any, codegen: Any) -> object:
-        return str(signature), codegen.magic_tuple()
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, data)

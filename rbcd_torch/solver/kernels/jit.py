@@ -2,21 +2,21 @@
 
 The first call waits for the compiler, so all here is chosen to keep that short. Above all, a kernel
 does not count references unless it allocates: that shortens its code, and speeds up each call.
+
+Each private name of Numba that this uses is optional: without it, compiling or running is slower.
 """
 
-import contextlib
 import gc
+import re
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event, types
+from numba import types
+from numba.core import event
 from numba.extending import overload
-
-from .cache import KernelCache
-from .pipeline import PIPELINE
 
 #: This makes an id a signed integer, so that a variable keeps one type.
 signed = cast(Callable[[Any], int], np.int64)
@@ -27,14 +27,52 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-_OPTIONS = {
+#: The first and the last release of Numba that `pipeline.py` is tested with.
+_LEAN_RELEASES = (0, 60), (0, 68)
+
+
+def _lean_compiler() -> dict[str, Any]:
+    """Give the option that selects the compiler of `pipeline.py`, if this Numba can run it."""
+    release = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2]))
+    if not _LEAN_RELEASES[0] <= release <= _LEAN_RELEASES[1]:
+        return {}
+    try:
+        from .pipeline import LeanCompiler
+    except (ImportError, AttributeError, TypeError):
+        return {}
+    return {"pipeline_class": LeanCompiler}
+
+
+def _known_options(**options: bool) -> dict[str, bool]:
+    """Keep those of some undocumented options that this Numba has."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+def _disk_cache(function: Callable[..., Any]) -> Any:
+    """Give a kernel's cache, or None if no folder can be written or this Numba cannot use it."""
+    try:
+        from .cache import KernelCache
+
+        return KernelCache(function)
+    except (RuntimeError, ImportError, AttributeError, TypeError):
+        return None
+
+
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "pipeline_class": PIPELINE,
+    **_known_options(no_cfunc_wrapper=True),
+    **_lean_compiler(),
 }
-_PART = {"no_cpython_wrapper": True}
-_STEP = _OPTIONS | _PART | {"_nrt": False, "forceinline": True}
+_NOT_ALLOCATING = _known_options(_nrt=False)
+#: A part that says nothing would take this option over from the kernel that calls it.
+_ALLOCATING = _known_options(_nrt=True)
+_PART = _known_options(no_cpython_wrapper=True)
+_STEP = _OPTIONS | _PART | _NOT_ALLOCATING | _known_options(forceinline=True)
 
 
 def _compiled(function: _Function, **options: Any) -> Any:
@@ -48,21 +86,21 @@ def _compiled(function: _Function, **options: Any) -> Any:
     return dispatcher
 
 
-def _cached(function: _Function, allocates: bool) -> _Function:
-    compiled = _compiled(function, _nrt=allocates)
-    with contextlib.suppress(RuntimeError):
-        compiled._cache = KernelCache(function)
+def _cached(function: _Function, options: dict[str, bool]) -> _Function:
+    compiled = _compiled(function, **options)
+    if (cache := _disk_cache(function)) is not None:
+        compiled._cache = cache  # If Numba stops reading this attribute, it caches nothing.
     return cast(_Function, compiled)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep it on disk. Its caller allocates for it."""
-    return _cached(function, allocates=False)
+    return _cached(function, _NOT_ALLOCATING)
 
 
 def allocating_kernel(function: _Function) -> _Function:
     """Compile a function that Python calls and that allocates, and keep it on disk."""
-    return _cached(function, allocates=True)
+    return _cached(function, _ALLOCATING)
 
 
 def step(function: _Function) -> _Function:
@@ -72,12 +110,12 @@ def step(function: _Function) -> _Function:
 
 def routine(function: _Function) -> _Function:
     """Compile a long part of a kernel once, however many places call it. It cannot allocate."""
-    return cast(_Function, _compiled(function, _nrt=False, **_PART))
+    return cast(_Function, _compiled(function, **_NOT_ALLOCATING, **_PART))
 
 
 def allocating_routine(function: _Function) -> _Function:
     """Compile a long part of a kernel that allocates."""
-    return cast(_Function, _compiled(function, _nrt=True, **_PART))
+    return cast(_Function, _compiled(function, **_ALLOCATING, **_PART))
 
 
 def dispatched(declaration: _Function) -> _Function:
@@ -135,8 +173,6 @@ def silence() -> None:
 
 
 def cache_folder() -> str | None:
-    """Give the folder that compiled kernels go to, or None if there is none that can be written."""
-    try:
-        return KernelCache(cache_folder).cache_path
-    except RuntimeError:
-        return None
+    """Give the folder that compiled kernels go to, or None if they cannot be kept."""
+    cache = _disk_cache(cache_folder)
+    return None if cache is None else cache.cache_path

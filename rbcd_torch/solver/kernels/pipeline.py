@@ -1,21 +1,19 @@
 """Numba's compiler, less the work that our kernels do not need. It shortens the first call.
 
 - An element of an array is addressed in a few instructions, where Numba emits dozens to handle
-  slices and negative indices. **So no kernel may use a negative index.**
+  slices and negative indices. **So no kernel may use a negative index.** With bounds checks,
+  one raises `IndexError`.
 - A part of a kernel is neither optimised nor turned into machine code until it is linked into one.
 - The types of each operator's operands are resolved once.
 
-This leans on Numba's internals. Any release of Numba that it is not tested with, and a run with
-bounds checks, get the ordinary compiler instead.
+This uses Numba's internals, so `jit.py` imports it only under the releases that it is tested with.
 """
 
 import functools
 from typing import Any
 
-import numba
-from numba.core import compiler, compiler_machinery, config, lowering, typed_passes, types
-
-_TESTED = (0, 60) <= tuple(numba.version_info.short) <= (0, 68)
+from numba import types
+from numba.core import cgutils, compiler, compiler_machinery, lowering, typed_passes
 
 
 class _Lower(lowering.Lower):
@@ -30,15 +28,19 @@ class _Lower(lowering.Lower):
             and all(k in types.integer_domain for k in map(types.unliteral, kinds))
         ):
             return None
-        builder, fields = self.builder, self.context.data_model_manager[kind]
-        value, places, offset = self.loadvar(array.name), self.loadvar(index.name), None
+        builder = self.builder
+        fields = self.context.data_model_manager[kind]
+        value = self.loadvar(array.name)
+        places = self.loadvar(index.name)
+        offset = None
         for axis, own in enumerate(kinds):
             place = builder.extract_value(places, axis) if own is not given else places
             place = self.context.cast(builder, place, own, types.intp)
-            if offset is not None:
+            if offset is not None or self.context.enable_boundscheck:
                 length = builder.extract_value(value, [fields.get_field_position("shape"), axis])
-                place = builder.add(builder.mul(offset, length), place)
-            offset = place
+            if self.context.enable_boundscheck:
+                cgutils.do_boundscheck(self.context, builder, place, length)
+            offset = place if offset is None else builder.add(builder.mul(offset, length), place)
         return builder.gep(fields.get(builder, value, "data"), [offset], inbounds=True)
 
     def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
@@ -83,7 +85,7 @@ def _resolved(context: Any, function: Any, arguments: tuple[Any, ...]) -> Any:
     return context.resolve_function_type(function, arguments, {})
 
 
-class _Lean(compiler.Compiler):
+class LeanCompiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
@@ -94,7 +96,8 @@ class _Lean(compiler.Compiler):
         return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
-        state, codegen = self.state, self.state.targetctx.codegen()
+        state = self.state
+        codegen = state.targetctx.codegen()
         state.typingctx = _Typing(state.typingctx)
         library = state.library = codegen.create_library(function.__qualname__)
         library.enable_object_caching()
@@ -107,6 +110,3 @@ class _Lean(compiler.Compiler):
             # Numba files a part under a built-in function, which it never calls.
             state.targetctx.get_executable = lambda *_: [].clear
         return super().compile_extra(function)
-
-
-PIPELINE: Any = _Lean if _TESTED and not config.BOUNDSCHECK else compiler.Compiler
