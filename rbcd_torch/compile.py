@@ -82,6 +82,7 @@ def _matrices() -> None:
     x, y = _clouds(1400, 1400, 1)
     solve(np.square(x - y.T))
     solve(scipy.sparse.eye(3), unbalanced=1)
+    solve_sample(np.zeros(20), np.ones(3), unbalanced=1)  # Equal points are merged.
 
 
 def _other_metric(metric: str) -> None:
@@ -116,7 +117,10 @@ def main() -> None:
     if jobs < 1:
         parser.error(f"--jobs must be at least 1, not {jobs}")
     if (folder := cache_folder()) is None:
-        sys.exit("No folder for the cache can be written. Set NUMBA_CACHE_DIR to one that can.")
+        sys.exit(
+            "Kernels cannot be cached. Set NUMBA_CACHE_DIR to a folder that can be written. If it "
+            "is one, this release of Numba is too new for rbcd-torch's cache."
+        )
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(jobs, len(_JOBS)), context, silence) as pool:
         for job in as_completed([pool.submit(_run, name) for name in _JOBS]):

@@ -36,6 +36,8 @@ _UNITS, _FEW = 60 * math.log(2), 256.0
 _CLOSE = 1e-12
 #: A capped point keeps e to minus this of its weight, or at the last resort, of all mass.
 _CAP, _LAST_CAP = 27.0, 39.0
+#: A fit cannot tell a mass from its weight if their logarithms are this close.
+_SAME_MASS = 2.0**-41
 #: Below this logarithm, float64 holds no mass.
 _UNDERFLOW = -745.0
 
@@ -192,7 +194,10 @@ class PenalisedBasis(Basis):
             errors = np.where(apart > -30, mass * (np.expm1(-apart) + apart), wanted)
             errors = np.where(abs(apart) < 1e-5, mass * apart * apart / 2, errors)
             gap = max(float(flow @ (cost - self.v[col] - self.u[row]) + rho @ errors), 0.0)
-            paid = np.exp(self.rule.log_weights[soft]) * divergence(-(self.rates * own)[soft])
+            log_ratios = -(self.rates * own)[soft]
+            if not cost.any() and np.abs(log_ratios).max() <= _SAME_MASS:
+                log_ratios[:] = 0  # The measures are equal. A root would magnify their rounding.
+            paid = np.exp(self.rule.log_weights[soft]) * divergence(log_ratios)
             scale = float(np.exp(top))
             value = weighted_sum(flow, cost) * scale + weighted_sum(rho, paid)
             size = float(flow @ np.abs(cost) + mass @ np.minimum(rho, np.abs(own[soft])))

@@ -95,14 +95,16 @@ class Penalised(Marginals):
         self.refuse_excess(max(totals), total := min(totals))
         done = run(problem, request, budget, warm, total)
         plan, value, gap, u, v, outcome = done.result
-        # Where a dual exceeds its price, one shift brings all below the largest cost.
-        prices = self.in_own_units(problem)
-        top = u[problem.live_rows].max() if (np.append(u, v) > prices).any() else 0.0
-        u, v = (problem.in_user_units(side - 2.0**-50 * abs(top)) for side in (u - top, v + top))
-        value, gap = (
-            float(problem.in_user_units(part)) * total
-            for part in (value, gap + 2.0**-49 * abs(top))
-        )
+        # The least shift that brings the duals of all points with weight down to their penalties.
+        row_penalties, col_penalties = np.split(self.in_own_units(problem), [problem.n])
+        lowest = (v - col_penalties)[problem.live_cols].max()
+        highest = (row_penalties - u)[problem.live_rows].min()
+        shift = min(max(0.0, lowest), highest)
+        lost = 2.0**-50 * abs(shift)
+        u = problem.in_user_units(u + shift - lost)
+        v = problem.in_user_units(v - shift - lost)
+        value = float(problem.in_user_units(value)) * total
+        gap = float(problem.in_user_units(gap + 2 * lost)) * total
         u, v = np.minimum(u, self.penalties[: len(u)]), np.minimum(v, self.penalties[len(u) :])
         return done._replace(
             result=Result(plan._replace(mass=plan.mass * total), value, gap, u, v, outcome)

@@ -19,6 +19,7 @@ from ..descent.basis import Basis
 from ..descent.loop import Outcome, Units, descend
 from ..descent.penalised import PenalisedBasis, divergence
 from ..descent.working_sets import WorkingSets
+from ..kernels.merged import share_arcs
 from ..kernels.plans import Plan
 from ..kernels.rebalance import Penalties
 from ..kernels.simplex import count_improving
@@ -166,9 +167,8 @@ def _result(problem: Problem, layout: Layout, basis: PenalisedBasis, outcome: Ou
     plan = Plan(*layout.facing(row[arcs], col), mass)
     plan = take(plan, mass > np.where(problem.forbidden(plan), 1e-40, 0))
     cost, gap = outcome.bound[:2]
-    return checked(
-        problem, Result(plan, cost, gap, *user_duals(problem, layout, basis.u, basis.v), outcome)
-    )
+    u, v = user_duals(problem, layout, basis.u, basis.v)
+    return checked(problem, Result(plan, cost, gap, u, v, outcome))
 
 
 def _unmerged(side: Side, weights: Floats, nodes: Ids, mass: Floats) -> tuple[Ids, Any, Floats]:
@@ -178,28 +178,18 @@ def _unmerged(side: Side, weights: Floats, nodes: Ids, mass: Floats) -> tuple[Id
     """
     if side.first is None:
         return side.atoms[nodes], np.arange(len(nodes)), mass
-    order = np.argsort(nodes, kind="stable")
-    nodes, mass, owners = nodes[order], mass[order], side.node_of_atom
-    totals, own = sums_by(nodes, mass, len(side.first)), weights[side.atoms]
-    # Node k has the stretch from k to k + 1, which both its arcs and its members divide.
-    arc_ends = _ends(nodes, mass / np.maximum(totals, 1e-320)[nodes])
-    atom_ends = _ends(owners, own / sums_by(owners, own, 0)[owners])
-    ends = np.union1d(arc_ends, atom_ends)
-    arcs, atoms = np.searchsorted(arc_ends, ends), np.searchsorted(atom_ends, ends)
-    parts = np.diff(ends, prepend=0).astype(np.float64) * totals[owners[atoms]]
-    return side.atoms[atoms], order[arcs], parts
-
-
-def _ends(group: Ids, shares: Floats) -> Any:
-    """Give the ends of shares that are sorted by group, where group k runs from k to k + 1."""
-    running, last = (
-        np.cumsum(shares, dtype=np.longdouble),
-        np.flatnonzero(np.diff(group, append=-1)),
-    )
-    before = np.append(0, running[last[:-1]])[group]
-    ends = group + np.minimum(running - before, 1)
-    ends[last] = group[last] + 1
-    return ends
+    owners = side.node_of_atom
+    own = weights[side.atoms]
+    totals = sums_by(nodes, mass, len(side.first))
+    quota = own / sums_by(owners, own, 0)[owners] * totals[owners]
+    arcs = np.lexsort((mass, nodes))
+    members = np.lexsort((quota, owners))
+    bounds = np.append(side.first, len(members))
+    size = len(arcs) + len(members)
+    parts = Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
+    count = share_arcs(nodes[arcs], mass[arcs], bounds, quota[members], parts)
+    member, arc, part = take(parts, slice(count))
+    return side.atoms[members[member]], arcs[arc], part
 
 
 def _in_user_units(problem: Problem, result: Result, total: float, shift: float) -> Result:

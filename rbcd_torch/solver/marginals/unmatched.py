@@ -39,11 +39,8 @@ class Unmatched(Penalised):
     def solve(self, problem: Problem, request: Request, budget: Budget, warm: Warm | None) -> Run:
         own = self.in_own_units(problem)
         totals = [math.fsum(side.tolist()) for side in problem.weights]
-        equal, least = (
-            math.isclose(*totals, rel_tol=EQUAL),
-            own[np.concatenate(problem.weights) > 0].min(),
-        )
-        if least == math.inf or (equal and least >= 2 * problem.ceiling and not problem.forbids):
+        equal = math.isclose(*totals, rel_tol=EQUAL)
+        if self._moves_all(problem, totals):
             return self.balanced(problem, request, budget, warm)
         (a, b), (prices, offsets, stand_in) = (
             self._fitting(*problem.weights),
@@ -60,6 +57,18 @@ class Unmatched(Penalised):
         done = run(balanced, request, budget, warm, total, shift * surplus)
         result = self._real_part(balanced, done.result, total, shift)
         return done._replace(result=result._replace(value=result.value + shift * surplus))
+
+    def _moves_all(self, problem: Problem, totals: list[float]) -> bool:
+        """Tell whether the penalties leave no choice but to move all mass of both sides."""
+        rows, cols = np.split(self.in_own_units(problem), [problem.n])
+        row_least = rows[problem.live_rows].min()
+        col_least = cols[problem.live_cols].min()
+        if row_least == math.inf and totals[0] >= totals[1] * (1 - EQUAL):
+            return True
+        if col_least == math.inf and totals[1] >= totals[0] * (1 - EQUAL):
+            return True
+        outweigh_costs = min(row_least, col_least) >= 2 * problem.ceiling and not problem.forbids
+        return outweigh_costs and math.isclose(*totals, rel_tol=EQUAL)
 
     def _fitting(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """Check that the points that must ship all can do so, and take off their rounding."""
