@@ -18,7 +18,7 @@ from rbcd_torch._common.budget import Budget
 from rbcd_torch.solver.costs.rows import RowCosts
 from rbcd_torch.solver.ground.euclidean import SQUARED
 from rbcd_torch.solver.options import Request
-from rbcd_torch.solver.problem.points import PointProblem
+from rbcd_torch.solver.problem.from_points import PointProblem
 from rbcd_torch.solver.run import run
 
 from .common import cellular_measure, parser_with_data, table, timed

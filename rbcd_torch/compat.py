@@ -22,7 +22,7 @@ from .loss.transforms import arrays_of
 from .solver.api import solve
 from .solver.assignment import pair_matrix
 from .solver.problem.result import InfeasibleError
-from .solver.problem.rounding import from_tensor
+from .solver.problem.user_plans import from_tensor
 
 __all__ = ["emd", "emd2", "linear_sum_assignment"]
 

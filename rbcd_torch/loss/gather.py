@@ -19,7 +19,7 @@ from torch import Tensor
 from .._common.budget import Budget
 from ..solver import route
 from ..solver.costs.sharded import Shard, Team
-from ..solver.problem.sharded import SCALE
+from ..solver.problem.from_shards import SCALE
 from .inputs import Inputs, Rows, Sizes
 from .ranks import all_arrays, exchanged, is_distributed, led
 from .settings import Settings

@@ -24,7 +24,7 @@ from ..solver.assignment import (
 )
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric, read_metric
-from ..solver.problem.sharded import ShardedProblem
+from ..solver.problem.from_shards import ShardedProblem
 from .gather import as_team, gathered
 from .inputs import Clouds, Distance, Inputs, Number, Period, Values, placed, read_costs
 from .own_metric import distances_of

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._common.arrays import Floats, Ints, sums_by
 from ..solver import route
 from ..solver.ground.named import FunctionMetric
-from ..solver.problem.function import Distances
+from ..solver.problem.from_function import Distances
 from ..solver.results import Optima
 from ..solver.spans import Spans
 from .inputs import Inputs

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Ints
-from ..solver.problem.sparse import stored_entries
+from ..solver.problem.from_sparse import stored_entries
 from .tensors import Read, end_to_end, read
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import check_weight_shape
-from ..solver.problem.sides import weights_of
+from ..solver.problem.base import weights_of
 from .tensors import Read, end_to_end, is_list_of, read, unpacked
 from .transforms import is_transformed, needs_gradient
 

@@ -24,7 +24,7 @@ from ..loss.warm_starts import Starts
 from ..solver import route
 from ..solver.kernels.plans import Plan
 from ..solver.options import Options
-from ..solver.problem.rounding import checked_plan
+from ..solver.problem.user_plans import check_plan
 from ..solver.spans import Spans
 from . import gromov_matrices, gromov_points
 from .gromov_matrices import Padded, padded
@@ -52,7 +52,7 @@ def read_init(init: Any, given: Pairs) -> Starts:
     starts = {}
     for k, pair in enumerate([] if init is None else given.pairs):
         own = Options(init=init).for_problem(k, len(given.pairs)).init
-        plan = scipy.sparse.coo_array(untransformed(partial(checked_plan, "init", own, pair.shape)))
+        plan = scipy.sparse.coo_array(untransformed(partial(check_plan, "init", own, pair.shape)))
         if not (total := plan.sum()):
             raise ValueError("init must be a plan, but it is all zeros")
         arcs = Plan(plan.row.astype(np.uint32), plan.col.astype(np.uint32), plan.data / total)

@@ -25,11 +25,10 @@ from .marginals.named import chosen_penalty
 from .marginals.partial import Partial
 from .marginals.penalised import Penalised
 from .options import Options, Request, SolverOptions, read_options
-from .problem.base import in_user_units
+from .problem.base import in_user_units, shares_of, weights_of
+from .problem.from_sparse import stored_entries
 from .problem.result import lowered_for_empty_rows
-from .problem.rounding import from_tensor
-from .problem.sides import shares_of, weights_of
-from .problem.sparse import stored_entries
+from .problem.user_plans import from_tensor
 from .solution import Solution, Step
 from .sources import Clouds, Matrices, Source, SparseMatrices
 from .spans import single

@@ -12,7 +12,7 @@ from .._common import checks
 from .._common.arrays import Floats, Ids, Ints, ids
 from .._common.budget import SLICE, Budget
 from . import route
-from .costs.base import starts_of
+from .costs.base import row_offsets
 from .costs.matrix import MatrixCosts
 from .ground.base import GroundCost
 from .kernels.assignment import assign_small, is_proved, lay_out, take_cheapest
@@ -25,11 +25,11 @@ from .marginals.exact import Exact
 from .marginals.partial import Partial
 from .options import DEFAULTS, Request
 from .problem.base import Problem
-from .problem.function import Distances, cost_matrix, function_problem
-from .problem.matrix import MatrixProblem
-from .problem.points import PointProblem
+from .problem.from_function import Distances, cost_matrix, function_problem
+from .problem.from_matrix import MatrixProblem
+from .problem.from_points import PointProblem
+from .problem.from_sparse import SparseProblem, StoredEntries, allowed_entries
 from .problem.result import InfeasibleError
-from .problem.sparse import SparseProblem, Stored, allowed_entries
 from .spans import firsts
 from .starts.matched import match_free_rows
 
@@ -109,7 +109,7 @@ def pair_sparse(
     begins, parts = firsts(sizes.prod(1)), []
     for k, (first, (n, m)) in enumerate(zip(begins, sizes.tolist(), strict=True)):
         own, name = slice(*np.searchsorted(keys, [first, first + n * m])), f"C[{k}]"
-        stored = Stored(keys[own] - first, values[own], (n, m))
+        stored = StoredEntries(keys[own] - first, values[own], (n, m))
         parts.append(
             _pair_stored(stored, maximize, name if len(sizes) > 1 else "C", Budget(threads), limit)
         )
@@ -117,7 +117,7 @@ def pair_sparse(
 
 
 def _pair_stored(
-    stored: Stored, maximize: bool, name: str, budget: Budget, limit: float | None = None
+    stored: StoredEntries, maximize: bool, name: str, budget: Budget, limit: float | None = None
 ) -> Ints:
     """Pair the lines of a sparse matrix."""
     (n, m), costs = stored.shape, stored.values.astype(np.float64) * (-1 if maximize else 1)
@@ -129,7 +129,7 @@ def _pair_stored(
     if limit is not None:
         limit = _finite_limit(costs, min(n, m), -limit if maximize else limit)
         stored = _mirrored(
-            Stored(stored.keys[costs < limit], costs[costs < limit], (n, m)), limit, limit
+            StoredEntries(stored.keys[costs < limit], costs[costs < limit], (n, m)), limit, limit
         )
     elif n != m:
         stored = _mirrored(stored, *((0.0, math.inf) if n > m else (math.inf, 0.0)))
@@ -169,7 +169,7 @@ def pair_below(costs: Any, sizes: Ints, maximize: bool, limit: float, threads: i
     ]
 
 
-def _mirrored(stored: Stored, row_price: float, col_price: float) -> Stored:
+def _mirrored(stored: StoredEntries, row_price: float, col_price: float) -> StoredEntries:
     """Make a square matrix in which a line may also pair with its own mirror image, at a price.
 
     It is `[[C, row_price I], [col_price I, Cᵀ]]`. Both copies of C then pair the same lines.
@@ -180,7 +180,7 @@ def _mirrored(stored: Stored, row_price: float, col_price: float) -> Stored:
     keys += np.concatenate([col, m + row, m + rows, cols])
     costs = np.concatenate([stored.values] * 2 + [np.full(n, row_price), np.full(m, col_price)])
     order = np.argsort(keys, kind="stable")
-    return Stored(keys[order], costs[order], (size, size))
+    return StoredEntries(keys[order], costs[order], (size, size))
 
 
 def _by_paths(given: Any, maximize: bool, budget: Budget) -> Ints | None:
@@ -221,7 +221,7 @@ def _on_shortlists(matrix: Any, budget: Budget) -> Matching | None:
         return None
     pool = Arcs(row, col, costs.pairs(row, col).astype(np.float64))
     pool.col[LANES - 1 :: LANES] = m + ids(n)
-    match_free_rows(matching, pool, starts_of(pool, n), ids(n), budget)
+    match_free_rows(matching, pool, row_offsets(pool, n), ids(n), budget)
     matching.col[matching.col >= m] = FREE
     return matching._replace(row=matching.row[:m], v=v)
 

@@ -19,8 +19,7 @@ from .kernels.small import LEFT, Numbers, Shipment, solve_small
 from .marginals.base import Marginals
 from .marginals.penalised import Penalised
 from .options import Request
-from .problem.base import Problem
-from .problem.sides import weights_of
+from .problem.base import Problem, weights_of
 from .results import BatchResults, Optima, Report
 from .run import Run
 from .sources import Source

@@ -15,9 +15,10 @@ from .descent.working_sets import NoDraws
 from .kernels.certificate import HUGE
 from .kernels.plans import Plan
 from .options import DEFAULTS
-from .problem.base import Problem, reduced_costs
+from .problem.base import Problem
 from .problem.layout import Layout
-from .problem.light import fitted, has_light_points, summed
+from .problem.light import add_plans, fit_to_weights
+from .problem.reduced import reduced_costs, reduced_problem
 from .problem.result import Result, carried_back, measured, user_duals
 from .starts.cold import cold_start
 
@@ -56,9 +57,9 @@ def finished(
         if (finer := _without_huge_costs(problem, result, *shifts, budget, whole)) is not None:
             return finer
     loose = not misplaced and result.gap > 1e-10 * abs(result.value)
-    if whole is not None or (loose and has_light_points(problem, layout)):
+    if whole is not None or (loose and problem.has_light_points(layout)):
         # Where light points make up the value, the slack in a heavy point's dual can outweigh it.
-        weights = layout.facing(*(whole or problem).shares)[1][layout.cols.atoms]
+        weights = layout.orient(*(whole or problem).shares)[1][layout.cols.atoms]
         basis.anchor(int(layout.cols.node_of_atom[weights.argmax()]))
         descend(basis, NoDraws(), DEFAULTS, budget)
         result, misplaced = read_off()
@@ -70,13 +71,13 @@ def under_true_weights(problem: Problem, layout: Layout, rough: Result) -> tuple
 
     That is all the mass that is left over, unless every arc that carries it is tight.
     """
-    if not has_light_points(problem, layout):
+    if not problem.has_light_points(layout):
         return rough, 0.0
-    plan, left = fitted(problem, rough.plan, rough.u, rough.v)
+    plan, left = fit_to_weights(problem, rough.plan, rough.u, rough.v)
     cost, u, v = problem.pairs(left.row, left.col), rough.u[left.row], rough.v[left.col]
     tight = (cost - u - v <= _TIGHT * (np.abs(cost) + np.abs(u) + np.abs(v))).all()
-    misplaced = 0.0 if tight and not problem.is_forbidden(left) else float(left.mass.sum())
-    plan = summed(plan, left, problem.m)
+    misplaced = 0.0 if tight and not problem.uses_forbidden_pair(left) else float(left.mass.sum())
+    plan = add_plans(plan, left, problem.m)
     return measured(problem, plan, rough.u, rough.v, rough.outcome), misplaced
 
 
@@ -93,9 +94,9 @@ def with_light_points_placed(
     row, col, mass = result.plan
     part = np.minimum(mass, 4 * misplaced)
     a, b = sums_by(row, part, problem.n), sums_by(col, part, problem.m)
-    finer = solve_cold(problem.reweighed(a, b), budget, whole or problem)
+    finer = solve_cold(problem.with_weights(a, b), budget, whole or problem)
     moved = finer.plan._replace(mass=finer.plan.mass * part.sum())
-    plan = summed(Plan(row, col, mass - part), moved, problem.m)
+    plan = add_plans(Plan(row, col, mass - part), moved, problem.m)
     return measured(problem, plan, finer.u, finer.v, _ended(result.outcome, finer.outcome))
 
 
@@ -112,7 +113,7 @@ def _without_huge_costs(
     u, v = (np.where(np.abs(duals) > largest / HUGE, duals, 0.0) for duals in (u, v))
     if np.abs(reduced_costs(paid, u[row], v[col])).max() > largest / HUGE**0.5:
         return None
-    rest = problem.less(u, v)
+    rest = reduced_problem(problem, u, v)
     finer = solve_cold(rest, budget, whole)
     u, v = (
         shift + rest.in_user_units(duals) - 2.0**-46 * np.abs(shift)

@@ -8,14 +8,14 @@ from .._common.budget import Budget
 from . import route
 from .descent.basis import Basis
 from .descent.loop import Units, descend
-from .descent.plans import greedy
-from .descent.published import DenseEntries, Published, SparseEntries
+from .descent.plans import greedy_plan
+from .descent.published import DenseEntries, PublishedIterate, SparseEntries
 from .descent.working_sets import WorkingSets
 from .options import Options, Request
 from .problem.base import Problem
 from .problem.layout import Layout
 from .problem.result import Result, carried_back, checked, with_all_duals
-from .problem.rounding import read_plan
+from .problem.user_plans import read_plan
 from .refinement import finished, solve_cold, under_true_weights, with_light_points_placed
 from .route import Route
 from .solution import Solution
@@ -111,11 +111,13 @@ def _published(
         entries, start = DenseEntries(masses), "product"
     else:
         plan = read_plan(init.plan if isinstance(init, Solution) else init, problem, layout, total)
-        entries = SparseEntries(greedy(plan.row, plan.col, masses, plan.mass), costs.m)
+        entries = SparseEntries(greedy_plan(plan.row, plan.col, masses, plan.mass), costs.m)
         start = "given"
     # A priced solve supplies the duals, and so the gap. It has no effect on the iterates.
     reference = checked(problem, solve_cold(problem, budget))
-    iterate = Published(costs, masses, entries, reference.outcome.bound, options.backend, budget)
+    iterate = PublishedIterate(
+        costs, masses, entries, reference.outcome.bound, options.backend, budget
+    )
     rule = WorkingSets(costs.n, costs.m, options, iterate)
     outcome = descend(iterate, rule, options, budget, units)
     u, v = reference.u[layout.rows.atoms], reference.v[layout.cols.atoms]

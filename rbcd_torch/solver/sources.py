@@ -12,10 +12,10 @@ from . import route
 from .costs.sharded import Team
 from .ground.base import GroundCost
 from .problem.base import Problem
-from .problem.function import Distances, function_problem
-from .problem.points import PointProblem
-from .problem.sharded import ShardedProblem
-from .problem.sparse import SparseProblem, Stored, matrix_problem
+from .problem.from_function import Distances, function_problem
+from .problem.from_points import PointProblem
+from .problem.from_shards import ShardedProblem
+from .problem.from_sparse import SparseProblem, StoredEntries, matrix_problem
 from .spans import Span, Spans, firsts
 
 
@@ -107,7 +107,9 @@ class SparseMatrices(Source):
 
     def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
         own = slice(*np.searchsorted(self.keys, [at.x, at.x + at.n * at.m]))
-        return SparseProblem(Stored(self.keys[own] - at.x, self.values[own], (at.n, at.m)), a, b)
+        return SparseProblem(
+            StoredEntries(self.keys[own] - at.x, self.values[own], (at.n, at.m)), a, b
+        )
 
 
 @dataclass

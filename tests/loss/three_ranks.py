@@ -78,7 +78,7 @@ def check(rank, rendezvous):
     with pytest.raises(ValueError, match="p must be.*on rank 1"):
         optimal_pairs(*own, p=0 if rank == 1 else 2, gather=True)
     failing = patch.object(
-        sharded.Shard, "violations" if rank == 2 else "least", side_effect=MemoryError
+        sharded.Shard, "violations" if rank == 2 else "row_minima", side_effect=MemoryError
     )
     with failing, pytest.raises(ValueError, match="MemoryError.*on rank 2"):
         loss(*own)

@@ -80,14 +80,14 @@ def test_a_seed_repeats_a_run(rng):
 
 
 def test_momentum_draws_from_what_has_moved_since_the_last_momentum_step(rng, monkeypatch):
-    plans, draws, improve = [], [], published.Published.improve
+    plans, draws, improve = [], [], published.PublishedIterate.improve
 
     def watched(self, draw):
         plans.append(self._entries.read(np.arange(1600)))
         draws.append(draw.keys)
         improve(self, draw)
 
-    monkeypatch.setattr(published.Published, "improve", watched)
+    monkeypatch.setattr(published.PublishedIterate, "improve", watched)
     solve(rng.random((40, 40)), pricing=False, block_size=8, momentum_interval=5, max_iter=10)
     for start, end in ((0, 4), (5, 9)):
         assert len(set(draws[end])) == 64

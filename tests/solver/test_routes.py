@@ -12,7 +12,7 @@ from rbcd_torch import solve, solve_sample
 from rbcd_torch._common.arrays import copied, ids
 from rbcd_torch.solver import route
 from rbcd_torch.solver.costs.matrix import MatrixCosts
-from rbcd_torch.solver.descent.plans import Masses, greedy
+from rbcd_torch.solver.descent.plans import Masses, greedy_plan
 from rbcd_torch.solver.descent.spanning import tree_arcs, tree_of
 from rbcd_torch.solver.ground.euclidean import Euclidean
 from rbcd_torch.solver.kernels import pieces
@@ -66,7 +66,11 @@ def greedy_tree(seed, square=False):
     C = rng.integers(5 if seed % 2 else 10**6, size=(n, m)).astype(float)
     supply, demand = np.full(n, m), np.full(m, n)
     costs, (row, col) = MatrixCosts(C), np.indices((n, m), np.uint32).reshape(2, -1)
-    return C, tree_of(costs, greedy(row, col, Masses(supply, demand, n * m))), costs.arcs(row, col)
+    return (
+        C,
+        tree_of(costs, greedy_plan(row, col, Masses(supply, demand, n * m))),
+        costs.arcs(row, col),
+    )
 
 
 @pytest.mark.parametrize("square", [False, True])

@@ -35,7 +35,7 @@ class KnownScan:
         return self.read(query, answer)
 
 
-def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
+def merge_arcs(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     """Merge two lists that are sorted by row. A row keeps old arcs until it has `width` in all."""
     if old is None:
         return new
@@ -44,7 +44,7 @@ def join(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     return take(out, slice(merge(new, old, np.zeros(m, np.uint32), width, out)))
 
 
-def starts_of(pool: Arcs, n: int) -> Ints:
+def row_offsets(pool: Arcs, n: int) -> Ints:
     """Find where each row's arcs begin, and then where the last one's end."""
     start = np.empty(n + 1, np.int64)
     row_starts(pool.row, start)
@@ -83,7 +83,7 @@ class PairCosts(ABC):
         return Arcs(row, col, self.pairs(row, col))
 
 
-class Priced(PairCosts):
+class PricedCosts(PairCosts):
     """This is what the descent needs of costs."""
 
     kind: route.Pricing
@@ -99,7 +99,7 @@ class Priced(PairCosts):
         """Make a scan of `cost - v`. As a hint, `partner` has a good row for each column, or n."""
 
     @abstractmethod
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         """Find the most promising arcs of each of `rows`, and a feasible u for those rows."""
 
     @abstractmethod
@@ -107,11 +107,11 @@ class Priced(PairCosts):
         """Check `u[i] + v[j] <= cost` on every pair."""
 
     @abstractmethod
-    def grouped(self, rows: Groups, cols: Groups) -> tuple["Priced", Lift]:
+    def grouped(self, rows: Groups, cols: Groups) -> tuple["PricedCosts", Lift]:
         """Give the costs between groups of rows and of columns, and the way back for duals."""
 
 
-class Costs(Priced):
+class Costs(PricedCosts):
     """Costs without dummies have rows that can be scanned and tabled, as the matchings need."""
 
     #: Rows to scan in one go: few enough for Ctrl-C, enough to be worth a thread.
@@ -125,7 +125,7 @@ class Costs(Priced):
     def grouped(self, rows: Groups, cols: Groups) -> tuple["Costs", Lift]: ...
 
     @abstractmethod
-    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+    def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         """Estimate each column's least `cost - u` over `rows`. `partner` is a column per row."""
 
     @abstractmethod
@@ -165,14 +165,14 @@ class Costs(Priced):
         parts = budget.map(answer_from, range(0, len(rows), self.rows_at_once))
         return concatenated(parts)
 
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         return self._ranked(scan, rows, min(self.width, LANES), budget)
 
     def _ranked(self, scan: Scan, rows: Ids, k: int, budget: Budget) -> tuple[Arcs, Floats]:
         found = self.ask(scan, rows, np.full(len(rows), np.inf), k, budget)
         return self.arcs(found.row, found.col), found.least - 2.0**-46 * np.abs(found.least)
 
-    def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
+    def row_minima(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
         """Estimate the least `cost - v` in each row."""
         limit = np.full(self.n, np.inf)
         return self.ask(self.scan(v, partner), ids(self.n), limit, 1, budget).least
@@ -181,7 +181,7 @@ class Costs(Priced):
         found = self.ask(scan, ids(self.n), u, 1, budget)
         if len(found.row) == 0:
             return Violations(found.row, None, u)
-        arcs = confirmed(self.arcs(found.row, found.col), u, v)
+        arcs = violated_arcs(self.arcs(found.row, found.col), u, v)
         return Violations(arcs.row, arcs, found.least)
 
 
@@ -191,6 +191,6 @@ class Violations(NamedTuple):
     u: Floats  # Lowered until no pair is violated.
 
 
-def confirmed(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
+def violated_arcs(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
     """Keep the arcs that their exact cost shows to be violated; a scan may round differently."""
     return take(arcs, arcs.cost - v[arcs.col] < u[arcs.row])

@@ -11,10 +11,20 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, concatenated, ids, sums_by, where
 from ..._common.budget import Budget
 from ..kernels.tree import Arcs
-from .base import Costs, Groups, KnownScan, Lift, Priced, Scan, Violations, confirmed, join
+from .base import (
+    Costs,
+    Groups,
+    KnownScan,
+    Lift,
+    PricedCosts,
+    Scan,
+    Violations,
+    merge_arcs,
+    violated_arcs,
+)
 
 
-class Prices(NamedTuple):
+class DummyPenalties(NamedTuple):
     """These are the costs from each row to the dummy column, and from the dummy row to each column.
 
     `corner` is the cost between the two dummies, where any flow means that more mass moves.
@@ -34,8 +44,8 @@ class Prices(NamedTuple):
         return out
 
 
-class DummyCosts(Priced):
-    def __init__(self, real: Costs, dummies: tuple[bool, bool], prices: Prices) -> None:
+class DummyCosts(PricedCosts):
+    def __init__(self, real: Costs, dummies: tuple[bool, bool], prices: DummyPenalties) -> None:
         """`dummies` tells whether there is a dummy row, and whether there is a dummy column."""
         self.real, self.dummies, self._prices = real, dummies, prices
         self.n, self.m = real.n + dummies[0], real.m + dummies[1]
@@ -53,17 +63,17 @@ class DummyCosts(Priced):
         """Add the arcs from the real `rows` to the dummy column, and those from the dummy row."""
         rows = rows[: len(rows) * self.dummies[1]]
         staying = Arcs(rows, np.full(len(rows), self.real.m, np.uint32), self._prices.rows[rows])
-        arcs = join(staying, arcs, self.m, self.m)
+        arcs = merge_arcs(staying, arcs, self.m, self.m)
         u = np.minimum(u, staying.cost - v[-1]) if len(rows) else u
         if not dummy_row:
             return arcs, u
         unserved = self.arcs(np.full(self.m, self.real.n, np.uint32), ids(self.m))
         return concatenated([arcs, unserved]), np.append(u, (unserved.cost - v).min())
 
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         assert isinstance(scan, KnownScan)
         real = rows[rows < self.real.n]
-        found = self.real.best(scan.read, real, budget)
+        found = self.real.best_arcs(scan.read, real, budget)
         return self._completed(*found, real, scan.v, len(real) < len(rows))
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
@@ -71,10 +81,10 @@ class DummyCosts(Priced):
         n, m = self.real.n, self.real.m
         found = self.real.violations(scan.read, u[:n], v[:m], budget)
         arcs, least = self._completed(found.arcs, found.u, ids(n), v, self.dummies[0])
-        arcs = confirmed(arcs, u, v)
+        arcs = violated_arcs(arcs, u, v)
         return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(least, u))
 
-    def grouped(self, rows: Groups, cols: Groups) -> tuple[Priced, Lift]:
+    def grouped(self, rows: Groups, cols: Groups) -> tuple[PricedCosts, Lift]:
         """The groups are those of the real points."""
         smaller, real_lift = self.real.grouped(rows, cols)
         means = [
@@ -89,5 +99,5 @@ class DummyCosts(Priced):
             return np.append(v, (means[0] - u[:n]).min()) if self.dummies[1] else v
 
         return DummyCosts(
-            smaller, self.dummies, Prices(means[0], means[1], self._prices.corner)
+            smaller, self.dummies, DummyPenalties(means[0], means[1], self._prices.corner)
         ), lift

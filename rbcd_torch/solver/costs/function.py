@@ -9,7 +9,7 @@ from ..._common.arrays import Floats, Ids, ids
 from ..._common.budget import Budget
 from .. import route
 from .base import Costs, Groups, Lift
-from .kept import KeptRows
+from .rows import KeptRows
 
 
 class Oracle(NamedTuple):
@@ -40,7 +40,7 @@ class FunctionCosts(KeptRows):
     def _write(self, rows: Ids, out: Any) -> None:
         out[:] = self._oracle.block(self._rows[rows], self._cols)
 
-    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+    def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         v = np.full(self.m, np.inf)
         for at in range(0, len(rows), self.rows_at_once):
             part = slice(at, at + self.rows_at_once)
@@ -55,4 +55,4 @@ class FunctionCosts(KeptRows):
         smaller = FunctionCosts(
             self._oracle, self._rows[first_rows], self._cols[first_cols], self.room // 4, True
         )
-        return smaller, lambda u, partner, budget: self.transform(first_rows, u, partner, budget)
+        return smaller, lambda u, partner, budget: self.c_transform(first_rows, u, partner, budget)

@@ -17,7 +17,7 @@ from ..kernels.plans import Plan
 from ..kernels.ranking import Answer, Query
 from ..kernels.search import search
 from ..kernels.tree import Arcs
-from .base import KnownScan, Scan, join
+from .base import KnownScan, Scan, merge_arcs
 from .points import PointCosts
 
 
@@ -68,20 +68,20 @@ class IndexedCosts(PointCosts):
         starts = np.searchsorted(found.row, rows)
         return found.col.take(starts[:, None] + np.arange(count), mode="clip")
 
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         """Among ties, all rows would choose the same few columns, whose v happens to be high.
 
         So each row takes only a few by their value, and also the neighbours of its own column.
         """
         if not isinstance(scan, _ScanOfPlan):
-            return super().best(scan, rows, budget)
+            return super().best_arcs(scan, rows, budget)
         arcs, u = self._ranked(scan, rows, route.TIED_WIDTH, budget)
         # A row that is no column's partner takes after the row before it, which lies close by.
         column, known = np.zeros(self.n + 1, np.uint32), np.zeros(self.n + 1, np.uint32)
         column[scan.partner], known[scan.partner] = ids(self.m), scan.partner
         near = self._neighbours[column[np.maximum.accumulate(known)[rows]]]
         around = self.arcs(np.repeat(rows, near.shape[1]), near.ravel())
-        return join(arcs, around, self.m, 2 * self.width), u
+        return merge_arcs(arcs, around, self.m, 2 * self.width), u
 
     def _slopes(self, partner: Ids) -> Floats:
         """Give the slope of each column's cost from its partner, or zero if it has none."""

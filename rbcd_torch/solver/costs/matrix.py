@@ -37,11 +37,11 @@ class MatrixCosts(Costs):
             second = np.minimum(first + 1, np.uint32(len(rows.share) - 1))
             col = np.minimum(partner, np.uint32(self.m - 1))
             excess = (self.pairs(first, col) - self.pairs(second, col)) * rows.share[second]
-            return self.transform(first, u + excess * (col == partner), partner, budget)
+            return self.c_transform(first, u + excess * (col == partner), partner, budget)
 
         return MatrixCosts(means, clustered=True), lift
 
-    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+    def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         v = np.full(self.m, np.inf)
         column_minima(self._matrix, rows, u, v)
         return v

@@ -68,12 +68,12 @@ class PointCosts(Costs):
 
     def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         x, y = _centroids(self.x, rows), _centroids(self.y, cols)
-        return point_costs(x, y, self.ground, self.room, True), partial(self.transform_from, x)
+        return point_costs(x, y, self.ground, self.room, True), partial(self.c_transform_from, x)
 
-    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
-        return self.transform_from(self.x[rows], u, partner, budget)
+    def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+        return self.c_transform_from(self.x[rows], u, partner, budget)
 
-    def transform_from(self, points: Floats, u: Floats, partner: Ids, budget: Budget) -> Floats:
+    def c_transform_from(self, points: Floats, u: Floats, partner: Ids, budget: Budget) -> Floats:
         """Do what `transform` does, for rows at any `points`. One pass needs no table."""
         back = point_costs(self.y, points, self.ground, 0, self.clustered)
-        return back.least(u, partner, budget)
+        return back.row_minima(u, partner, budget)

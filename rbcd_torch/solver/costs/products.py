@@ -18,7 +18,7 @@ from ..kernels.lanes import LANES
 from ..kernels.products import DEPTH, PANEL, centre_in_float32, products, to_costs
 from ..kernels.ranking import Answer, Query
 from ..kernels.tree import Arcs
-from .base import KnownScan, Scan, Table, Violations, confirmed, join
+from .base import KnownScan, Scan, Table, Violations, merge_arcs, violated_arcs
 from .points import packed
 from .rows import RowCosts
 
@@ -93,17 +93,17 @@ class ProductCosts(RowCosts):
         ask = self._exact.ask if self._exact else super().ask
         return ask(scan, rows, limit, k, budget)
 
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        arcs, u = super().best(scan, rows, budget)
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+        arcs, u = super().best_arcs(scan, rows, budget)
         assert isinstance(scan, KnownScan)
         if not self._exact and _misranked(arcs, scan.v, len(rows)) > route.MISRANKED * self.n:
             self.sharpen()
-            return super().best(scan, rows, budget)
+            return super().best_arcs(scan, rows, budget)
         return arcs, u
 
-    def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
+    def row_minima(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
         """Use exact costs, since an outlier's error would put its bound first in all rows."""
-        arcs = self.best(self.scan(v, partner), ids(self.n), budget)[0]
+        arcs = self.best_arcs(self.scan(v, partner), ids(self.n), budget)[0]
         least = np.full(self.n, np.inf)
         np.minimum.at(least, arcs.row, arcs.cost - v[arcs.col])
         return least
@@ -128,7 +128,7 @@ class ProductCosts(RowCosts):
         if self._exact:
             return super().violations(scan, u, v, budget)
         found = self.ask(scan, ids(self.n), u, LANES, budget)
-        arcs = confirmed(self.arcs(found.row, found.col), u, v)
+        arcs = violated_arcs(self.arcs(found.row, found.col), u, v)
         lowered = u.copy()
         np.minimum.at(lowered, arcs.row, arcs.cost - v[arcs.col])
         # A row that filled its 16 places may have more pairs that pass the filter.
@@ -142,7 +142,7 @@ class ProductCosts(RowCosts):
             parts = budget.map(lambda rows, _: self._worst(rows, u, v, shifted), runs)
             worst = concatenated([part for part, _ in parts])
             lowered[worst.row] = worst.cost - v[worst.col]
-            arcs = join(worst, arcs, self.m, LANES)
+            arcs = merge_arcs(worst, arcs, self.m, LANES)
             if sum(count for _, count in parts) > route.DOUBTFUL * self.n * self.m:
                 self.sharpen()
         return Violations(where(np.bincount(arcs.row)), arcs, lowered)
@@ -153,7 +153,7 @@ class ProductCosts(RowCosts):
         limit = (u[rows] - self._alpha[rows]) / self._unit
         at, passed = np.nonzero(lines[:, : self.m] - shifted / self._unit < limit[:, None])
         row, col = rows[at], passed.astype(np.uint32)
-        arcs = confirmed(self.arcs(row, col), u, v)
+        arcs = violated_arcs(self.arcs(row, col), u, v)
         order = np.lexsort((arcs.cost - v[arcs.col], arcs.row))
         return take(arcs, order[np.unique(arcs.row[order], return_index=True)[1]]), len(row)
 

@@ -55,23 +55,23 @@ class Shard:
         places, own = self._own(rows)
         return self._shifted(self._costs.ask(self._scan(v), own, limit[places], k, self._budget))
 
-    def best(self, v: Floats, rows: Ids) -> tuple[Arcs, Floats]:
-        arcs, u = self._costs.best(self._scan(v), self._own(rows)[1], self._budget)
+    def best_arcs(self, v: Floats, rows: Ids) -> tuple[Arcs, Floats]:
+        arcs, u = self._costs.best_arcs(self._scan(v), self._own(rows)[1], self._budget)
         return self._shifted(arcs), u
 
-    def least(self, v: Floats) -> Floats:
-        return self._costs.least(v, np.zeros(len(v), np.uint32), self._budget)
+    def row_minima(self, v: Floats) -> Floats:
+        return self._costs.row_minima(v, np.zeros(len(v), np.uint32), self._budget)
 
     def violations(self, u: Floats, v: Floats) -> tuple[Arcs, Floats]:
         _, arcs, lowered = self._costs.violations(self._scan(v), u[self._span], v, self._budget)
         none = np.empty(0, np.uint32)
         return self._shifted(arcs or Arcs(none, none, np.empty(0))), lowered
 
-    def transform(self, rows: Ids, u: Floats) -> Floats:
+    def c_transform(self, rows: Ids, u: Floats) -> Floats:
         places, own = self._own(rows)
         if len(own) == 0:
             return np.full(self._costs.m, np.inf)
-        return self._costs.transform(own, u[places], np.zeros_like(own), self._budget)
+        return self._costs.c_transform(own, u[places], np.zeros_like(own), self._budget)
 
     def errors(self) -> Floats | None:
         return self._costs.table(self._budget).error
@@ -126,18 +126,18 @@ class ShardedCosts(Costs):
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
         return concatenated(self._ask("ask", _v_of(scan), rows, limit, k))
 
-    def best(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        return self._arcs_and_duals("best", _v_of(scan), rows)
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+        return self._arcs_and_duals("best_arcs", _v_of(scan), rows)
 
-    def least(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
-        return np.concatenate(self._ask("least", v))
+    def row_minima(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
+        return np.concatenate(self._ask("row_minima", v))
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
         arcs, lowered = self._arcs_and_duals("violations", u, v)
         return Violations(np.unique(arcs.row), arcs, lowered)
 
-    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
-        return np.min(self._ask("transform", rows, u), axis=0)
+    def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+        return np.min(self._ask("c_transform", rows, u), axis=0)
 
     def table(self, budget: Budget) -> Table:
         """Have the shards fill their tables. None of the rows is here."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ints, concatenated, ends_of, keys_of, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Priced, Scan, Violations, join
+from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan, cost_and_gap
@@ -34,7 +34,7 @@ class Basis:
     v: Floats
 
     def __init__(
-        self, costs: Priced, masses: Masses, tree: Tree, pool: Arcs | None, budget: Budget
+        self, costs: PricedCosts, masses: Masses, tree: Tree, pool: Arcs | None, budget: Budget
     ) -> None:
         self.costs, self.masses, self.tree, self.pool = costs, masses, tree, pool
         self.backend = "simplex"
@@ -125,8 +125,10 @@ class Basis:
         """Add the best arcs of each row that the last `bound` has found violated."""
         assert self._priced is not None, "`bound` prices, so it comes first"
         costs, (scan, found) = self.costs, self._priced
-        fresh = join(costs.best(scan, found.rows, self._budget)[0], found.arcs, costs.m, 64)
-        self.pool = join(fresh, self.pool, costs.m, 2 * costs.width)
+        fresh = merge_arcs(
+            costs.best_arcs(scan, found.rows, self._budget)[0], found.arcs, costs.m, 64
+        )
+        self.pool = merge_arcs(fresh, self.pool, costs.m, 2 * costs.width)
 
     def improve(self, draw: Draw) -> None:
         costs = self.costs
@@ -150,7 +152,7 @@ class Basis:
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
         plan, cost, _ = tree_arcs(self.tree, 1)
-        plan, cost = blocks.swept(
+        plan, cost = blocks.sweep(
             sizes, plan, cost, pool, v, n - self.costs.dummies[0], self._budget
         )
         self.tree = tree_despite_cycles(n, plan, cost, v)
@@ -181,7 +183,7 @@ class Basis:
     def mark(self) -> None:
         self._marked = self.plan
 
-    def moved(self) -> Ints:
+    def changed_keys(self) -> Ints:
         assert self._marked is not None, "the rule marks the start"
         old, new = (keys_of(plan.row, plan.col, self.costs.m) for plan in (self._marked, self.plan))
         both, in_old, in_new = np.intersect1d(old, new, assume_unique=True, return_indices=True)

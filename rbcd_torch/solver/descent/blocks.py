@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints, concatenated, take, where
 from ..._common.budget import Budget
-from ..costs.base import starts_of
+from ..costs.base import row_offsets
 from ..kernels.blocks import Listed, cut_out, grow, list_groups
 from ..kernels.plans import Plan
 from ..kernels.tree import Arcs
@@ -38,7 +38,7 @@ class Blocks:
         grow(pool, start, partner, seeds, np.empty_like(block), block)
         return block
 
-    def swept(
+    def sweep(
         self,
         sizes: list[int],
         plan: Plan,
@@ -49,7 +49,7 @@ class Blocks:
         budget: Budget,
     ) -> tuple[Plan, Floats]:
         """Sweep with blocks of each size in turn. Row n, if there is one, is a dummy."""
-        start, partner = starts_of(pool, n), np.zeros(len(v), np.uint32)
+        start, partner = row_offsets(pool, n), np.zeros(len(v), np.uint32)
         real, has_dummy = take(pool, slice(start[-1])), plan.row.max() == n
         if has_dummy:  # A column that no real row serves goes with a row that would.
             partner[real.col] = real.row
@@ -130,7 +130,7 @@ def _sweep_with_dummy(
         plan = concatenated([take(plan, others), Plan(corners.row, corners.col, parts)])
         cost, offers = np.append(cost[others], corners.cost), concatenated([offers, corners])
     pool = concatenated([take(pool, slice(first)), take(offers, np.argsort(offers.row))])
-    start = starts_of(pool, n + len(copies))
+    start = row_offsets(pool, n + len(copies))
     plan, cost = sweep(plan, cost, np.append(block, copies), pool, start, v, budget)
     kept, corner = np.ones(len(cost), bool), np.flatnonzero((plan.row >= n) & (plan.col == last))
     plan.mass[corner[:1]], kept[corner[1:]] = plan.mass[corner].sum(), False

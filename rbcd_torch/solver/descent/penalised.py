@@ -18,7 +18,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, ids, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Priced
+from ..costs.base import PricedCosts
 from ..kernels import rebalance, simplex
 from ..kernels.plans import Plan, weighted_sum
 from ..kernels.rebalance import Penalties
@@ -27,7 +27,7 @@ from .basis import Basis
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginals
-from .spanning import duals_of, tree_arcs, tree_with_costs
+from .spanning import column_duals, tree_arcs, tree_with_costs
 from .working_sets import Draw
 
 #: The pivots share out about 2⁶⁰ units. Flows of fewer than `_FEW` keep only their order.
@@ -88,7 +88,7 @@ class PenalisedBasis(Basis):
     fitted: Fitted
 
     def __init__(
-        self, costs: Priced, rule: Penalties, tree: Tree, pool: Arcs | None, budget: Budget
+        self, costs: PricedCosts, rule: Penalties, tree: Tree, pool: Arcs | None, budget: Budget
     ) -> None:
         """Only the arcs of `tree` matter, and its potentials among ties."""
         self.rule, self._work = rule, rebalance.empty_work(costs.n + costs.m)
@@ -168,7 +168,7 @@ class PenalisedBasis(Basis):
         A fit would then only stir the duals with its rounding.
         """
         (_, _, cost), log_flow, own = self.fitted
-        moved = np.append(self.tree.potential[: self.costs.n], duals_of(self.tree)) - own
+        moved = np.append(self.tree.potential[: self.costs.n], column_duals(self.tree)) - own
         apart, flow = self.rates * moved, np.exp(log_flow - log_flow.max())
         units = np.append(self.masses.supply, self.masses.demand)
         if not (np.abs(apart).max() < 1e-9 and units.min() > _FEW):

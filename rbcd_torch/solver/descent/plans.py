@@ -35,7 +35,7 @@ def staircase(supply: Ints, demand: Ints) -> Plan:
     return plan
 
 
-def greedy(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan:
+def greedy_plan(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan:
     """Fill the arcs in order, up to `most` first if that is given, and the rest by a staircase.
 
     Without `most` each arc exhausts one of its ends, so the result is a forest.
@@ -52,7 +52,7 @@ def greedy(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan
     return take(plan, plan.mass > 0)
 
 
-def refine(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
+def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
     """Spread a plan between groups over their members, given the first member of each."""
     out = _empty_plan(len(coarse.row) + len(supply) + len(demand))
     work = (first_row.copy(), first_col.copy(), supply.copy(), demand.copy())
@@ -75,7 +75,7 @@ def marginal_error(sent: Ints, received: Ints, masses: Masses) -> float:
     return sum(float(np.sqrt(np.square(error / masses.total).sum())) for error in errors)
 
 
-def in_parts(plan: Plan) -> Iterator[Plan]:
+def split_plan(plan: Plan) -> Iterator[Plan]:
     return (take(plan, slice(at, at + 16384)) for at in range(0, len(plan.row), 16384))
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from ..._common.arrays import Ids, Ints, concatenated, ends_of, keys_of, take, where
 from ..._common.budget import Budget
 from ..._common.checks import check_memory
-from ..costs.base import PairCosts, Priced
+from ..costs.base import PairCosts, PricedCosts
 from ..kernels.plans import Plan, add_marginals, weighted_sum
 from .loop import Bound
 from .pivoting import optimise
-from .plans import Masses, in_parts, marginal_error, marginals, product_parts
+from .plans import Masses, marginal_error, marginals, product_parts, split_plan
 from .spanning import cancel_cycles, tree_arcs, tree_of
 from .working_sets import NO_KEYS, Draw
 
@@ -68,12 +68,12 @@ class SparseEntries:
         return [Plan(*ends_of(self._keys, self._m), self._flow)]
 
 
-class Published:
+class PublishedIterate:
     """The published algorithms have no duals, so the caller supplies the optimum's lower bound."""
 
     def __init__(
         self,
-        costs: Priced,
+        costs: PricedCosts,
         masses: Masses,
         entries: DenseEntries | SparseEntries,
         reference: Bound,
@@ -129,7 +129,7 @@ class Published:
     def mark(self) -> None:
         self._changes = [(NO_KEYS, NO_KEYS)]
 
-    def moved(self) -> Ints:
+    def changed_keys(self) -> Ints:
         assert self._changes is not None, "the rule marks the start"
         keys, flow = map(np.concatenate, zip(*self._changes, strict=True))
         keys, earliest = np.unique(keys, return_index=True)
@@ -141,7 +141,7 @@ class Published:
 class _BlockCosts(PairCosts):
     """These are the costs of a subproblem, whose rows and columns are numbered afresh."""
 
-    def __init__(self, costs: Priced, rows: Ids, cols: Ids) -> None:
+    def __init__(self, costs: PricedCosts, rows: Ids, cols: Ids) -> None:
         self._costs, self._rows, self._cols = costs, rows, cols
         self.n, self.m = len(rows), len(cols)
 
@@ -149,7 +149,7 @@ class _BlockCosts(PairCosts):
         return self._costs.pairs(self._rows[row], self._cols[col])
 
 
-def solve_block(block: Plan, costs: Priced, backend: str, budget: Budget) -> Ints:
+def solve_block(block: Plan, costs: PricedCosts, backend: str, budget: Budget) -> Ints:
     """Find the best flows on the block's sorted entries that keep the block's own marginals."""
     sent, received = marginals(block, costs.n, costs.m)
     usable = np.flatnonzero((sent[block.row] > 0) & (received[block.col] > 0))
@@ -171,7 +171,7 @@ def solve_block(block: Plan, costs: Priced, backend: str, budget: Budget) -> Int
         flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.mass[usable], best)
         return flow
     start = Plan(row, col, block.mass[usable])
-    tree = tree_of(local, cancel_cycles(in_parts(start), local, Budget(1)))
+    tree = tree_of(local, cancel_cycles(split_plan(start), local, Budget(1)))
     optimise(tree, arcs, budget)
     plan = tree_arcs(tree, 1)[0]
     at = np.searchsorted(keys_of(row, col, local.m), keys_of(plan.row, plan.col, local.m))

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, ids, take
 from ..._common.budget import Budget
-from ..costs.base import PairCosts, Priced
+from ..costs.base import PairCosts, PricedCosts
 from ..kernels import simplex
 from ..kernels import tree as trees
 from ..kernels.plans import Plan
 from ..kernels.tree import Arcs, Tree
-from .plans import Masses, greedy, in_parts
+from .plans import Masses, greedy_plan, split_plan
 
 
 def tree_of(
@@ -56,12 +56,12 @@ def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
     return Plan(ends[0, :count], ends[1, :count], mass[:count]), cost[:count], ends[2, :count]
 
 
-def duals_of(tree: Tree) -> Floats:
+def column_duals(tree: Tree) -> Floats:
     """Give v, the duals of the columns."""
     return -tree.potential[tree.n : -1]
 
 
-def columns_of(tree: Tree) -> Ids:
+def assigned_columns(tree: Tree) -> Ids:
     """Give the column of each row, from the tree of an assignment."""
     plan, col = tree_arcs(tree, 1)[0], np.empty(tree.n, np.uint32)
     col[plan.row] = plan.col
@@ -80,6 +80,8 @@ def cancel_cycles(parts: Iterable[Plan], costs: PairCosts, budget: Budget) -> Pl
     return tree_arcs(tree, 1)[0]
 
 
-def basic_plan(plan: Plan, costs: Priced, masses: Masses) -> Plan:
+def basic_plan(plan: Plan, costs: PricedCosts, masses: Masses) -> Plan:
     """Make a forest with exactly the right marginals, from a plan that has about the right ones."""
-    return cancel_cycles(in_parts(greedy(plan.row, plan.col, masses, plan.mass)), costs, Budget(1))
+    return cancel_cycles(
+        split_plan(greedy_plan(plan.row, plan.col, masses, plan.mass)), costs, Budget(1)
+    )

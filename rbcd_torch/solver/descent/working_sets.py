@@ -45,7 +45,7 @@ class Trail(Protocol):
 
     def mark(self) -> None: ...
 
-    def moved(self) -> Ints:
+    def changed_keys(self) -> Ints:
         """List the entries that have changed since the last mark."""
 
 
@@ -106,7 +106,7 @@ class WorkingSets:
             self._mark_next = False
         if self._draws % self._options.momentum_interval:
             return None
-        moved = self._trail.moved()
+        moved = self._trail.changed_keys()
         if len(moved) <= self._side**2:
             return None
         self._mark_next = True

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..._common.budget import Budget
 from .. import route
-from ..costs.dummies import Prices
+from ..costs.dummies import DummyPenalties
 from ..kernels.plans import weighted_sum
 from ..kernels.small import Shipment
 from ..options import Options, Request
 from ..problem.base import Problem
-from ..problem.dummies import DummyProblem
 from ..problem.result import Result
+from ..problem.with_dummies import DummyProblem
 from ..run import Run, run
 from ..solution import Solution
 from ..starts.warm import Warm
@@ -39,7 +39,7 @@ class Partial(Marginals):
         )
         a_kept, b_kept = (self._kept(math.fsum([*side.tolist(), -self.mass])) for side in (a, b))
         # The corner costs more than another unit of mass could ever gain.
-        free = Prices(np.zeros(problem.n), np.zeros(problem.m), 2 * problem.ceiling)
+        free = DummyPenalties(np.zeros(problem.n), np.zeros(problem.m), 2 * problem.ceiling)
         balanced = DummyProblem(problem, np.append(a, b_kept), np.append(b, a_kept), free)
         total = self.mass + a_kept + b_kept
         request = request._replace(options=with_dummies(request.options, balanced))
@@ -74,4 +74,4 @@ def with_dummies(options: Options, balanced: DummyProblem) -> Options:
     if init is None or isinstance(init, str) or (isinstance(init, Solution) and options.pricing):
         return options
     plan = init.plan if isinstance(init, Solution) else init
-    return dataclasses.replace(options, init=balanced.completed(plan))
+    return dataclasses.replace(options, init=balanced.complete_plan(plan))

@@ -24,11 +24,10 @@ from ..kernels.plans import Plan
 from ..kernels.rebalance import Penalties
 from ..kernels.simplex import count_improving
 from ..options import Options, Request
-from ..problem.base import Problem
-from ..problem.layout import Layout
+from ..problem.base import Problem, masses_of
+from ..problem.layout import Layout, Side
 from ..problem.result import Result, checked, user_duals, with_all_duals
-from ..problem.rounding import checked_plan
-from ..problem.sides import Side, masses_of
+from ..problem.user_plans import check_plan
 from ..route import Route
 from ..run import Run
 from ..solution import Solution
@@ -78,7 +77,7 @@ class Unbalanced(Penalised):
             )
         if rho.min() < 1e-250 * problem.ceiling:
             raise ValueError("unbalanced is too small beside the costs for float64")
-        problem = problem.outweighing(200 * rho[rho < math.inf].sum()).in_part()
+        problem = problem.with_stand_in_above(200 * rho[rho < math.inf].sum()).with_staying_mass()
         budget = budget.limited(options.time_limit, options.table_memory)
         warm = warm or (options.init._warm if isinstance(options.init, Solution) else None)
         seen = recognise(problem, warm)
@@ -125,11 +124,11 @@ def _start(
         warm = None
     layout = warm.layout if warm else problem.layout(budget)
     costs = problem.costs(layout, budget.room)
-    sides = zip(layout.sides, layout.facing(*problem.shares), strict=True)
+    sides = zip(layout.sides, layout.orient(*problem.shares), strict=True)
     weights = np.concatenate(
         [sums_by(side.node_of_atom, own[side.atoms], 0) for side, own in sides]
     )
-    rule = Penalties(np.log(np.maximum(weights, 1e-320)), *map(float, layout.facing(*rates)))
+    rule = Penalties(np.log(np.maximum(weights, 1e-320)), *map(float, layout.orient(*rates)))
     if warm and warm.pool is not None:
         tree, pool = repriced(warm.tree, costs), costs.arcs(*warm.pool)
         if count_improving(tree, pool) <= route.STALE * len(pool.row):
@@ -137,7 +136,7 @@ def _start(
             return layout, fitted_start(old, rule, budget)
     if not options.names_start or isinstance(options.init, Solution | str):
         return layout, penalised_start(costs, rule, budget)
-    plan = scipy.sparse.coo_array(checked_plan("init", options.init, (problem.n, problem.m)))
+    plan = scipy.sparse.coo_array(check_plan("init", options.init, (problem.n, problem.m)))
     if not (total := plan.sum()):
         return layout, penalised_start(costs, rule, budget)
     # The plan's own marginals make it feasible. Each point with weight needs some mass.
@@ -147,10 +146,10 @@ def _start(
     )
     rows, cols = (
         side._replace(mass=masses_of(own, side.atoms, layout.total))
-        for side, own in zip(layout.sides, layout.facing(a, b), strict=True)
+        for side, own in zip(layout.sides, layout.orient(a, b), strict=True)
     )
     moved = layout._replace(rows=rows, cols=cols)
-    given = given_start(problem.reweighed(a, b), moved, costs, plan, total, budget)
+    given = given_start(problem.with_weights(a, b), moved, costs, plan, total, budget)
     return layout, fitted_start(given, rule, budget)
 
 
@@ -161,11 +160,11 @@ def _result(problem: Problem, layout: Layout, basis: PenalisedBasis, outcome: Ou
         raise ValueError(
             "the plan's mass overflows float64: some costs are too negative for unbalanced"
         )
-    shares = layout.facing(*problem.shares)
+    shares = layout.orient(*problem.shares)
     row, arcs, mass = _unmerged(layout.rows, shares[0], row, np.exp(log_flow))
     col, arcs, mass = _unmerged(layout.cols, shares[1], col[arcs], mass)
-    plan = Plan(*layout.facing(row[arcs], col), mass)
-    plan = take(plan, mass > np.where(problem.forbidden(plan), 1e-40, 0))
+    plan = Plan(*layout.orient(row[arcs], col), mass)
+    plan = take(plan, mass > np.where(problem.forbidden_arcs(plan), 1e-40, 0))
     cost, gap = outcome.bound[:2]
     u, v = user_duals(problem, layout, basis.u, basis.v)
     return checked(problem, Result(plan, cost, gap, u, v, outcome))

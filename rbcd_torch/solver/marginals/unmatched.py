@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._common.arrays import Floats
 from ..._common.budget import Budget
-from ..costs.dummies import Prices
+from ..costs.dummies import DummyPenalties
 from ..kernels.small import Shipment
 from ..options import Request
 from ..problem.base import Problem
-from ..problem.dummies import DummyProblem
 from ..problem.result import Result
+from ..problem.with_dummies import DummyProblem
 from ..run import Run, run
 from ..starts.warm import Warm
 from .partial import with_dummies
@@ -46,7 +46,7 @@ class Unmatched(Penalised):
             self._fitting(*problem.weights),
             _moderate(problem, own),
         )
-        real = problem.outweighing(max(prices.rows.max(), prices.cols.max()))
+        real = problem.with_stand_in_above(max(prices.rows.max(), prices.cols.max()))
         spare = sum(totals) / 8  # Without it, the weights' rounding could force some mass to move.
         a, b = np.append(a, b.sum() + spare), np.append(b, a.sum() + spare)
         balanced, total = DummyProblem(real, a, b, prices, stand_in), float(a.sum())
@@ -100,7 +100,7 @@ class Unmatched(Penalised):
         return Result(plan, value, gap + 2.0**-51 * abs(shift) * total, u, v, result.outcome)
 
 
-def _moderate(problem: Problem, prices: Floats) -> tuple[Prices, list[float], float]:
+def _moderate(problem: Problem, prices: Floats) -> tuple[DummyPenalties, list[float], float]:
     """Give finite prices with the same optimum, what each side's have lost, and that of infinity.
 
     Once all prices of a side outweigh any cost, as much moves as can. To lower them alike then
@@ -117,7 +117,7 @@ def _moderate(problem: Problem, prices: Floats) -> tuple[Prices, list[float], fl
         highest += sides[-1].max(where=own < math.inf, initial=0)
     stand_in = 2 * (highest + enough) if prices.max() == math.inf else math.inf
     return (
-        Prices(np.minimum(sides[0], stand_in), np.minimum(sides[1], stand_in), 0.0),
+        DummyPenalties(np.minimum(sides[0], stand_in), np.minimum(sides[1], stand_in), 0.0),
         offsets,
         stand_in,
     )

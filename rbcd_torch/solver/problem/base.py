@@ -7,26 +7,20 @@ from typing import Any
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, block_of, ids
+from ..._common.arrays import Floats, Ids, Ints, block_of, ids, where
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Priced
+from ..costs.base import PricedCosts
 from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
-from .layout import Layout
-from .sides import Side, atoms_of, kd_order, masses_of, shares_of, total_mass, weights_of
+from .layout import Layout, Side, kd_order
 
 #: A side may have a number for each point, in which equal points must agree to be merged.
 Labels = tuple[Floats | None, Floats | None]
 #: The dual of a far-off point without weight is kept to this, so that its weight cancels it.
 FAR = 1e300
-
-
-def reduced_costs(costs: Any, u: Any, v: Any) -> Any:
-    """Give `costs - u - v` to the precision of its own size, by Knuth's two-sum of u and v."""
-    total = u + v
-    taken = total - u
-    return costs - total - ((u - (total - taken)) + (v - taken))
+_RESOLVED = 1 << 46
+BLOCK_PAIRS = 1 << 18
 
 
 def in_user_units(cost: Any, length: Any, power: float) -> Any:
@@ -36,6 +30,36 @@ def in_user_units(cost: Any, length: Any, power: float) -> Any:
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         half = np.float64(length) ** (power / 2)
         return np.where(cost == 0, 0.0, cost * half * half)
+
+
+def shares_of(weights: Floats | None, count: int) -> Floats:
+    if weights is None:
+        return np.full(count, 1 / count)
+    scaled = weights / weights.max()
+    return scaled / scaled.sum()
+
+
+def weights_of(weights: Floats | None, count: int) -> Floats:
+    """Give the weights as they are. Those left out total 1."""
+    return np.full(count, 1 / max(count, 1)) if weights is None else weights
+
+
+def total_mass(n: int, m: int) -> int:
+    """Give a total of about 2⁶¹ that n and m divide, so that uniform weights are exact."""
+    return n * m << 61 - (n * m).bit_length()
+
+
+def atoms_of(weights: Floats | None, count: int) -> Ids:
+    return ids(count) if weights is None else where(weights)
+
+
+def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
+    """Give integer masses. However light an atom is, it gets one unit, and so an arc."""
+    if weights is None or (weights := weights[atoms]).min() == weights.max():
+        return np.full(len(atoms), total // len(atoms), np.int64)
+    mass = np.maximum(np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64), 1)
+    mass[mass.argmax()] += total - mass.sum()
+    return mass
 
 
 class Problem(ABC):
@@ -49,7 +73,7 @@ class Problem(ABC):
     #: Whether a large finite cost stands in for infinite ones.
     forbids = False
     #: Whether all mass moves. Sorting and matching rely on it.
-    whole = True
+    moves_all_mass = True
     #: No cost that is allowed is larger in size than about this.
     ceiling: float
     #: The points without weight that are not finite, and so have no dual. Columns count from n.
@@ -61,15 +85,15 @@ class Problem(ABC):
         self.a, self.b = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
         self.live_rows, self.live_cols = atoms_of(self.a, n), atoms_of(self.b, m)
 
-    def reweighed(self, a: Floats, b: Floats) -> "Problem":
+    def with_weights(self, a: Floats, b: Floats) -> "Problem":
         other = copy.copy(self)
         Problem.__init__(other, self.n, self.m, a, b)
         return other
 
-    def in_part(self, labels: Labels = (None, None)) -> "Problem":
+    def with_staying_mass(self, labels: Labels = (None, None)) -> "Problem":
         """Give the same problem for a plan that need not move all mass."""
         other = copy.copy(self)
-        other.whole, other._labels = False, labels
+        other.moves_all_mass, other._labels = False, labels
         return other
 
     @property
@@ -92,7 +116,7 @@ class Problem(ABC):
     @property
     def is_small_assignment(self) -> bool:
         uniform = self.a is None and self.b is None
-        return self.whole and route.is_small_assignment(self.n, self.m, uniform)
+        return self.moves_all_mass and route.is_small_assignment(self.n, self.m, uniform)
 
     def in_user_units(self, cost: Any) -> Any:
         return in_user_units(cost, self.length, self.power)
@@ -110,17 +134,19 @@ class Problem(ABC):
 
     def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
         """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
-        rows, cols = layout.facing(layout.rows.nodes, layout.cols.nodes)
-        needed = route.explained(self.whole and layout.masses.is_assignment and self.points is None)
+        rows, cols = layout.orient(layout.rows.nodes, layout.cols.nodes)
+        needed = route.explained(
+            self.moves_all_mass and layout.masses.is_assignment and self.points is None
+        )
         sample = typical_sample(self.block, rows, cols, needed)
         if sample.share <= needed:
             return layout
         points = hidden_points(self.block, rows, cols, sample)
-        orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.facing(*points))
+        orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.orient(*points))
         return layout.reordered(*orders)._replace(clustered=True)
 
     @abstractmethod
-    def costs(self, layout: Layout, room: int) -> Priced:
+    def costs(self, layout: Layout, room: int) -> PricedCosts:
         """Give the costs in this layout. `room` is the bytes that a table of them may take."""
 
     def block(self, rows: Ids, cols: Ids) -> Floats:
@@ -145,26 +171,21 @@ class Problem(ABC):
             best[at : at + count], least[at : at + count] = others[values.argmin(1)], values.min(1)
         return best, least
 
-    def less(self, u: Floats, v: Floats) -> "Problem":
-        """Pose the same problem with the costs `cost - u - v`. It takes a matrix by default."""
-        from .matrix import MatrixProblem  # That is a subclass.
-
-        reduced, cols = np.empty((self.n, self.m)), ids(self.m)
-        for rows in np.array_split(ids(self.n), 1 + reduced.size // (1 << 18)):
-            reduced[rows] = reduced_costs(self.block(rows, cols), u[rows, None], v)
-        return MatrixProblem(reduced, self.a, self.b)
-
-    def outweighing(self, size: float) -> "Problem":
+    def with_stand_in_above(self, size: float) -> "Problem":
         """Make the cost of a forbidden pair outweigh other costs of this size too."""
         return self
 
-    def forbidden(self, plan: Plan) -> np.ndarray:
+    def forbidden_arcs(self, plan: Plan) -> np.ndarray:
         """Tell which of a plan's arcs are forbidden pairs."""
         return np.zeros(len(plan.row), bool)
 
-    def is_forbidden(self, plan: Plan) -> bool:
+    def uses_forbidden_pair(self, plan: Plan) -> bool:
         """Tell whether the plan uses a forbidden pair."""
-        return self.forbids and bool(self.forbidden(plan).any())
+        return self.forbids and bool(self.forbidden_arcs(plan).any())
+
+    def has_light_points(self, layout: Layout) -> bool:
+        weighted = self.a is not None or self.b is not None
+        return weighted and min(layout.rows.mass.min(), layout.cols.mass.min()) < _RESOLVED
 
     def pays_huge_costs(self, plan: Plan) -> bool:
         """Tell whether the plan pays given costs that are huge beside its others."""

@@ -11,18 +11,9 @@ from ..._common.arrays import Floats, Ids, concatenated, ends_of, keys_of, take,
 from ..kernels.light import TOLERATED, fit_masses
 from ..kernels.plans import Plan
 from .base import Problem
-from .layout import Layout
-
-#: With this many units, a weight is held to 1e-14 of itself.
-_RESOLVED = 1 << 46
 
 
-def has_light_points(problem: Problem, layout: Layout) -> bool:
-    weighted = problem.a is not None or problem.b is not None
-    return weighted and min(layout.rows.mass.min(), layout.cols.mass.min()) < _RESOLVED
-
-
-def fitted(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan]:
+def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan]:
     """Give the plan's arcs under the true weights, and new arcs for what is left over."""
     n, weight = problem.n, np.concatenate(problem.shares)
     ends, mass, left = (
@@ -51,7 +42,7 @@ def _heavy_points(problem: Problem, light: Ids, weight: Floats, room: float) -> 
     return heavy if problem.forbids else heavy[:: 1 + len(heavy) * len(light) // (1 << 22)]
 
 
-def summed(first: Plan, second: Plan, m: int) -> Plan:
+def add_plans(first: Plan, second: Plan, m: int) -> Plan:
     if len(second.row) == 0:
         return first
     row, col, mass = concatenated([first, second])

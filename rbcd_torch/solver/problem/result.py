@@ -8,11 +8,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ints, where
 from ..._common.checks import NotFiniteError
 from ..descent.loop import Outcome
-from ..descent.plans import Masses, refine, without_roundoff
+from ..descent.plans import Masses, refine_plan, without_roundoff
 from ..kernels.plans import Plan, weighted_sum
 from .base import Problem, in_user_units
-from .layout import Layout
-from .sides import Side
+from .layout import Layout, Side
 
 
 class InfeasibleError(NotFiniteError):
@@ -36,10 +35,10 @@ def carried_back(
     """Undo the layout. The plan then has the total mass 1, and empty points have the dual 0."""
     rows, cols = layout.sides
     if rows.first is not None or cols.first is not None:
-        plan = refine(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)
+        plan = refine_plan(plan, _firsts(rows), _firsts(cols), rows.mass, cols.mass)
     if len(plan.row) > max(len(rows.atoms), len(cols.atoms)):  # Else each is some point's only arc.
         plan = without_roundoff(plan, Masses(rows.mass, cols.mass, layout.total))
-    row, col = layout.facing(rows.atoms.take(plan.row), cols.atoms.take(plan.col))
+    row, col = layout.orient(rows.atoms.take(plan.row), cols.atoms.take(plan.col))
     plan = Plan(row, col, plan.mass / layout.total)
     value = weighted_sum(plan.mass, problem.pairs(row, col))
     return Result(plan, value, outcome.bound.gap, *user_duals(problem, layout, u, v), outcome)
@@ -48,7 +47,7 @@ def carried_back(
 def user_duals(problem: Problem, layout: Layout, u: Floats, v: Floats) -> tuple[Floats, Floats]:
     """Give each of the user's points the dual of its node, or zero if it has no weight."""
     duals = np.zeros(problem.n), np.zeros(problem.m)
-    for out, side, own in zip(layout.facing(*duals), layout.sides, (u, v), strict=True):
+    for out, side, own in zip(layout.orient(*duals), layout.sides, (u, v), strict=True):
         out.put(side.atoms, own if side.first is None else own[side.node_of_atom])
     return duals
 
@@ -65,7 +64,7 @@ def measured(problem: Problem, plan: Plan, u: Floats, v: Floats, outcome: Outcom
 def checked(problem: Problem, result: Result) -> Result:
     """Refuse a value that means nothing. That of an unfinished, forbidden plan is infinite."""
     problem.check_value(result.plan, result.value)
-    if not problem.is_forbidden(result.plan):
+    if not problem.uses_forbidden_pair(result.plan):
         return result
     if result.outcome.bound.optimal:
         raise InfeasibleError(

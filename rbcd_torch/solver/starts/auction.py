@@ -10,7 +10,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, golden_ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs, join, starts_of
+from ..costs.base import Costs, merge_arcs, row_offsets
 from ..kernels.auction import (
     WIDTH,
     Auction,
@@ -108,7 +108,7 @@ def auction_on_arcs(
 
     The pool must hold a perfect matching.
     """
-    n, auction, start = costs.n, _opened(v.copy()), starts_of(pool, costs.n)
+    n, auction, start = costs.n, _opened(v.copy()), row_offsets(pool, costs.n)
     first, last = start[:-1][:: 1 + n // 256], start[1:][:: 1 + n // 256] - 1
     if costs.kind == "stored":  # The first arc is the one held, which need not be allowed.
         first = np.minimum(first + 1, last)
@@ -124,8 +124,10 @@ def auction_on_arcs(
     epsilon = _first_phase(auction, bidding, 4 * spread, budget)
     if route.reprices(n, costs.squared):
         epsilon = _scale(auction, bidding, epsilon, lambda: spread, 0.1, budget)
-        pool = pool if budget.expired() else join(pool, _preferred(costs, auction, budget), n, n)
-        start = starts_of(pool, n)
+        pool = (
+            pool if budget.expired() else merge_arcs(pool, _preferred(costs, auction, budget), n, n)
+        )
+        start = row_offsets(pool, n)
     _scale(auction, bidding, epsilon, lambda: spread / 4096, 0.1, budget)
     return _columns(auction), auction.v, pool
 

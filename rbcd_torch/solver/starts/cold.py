@@ -2,7 +2,7 @@
 
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced
+from ..costs.base import Costs, PricedCosts
 from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses
@@ -12,12 +12,12 @@ from .matched import match, matched_start
 from .sorted import sorted_start
 
 
-def start_of(costs: Priced, masses: Masses) -> route.Start:
+def start_of(costs: PricedCosts, masses: Masses) -> route.Start:
     assignment = masses.is_assignment and not any(costs.dummies)
     return route.start(costs.n, costs.m, assignment, costs.clustered, costs.kind)
 
 
-def cold_start(costs: Priced, masses: Masses, budget: Budget, monotone: bool = False) -> Basis:
+def cold_start(costs: PricedCosts, masses: Masses, budget: Budget, monotone: bool = False) -> Basis:
     start = "sorted" if monotone or budget.expired() else start_of(costs, masses)
     if start == "sorted":
         basis = sorted_start(costs, masses, budget)

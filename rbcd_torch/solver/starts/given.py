@@ -5,32 +5,32 @@ import numpy as np
 from ..._common.arrays import ids
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Priced
+from ..costs.base import PricedCosts
 from ..descent.basis import Basis
-from ..descent.plans import in_parts, product_parts
+from ..descent.plans import product_parts, split_plan
 from ..descent.spanning import basic_plan, cancel_cycles, tree_of
 from ..kernels.simplex import count_improving
 from ..problem.base import Problem
 from ..problem.layout import Layout
-from ..problem.rounding import read_plan
+from ..problem.user_plans import read_plan
 from ..solution import Solution
 
 
 def given_start(
-    problem: Problem, layout: Layout, costs: Priced, init: object, total: float, budget: Budget
+    problem: Problem, layout: Layout, costs: PricedCosts, init: object, total: float, budget: Budget
 ) -> Basis:
     """Start from `init`, which is "product" or a plan whose mass is about `total`."""
     masses = layout.masses
     if isinstance(init, str):
         parts = product_parts(masses)
     else:
-        parts = in_parts(read_plan(init, problem, layout, total))
+        parts = split_plan(read_plan(init, problem, layout, total))
     plan = basic_plan(cancel_cycles(parts, costs, budget), costs, masses)
     return Basis(costs, masses, tree_of(costs, plan), None, budget).begun_by("given")
 
 
 def stored_start(
-    problem: Problem, layout: Layout, costs: Priced, stored: Solution, budget: Budget
+    problem: Problem, layout: Layout, costs: PricedCosts, stored: Solution, budget: Budget
 ) -> Basis | None:
     """Rebuild a warm start from a solution's plan and duals, which are all that a pickle keeps."""
     plan, n, m = stored.plan, problem.n, problem.m
@@ -40,7 +40,7 @@ def stored_start(
     moved = np.abs(plan.sum(axis=1) / total - a).sum() + np.abs(plan.sum(axis=0) / total - b).sum()
     if not moved <= route.REWEIGHED or problem.length != 1:
         return None
-    v = layout.facing(stored.u, stored.v)[1][layout.cols.nodes]
+    v = layout.orient(stored.u, stored.v)[1][layout.cols.nodes]
     if not np.abs(v).max() < 1e200:  # As for a point that had no weight, and was far away.
         return None
     start = read_plan(plan, problem, layout, total)
@@ -50,7 +50,7 @@ def stored_start(
     tree = tree_of(costs, basic_plan(start, costs, layout.masses), v)
     partner = np.zeros(costs.m, np.uint32)
     partner[start.col] = start.row
-    pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
+    pool, _ = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
     if count_improving(tree, pool) > route.STALE * len(pool.row):
         return None
     return Basis(costs, layout.masses, tree, pool, budget).relax().begun_by("stored")

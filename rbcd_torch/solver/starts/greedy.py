@@ -5,10 +5,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced, starts_of
+from ..costs.base import Costs, PricedCosts, row_offsets
 from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
-from ..descent.plans import Masses, greedy
+from ..descent.plans import Masses, greedy_plan
 from ..descent.spanning import basic_plan, tree_of
 from ..kernels.plans import Plan
 from ..kernels.pools import spread_rows
@@ -20,8 +20,8 @@ _FAINT = 0.02
 
 def _reduced_duals(costs: Costs, budget: Budget) -> Floats:
     """Find a v under which every column is some row's best."""
-    u = costs.least(np.zeros(costs.m), np.zeros(costs.m, np.uint32), budget)
-    return costs.transform(ids(costs.n), u, np.zeros(costs.n, np.uint32), budget)
+    u = costs.row_minima(np.zeros(costs.m), np.zeros(costs.m, np.uint32), budget)
+    return costs.c_transform(ids(costs.n), u, np.zeros(costs.n, np.uint32), budget)
 
 
 def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
@@ -30,13 +30,15 @@ def greedy_start(costs: Costs, masses: Masses, budget: Budget) -> Basis:
     return sinkhorn_start(costs, masses, v, np.zeros(costs.m, np.uint32), budget)
 
 
-def sinkhorn_start(costs: Priced, masses: Masses, v: Floats, partner: Ids, budget: Budget) -> Basis:
+def sinkhorn_start(
+    costs: PricedCosts, masses: Masses, v: Floats, partner: Ids, budget: Budget
+) -> Basis:
     """Improve a guess at v by Sinkhorn steps on each row's best arcs, and round their plan.
 
     Cancelling the cycles of that blurred plan leaves far fewer pivots than filling its arcs does.
     """
     for blur, steps in route.sinkhorn_rounds(costs.n):
-        pool, _ = costs.best(costs.scan(v, partner), ids(costs.n), budget)
+        pool, _ = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
         v, fullness = _balanced(pool, masses, v, blur, steps)
         if budget.expired():
             break
@@ -51,7 +53,7 @@ def sinkhorn_start(costs: Priced, masses: Masses, v: Floats, partner: Ids, budge
 def partial_start(costs: DummyCosts, masses: Masses, budget: Budget) -> Basis:
     """Fill the dummies from the loneliest points, and then the cheapest arcs."""
     real, v, hint = costs.real, np.zeros(costs.m), np.full(costs.m, costs.real.n, np.uint32)
-    pool, _ = costs.best(costs.scan(v, hint), ids(costs.n), budget)
+    pool, _ = costs.best_arcs(costs.scan(v, hint), ids(costs.n), budget)
     near = take(pool, (pool.row < real.n) & (pool.col < real.m))
     near, parts = take(near, np.argsort(near.cost)), []
     for side, count in enumerate((real.n, real.m)):
@@ -62,7 +64,9 @@ def partial_start(costs: DummyCosts, masses: Masses, budget: Budget) -> Basis:
             ends = lonely, np.full(count, (real.m, real.n)[side], np.uint32)
             parts.append(Arcs(ends[side], ends[1 - side], np.zeros(count)))
     row, col, _ = concatenated([*parts, near])
-    return Basis(costs, masses, tree_of(costs, greedy(row, col, masses), v), pool, budget).relax()
+    return Basis(
+        costs, masses, tree_of(costs, greedy_plan(row, col, masses), v), pool, budget
+    ).relax()
 
 
 def _balanced(
@@ -80,7 +84,7 @@ def _balanced(
     excess -= np.repeat(np.minimum.reduceat(excess, first), counts)
     epsilon = max(blur * float(np.median(excess[first + counts - 1])), 1e-300)
     gibbs, scaling = np.exp(-np.minimum(excess, 50 * epsilon) / epsilon), np.ones(len(demand))
-    start, flow = starts_of(pool, len(supply)), np.empty(len(gibbs))
+    start, flow = row_offsets(pool, len(supply)), np.empty(len(gibbs))
     for _ in range(steps):
         received = 1e-3 * demand
         spread_rows(pool.col, start, gibbs, supply, scaling, flow, received)

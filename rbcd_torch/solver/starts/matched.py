@@ -9,11 +9,11 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints, copied, ids, where
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs, Groups, confirmed, join, starts_of
+from ..costs.base import Costs, Groups, merge_arcs, row_offsets, violated_arcs
 from ..descent.basis import Basis
 from ..descent.pivoting import optimise
 from ..descent.plans import Masses
-from ..descent.spanning import columns_of, duals_of, tree_of, tree_with_costs
+from ..descent.spanning import assigned_columns, column_duals, tree_of, tree_with_costs
 from ..kernels.dense_paths import assign
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
@@ -72,7 +72,7 @@ def _densely(costs: Costs, budget: Budget) -> Matched:
         costs.scan(matching.v, matching.row), ids(n), _duals(matching) + error, LANES, budget
     )
     held = Arcs(ids(n), matching.col, matching.cost)
-    pool = join(held, costs.arcs(doubtful.row, doubtful.col), n, 64)
+    pool = merge_arcs(held, costs.arcs(doubtful.row, doubtful.col), n, 64)
     return _settled(matching, pool, budget) or matching, pool
 
 
@@ -99,12 +99,12 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _RO
     """Match from a guess at v. The arcs of the matching `col` keep the short lists feasible."""
     n, free, pool = costs.n, ids(costs.n), None
     matching = _matching(costs, col, v)
-    fresh = costs.best(costs.scan(v, matching.row), free, budget)[0]
+    fresh = costs.best_arcs(costs.scan(v, matching.row), free, budget)[0]
     for left in reversed(range(rounds)):
         if len(free) == 0 or budget.expired():
             break
         held = Arcs(free, matching.col[free], matching.cost[free])
-        pool = join(join(held, fresh, n, 64), pool, n, 2 * costs.width)
+        pool = merge_arcs(merge_arcs(held, fresh, n, 64), pool, n, 2 * costs.width)
         settled: Matching | None
         if costs.tied:
             col, v = matching.col, matching.v
@@ -115,7 +115,7 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _RO
             col, v, pool = auction_on_arcs(costs, pool, matching.v, budget)
             settled = _settled(_matching(costs, col, v), pool, budget)
         else:
-            settled = _augmented(matching, pool, starts_of(pool, n), free, budget)
+            settled = _augmented(matching, pool, row_offsets(pool, n), free, budget)
         if settled is None:
             break
         matching = settled
@@ -128,7 +128,7 @@ def _pivoted(costs: Costs, col: Ids, v: Floats, pool: Arcs, budget: Budget) -> M
     """Find the pool's best matching by pivots. Each shortest path would flood a tied region."""
     plan = Plan(ids(costs.n), col, np.ones(costs.n, np.int64))
     optimise(tree := tree_of(costs, plan, v), pool, budget, assignment=True)
-    return _matching(costs, columns_of(tree), duals_of(tree))
+    return _matching(costs, assigned_columns(tree), column_duals(tree))
 
 
 def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs]:
@@ -137,15 +137,15 @@ def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs
     u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
     scan = costs.scan(v, matching.row)
     found = costs.ask(scan, ids(n), u, route.TIED_WIDTH if costs.tied else costs.width, budget)
-    better = confirmed(costs.arcs(found.row, found.col), u, v)
+    better = violated_arcs(costs.arcs(found.row, found.col), u, v)
     counts = np.bincount(better.row, minlength=n)
     few = where((counts > 0) & (counts < costs.width // 2))
-    return where(counts), join(costs.best(scan, few, budget)[0], better, n, 64)
+    return where(counts), merge_arcs(costs.best_arcs(scan, few, budget)[0], better, n, 64)
 
 
 def _settled(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:
     """Find the best matching on the pool, from one that is nearly so."""
-    free, start = np.empty(len(matching.col), np.uint32), starts_of(pool, len(matching.col))
+    free, start = np.empty(len(matching.col), np.uint32), row_offsets(pool, len(matching.col))
     return _augmented(
         matching, pool, start, free[: find_unsettled(matching, pool, start, free)], budget
     )

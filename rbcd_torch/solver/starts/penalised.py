@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ints
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced
+from ..costs.base import Costs, PricedCosts
 from ..descent.basis import Basis
 from ..descent.loop import descend
 from ..descent.penalised import PenalisedBasis, in_units
@@ -15,7 +15,7 @@ from ..descent.plans import Masses
 from ..descent.working_sets import NoDraws
 from ..kernels.rebalance import Penalties
 from ..options import DEFAULTS
-from .coarse import coarsened, spread
+from .coarse import coarsen, spread_coarse_plan
 from .cold import cold_start
 
 #: A coarse level's duals are only a guess for the next.
@@ -34,7 +34,7 @@ def fitted_start(basis: Basis, rule: Penalties, budget: Budget) -> PenalisedBasi
     return start.balance()
 
 
-def penalised_start(costs: Priced, rule: Penalties, budget: Budget) -> PenalisedBasis:
+def penalised_start(costs: PricedCosts, rule: Penalties, budget: Budget) -> PenalisedBasis:
     log_a, log_b = np.split(rule.log_weights, [costs.n])
     coarse = route.start(costs.n, costs.m, False, costs.clustered, costs.kind) == "coarse to fine"
     if not coarse or budget.expired():
@@ -43,13 +43,15 @@ def penalised_start(costs: Priced, rule: Penalties, budget: Budget) -> Penalised
             cold_start(costs, _local_masses(costs, rule, budget), budget), rule, budget
         )
     a, b = np.exp(np.maximum(log_a, -600)), np.exp(np.maximum(log_b, -600))
-    step = coarsened(costs, a, b)
+    step = coarsen(costs, a, b)
     merged = np.append(np.add.reduceat(a, step.first_row), np.add.reduceat(b, step.first_col))
     solved = penalised_start(step.costs, rule._replace(log_weights=np.log(merged)), budget)
     descend(solved, NoDraws(), _ROUGHLY, budget)
     supply = _shared(solved.masses.supply, a, step.first_row)
     demand = _shared(solved.masses.demand, b, step.first_col)
-    basis = spread(costs, Masses(supply, demand, solved.masses.total), step, solved, budget)
+    basis = spread_coarse_plan(
+        costs, Masses(supply, demand, solved.masses.total), step, solved, budget
+    )
     return fitted_start(basis.begun_by("coarse to fine"), rule, budget)
 
 
@@ -58,9 +60,9 @@ def _local_masses(costs: Costs, rule: Penalties, budget: Budget) -> Masses:
     nobody, rate = np.zeros(max(costs.n, costs.m), np.uint32), 0.0
     if rule.row_rate and rule.col_rate:
         rate = 1 / (1 / rule.row_rate + 1 / rule.col_rate)
-    to_cols = costs.least(np.zeros(costs.m), nobody[: costs.m], budget)
+    to_cols = costs.row_minima(np.zeros(costs.m), nobody[: costs.m], budget)
     rows = np.arange(costs.n, dtype=np.uint32)
-    to_rows = costs.transform(rows, np.zeros(costs.n), nobody[: costs.n], budget)
+    to_rows = costs.c_transform(rows, np.zeros(costs.n), nobody[: costs.n], budget)
     levels = rule.log_weights - rate * np.append(to_cols, to_rows)
     return masses_like(levels[: costs.n], levels[costs.n :])
 

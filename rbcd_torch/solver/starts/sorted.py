@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._common.arrays import take
 from ..._common.budget import Budget
-from ..costs.base import Priced
+from ..costs.base import PricedCosts
 from ..costs.line import CircleCosts, LineCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, staircase
@@ -13,7 +13,7 @@ from ..kernels.line import Stretches, net_flows
 from ..kernels.plans import Plan
 
 
-def sorted_start(costs: Priced, masses: Masses, budget: Budget) -> Basis:
+def sorted_start(costs: PricedCosts, masses: Masses, budget: Budget) -> Basis:
     if isinstance(costs, CircleCosts):
         basis = _cut_circle(costs, masses, budget)
     else:

@@ -19,18 +19,17 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, copied, ids
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced, join
+from ..costs.base import Costs, PricedCosts, merge_arcs
 from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
-from ..descent.plans import Masses, greedy
-from ..descent.spanning import columns_of, duals_of, tree_arcs, tree_of
+from ..descent.plans import Masses, greedy_plan
+from ..descent.spanning import assigned_columns, column_duals, tree_arcs, tree_of
 from ..kernels.order import sketch
 from ..kernels.simplex import count_improving
 from ..kernels.tree import Arcs, Tree, read_duals, reprice
-from ..problem.base import Problem
-from ..problem.dummies import DummyProblem
-from ..problem.layout import Layout
-from ..problem.sides import labelled, masses_of, still_merged
+from ..problem.base import Problem, masses_of
+from ..problem.layout import Layout, is_merge_valid, with_labels
+from ..problem.with_dummies import DummyProblem
 from .cold import start_of
 from .matched import match_on_table, matched_start, rematch
 
@@ -52,14 +51,14 @@ class Warm(NamedTuple):
 
 def _shape(problem: Problem) -> tuple[int, ...]:
     d = 0 if problem.points is None else problem.points[0].shape[1]
-    return problem.n, problem.m, d, isinstance(problem, DummyProblem), problem.whole
+    return problem.n, problem.m, d, isinstance(problem, DummyProblem), problem.moves_all_mass
 
 
 def sketch_of(problem: Problem, layout: Layout) -> Floats:
     """Sample 16 points of each cloud, centred and scaled: no drift or dilation alters a W2 plan."""
     if problem.points is None:
         return np.empty(0)
-    x, y = layout.facing(*problem.points)
+    x, y = layout.orient(*problem.points)
     out = np.empty((2, 16, min(x.shape[1], 64)))
     sketch(x, layout.rows.atoms, out[0])
     sketch(y, layout.cols.atoms, out[1])
@@ -79,7 +78,7 @@ def remember(
     a, b = (None if weights is None else weights.copy() for weights in (problem.a, problem.b))
     pool = None if basis.pool is None else (basis.pool.row, basis.pool.col)
     costs, points = basis.costs, None
-    if isinstance(costs, IndexedCosts) and problem.whole:
+    if isinstance(costs, IndexedCosts) and problem.moves_all_mass:
         points = (costs.x, costs.y, basis.u)
     pivoted = basis.start == "warm"
     return Warm(_shape(problem), a, b, layout, basis.tree, pool, first, last, points, pivoted)
@@ -105,13 +104,13 @@ def has_old_samples(problem: Problem, warm: Warm, now: Floats) -> bool:
         return False
     if np.square(now - warm.first_sketch).sum() > route.DEFORMED:
         return False
-    whole = warm.layout.facing(*map(labelled, points, problem.labels))
-    return all(map(still_merged, warm.layout.sides, whole))
+    whole = warm.layout.orient(*map(with_labels, points, problem.labels))
+    return all(map(is_merge_valid, warm.layout.sides, whole))
 
 
 def has_old_support(problem: Problem, layout: Layout) -> bool:
     """Tell whether the same points have weight."""
-    live = layout.facing(problem.live_rows, problem.live_cols)
+    live = layout.orient(problem.live_rows, problem.live_cols)
     return all(map(np.array_equal, (np.sort(side.atoms) for side in layout.sides), live))
 
 
@@ -131,7 +130,7 @@ def resume(
     start = start_of(costs, masses)
     if start == "auction":
         assert isinstance(costs, Costs)
-        matched = match_on_table(costs, duals_of(warm.tree), route.REBID, budget)
+        matched = match_on_table(costs, column_duals(warm.tree), route.REBID, budget)
         return layout, matched_start(costs, masses, *matched, budget).begun_by("warm duals")
     tree = repriced(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
@@ -141,15 +140,15 @@ def resume(
     by_levels = start == "matching by levels" and same_weights
     if by_levels and route.rematches(costs.n, improving, warm.pivoted):
         assert isinstance(costs, Costs)
-        return layout, _rematched(costs, masses, columns_of(tree), duals_of(tree), budget)
+        return layout, _rematched(costs, masses, assigned_columns(tree), column_duals(tree), budget)
     if not same_weights:
         old, _, nodes = tree_arcs(tree, 0)
         leaves_first = np.argsort(tree.size[nodes], kind="stable")
-        plan = greedy(old.row[leaves_first], old.col[leaves_first], layout.masses)
-        tree = tree_of(costs, plan, duals_of(tree))
+        plan = greedy_plan(old.row[leaves_first], old.col[leaves_first], layout.masses)
+        tree = tree_of(costs, plan, column_duals(tree))
     basis = Basis(costs, masses, tree, pool, budget).relax()
     if isinstance(costs, IndexedCosts) and route.renews_pool(costs.n, improving):
-        basis.pool = join(_best_arcs(costs, basis.tree, budget), pool, costs.m, costs.width)
+        basis.pool = merge_arcs(_best_arcs(costs, basis.tree, budget), pool, costs.m, costs.width)
         basis.relax()
     return layout, basis.begun_by("warm")
 
@@ -172,7 +171,7 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
     if not has_old_support(problem, layout):
         return None
     sides = []
-    for side, new in zip(layout.sides, layout.facing(problem.a, problem.b), strict=True):
+    for side, new in zip(layout.sides, layout.orient(problem.a, problem.b), strict=True):
         mass = masses_of(new, side.atoms, layout.total)
         if np.abs(mass - side.mass).sum() > route.REWEIGHED * layout.total:
             return None
@@ -180,14 +179,14 @@ def _reweighed(problem: Problem, layout: Layout) -> Layout | None:
     return layout._replace(rows=sides[0], cols=sides[1])
 
 
-def repriced(old: Tree, costs: Priced) -> Tree:
+def repriced(old: Tree, costs: PricedCosts) -> Tree:
     tree = copied(old)
     plan, _, nodes = tree_arcs(tree, 0)
     reprice(tree, nodes, costs.pairs(plan.row, plan.col))
     return tree
 
 
-def carry_duals(costs: Priced, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
+def carry_duals(costs: PricedCosts, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
     """Start a matching from the old duals, if these are the old samples in another order."""
     if not (isinstance(costs, IndexedCosts) and warm.points is not None):
         return None
@@ -196,8 +195,8 @@ def carry_duals(costs: Priced, layout: Layout, warm: Warm, budget: Budget) -> Ba
         return None
     if not warm.layout.masses.is_assignment:
         return None
-    col = columns_of(warm.tree)
-    return _rematched(costs, layout.masses, col, costs.transform_from(x, u, col, budget), budget)
+    col = assigned_columns(warm.tree)
+    return _rematched(costs, layout.masses, col, costs.c_transform_from(x, u, col, budget), budget)
 
 
 def _same_set(new: Floats, old: Floats) -> bool:

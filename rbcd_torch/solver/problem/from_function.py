@@ -14,9 +14,9 @@ from ..costs.base import Costs
 from ..costs.function import FunctionCosts, Oracle
 from ..kernels.plans import Plan
 from .base import Problem
-from .given import GivenProblem
+from .from_sparse import matrix_problem
 from .layout import Layout, upright
-from .sparse import matrix_problem
+from .user_costs import UserCostProblem
 
 
 class Distances(NamedTuple):
@@ -88,7 +88,7 @@ def function_problem(
     return matrix_problem(cost_matrix(distances, rows, cols, a, b), a, b)
 
 
-class FunctionProblem(GivenProblem):
+class FunctionProblem(UserCostProblem):
     def __init__(self, distances: Distances, rows: Ints, cols: Ints, a: Any, b: Any) -> None:
         super().__init__(len(rows), len(cols), a, b)
         self._distances, self._rows, self._cols = distances, rows, cols

@@ -13,11 +13,11 @@ from ..costs.base import Costs
 from ..costs.matrix import MatrixCosts, OrderedMatrixCosts
 from ..kernels.distances import extremes
 from ..kernels.matrix import gather
-from .given import GivenProblem
 from .layout import Layout, upright
+from .user_costs import UserCostProblem
 
 
-class MatrixProblem(GivenProblem):
+class MatrixProblem(UserCostProblem):
     def __init__(self, C: Any, a: Any, b: Any) -> None:
         matrix = checks.check_matrix(C)
         super().__init__(len(matrix), matrix.shape[1], a, b)
@@ -43,13 +43,13 @@ class MatrixProblem(GivenProblem):
 
     def layout(self, budget: Budget) -> Layout:
         layout = upright(self.plain_layout())
-        assignment = self.whole and layout.masses.is_assignment
+        assignment = self.moves_all_mass and layout.masses.is_assignment
         if self.forbids or route.matrix_order(len(layout.rows.nodes), assignment) == "given":
             return layout
         return self._ordered_by_costs(layout, budget)
 
     def costs(self, layout: Layout, room: int) -> Costs:
-        rows, cols = layout.facing(layout.rows.atoms, layout.cols.atoms)
+        rows, cols = layout.orient(layout.rows.atoms, layout.cols.atoms)
         whole = (len(rows), len(cols)) == (self.n, self.m)
         if whole and layout.clustered and not (layout.swapped or self.forbids):
             return OrderedMatrixCosts(self._matrix, rows, cols)

@@ -16,8 +16,7 @@ from ..ground.base import GroundCost
 from ..kernels.distances import extremes
 from ..kernels.plans import Plan
 from .base import Problem
-from .layout import Layout, upright
-from .sides import kd_order, labelled, merged, rows_of
+from .layout import Layout, kd_order, merged, rows_of, upright, with_labels
 
 #: Points are rescaled for a power above the first, or costs more than the second octaves from 1.
 _STEEP, _OCTAVES = 8, 200
@@ -71,11 +70,11 @@ class PointProblem(Problem):
         layout = self.plain_layout()
         if self.is_small_assignment and self.x.shape[1] > 1:
             return layout
-        rows, cols = map(merged, layout.sides, map(labelled, self.points, self.labels))
+        rows, cols = map(merged, layout.sides, map(with_labels, self.points, self.labels))
         layout = upright(Layout(rows, cols, layout.total))
-        assignment = self.whole and layout.masses.is_assignment
+        assignment = self.moves_all_mass and layout.masses.is_assignment
         x, y = self.node_points(layout)
-        if self.whole and (axis := self._common_line(x, y)) is not None:
+        if self.moves_all_mass and (axis := self._common_line(x, y)) is not None:
             orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
             return layout.reordered(*orders)._replace(monotone=True)
         order = route.point_order(len(x), len(y), x.shape[1], self.ground, assignment)
@@ -84,7 +83,7 @@ class PointProblem(Problem):
         # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
         # the plan best when they are cut in the frame where both clouds have the same shape.
         frame = np.ones(x.shape[1])
-        if self.ground.is_squared() and self.whole and not self.ground.is_periodic:
+        if self.ground.is_squared() and self.moves_all_mass and not self.ground.is_periodic:
             spread = [points[:: 1 + len(points) // 256].std(0) + 1e-150 for points in (x, y)]
             frame = np.clip(spread[1] / spread[0], 1e-30, 1e30)
         layout = layout.reordered(kd_order(x, frame, budget), kd_order(y, 1 / frame, budget))
@@ -101,7 +100,7 @@ class PointProblem(Problem):
         return None
 
     def node_points(self, layout: Layout) -> tuple[Floats, Floats]:
-        x, y = layout.facing(self.x, self.y)
+        x, y = layout.orient(self.x, self.y)
         return rows_of(x, layout.rows.nodes), rows_of(y, layout.cols.nodes)
 
     def costs(self, layout: Layout, room: int) -> Costs:

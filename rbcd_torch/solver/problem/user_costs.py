@@ -10,7 +10,7 @@ from ..kernels.plans import Plan
 from .base import Problem
 
 
-class GivenProblem(Problem):
+class UserCostProblem(Problem):
     #: The cost of a forbidden pair. It is dearer than any cycle of finite costs, so a plan uses as
     #: little of those pairs as it can.
     stand_in: float
@@ -25,16 +25,16 @@ class GivenProblem(Problem):
         self.ceiling = size / self.length or 1.0
         self.stand_in = 4 * min(self.n, self.m) * self.ceiling
 
-    def outweighing(self, size: float) -> Problem:
+    def with_stand_in_above(self, size: float) -> Problem:
         if not self.forbids or size <= self.ceiling:
             return self
         other = copy.copy(self)
         other.stand_in = 4 * min(self.n, self.m) * size
         return other
 
-    def forbidden(self, plan: Plan) -> np.ndarray:
+    def forbidden_arcs(self, plan: Plan) -> np.ndarray:
         if not self.forbids:
-            return super().forbidden(plan)
+            return super().forbidden_arcs(plan)
         return self.pairs(plan.row, plan.col) == self.stand_in
 
     def pays_huge_costs(self, plan: Plan) -> bool:

@@ -12,16 +12,16 @@ from .. import route
 from ..kernels.lanes import LANES
 from ..kernels.sparse import look_up, scan_stored
 from ..kernels.tree import Arcs
-from .base import Costs, Groups, Lift, Scan, Table, starts_of
+from .base import Costs, Groups, Lift, Scan, Table, row_offsets
 
 
-class SparseCosts(Costs):
+class StoredCosts(Costs):
     kind = "stored"
     width = LANES
 
     def __init__(self, stored: Arcs, n: int, m: int, stand_in: float, clustered: bool) -> None:
         """The arcs are sorted by row, and then by column."""
-        self.stored, self.start, self.stand_in = stored, starts_of(stored, n), stand_in
+        self.stored, self.start, self.stand_in = stored, row_offsets(stored, n), stand_in
         self.n, self.m, self.clustered = n, m, clustered
         self.rows_at_once = route.rows_at_once("matrix", 1 + len(stored.row) // n)
 
@@ -34,7 +34,7 @@ class SparseCosts(Costs):
         missing = self.stand_in - float(v.max())
         return lambda query, answer: scan_stored(self.stored, self.start, missing, v, query, answer)
 
-    def transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
+    def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         every, v = np.full(self.n, -np.inf), np.full(self.m, self.stand_in - u.max())
         every[rows] = u
         np.minimum.at(v, self.stored.col, self.stored.cost - every.take(self.stored.row))

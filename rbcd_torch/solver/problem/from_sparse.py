@@ -7,19 +7,19 @@ import numpy as np
 import scipy.sparse
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, Ints, ends_of, golden_ids, keys_of, take
+from ..._common.arrays import Floats, Ids, Ints, ends_of, golden_ids, take
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
-from ..costs.sparse import SparseCosts
+from ..costs.stored import StoredCosts
 from ..kernels.tree import Arcs
-from .base import Problem, reduced_costs
-from .given import GivenProblem
+from .base import Problem
+from .from_matrix import MatrixProblem
 from .layout import Layout, upright
-from .matrix import MatrixProblem
+from .user_costs import UserCostProblem
 
 
-class Stored(NamedTuple):
+class StoredEntries(NamedTuple):
     """These are a matrix's stored entries. Their keys, `i * m + j`, ascend."""
 
     keys: Ints
@@ -27,7 +27,7 @@ class Stored(NamedTuple):
     shape: tuple[int, int]
 
 
-def stored_entries(name: str, matrix: Any) -> Stored:
+def stored_entries(name: str, matrix: Any) -> StoredEntries:
     """Read a SciPy matrix. Stored zeros stay, and entries of one pair add up, as in SciPy."""
     if matrix.ndim != 2:
         raise ValueError(f"{name} must have shape (n, m), not {matrix.shape}")
@@ -40,12 +40,12 @@ def stored_entries(name: str, matrix: Any) -> Stored:
         rows = scipy.sparse.csr_array(matrix, copy=True)
     rows.sum_duplicates()
     n, m = rows.shape
-    return Stored(
+    return StoredEntries(
         np.repeat(np.arange(n) * m, np.diff(rows.indptr)) + rows.indices, rows.data, (n, m)
     )
 
 
-def allowed_entries(matrix: Any, forbidden: float = math.inf) -> Stored | None:
+def allowed_entries(matrix: Any, forbidden: float = math.inf) -> StoredEntries | None:
     """Give the other entries of a dense matrix, if a sample shows that nearly all are forbidden."""
     flat = matrix.reshape(-1)
     if not route.seeks_sparse(flat.size):
@@ -57,7 +57,7 @@ def allowed_entries(matrix: Any, forbidden: float = math.inf) -> Stored | None:
     keys = np.concatenate(
         [at + np.flatnonzero(flat[at : at + parts.step] != forbidden) for at in parts]
     )
-    return Stored(keys, flat[keys], matrix.shape)
+    return StoredEntries(keys, flat[keys], matrix.shape)
 
 
 def matrix_problem(matrix: Any, a: Any, b: Any) -> Problem:
@@ -65,10 +65,10 @@ def matrix_problem(matrix: Any, a: Any, b: Any) -> Problem:
     return MatrixProblem(matrix, a, b) if stored is None else SparseProblem(stored, a, b)
 
 
-class SparseProblem(GivenProblem):
+class SparseProblem(UserCostProblem):
     forbids = True
 
-    def __init__(self, stored: Stored, a: Any, b: Any) -> None:
+    def __init__(self, stored: StoredEntries, a: Any, b: Any) -> None:
         for count in stored.shape:
             checks.check_size("C", count)
         super().__init__(*stored.shape, a, b)
@@ -78,7 +78,8 @@ class SparseProblem(GivenProblem):
             arcs = take(arcs, finite)
         self._set_scale(arcs.cost.min(initial=0), arcs.cost.max(initial=0))
         arcs = arcs._replace(cost=arcs.cost / self.length)
-        self._costs = SparseCosts(arcs, self.n, self.m, math.inf, False)
+        self.arcs = arcs
+        self._costs = StoredCosts(arcs, self.n, self.m, math.inf, False)
         self._with_gains = arcs.cost if arcs.cost.min(initial=0) < 0 else None
 
     def _check_junk(self, junk: Arcs) -> None:
@@ -99,7 +100,7 @@ class SparseProblem(GivenProblem):
         (row, col, _), size = self._costs.stored, self.n + self.m
         graph = scipy.sparse.csr_array((np.ones(len(row), bool), (row, self.n + col)), (size, size))
         rank = np.argsort(reverse_cuthill_mckee(graph))
-        ranks = zip(layout.facing(rank[: self.n], rank[self.n :]), layout.sides, strict=True)
+        ranks = zip(layout.orient(rank[: self.n], rank[self.n :]), layout.sides, strict=True)
         orders = (np.argsort(own[side.atoms]) for own, side in ranks)
         return layout.reordered(*orders)._replace(clustered=True)
 
@@ -107,7 +108,7 @@ class SparseProblem(GivenProblem):
         stored, ends = self._costs.stored, []
         n, m = len(layout.rows.atoms), len(layout.cols.atoms)
         if (n, m) != (self.n, self.m) or layout.swapped or layout.clustered:
-            for side, index in zip(layout.sides, layout.facing(*stored[:2]), strict=True):
+            for side, index in zip(layout.sides, layout.orient(*stored[:2]), strict=True):
                 node = np.full(max(self.n, self.m), -1)
                 node[side.atoms] = np.arange(len(side.atoms))
                 ends.append(node[index])
@@ -115,7 +116,7 @@ class SparseProblem(GivenProblem):
             entries = stored.cost[live], (ends[0][live], ends[1][live])
             keys, values, _ = stored_entries("C", scipy.sparse.coo_array(entries, (n, m)))
             stored = Arcs(*ends_of(keys, m), values)
-        return SparseCosts(stored, n, m, self.stand_in, layout.clustered)
+        return StoredCosts(stored, n, m, self.stand_in, layout.clustered)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return np.minimum(self._costs.pairs(row, col), self.stand_in)
@@ -130,10 +131,3 @@ class SparseProblem(GivenProblem):
         found = values == least[own]
         best[own[found]] = other[found]
         return best[points], least[points]
-
-    def less(self, u: Floats, v: Floats) -> Problem:
-        row, col, cost = self._costs.stored
-        reduced = Stored(
-            keys_of(row, col, self.m), reduced_costs(cost, u[row], v[col]), (self.n, self.m)
-        )
-        return SparseProblem(reduced, self.a, self.b)

@@ -12,15 +12,14 @@ import scipy.sparse
 from ..._common.arrays import Floats, Ids, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, Priced
-from ..costs.dummies import DummyCosts, Prices
+from ..costs.base import Costs, PricedCosts
+from ..costs.dummies import DummyCosts, DummyPenalties
 from ..kernels.certificate import has_huge_costs
 from ..kernels.plans import Plan
-from .base import FAR, Problem, reduced_costs
-from .layout import Layout
-from .rounding import checked_plan
-from .sides import Side, masses_of, total_mass
-from .sparse import SparseProblem
+from .base import FAR, Problem, masses_of, total_mass
+from .from_sparse import SparseProblem
+from .layout import Layout, Side
+from .user_plans import check_plan
 
 
 class DummyProblem(Problem):
@@ -28,14 +27,19 @@ class DummyProblem(Problem):
     b: Floats
 
     def __init__(
-        self, real: Problem, a: Floats, b: Floats, prices: Prices, stand_in: float = math.inf
+        self,
+        real: Problem,
+        a: Floats,
+        b: Floats,
+        prices: DummyPenalties,
+        stand_in: float = math.inf,
     ) -> None:
         """`a` and `b` weigh the points of `real`, and then the dummies.
 
         A price that equals `stand_in` forbids its point to stay.
         """
         super().__init__(real.n + 1, real.m + 1, a, b)
-        self.real, self.prices, self._stand_in = real, prices, stand_in
+        self.real, self.penalties, self._stand_in = real, prices, stand_in
         self.length, self.power = real.length, real.power
         self.forbids = real.forbids or stand_in < math.inf
 
@@ -49,33 +53,33 @@ class DummyProblem(Problem):
 
     @property
     def labels(self) -> tuple[Floats | None, Floats | None]:
-        rows, cols = (np.append(side, 0) if np.ptp(side) else None for side in self.prices[:2])
+        rows, cols = (np.append(side, 0) if np.ptp(side) else None for side in self.penalties[:2])
         return rows, cols
 
     def layout(self, budget: Budget) -> Layout:
-        real = self.real.reweighed(self.a[:-1], self.b[:-1])
+        real = self.real.with_weights(self.a[:-1], self.b[:-1])
         layout, total = (
-            real.in_part(self.labels).layout(budget),
+            real.with_staying_mass(self.labels).layout(budget),
             total_mass(len(self.live_rows), len(self.live_cols)),
         )
         rows, cols = (
             _with_dummy(side, weights, total)
-            for side, weights in zip(layout.sides, layout.facing(self.a, self.b), strict=True)
+            for side, weights in zip(layout.sides, layout.orient(self.a, self.b), strict=True)
         )
         return layout._replace(rows=rows, cols=cols, total=total)
 
-    def costs(self, layout: Layout, room: int) -> Priced:
-        ends = layout.facing(self.real.n, self.real.m)
+    def costs(self, layout: Layout, room: int) -> PricedCosts:
+        ends = layout.orient(self.real.n, self.real.m)
         dummies = bool(layout.rows.atoms[-1] == ends[0]), bool(layout.cols.atoms[-1] == ends[1])
         rows, cols = map(_without_dummy, layout.sides, dummies)
         real = self.real.costs(layout._replace(rows=rows, cols=cols), room)
         assert isinstance(real, Costs)
-        prices = layout.facing(*self.prices[:2])
-        own = Prices(prices[0][rows.nodes], prices[1][cols.nodes], self.prices.corner)
+        prices = layout.orient(*self.penalties[:2])
+        own = DummyPenalties(prices[0][rows.nodes], prices[1][cols.nodes], self.penalties.corner)
         return DummyCosts(real, dummies, own)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        return self.prices.pairs(self.real.pairs, row, col)
+        return self.penalties.pairs(self.real.pairs, row, col)
 
     def real_part(self, plan: Plan) -> Plan:
         return take(plan, (plan.row < self.real.n) & (plan.col < self.real.m))
@@ -92,37 +96,25 @@ class DummyProblem(Problem):
             best[staying < least], least = theirs, np.minimum(least, staying)
         return best, least
 
-    def less(self, u: Floats, v: Floats) -> Problem:
-        rows, cols, corner = self.prices
-        prices = Prices(
-            reduced_costs(rows, u[:-1], v[-1]),
-            reduced_costs(cols, u[-1], v[:-1]),
-            reduced_costs(corner, u[-1], v[-1]),
-        )
-        real = self.real.less(u[:-1], v[:-1]).outweighing(np.abs(np.append(*prices[:2])).max())
-        if real.length != 1:  # The prices must share the units of the costs.
-            return super().less(u, v)
-        return DummyProblem(real, self.a, self.b, prices)
-
-    def forbidden(self, plan: Plan) -> np.ndarray:
+    def forbidden_arcs(self, plan: Plan) -> np.ndarray:
         real = (plan.row < self.real.n) & (plan.col < self.real.m)
         found = ~real & (self.pairs(plan.row, plan.col) == self._stand_in)
-        found[real] = self.real.forbidden(take(plan, real))
+        found[real] = self.real.forbidden_arcs(take(plan, real))
         return found
 
     def pays_huge_costs(self, plan: Plan) -> bool:
         if self.real.pays_huge_costs(self.real_part(plan)):
             return True
-        priced = self.prices.rows.any() or self.prices.cols.any()
+        priced = self.penalties.rows.any() or self.penalties.cols.any()
         has_room = isinstance(self.real, SparseProblem) or route.refines_prices(self.n, self.m)
         return bool(priced and has_room and has_huge_costs(self.pairs(plan.row, plan.col)))
 
     def check_value(self, plan: Plan, value: float) -> None:
         self.real.check_value(self.real_part(plan), value)
 
-    def completed(self, init: Any) -> Any:
+    def complete_plan(self, init: Any) -> Any:
         """Complete a user's partial plan, by putting what it leaves into the dummies."""
-        plan = scipy.sparse.coo_array(checked_plan("init", init, (self.real.n, self.real.m)))
+        plan = scipy.sparse.coo_array(check_plan("init", init, (self.real.n, self.real.m)))
         kept = np.maximum(self.a[:-1] - plan.sum(axis=1), 0)
         unserved = np.maximum(self.b[:-1] - plan.sum(axis=0), 0)
         corner = np.full((1, 1), max(self.a[-1] - unserved.sum(), 0))

@@ -1,0 +1,72 @@
+"""Reading a plan that the user passes."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..._common import checks
+from ..._common.arrays import Floats
+from ..kernels.plans import Plan
+from .base import Problem
+from .layout import Layout
+
+
+def from_tensor(plan: Tensor) -> Any:
+    """Give a tensor as a NumPy array, or as SciPy's COO array if it is a sparse matrix."""
+    plan = plan.detach().cpu().double()
+    if plan.layout == torch.strided or plan.ndim != 2:
+        return plan.to_dense().numpy()
+    plan = plan.to_sparse_coo().coalesce()
+    entries = plan.values().numpy(), tuple(plan.indices().numpy())
+    return scipy.sparse.coo_array(entries, tuple(plan.shape))
+
+
+def check_plan(name: str, plan: Any, shape: tuple[int, int] | None = None) -> Any:
+    """Read a plan as a dense array or a COO array, of finite nonnegative floats."""
+    if isinstance(plan, Tensor):
+        plan = from_tensor(plan)
+    if scipy.sparse.issparse(plan):
+        plan = scipy.sparse.coo_array(plan, copy=True)
+        plan.data = entries = checks.real_array(name, plan.data)
+    else:
+        plan = entries = checks.real_array(name, plan)
+    if plan.ndim != 2:
+        raise ValueError(f"{name} must be a plan of shape (n, m), not {plan.shape}")
+    if shape not in (None, plan.shape):
+        raise ValueError(f"{name} must have shape {shape}, not {plan.shape}")
+    checks.refuse_not_finite(name, entries)
+    if entries.min(initial=0) < -1e-9 * entries.max(initial=0):
+        raise ValueError(f"{name} has a negative entry, {entries.min():g}")
+    return plan.maximum(0).tocoo() if scipy.sparse.issparse(plan) else np.maximum(plan, 0)
+
+
+def shrink_plan(plan: Any, a: Floats, b: Floats) -> Any:
+    """Scale down the rows that send too much, and then the columns that receive too much."""
+    sent = plan.sum(axis=1)
+    plan = plan * np.divide(a, sent, out=np.ones_like(a), where=sent > a)[:, None]
+    received = plan.sum(axis=0)
+    return plan * np.divide(b, received, out=np.ones_like(b), where=received > b)
+
+
+def read_plan(init: Any, problem: Problem, layout: Layout, mass: float) -> Plan:
+    """Put a user's plan in the solver's nodes and units, shrunk to fit within the marginals."""
+    plan = check_plan("init", init, (problem.n, problem.m))
+    a, b = problem.shares
+    plan = plan / mass
+    error = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()
+    if error > 0.5:
+        raise ValueError(
+            f"init is not a plan for a and b: its marginals are off by {error:.0%} of the total "
+            "mass. Normalise it, or make it feasible with round_plan."
+        )
+    plan = scipy.sparse.coo_array(shrink_plan(plan, a, b))
+    plan.eliminate_zeros()
+    ends = []
+    for side, index in zip(layout.sides, layout.orient(plan.row, plan.col), strict=True):
+        node = np.zeros(max(plan.shape), np.uint32)
+        node[side.atoms] = side.node_of_atom
+        ends.append(node[index])
+    return Plan(ends[0], ends[1], np.rint(plan.data * layout.total).astype(np.int64))
