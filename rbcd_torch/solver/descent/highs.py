@@ -17,16 +17,29 @@ from .plans import Masses
 
 Status = highspy.HighsModelStatus
 
+#: HiGHS drops the entries of a matrix up to this size. It accepts no lower setting.
+SMALLEST_ENTRY = 1e-12
+
 
 def run_highs(
-    c: Floats, A: Any, b: Floats, budget: Budget, lower: Floats | None = None, **settings: Any
+    c: Floats,
+    A: Any,
+    b: Floats,
+    budget: Budget,
+    lower: Floats | None = None,
+    slack: Floats | float = 0.0,
+    **settings: Any,
 ) -> highspy.Highs:
-    """Minimise `c @ x` over `A @ x == b, x >= lower` (or 0), for `A` in CSC form."""
+    """Minimise `c @ x` over `|A @ x - b| <= slack, x >= lower` (or 0), for `A` in CSC form.
+
+    The caller must read the model's status, which says whether there is a solution.
+    """
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = A.shape
     lp.col_cost_, lp.col_upper_ = c, np.full(len(c), np.inf)
     lp.col_lower_ = np.zeros(len(c)) if lower is None else lower
-    lp.row_lower_ = lp.row_upper_ = b
+    lp.row_lower_ = b - slack
+    lp.row_upper_ = b + slack
     lp.a_matrix_.format_ = highspy.MatrixFormat.kColwise
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
     highs = highspy.Highs()
@@ -36,35 +49,61 @@ def run_highs(
         "presolve": "off",  # It would blur "infeasible" and "unbounded" into one status.
         "primal_feasibility_tolerance": 1e-9,
         "dual_feasibility_tolerance": 1e-9,
+        "small_matrix_value": SMALLEST_ENTRY,
         "time_limit": max(budget.deadline - time.perf_counter(), 0.0),
     }
     for name, value in (defaults | settings).items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused the option {name}={value!r}")
-    highs.passModel(lp)
-    if A.nnz < route.BRIEF_LP or threading.current_thread() is not threading.main_thread():
-        highs.run()
+    if highs.passModel(lp) == highspy.HighsStatus.kError:
+        raise RuntimeError("HiGHS failed on a subproblem: its numbers are out of range")
+    is_brief = A.nnz < route.BRIEF_LP
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if on_main_thread and not is_brief and hasattr(highs, "cancelSolve"):
+        status = _run_interruptibly(highs)
     else:
-        _run_interruptibly(highs)
+        status = highs.run()
+    # After an error, the model's status normally names it, and the caller may try again.
+    claims_answer = highs.getModelStatus() in (Status.kOptimal, Status.kInfeasible)
+    if status == highspy.HighsStatus.kError and claims_answer:
+        raise RuntimeError("HiGHS failed on a subproblem: it reported an error")
     return highs
 
 
-def _run_interruptibly(highs: highspy.Highs) -> None:
-    """Run it on another thread, so that the main one can take a Ctrl-C and pass it on."""
+def failure_of(highs: highspy.Highs, advice: str = "Rescale the problem.") -> RuntimeError:
+    """Make the error for a run that has ended without a solution."""
+    status = highs.modelStatusToString(highs.getModelStatus())
+    return RuntimeError(f"HiGHS failed on a subproblem ({status}). {advice}")
+
+
+def _run_interruptibly(highs: highspy.Highs) -> highspy.HighsStatus:
+    """Run HiGHS on another thread, so that the main one can take a Ctrl-C and pass it on."""
     highs.HandleUserInterrupt = True
     with ThreadPoolExecutor(1) as pool:
         try:
-            pool.submit(highs.run).result()
+            return pool.submit(_run_and_reset_scheduler, highs).result()
         except BaseException:
             highs.cancelSolve()
             raise
+
+
+def _run_and_reset_scheduler(highs: highspy.Highs) -> highspy.HighsStatus:
+    """On Windows, a thread can deadlock if it ends while it still has a HiGHS scheduler."""
+    try:
+        return highs.run()
+    finally:
+        # Older releases have only the second name. Both reset the calling thread's scheduler.
+        for name in ("resetThreadScheduler", "resetGlobalScheduler"):
+            if hasattr(highspy.Highs, name):
+                getattr(highspy.Highs, name)(False)  # False: do not wait for its workers.
+                break
 
 
 def transport_with_highs(arcs: Arcs, masses: Masses, budget: Budget) -> Ints | None:
     """Find the best flows on `arcs`, to HiGHS's tolerances, or None if it ran out of time."""
     n, size = len(masses.supply), len(arcs.row)
     nodes = np.stack([arcs.row, n + arcs.col], axis=1).ravel()
-    columns = (np.ones(2 * size), nodes, np.arange(0, 2 * size + 1, 2))
+    columns = (np.ones(2 * size), nodes, np.arange(0, 2 * size + 1, 2, dtype=np.int64))
     A = scipy.sparse.csc_array(columns, shape=(n + len(masses.demand), size))
     # HiGHS's tolerances are absolute, so a typical mass and a typical cost are scaled to 1.
     unit, sizes = masses.total / n, np.abs(arcs.cost[arcs.cost != 0])
@@ -74,9 +113,6 @@ def transport_with_highs(arcs: Arcs, masses: Masses, budget: Budget) -> Ints | N
     if status == Status.kTimeLimit:
         return None
     if status != Status.kOptimal:
-        raise RuntimeError(
-            f"HiGHS failed on a subproblem ({highs.modelStatusToString(status)}). "
-            'Use backend="simplex".'
-        )
+        raise failure_of(highs, 'Use backend="simplex".')
     flow = np.array(highs.getSolution().col_value)
     return np.rint(np.where(flow > 1e-14, flow, 0) * unit).astype(np.int64)
