@@ -17,7 +17,7 @@ def check_clouds(
     name: str, points: Any, weights_name: str, weights: Any, sizes: Ints, settings: Settings
 ) -> None:
     """Name a bad cloud at once, and not after the hours that the pairs before it may take."""
-    owner = np.repeat(np.arange(len(sizes)), sizes)
+    owner = np.repeat(np.arange(len(sizes), dtype=np.int64), sizes)
     given = np.ones(len(owner)) if weights is None else weights
     spoilt = ~((given >= 0) & (given < math.inf)) | ((given > 0) & ~np.isfinite(points).all(1))
     may_be_empty = settings.penalty is not None

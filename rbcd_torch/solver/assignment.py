@@ -175,7 +175,9 @@ def _mirrored(stored: StoredEntries, row_price: float, col_price: float) -> Stor
     It is `[[C, row_price I], [col_price I, Cᵀ]]`. Both copies of C then pair the same lines.
     """
     (n, m), size = stored.shape, sum(stored.shape)
-    (row, col), rows, cols = np.divmod(stored.keys, m), np.arange(n), np.arange(m)
+    row, col = np.divmod(stored.keys, m)
+    rows = np.arange(n, dtype=np.int64)
+    cols = np.arange(m, dtype=np.int64)
     keys = np.concatenate([row, n + col, rows, n + cols]) * size
     keys += np.concatenate([col, m + row, m + rows, cols])
     costs = np.concatenate([stored.values] * 2 + [np.full(n, row_price), np.full(m, col_price)])
@@ -243,7 +245,7 @@ def _tidied(row: Ids, col: Ids, cost: Callable[[Ids, Ids], Floats]) -> Ints:
             np.array_equal(cost(row[some], col[some]), cost(line[some], line[some]))
             for some in (slice(1), slice(None))
         ):
-            return np.tile(np.arange(len(line)), (2, 1))
+            return np.tile(np.arange(len(line), dtype=np.int64), (2, 1))
     return np.array([row, col], np.int64)[:, np.argsort(row)]
 
 
@@ -273,7 +275,9 @@ def pair_by_function(distances: Distances, n: int, m: int) -> Ints:
     """Do what `pair_points` does, under the user's own distances."""
     if min(n, m) == 0:
         return np.empty((2, 0), np.int64)
-    rows, cols, budget = np.arange(n), np.arange(m), Budget(1).limited(None, DEFAULTS.table_memory)
+    rows = np.arange(n, dtype=np.int64)
+    cols = np.arange(m, dtype=np.int64)
+    budget = Budget(1).limited(None, DEFAULTS.table_memory)
     try:
         if route.holds_matrix(n, m, budget.room):
             return pair_matrix(cost_matrix(distances, rows, cols, None, None), False, lambda: 1)
