@@ -21,6 +21,7 @@ from .loss.sparse import read_entries
 from .loss.transforms import arrays_of
 from .solver.api import solve
 from .solver.assignment import pair_matrix
+from .solver.kernels.tolerances import INTEGER_MARGIN
 from .solver.problem.result import InfeasibleError
 from .solver.problem.user_plans import from_tensor
 
@@ -57,6 +58,8 @@ def linear_sum_assignment(
     # As in SciPy, Python's objects are converted to floats, but an array only where that is safe.
     plain = isinstance(cost_matrix, list | tuple)
     costs = np.asarray(cost_matrix, np.float64 if plain else None)
+    if costs.dtype == object and not isinstance(cost_matrix, np.ndarray):
+        costs = np.asarray(cost_matrix, np.float64)  # A DataFrame with nullable or mixed columns.
     if costs.dtype != np.float32:
         costs = costs.astype(np.float64, casting="safe", copy=False)
     if costs.ndim != 2:
@@ -95,8 +98,9 @@ def emd(
         check_marginals: Check the totals. In any case `b` is scaled to that of `a`.
 
     Returns:
-        The plan, with the type, dtype and device of `a`, and no gradient; or `(plan, log)`. It is
-        sparse if `M` is. If no plan is feasible, it is zero, and there is a warning.
+        The plan, with no gradient; or `(plan, log)`. It has the type, dtype and device of the first
+        of `a`, `b` and `M` that is not a list, and is sparse if `M` is. If no plan is feasible, it
+        is zero, and there is a warning.
 
     Raises:
         AssertionError: The shapes or the totals disagree.
@@ -161,7 +165,7 @@ def emd2(
         cost: Any = found.cost
         if isinstance(given.like, Tensor):
             cost = _differentiable(found, a, b[column] if isinstance(b, Tensor) else b, M)
-            cost = cost.to(given.like)
+            cost = _like(cost, given)
         if not (log or return_matrix):
             return cost
         entries = _log(found, given) | {"cost": cost}
@@ -203,8 +207,7 @@ def _read(a: Any, b: Any, M: Any) -> _Given:
     n, m = costs.shape
     if n * m == 0:
         raise AssertionError(f"M has the shape {(n, m)}, but each side needs at least one point")
-    stated = [weights for weights in (a, b) if weights is not None and len(weights)]
-    tensors = [value for value in (*stated, M) if isinstance(value, Tensor)]
+    like = _template(a, b, M)
     a, b = (
         np.full(count, 1 / count) if weights is None or not len(weights) else _numbers(weights)
         for weights, count in ((a, n), (b, m))
@@ -213,8 +216,34 @@ def _read(a: Any, b: Any, M: Any) -> _Given:
         raise AssertionError(
             f"Dimension mismatch: M has shape {(n, m)}, but a has {len(a)} and b {len(b)} weights"
         )
-    like = tensors[0] if tensors else np.asarray(stated[0] if stated else a)
+    if not _holds_floats(like):
+        warnings.warn("the weights are integers, so the results are cast to integers", stacklevel=2)
     return _Given(a, b, costs, like, sparse)
+
+
+def _template(a: Any, b: Any, M: Any) -> Any:
+    """Choose the array or tensor whose type, dtype and device the results take.
+
+    As in POT, that is the first of `a`, `b` and `M` that has a dtype, which a list has not. Empty
+    weights count only if both are empty. A tensor comes before any array.
+    """
+    stated = [weights for weights in (a, b) if weights is not None and len(weights)]
+    arguments = [*(stated or (a, b)), M]
+    tensors = [value for value in arguments if isinstance(value, Tensor)]
+    arrays = [value for value in arguments if isinstance(getattr(value, "dtype", None), np.dtype)]
+    template = (tensors + arrays + [np.empty(0)])[0]
+    if _holds_floats(template) or (stated and template is stated[0]):
+        return template
+    # POT would truncate the weights themselves to the integer dtype of another argument.
+    if len(stated) == 2 and not any((_numbers(weights) % 1).any() for weights in stated):
+        return template
+    return torch.empty(0, device=template.device) if tensors else np.empty(0)
+
+
+def _holds_floats(template: Any) -> bool:
+    if isinstance(template, Tensor):
+        return template.is_floating_point()
+    return template.dtype.kind not in "iub"
 
 
 def _cheapest_entries(M: Any) -> scipy.sparse.coo_array:
@@ -250,9 +279,11 @@ def _infeasible(shape: tuple[int, ...], cause: str) -> _Found:
     )
 
 
-def _like(array: Floats, given: _Given) -> Any:
+def _like(array: Any, given: _Given) -> Any:
+    if not _holds_floats(given.like):
+        array = array * (1 + INTEGER_MARGIN)
     if isinstance(given.like, Tensor):
-        return torch.from_numpy(array).to(given.like)
+        return (array if isinstance(array, Tensor) else torch.from_numpy(array)).to(given.like)
     return array.astype(given.like.dtype, copy=False)
 
 
@@ -268,13 +299,10 @@ def _log(found: _Found, given: _Given) -> dict[str, Any]:
 
 def _plan_like(plan: scipy.sparse.coo_array, given: _Given) -> Any:
     like = given.like
-    if not (like.is_floating_point() if isinstance(like, Tensor) else like.dtype.kind == "f"):
-        warnings.warn("the weights are integers, so the plan is cast to integers", stacklevel=2)
-        plan = plan * (1 + 2.0**-40)  # A whole number that rounding has lowered must stay whole.
     if not given.sparse:
         return _like(plan.toarray(), given)
     if not isinstance(like, Tensor):
-        return plan.astype(like.dtype)
+        return _like(plan, given)
     ends = torch.from_numpy(np.array([plan.row, plan.col], np.int64)).to(given.like.device)
     mass = _like(plan.data, given)
     return torch.sparse_coo_tensor(ends, mass, plan.shape, check_invariants=False).coalesce()

@@ -1,5 +1,6 @@
 """`rbcd_torch.compat` beside the functions that it stands in for."""
 
+import contextlib
 import inspect
 import warnings
 
@@ -38,6 +39,10 @@ def outcome(function, *arguments, **keywords):
         np.eye(2, dtype=bool),
         np.ma.masked_equal(SQUARE, 0),
         pd.DataFrame(SQUARE),
+        pd.DataFrame(SQUARE, dtype="Int64"),
+        pd.DataFrame(SQUARE, dtype="Float32"),
+        pd.DataFrame([[1, None], [2, 3]], dtype="Int64"),
+        pd.DataFrame([[True, 1.5], [False, 2.5]]),
         torch.tensor(SQUARE),
         np.ones((20, 20)),
         np.ones((17, 40)),
@@ -97,16 +102,22 @@ def problem(rng, n=7, m=5):
     return a, b, cost_matrix(rng.normal(size=(n, 2)), rng.normal(size=(m, 2)))
 
 
+COUNTS = [70, 81, 13, 17, 93, 87, 19], [41, 43, 47, 58, 191]
 FORMS = {
     "arrays": lambda *given: given,
     "lists": lambda *given: [array.tolist() for array in given],
     "float32": lambda a, b, M: (a, b, M.astype("f4")),
     "float32 weights": lambda *given: [array.astype("f4") for array in given],
-    "counts": lambda a, b, M: (
-        np.array([70, 81, 13, 17, 93, 87, 19]),
-        np.array([41, 43, 47, 58, 191]),
-        M,
-    ),
+    "counts": lambda a, b, M: (*map(np.array, COUNTS), M),
+    "counts in tensors": lambda a, b, M: [*map(torch.tensor, (*COUNTS, M))],
+    "listed counts": lambda a, b, M: (*COUNTS, M),
+    "listed counts and costs": lambda a, b, M: (*COUNTS, M.tolist()),
+    "listed counts beside fractions": lambda a, b, M: (COUNTS[0], b * 380 / 3, M),
+    "lists beside float32 costs": lambda a, b, M: (*COUNTS, M.astype("f4")),
+    "lists beside a tensor": lambda a, b, M: (*COUNTS, torch.tensor(M)),
+    "empty lists": lambda a, b, M: ([], [], M.astype("f4")),
+    "empty arrays": lambda a, b, M: (a[:0], b[:0], M.astype("f4")),
+    "empty lists beside a tensor": lambda a, b, M: ([], [], torch.tensor(M).float()),
     "tensors": lambda *given: [torch.tensor(array, requires_grad=True) for array in given],
     "float32 tensors": lambda a, b, M: [torch.tensor(a).float(), *map(torch.tensor, (b, M))],
     "uniform": lambda a, b, M: ([], b / 3, M),
@@ -132,7 +143,36 @@ FORMS = {
 )
 def test_transport_has_pots_result_or_error(rng, form, name, options):
     given = FORMS[form](*problem(rng))
-    assert_alike(*(outcome(getattr(module, name), *given, **options) for module in (compat, ot)))
+    results = []
+    for module in (compat, ot):
+        casts = form in ("counts", "counts in tensors")
+        with pytest.warns(UserWarning, match="integer") if casts else contextlib.nullcontext():
+            results.append(outcome(getattr(module, name), *given, **options))
+    assert_alike(*results)
+
+
+@pytest.mark.parametrize("form", [np.array, torch.tensor, list])
+def test_fractions_are_not_truncated_by_the_integers_beside_them(form):
+    M = form([[1, 2, 3], [4, 5, 6], [7, 8, 9]])
+    assert compat.emd([0, 1, 0], [0.25, 0.25, 0.5], M)[1].tolist() == [0.25, 0.25, 0.5]
+    assert float(compat.emd2([0, 1, 0], [0.25, 0.25, 0.5], M)) == pytest.approx(5.25)
+    assert float(compat.emd([], [], M).sum()) == pytest.approx(1)
+
+
+def test_a_whole_cost_stays_whole_in_an_integer_tensor(rng):
+    for _ in range(20):
+        a = rng.integers(1, 30, 6)
+        b = rng.permutation(a)
+        M = rng.integers(9, size=(6, 6))
+        with pytest.warns(UserWarning, match="integer"):
+            cost = compat.emd2(*map(torch.tensor, (a, b, M)))
+        assert cost == round(ot.emd2(1.0 * a, 1.0 * b, M))
+
+
+def test_transport_takes_nullable_tables(rng):
+    a, b, M = problem(rng)
+    tables = [table.convert_dtypes() for table in (pd.Series(a), pd.Series(b), pd.DataFrame(M))]
+    assert_alike(compat.emd(*tables, log=True), ot.emd(a, b, M, log=True))
 
 
 @pytest.mark.parametrize("name", ["emd", "emd2"])
