@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import checks
-from .flows import FLOWS, Flow
+from .flows import FLOWS, PERIOD, Flow
 from .jobs import run_jobs
 from .methods import METHODS
 from .particle_files import load_arrays, write_particles
-from .settings import Settings
+from .settings import Settings, has_default_period
 from .simulation import Simulation, simulate, wrap
 
 _KEPT_PERIODS = 16
@@ -107,6 +108,24 @@ def own_measures(particles: Mapping[float, Any], settings: Settings) -> dict[flo
             f"all particles must have one dimension, but by parameter they have {dims}"
         )
     return measures
+
+
+def warn_outside_default_period(particles: Mapping[float, Any], settings: Settings) -> None:
+    """Warn the caller of `train` if a period that nobody chose is about to wrap the particles."""
+    if not has_default_period(settings):
+        return
+    for kappa, cloud in particles.items():
+        points = checks.check_points(f"the cloud at {kappa:g}", cloud)
+        # In float32, a coordinate just below 2π rounds to just above it.
+        if points.min() < 0 or points.max() > float(np.float32(PERIOD)):
+            warnings.warn(
+                f"the cloud at {kappa:g} has coordinates from {points.min():.3g} to "
+                f"{points.max():.3g}, which are wrapped into [0, 2π), the settings' default "
+                "period. Put period=None in the settings if the particles lie in flat space, or "
+                "set period to the size of their torus.",
+                stacklevel=3,
+            )
+            return
 
 
 def fingerprint(measures: dict[float, Measure]) -> str:

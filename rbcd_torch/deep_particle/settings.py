@@ -6,10 +6,13 @@ from typing import Any
 
 from .._common import checks
 from .._common.public import public
-from .flows import FLOWS, PERIOD
+from .flows import FLOWS
 from .methods import check_method
 from .scalars import check_positive, plain
 
+#: This equals the flows' period, but is an object of its own. Its identity tells the default from
+#: a 2π that the user passed, and survives `dataclasses.replace`, while the field stays a float.
+_DEFAULT_PERIOD = 2 * math.pi
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 800, "batch_size": 1500}
 _FORMAT_2 = {"method": 2, "steps": 4000}
@@ -41,7 +44,7 @@ class Settings:
             those for training from eight times as many.
         periods: Each simulation lasts this many periods, of which a third are burn-in.
         period: The particles live on a torus of this size, or in flat space if it is None. The
-            built-in flows need 2π.
+            built-in flows need the default, 2π. With your own particles, always set it.
         torus_loss: If true, training uses W2 on the torus. None does so if there is a period.
         steps: Adam takes this many steps.
         batch_size: Batches have up to this many points for each κ.
@@ -76,7 +79,7 @@ class Settings:
     lam: float = 2.0
     n_particles: int = 20_000
     periods: int = 48
-    period: float | None = PERIOD
+    period: float | None = _DEFAULT_PERIOD
     torus_loss: bool | None = None
     steps: int = 2000
     batch_size: int = 12_000
@@ -113,6 +116,12 @@ class Settings:
                 f"predict must be positive like the trained values, not {self.predict}"
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if has_default_period(self):
+            del state["period"]  # Unpickling then restores the default object itself.
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         state.setdefault("method", 1)
         Settings.__init__(self, **state)
@@ -125,6 +134,11 @@ class Settings:
             **changes: These fields replace those of the small run.
         """
         return cls(**(_QUICK | changes))
+
+
+def has_default_period(settings: Settings) -> bool:
+    """Tell whether the period was left out when the settings were made."""
+    return settings.period is _DEFAULT_PERIOD
 
 
 def differences(stored: Settings, given: Settings, version: int) -> list[str]:

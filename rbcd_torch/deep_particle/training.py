@@ -21,7 +21,14 @@ from .data import ParticleData
 from .figures import save_figures
 from .flows import PERIOD
 from .folder import RunFolder
-from .measures import Measure, fingerprint, own_measures, pooled, simulated_measures
+from .measures import (
+    Measure,
+    fingerprint,
+    own_measures,
+    pooled,
+    simulated_measures,
+    warn_outside_default_period,
+)
 from .methods import METHODS
 from .model import DeepParticle
 from .ranks import LocalRanks, from_first_rank, given_rank, on_local_ranks
@@ -145,7 +152,8 @@ def train(
             `Settings(period=None, predict=())`.
         particles: This maps each parameter value to a cloud of shape (n, d), to use instead of
             simulations. Its keys replace `settings.kappas`. If you pass `settings` too, set its
-            `period` to that of the particles, or to None for flat space.
+            `period` to that of the particles, or to None for flat space. If you leave it out, it
+            is 2π, and particles outside [0, 2π] are wrapped with a warning.
         cache: Simulations are kept in this folder, by default `simulations` inside `out`.
         overwrite: If true, a run that is already in `out` is replaced.
         devices: DDP uses this many processes, which are started on this machine's CPU. Under
@@ -180,6 +188,8 @@ def train(
     devices = check_count("devices", devices, 1)
     _check(settings, particles is None, devices)
     own = None if particles is None else own_measures(particles, settings)
+    if particles is not None:
+        warn_outside_default_period(particles, settings)
     rank, given = given_rank(devices), settings
 
     def prepare() -> tuple[Settings, dict[float, Measure]] | None:

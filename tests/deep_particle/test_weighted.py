@@ -92,7 +92,7 @@ def test_a_turn_moves_points_smoothly_across_the_cut():
 
 
 def _trained(folder, cloud):
-    settings = Settings.quick(predict=(), steps=300, width=32)
+    settings = Settings.quick(period=PERIOD, predict=(), steps=300, width=32)
     train(folder, settings, particles={k: cloud(k, 8000) for k in (1, 2, 3)}, progress=False)
     return load_run(folder)
 
