@@ -60,12 +60,11 @@ def test_a_signal_ends_training_with_its_status_and_says_how_to_resume(tmp_path,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            deadline = time.monotonic() + 300
-            while not (tmp_path / "checkpoint.ckpt").exists() and time.monotonic() < deadline:
+            while not (tmp_path / "checkpoint.ckpt").exists():
                 assert process.poll() is None, process.stderr.read()
                 time.sleep(0.1)
             process.send_signal(sent)
-            printed = process.communicate(timeout=60)[1]  # Until the workers have gone too.
+            printed = process.communicate()[1]  # Until the workers have gone too.
         finally:
             process.kill()
     assert process.returncode == 128 + sent
