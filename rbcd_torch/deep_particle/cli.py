@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .columns import Table
 from .flows import FLOWS
 from .folder import RunFolder
-from .particle_files import SUFFIXES, read_particles, write_particles
+from .particle_files import SUFFIXES, read_table, write_particles
 from .settings import Settings
 from .simulation import front_speed, simulate
 
@@ -56,10 +57,14 @@ def _add_settings(parser: Any, names: Sequence[str]) -> None:
 def _add_text_options(parser: Any) -> None:
     group = parser.add_argument_group("particle files that are ambiguous")
     group.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="the first row holds names"
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="the first row holds names; with --no-header, files are joined by position",
     )
     group.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
-    group.add_argument("--columns", type=int, nargs="+", help="the coordinates' columns, from 1")
+    group.add_argument(
+        "--columns", type=int, nargs="+", help="the coordinates' columns in each file, from 1"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -118,8 +123,8 @@ def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _read(arguments: argparse.Namespace, path: str | Path) -> Any:
-    return read_particles(path, **_given(arguments, ("header", "decimal", "columns")))
+def _read(arguments: argparse.Namespace, path: str | Path) -> Table:
+    return read_table(path, **_given(arguments, ("header", "decimal", "columns")))
 
 
 def _check_out(arguments: argparse.Namespace) -> None:
@@ -139,7 +144,9 @@ def _simulate(arguments: argparse.Namespace) -> None:
         "progress": True,
     }
     options |= _given(arguments, (*_OF_SIMULATION, "seed", "burn_in", "stratified"))
-    run = simulate(init=_read(arguments, arguments.init) if arguments.init else None, **options)
+    run = simulate(
+        init=_read(arguments, arguments.init).points if arguments.init else None, **options
+    )
     print(f"eigenvalue {run.eigenvalue:.5f} +/- {run.error:.5f}")
     if arguments.out:
         write_particles(arguments.out, kappa=arguments.kappa, **dataclasses.asdict(run))
@@ -150,7 +157,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
         print(f"front speed {speed:.5f} +/- {error:.5f}, at lambda = {lam:.3g}")
 
 
-def _own_particles(arguments: argparse.Namespace) -> dict[float, Any]:
+def _own_particles(arguments: argparse.Namespace) -> dict[float, Table]:
     if unused := _given(arguments, (*_OF_SIMULATION, "kappas")):
         raise ValueError(f"--{next(iter(unused)).replace('_', '-')} has no effect with --particles")
     particles = {}

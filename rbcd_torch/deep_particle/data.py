@@ -12,8 +12,10 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from .._common import checks
+from .._common.arrays import Floats
 from .._common.budget import Budget
 from .._common.public import public
+from .columns import as_table, match_columns
 from .scalars import plain
 
 _Batch = tuple[Tensor, Tensor, Tensor]
@@ -31,12 +33,23 @@ class _Batches:
         return map(self._draw, range(self._count))
 
 
-def _checked(name: str, clouds: Mapping[float, Any]) -> dict[float, Any]:
-    checked = {}
-    for kappa, cloud in clouds.items():
-        checked[float(kappa)] = points = checks.check_points(f"{name}[{kappa}]", cloud)
-        checks.refuse_not_finite(f"{name}[{kappa}]", points)
-    return checked
+def _read_clouds(
+    train: Mapping[float, Any], validation: Mapping[float, Any]
+) -> tuple[dict[float, Floats], dict[float, Floats]]:
+    """Check the clouds of both sets, and give them one order of columns."""
+    seen = {float(k): as_table(f"train[{k}]", cloud) for k, cloud in train.items()}
+    unseen = {float(k): as_table(f"validation[{k}]", cloud) for k, cloud in validation.items()}
+    if not seen or seen.keys() != unseen.keys():
+        raise ValueError("train and validation must have the same κ values, and at least one")
+    tables = [*seen.values(), *unseen.values()]
+    dims = {table.points.shape[1] for table in tables}
+    if len(dims) > 1:
+        raise ValueError(f"all particles must have one dimension, not {sorted(dims)}")
+    clouds = match_columns(tables)
+    return (
+        dict(zip(seen, clouds[: len(seen)], strict=True)),
+        dict(zip(unseen, clouds[len(seen) :], strict=True)),
+    )
 
 
 def _by_cells(cloud: Any, _: Budget) -> Any:
@@ -52,7 +65,8 @@ class ParticleData(pl.LightningDataModule):
     or float64 where float32 would blur the particles or the κ values.
 
     Args:
-        train: This maps each κ to the particles to train on, of shape (n, d).
+        train: This maps each κ to the particles to train on, of shape (n, d). The columns of
+            DataFrames are put in the order of the first one's.
         validation: This maps the same κ values to particles that are not among those of `train`.
         batch_size: A batch has this many points for each κ, or as many as the smallest cloud.
         hold: A batch is kept for this many steps.
@@ -69,7 +83,7 @@ class ParticleData(pl.LightningDataModule):
 
     Raises:
         ValueError: `train` and `validation` have different κ values or none, a cloud is empty or
-            not finite, the clouds differ in dimension, or a count is out of range.
+            not finite, the clouds differ in dimension or column names, or a count is out of range.
 
     Example:
         >>> import numpy as np
@@ -97,12 +111,7 @@ class ParticleData(pl.LightningDataModule):
         ramp: int = 0,
     ) -> None:
         super().__init__()
-        self._train, self._validation = _checked("train", train), _checked("validation", validation)
-        if not self._train or self._train.keys() != self._validation.keys():
-            raise ValueError("train and validation must have the same κ values, and at least one")
-        clouds = [*self._train.values(), *self._validation.values()]
-        if len(dims := {cloud.shape[1] for cloud in clouds}) > 1:
-            raise ValueError(f"all particles must have one dimension, not {sorted(dims)}")
+        self._train, self._validation = _read_clouds(train, validation)
         self._batch_size = checks.check_count("batch_size", batch_size, 1)
         self._hold = checks.check_count("hold", hold, 1)
         self._epoch_steps = checks.check_count("epoch_steps", epoch_steps, 1)
@@ -144,7 +153,7 @@ class ParticleData(pl.LightningDataModule):
             )
             kappas.append(kappa)
             if self._even:
-                cells = np.arange(size + 1) * len(clouds[kappa]) // size
+                cells = np.arange(size + 1, dtype=np.int64) * len(clouds[kappa]) // size
                 particles.append(clouds[kappa][rng.integers(cells[:-1], cells[1:])])
             else:
                 particles.append(rng.choice(clouds[kappa], size, replace=False))

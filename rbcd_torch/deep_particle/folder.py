@@ -19,6 +19,13 @@ class RunFolder:
         self.metrics = self.path / "metrics.json"
         self.simulations = self.path / "simulations"
 
+    def stored_fingerprint(self) -> str | None:
+        """Return the digest of the user's particles that the folder's run was begun with."""
+        if not self.settings.is_file():
+            return None
+        stored, _ = read_json(self.settings)
+        return stored.get("particles")
+
     def claim(self, settings: Settings, fingerprint: str | None, overwrite: bool) -> Settings:
         """Make the folder this run's, unless it holds another run or someone else's files.
 

@@ -1,22 +1,17 @@
-"""This module supplies a run's particles, from cached simulations or from the user."""
+"""This module holds a run's particles at each κ, and supplies them from cached simulations."""
 
 import dataclasses
 import hashlib
-import warnings
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._common import checks
-from .flows import FLOWS, PERIOD, Flow
+from .flows import FLOWS, Flow
 from .jobs import run_jobs
 from .methods import METHODS
 from .particle_files import load_arrays, write_particles
-from .settings import Settings, has_default_period
-from .simulation import Simulation, simulate, wrap
+from .settings import Settings
+from .simulation import Simulation, simulate
 
 _KEPT_PERIODS = 16
 #: In 3-D, mass settles slowly between the flow's cells, and extrapolation magnifies that noise. So
@@ -87,50 +82,3 @@ def simulated_measures(settings: Settings, cache: Path, progress: bool) -> dict[
         kappa: Measure(seen.snapshots, unseen.snapshots, float(unseen.eigenvalue))
         for kappa, seen, unseen in zip(kappas, runs[::2], runs[1::2], strict=True)
     }
-
-
-def own_measures(particles: Mapping[float, Any], settings: Settings) -> dict[float, Measure]:
-    """Check the user's clouds, and hold a fifth of each out of training."""
-    measures = {}
-    for kappa in settings.kappas:
-        name = f"the cloud at {kappa:g}"
-        cloud = checks.check_points(name, particles[kappa])
-        checks.refuse_not_finite(name, cloud)
-        if len(cloud) < 10:
-            raise ValueError(f"{name} has {len(cloud)} particles, but training needs at least 10")
-        cloud = np.random.default_rng(settings.seed).permutation(cloud)
-        if settings.period is not None:
-            cloud = wrap(cloud, settings.period)
-        measures[kappa] = Measure(cloud[None, len(cloud) // 5 :], cloud[None, : len(cloud) // 5])
-    dims = {kappa: measure.seen.shape[-1] for kappa, measure in measures.items()}
-    if len(set(dims.values())) > 1:
-        raise ValueError(
-            f"all particles must have one dimension, but by parameter they have {dims}"
-        )
-    return measures
-
-
-def warn_outside_default_period(particles: Mapping[float, Any], settings: Settings) -> None:
-    """Warn the caller of `train` if a period that nobody chose is about to wrap the particles."""
-    if not has_default_period(settings):
-        return
-    for kappa, cloud in particles.items():
-        points = checks.check_points(f"the cloud at {kappa:g}", cloud)
-        # In float32, a coordinate just below 2π rounds to just above it.
-        if points.min() < 0 or points.max() > float(np.float32(PERIOD)):
-            warnings.warn(
-                f"the cloud at {kappa:g} has coordinates from {points.min():.3g} to "
-                f"{points.max():.3g}, which are wrapped into [0, 2π), the settings' default "
-                "period. Put period=None in the settings if the particles lie in flat space, or "
-                "set period to the size of their torus.",
-                stacklevel=3,
-            )
-            return
-
-
-def fingerprint(measures: dict[float, Measure]) -> str:
-    """Digest the user's particles, so that a resumed run can tell whether they have changed."""
-    digest = hashlib.sha256()
-    for measure in measures.values():
-        digest.update(measure.seen.tobytes() + measure.unseen.tobytes())
-    return digest.hexdigest()

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import W2Loss
 from .._common import checks
 from .._common.public import public
+from .columns import Table, column_names, match_columns
 from .methods import METHODS, Method, Output, check_method
 from .scalars import plain
 from .simulation import wrap
@@ -166,10 +167,15 @@ class DeepParticle(pl.LightningModule):
         methods 2 and 3 the noise takes the clouds' marginals too.
 
         Args:
-            particles: This maps each κ to its cloud, of shape (n, d).
+            particles: This maps each κ to its cloud, of shape (n, d). The columns of DataFrames
+                are put in the order of the first one's.
         """
         centre, half = self._box
-        clouds = [(np.asarray(cloud) - centre) / half for cloud in particles.values()]
+        tables = [
+            Table(f"particles[{kappa}]", np.asarray(cloud), column_names(cloud))
+            for kappa, cloud in particles.items()
+        ]
+        clouds = [(cloud - centre) / half for cloud in match_columns(tables)]
         codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64))
         self._recipe.start_near(self.network, clouds, codes, self._torus_loss)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._common import checks
 from .._common.arrays import Floats
+from .columns import Table
 from .storage import PARTICLES_VERSION, check_version, write_atomically
 from .text import parse_table, select_columns
 
@@ -28,6 +29,9 @@ def read_particles(
 
     An .npz file must hold one array, or one named `particles`. For text, the encoding, delimiter,
     decimal mark and header are detected. Where that is ambiguous, the error names the option.
+
+    The columns keep the file's order. To match those of several files by name, give `train` the
+    files' paths.
 
     Args:
         path: This is the file to read.
@@ -53,6 +57,17 @@ def read_particles(
         ...     read_particles(path).tolist()
         [[0.5, 1.5], [2.5, 3.5]]
     """
+    return read_table(path, header=header, decimal=decimal, columns=columns).points
+
+
+def read_table(
+    path: str | Path,
+    *,
+    header: bool | None = None,
+    decimal: str | None = None,
+    columns: Sequence[int] | None = None,
+) -> Table:
+    """Read a file as `read_particles` does, and keep the names of a text file's columns."""
     path, header = Path(path), checks.as_number("header", header)
     if columns is not None:
         columns = [checks.as_number("columns", column) for column in columns]
@@ -64,8 +79,9 @@ def read_particles(
                 raise ValueError(f"it holds {sorted(arrays)}; name the right array 'particles'")
             points = checks.check_points("it", arrays.get("particles", next(iter(arrays.values()))))
             points = points[:, select_columns(columns, points.shape[1])]
+            names = None
         else:
-            points = parse_table(content, header, decimal, columns)
+            points, names = parse_table(content, header, decimal, columns)
         checks.refuse_not_finite("it", points)
         if points.shape[1] > max(len(points), 3):
             raise ValueError(
@@ -74,7 +90,7 @@ def read_particles(
             )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return np.ascontiguousarray(points)
+    return Table(str(path), np.ascontiguousarray(points), names)
 
 
 def load_arrays(content: bytes) -> dict[str, Any]:

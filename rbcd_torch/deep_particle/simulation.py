@@ -192,7 +192,7 @@ def _z_order(cloud: Floats) -> Any:
     bits = np.arange(_CELL_BITS // len(axes))
     cells = np.arange(2 ** len(bits))
     spread = ((cells[:, None] >> bits & 1) << (bits * len(axes))).sum(1).astype(np.uint16)
-    numbers = spread.take((axes * (len(cells) / PERIOD)).astype(int), mode="clip")
+    numbers = spread.take((axes * (len(cells) / PERIOD)).astype(np.int64), mode="clip")
     return np.argsort(sum(row << axis for axis, row in enumerate(numbers)), kind="stable")
 
 
@@ -229,7 +229,7 @@ def _resample(cloud: Floats, log_weights: Floats, rng: Any) -> tuple[Floats, flo
     """Resample systematically, and return the new cloud and the log of the mean weight."""
     n, largest = len(log_weights), log_weights.max()
     running = np.cumsum(np.exp(log_weights - largest))
-    cumulative = np.minimum(np.floor(running / running[-1] * n + rng.random()), n).astype(int)
+    cumulative = np.minimum(np.floor(running / running[-1] * n + rng.random()), n).astype(np.int64)
     offspring = np.diff(cumulative, prepend=0)
     return np.repeat(cloud, offspring, axis=1), largest + math.log(running[-1] / n)
 

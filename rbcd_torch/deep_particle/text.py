@@ -57,25 +57,28 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     return ","
 
 
-def _rows(text: str, decimal: str | None) -> tuple[list[_Row], str | None]:
-    lines = {
+def _split_line(number: int, line: str, delimiter: str | None) -> _Row:
+    if delimiter is None:
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"line {number} cannot be read: {error}") from None
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return _Row(number, cells)
+
+
+def _rows(lines: list[str], decimal: str | None) -> tuple[list[_Row], str | None]:
+    """Split the lines that are neither blank nor comments, and return the delimiter too."""
+    filled = {
         number: line
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        for number, line in enumerate(lines, 1)
         if line.strip(' \t,;|"') and not _is_comment(line.strip())
     }
-    delimiter = _delimiter(list(lines.values()), decimal) if lines else None
-    rows = []
-    for number, line in lines.items():
-        try:
-            line = line if delimiter else " ".join(line.split())
-            cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-        except csv.Error as error:
-            raise ValueError(f"line {number} cannot be read: {error}") from None
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(_Row(number, cells))
-    return rows, delimiter
+    delimiter = _delimiter(list(filled.values()), decimal) if filled else None
+    return [_split_line(number, line, delimiter) for number, line in filled.items()], delimiter
 
 
 def _is_comment(line: str) -> bool:
@@ -158,12 +161,53 @@ def _check_marks(data: list[_Row], delimiter: str | None, decimal: str | None) -
         )
 
 
+def _comment_names(line: str) -> list[str]:
+    """Read a comment as column names, which `numpy.savetxt` writes so. A remark gives none."""
+    text = line.strip().lstrip("#%")
+    # The header is written by hand, so its delimiter need not be the table's.
+    words = re.split(r"[,;|\t]", text.strip())
+    if len(words) == 1:
+        words = text.split()
+    names = [word.strip(' "') for word in words]
+    if "=" in text or ":" in text or any(map(_NUMBER.fullmatch, names)):
+        return []
+    return names
+
+
+def _column_names(
+    lines: list[str], rows: list[_Row], data: list[_Row], delimiter: str | None, kept: list[int]
+) -> tuple[str, ...] | None:
+    """Find the names of the `kept` columns in the lines above the data."""
+    width = len(data[len(data) // 2].cells)
+    if width == 1:
+        return None  # One column has no order to get wrong, and its name looks like a title.
+    above = [row.cells for row in rows[: len(rows) - len(data)]]
+    comments = [line for line in lines[: data[0].line - 1] if _is_comment(line.strip())]
+    # The nearest line comes first, and comments come last.
+    headers = [cells for cells in reversed(above) if len(cells) >= width]
+    if delimiter is None:
+        headers = [cells for cells in headers if len(cells) == width]
+    if above and 1 < len(above[-1]) < width:
+        numbered = all(row.cells[0] == str(k) for k, row in enumerate(data, 1))
+        if numbered and 0 not in kept and len(above[-1]) == width - 1:
+            headers.append(["", *above[-1]])  # R gives its row numbers no cell in the header.
+        elif delimiter is not None:
+            headers.append(above[-1] + [""] * (width - len(above[-1])))
+    headers += [names for names in map(_comment_names, reversed(comments)) if len(names) == width]
+    candidates = [tuple(cells[at] for at in kept) for cells in headers]
+    # A row with repeats, such as units below the names, serves only if no other does.
+    distinct = [names for names in candidates if len(set(names)) == len(set(kept))]
+    return next(iter(distinct or candidates), None)
+
+
 def parse_table(
     content: bytes, header: bool | None, decimal: str | None, columns: Sequence[int] | None
-) -> Floats:
+) -> tuple[Floats, tuple[str, ...] | None]:
+    """Return the coordinates, and the names of their columns if the file has any."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    rows, delimiter = _rows(_decode(content), decimal)
+    lines = re.split(r"\r\n|\r|\n", _decode(content))
+    rows, delimiter = _rows(lines, decimal)
     names, data = _split_header(rows, header, columns) if rows else ([], [])
     if delimiter is None and data and len(names) != len(data[0].cells):
         names = []  # Words that do not match the columns in number are a title.
@@ -176,6 +220,7 @@ def parse_table(
                 f"line {row.line} has {len(row.cells)} values, but others have {width}"
             )
     kept = select_columns(columns, width) if columns else _coordinate_columns(names, data, width)
+    kept_names = None if header is False else _column_names(lines, rows, data, delimiter, kept)
     data = [_Row(row.line, [row.cells[at] for at in kept]) for row in data]
     for row in data:
         for at, cell in zip(kept, row.cells, strict=True):
@@ -186,4 +231,5 @@ def parse_table(
                 )
     _check_marks(data, delimiter, decimal)
     plain = str.maketrans(",dD", ".ee")
-    return np.array([[float(cell.translate(plain)) for cell in row.cells] for row in data])
+    points = np.array([[float(cell.translate(plain)) for cell in row.cells] for row in data])
+    return points, kept_names

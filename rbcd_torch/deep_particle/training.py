@@ -21,16 +21,10 @@ from .data import ParticleData
 from .figures import save_figures
 from .flows import PERIOD
 from .folder import RunFolder
-from .measures import (
-    Measure,
-    fingerprint,
-    own_measures,
-    pooled,
-    simulated_measures,
-    warn_outside_default_period,
-)
+from .measures import Measure, pooled, simulated_measures
 from .methods import METHODS
 from .model import DeepParticle
+from .own_particles import fingerprint, own_measures, read_tables
 from .ranks import LocalRanks, from_first_rank, given_rank, on_local_ranks
 from .scalars import check_positive
 from .settings import Settings
@@ -150,10 +144,11 @@ def train(
         out: This folder gets the settings, the checkpoint, the metrics and the figures.
         settings: These decide the result. The default is `Settings()`, and with `particles` it is
             `Settings(period=None, predict=())`.
-        particles: This maps each parameter value to a cloud of shape (n, d), to use instead of
-            simulations. Its keys replace `settings.kappas`. If you pass `settings` too, set its
-            `period` to that of the particles, or to None for flat space. If you leave it out, it
-            is 2π, and particles outside [0, 2π] are wrapped with a warning.
+        particles: This maps each parameter value to a cloud, to use instead of simulations: an
+            array of shape (n, d), a DataFrame, or the path of a file for `read_particles`. Named
+            columns are put in the order of the first cloud's. The keys replace `settings.kappas`.
+            If you pass `settings` too, set its `period` to that of the particles, or to None for
+            flat space. Left out, it is 2π, and particles beyond it are wrapped with a warning.
         cache: Simulations are kept in this folder, by default `simulations` inside `out`.
         overwrite: If true, a run that is already in `out` is replaced.
         devices: DDP uses this many processes, which are started on this machine's CPU. Under
@@ -167,8 +162,8 @@ def train(
 
     Raises:
         ValueError: `out` holds another run or a damaged one, a cloud is not finite or has under
-            ten particles, there are more devices than κ values, or the settings do not suit the
-            built-in flows.
+            ten particles, the clouds' column names do not agree, there are more devices than κ
+            values, or the settings do not suit the built-in flows.
         OSError: The folder cannot be written, or a worker process fails to start.
 
     Example:
@@ -187,9 +182,10 @@ def train(
         settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
     devices = check_count("devices", devices, 1)
     _check(settings, particles is None, devices)
-    own = None if particles is None else own_measures(particles, settings)
+    own = None
     if particles is not None:
-        warn_outside_default_period(particles, settings)
+        stored_fingerprint = None if overwrite else folder.stored_fingerprint()
+        own = own_measures(read_tables(particles), settings, stored_fingerprint)
     rank, given = given_rank(devices), settings
 
     def prepare() -> tuple[Settings, dict[float, Measure]] | None:

@@ -11,7 +11,7 @@ import pytest
 from rbcd_torch.deep_particle import Settings, load_run, train
 from rbcd_torch.deep_particle.cli import main
 from rbcd_torch.deep_particle.flows import PERIOD
-from rbcd_torch.deep_particle.measures import warn_outside_default_period
+from rbcd_torch.deep_particle.own_particles import own_measures, read_tables
 
 pytestmark = pytest.mark.filterwarnings("error:.*default period")
 
@@ -23,6 +23,10 @@ COPIES = [
     lambda settings: dataclasses.replace(settings, seed=1),
     lambda settings: pickle.loads(pickle.dumps(settings)),
 ]
+
+
+def read(particles, settings):
+    own_measures(read_tables(particles), dataclasses.replace(settings, kappas=particles), None)
 
 
 def test_the_default_period_warns_and_gives_the_run_of_a_chosen_one(tmp_path):
@@ -43,13 +47,13 @@ def test_a_copy_of_the_settings_knows_whether_the_period_was_chosen(duplicate):
     assert type(default.period) is float
     for outside in (-np.abs(NORMAL) * 1e-9, NORMAL + 10):
         with pytest.warns(UserWarning, match="cloud at 2 .*period=None"):
-            warn_outside_default_period({1: np.abs(NORMAL), 2: outside}, default)
-        warn_outside_default_period({2: outside}, chosen)
-        warn_outside_default_period({2: outside}, dataclasses.replace(default, period=2 * np.pi))
+            read({1: np.abs(NORMAL), 2: outside}, default)
+        read({2: outside}, chosen)
+        read({2: outside}, dataclasses.replace(default, period=2 * np.pi))
 
 
 def test_particles_that_fill_the_default_period_in_float32_give_no_warning():
-    warn_outside_default_period({1: np.linspace(0, PERIOD, 20, dtype=np.float32)}, Settings())
+    read({1: np.linspace(0, PERIOD, 20, dtype=np.float32)}, Settings())
 
 
 @pytest.mark.parametrize(("flags", "period"), [([], None), (["--period", repr(PERIOD)], PERIOD)])
