@@ -217,7 +217,8 @@ def parse_table(
     for row in data:
         if len(row.cells) != width and not (columns and len(row.cells) >= max(columns)):
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} values, but others have {width}"
+                f"line {row.line} has {len(row.cells)} values, but others have {width}. It reads "
+                f"{lines[row.line - 1][:40]!r}. Mend it, or put # before it if it is no particle."
             )
     kept = select_columns(columns, width) if columns else _coordinate_columns(names, data, width)
     kept_names = None if header is False else _column_names(lines, rows, data, delimiter, kept)

@@ -66,6 +66,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         ("x,y\n", "no rows of numbers"),
         ("x,y\n1.5,\n2.5,\n", "column 2, 'y', is empty"),
         (CLEAN + "1.5\n", "line 4 has 1 values"),
+        ("```csv\n" + CLEAN + "```\n", "line 5 .* reads '```'.* put # before it"),
         ("1.5,oops\n" + CLEAN, "line 1, column 2 has 'oops'"),
         ("NaN,NaN\n" + CLEAN, "line 1, column 1 has 'NaN'"),
         (CLEAN + "#N/A,#N/A\n", "line 4"),
