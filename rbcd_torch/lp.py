@@ -18,6 +18,7 @@ from ._common.budget import Budget
 from ._common.dynamo import uncompiled
 from ._common.public import public
 from .solver.descent.loop import Units, descend
+from .solver.descent.lp_scaling import largest_violation, scale_lp
 from .solver.descent.working_sets import NoDraws, Scattered
 from .solver.options import Options
 from .solver.solution import Step
@@ -25,6 +26,8 @@ from .solver.solution import Step
 __all__ = ["LPSolution", "solve_lp"]
 
 _Tolerance = float | Callable[[int], float]
+#: An entry of `x0` may be negative by this share of the largest, as another solver's rounding is.
+_START_ROUNDING = 1e-12
 
 
 @public()
@@ -37,7 +40,7 @@ class LPSolution:
         x: This point is nonnegative, and meets `A @ x == b` up to rounding. With a
             `feasibility_tolerance`, each step may add that much to the residual.
         y: These are the duals. If `gap` is finite, they meet `A.T @ y <= c` up to rounding.
-        gap: This bounds `value` less the optimum from above. It is `value - b @ y`, or 0 if that
+        gap: This bounds `value` minus the optimum from above. It is `value - b @ y`, or 0 if that
             is negative, and it is infinite while no feasible duals are known.
         converged: This says whether the duals prove `x` optimal, or within `rtol` of the optimum.
         iterations: This many subproblems were solved.
@@ -121,47 +124,63 @@ def solve_lp(
         >>> solution.value, solution.x.tolist(), solution.converged
         (4.0, [0.0, 4.0, 0.0], True)
     """
-    from .solver.descent.linear import Inexact, LinearProgram
+    # These modules load HiGHS, which importing the package must not do.
+    from .solver.descent.linear import InexactTolerances, LPIterate
+    from .solver.descent.lp_feasibility import feasible_start
 
-    block_size, seed = checks.as_number("block_size", block_size), checks.as_number("seed", seed)
-    rtol, max_iter = checks.as_number("rtol", rtol), checks.as_number("max_iter", max_iter)
-    time_limit = checks.as_number("time_limit", time_limit)
     descent_tolerance = checks.as_number("descent_tolerance", descent_tolerance)
     feasibility_tolerance = checks.as_number("feasibility_tolerance", feasibility_tolerance)
-    limits: dict[str, Any] = {"rtol": rtol, "max_iter": max_iter, "time_limit": time_limit}
-    inexact = any(callable(t) or t != 0 for t in (descent_tolerance, feasibility_tolerance))
-    if inexact and max_iter is None:
-        limits["max_iter"] = Options(pricing=False).iteration_limit
+    tolerances = None
+    if any(callable(given) or given != 0 for given in (descent_tolerance, feasibility_tolerance)):
+        tolerances = InexactTolerances(
+            _read_sequence("descent_tolerance", descent_tolerance, 1),
+            _read_sequence("feasibility_tolerance", feasibility_tolerance, math.inf),
+        )
+        if max_iter is None:
+            max_iter = int(Options(pricing=False).iteration_limit)
     options = Options(
+        method="rbcd0",
         pricing=pricing,
         block_size=block_size,
+        rtol=rtol,
+        max_iter=max_iter,
+        time_limit=time_limit,
         seed=seed,
         callback=callback,
         progress=progress,
-        method="rbcd0",
-        **limits,
     )
-    c, A, b = _checked(c, A, b)
-    if size is not None and block_size is not None:
-        raise ValueError("pass size or block_size, not both")
-    size = (block_size**2 if block_size else 2 * len(b) + 2) if size is None else size
-    size = checks.check_count("size", size, 1)
+    c, A, b = _read_problem(c, A, b)
+    size = _read_draw_size(size, options.block_size, len(b))
+    user_start = None if x0 is None else _read_start(x0, A, b)
+
     budget = Budget(1).limited(options.time_limit)
-    program = LinearProgram(c, A, b, None if x0 is None else _checked_start(x0, A, b), budget)
-    if inexact or not pricing:
-        sequences = Inexact(
-            _sequence("descent_tolerance", descent_tolerance, 1),
-            _sequence("feasibility_tolerance", feasibility_tolerance, math.inf),
-        )
-        reference = program.copy()
-        descend(reference, NoDraws(), Options(), budget)
-        program.follow(reference, pricing, sequences if inexact else None)
-    outcome = descend(program, Scattered(len(c), size, seed), options, budget, Units(float, 1.0))
-    return LPSolution(outcome.bound.cost, program.x, program.y, outcome.bound.gap, *outcome[1:])
+    lp = scale_lp(c, A, b)
+    start = feasible_start(lp, user_start, budget)
+    feasible_y = None
+    if tolerances is not None or not pricing:
+        exact_run = LPIterate(lp, start, budget)
+        descend(exact_run, NoDraws(), Options(), budget)
+        feasible_y = exact_run.feasible_y
+    iterate = LPIterate(lp, start, budget, pricing, tolerances, feasible_y)
+    draws = Scattered(len(c), size, options.seed)
+    outcome = descend(iterate, draws, options, budget, Units(float, 1.0))
+    x, y = iterate.user_solution()
+    return LPSolution(
+        value=outcome.bound.cost,
+        x=x,
+        y=y,
+        gap=outcome.bound.gap,
+        converged=outcome.converged,
+        iterations=outcome.iterations,
+        history=outcome.history,
+        message=outcome.message,
+    )
 
 
-def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
-    c, b = checks.real_array("c", c), checks.real_array("b", b)
+def _read_problem(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
+    """Check the problem, and give it in float64, with `A` as a sparse matrix in CSC form."""
+    c = checks.real_array("c", c)
+    b = checks.real_array("b", b)
     if not scipy.sparse.issparse(A):
         A = checks.real_array("A", A)
     if c.ndim != 1 or b.ndim != 1 or A.shape != (len(b), len(c)) or 0 in A.shape:
@@ -177,27 +196,36 @@ def _checked(c: Any, A: Any, b: Any) -> tuple[Floats, Any, Floats]:
     return c, A, b
 
 
-def _checked_start(x0: Any, A: Any, b: Floats) -> Floats:
-    from .solver.descent.linear import excess_residual
+def _read_draw_size(size: int | None, block_size: int | None, row_count: int) -> int:
+    if size is None:
+        return 2 * row_count + 2 if block_size is None else block_size**2
+    if block_size is not None:
+        raise ValueError("pass size or block_size, not both")
+    return checks.check_count("size", size, 1)
 
+
+def _read_start(x0: Any, A: Any, b: Floats) -> Floats:
     x = checks.real_array("x0", x0)
     if x.shape != (A.shape[1],):
         raise ValueError(f"x0 must have shape ({A.shape[1]},), not {x.shape}")
     checks.refuse_not_finite("x0", x)
-    if x.min() < -1e-12 * x.max():
+    if x.min() < -_START_ROUNDING * x.max():
         raise ValueError(f"x0 is not feasible: it has the negative entry {x.min():g}")
     x = np.maximum(x, 0)
-    if (error := np.abs(excess_residual(A, x, b)).max()) > 0:
-        raise ValueError(f"x0 is not feasible: A @ x0 is off from b by {error:g}")
+    violation = largest_violation(A, x, b)
+    if violation > 0:
+        raise ValueError(f"x0 is not feasible: A @ x0 is off from b by {violation:g}")
     return x
 
 
-def _sequence(name: str, given: _Tolerance, limit: float) -> Callable[[int], float]:
+def _read_sequence(name: str, given: _Tolerance, limit: float) -> Callable[[int], float]:
+    """Turn a number or a function of k into a function of k that checks each of its values."""
+
     def term(k: int) -> float:
         value = checks.as_number(name, given(k)) if callable(given) else given
         if not (checks.is_real(value) and 0 <= value < limit):
             raise ValueError(f"{name} must be at least 0 and below {limit}, not {value!r}")
         return value
 
-    term(1)
+    term(1)  # A bad first value is refused before any work is done.
     return term
