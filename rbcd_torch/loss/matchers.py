@@ -1,8 +1,8 @@
-"""Optimal one-to-one pairs, as indices."""
+"""Optimal one-to-one pairs as index tensors, from two batches of items or from cost matrices."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, cast, overload
+from collections.abc import Callable, Sequence
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -15,12 +15,12 @@ from .._common.checks import as_number, is_real
 from .._common.dynamo import uncompiled
 from ..solver.assignment import (
     by_transport,
-    pair_below,
     pair_by_function,
     pair_matrices,
+    pair_matrices_with_limit,
     pair_matrix,
     pair_points,
-    pair_sparse,
+    pair_sparse_matrices,
 )
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric, read_metric
@@ -69,49 +69,65 @@ def optimal_pairs(
         (tensor([0, 1]), tensor([2, 0]))
     """
 
-    def settings() -> Settings:
+    def check_settings() -> Settings:
         return read_settings(read_metric(metric, p, period), power=True, reduction="sum")
 
-    def items() -> Inputs:
-        return placed(_read_items(x, y), settings().metric)
-
-    if not (gather and is_distributed()):
-        found = _pairs(items(), settings())
+    if gather and is_distributed():
+        pairs = _pair_across_ranks(x, y, check_settings)
     else:
-        inputs = gathered(items, settings)
-        if inputs.rows is None:  # Rank 0 alone decides, in case the ranks would break ties apart.
-            found = led(lambda: None, lambda _: _pairs(inputs, settings()))
-        else:
-            found = as_team(inputs, settings(), lambda team: _pairs(inputs, settings(), team))
-    i, j = torch.from_numpy(found)
-    return i.to(x.device) if isinstance(x, Tensor) else i, j.to(y.device) if isinstance(
-        y, Tensor
-    ) else j
+        settings = check_settings()
+        pairs = _pair_items(_read_items(x, y, settings), settings)
+    i, j = torch.from_numpy(pairs)
+    if isinstance(x, Tensor):
+        i = i.to(x.device)
+    if isinstance(y, Tensor):
+        j = j.to(y.device)
+    return i, j
 
 
-def _read_items(x: Any, y: Any) -> Inputs:
-    """Read two batches, and flatten each item into a point."""
-    source, target = read("x", x), read("y", y)
-    first, second = source.tensor.detach(), target.tensor.detach()
+def _read_items(x: Any, y: Any, settings: Settings) -> Inputs:
+    """Read two batches, and turn each item into a point that the metric can measure."""
+    source = read("x", x)
+    target = read("y", y)
+    x = source.tensor.detach()
+    y = target.tensor.detach()
     # An empty list has no shape for its items, so it takes the other side's.
-    first = first.view(0, *second.shape[1:]) if first.shape == (0,) else first
-    second = second.view(0, *first.shape[1:]) if second.shape == (0,) else second
-    if 0 in (first.ndim, second.ndim) or first.shape[1:] != second.shape[1:]:
+    if x.shape == (0,):
+        x = x.view(0, *y.shape[1:])
+    if y.shape == (0,):
+        y = y.view(0, *x.shape[1:])
+    if 0 in (x.ndim, y.ndim) or x.shape[1:] != y.shape[1:]:
         raise ValueError(
             "x and y must have the same shape (n, ...) after their first axis, not "
-            f"{tuple(first.shape)} and {tuple(second.shape)}"
+            f"{tuple(x.shape)} and {tuple(y.shape)}"
         )
-    first, second = (side.reshape(len(side), math.prod(side.shape[1:])) for side in (first, second))
+    d = math.prod(x.shape[1:])
     dtype = result_dtype(torch.promote_types(source.dtype, target.dtype), source.device)
-    return Inputs(first, second, None, None, dtype, source.device)
+    inputs = Inputs(x.reshape(len(x), d), y.reshape(len(y), d), None, None, dtype, source.device)
+    return placed(inputs, settings.metric)
 
 
-def _pairs(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
-    (x, y), threads = arrays_of(inputs.x, inputs.y), torch.get_num_threads()
+def _pair_across_ranks(x: Any, y: Any, check_settings: Callable[[], Settings]) -> Ints:
+    """Pair the joined batches of all ranks.
+
+    `gathered` runs the checks, so that bad input on one rank raises on all of them. Rank 0 alone
+    chooses the pairs, since the ranks might break ties differently.
+    """
+    inputs = gathered(lambda: _read_items(x, y, check_settings()), check_settings)
+    settings = check_settings()
+    if inputs.rows is None:  # Rank 0 has all points, so it asks nothing of the others.
+        return led(lambda: None, lambda _: _pair_items(inputs, settings))
+    return as_team(inputs, settings, lambda team: _pair_items(inputs, settings, team))
+
+
+def _pair_items(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
+    """Give the pairs. With a `team`, each of its ranks prices its own rows of x."""
+    x, y = arrays_of(inputs.x, inputs.y)
     if isinstance(settings.metric, FunctionMetric):
         return pair_by_function(distances_of(settings.metric, inputs), len(x), len(y))
     ground = settings.in_dimension(y.shape[1]).ground
     assert ground is not None
+    threads = torch.get_num_threads()
     if team is None:
         return pair_points(x, y, ground, threads)
     return by_transport(ShardedProblem(team, y, None, None, ground), Budget(threads))
@@ -133,7 +149,7 @@ def linear_sum_assignment(
 def linear_sum_assignment(
     C: Any, maximize: bool = False, *, cost_limit: Number | None = None
 ) -> tuple[Any, Any]:
-    """Choose min(n, m) entries of each matrix, no two in one line, with the least sum.
+    """Choose min(n, m) entries of each matrix, no two in one row or column, with the least sum.
 
     Unlike SciPy's function of this name, it takes batches, calls its argument `C`, and always
     returns tensors. Their items do not hash like integers, so `set(j)` is not a set of indices. For
@@ -161,41 +177,65 @@ def linear_sum_assignment(
         >>> linear_sum_assignment(torch.tensor([[4.0, 1.0, 3.0], [2.0, 0.0, 5.0]]))
         (tensor([0, 1]), tensor([1, 0]))
     """
-    if isinstance(C := unpacked(C), list | tuple) and not C:
+    C = unpacked(C)
+    is_sequence = isinstance(C, list | tuple)
+    if is_sequence and not C:
         return [], []
     inputs = read_costs(C)
-    listed = is_list_of(C, 2) or (isinstance(C, list | tuple) and holds_sparse(C))
-    shape, costs = inputs.shape, np.ascontiguousarray(arrays_of(inputs.x)[0])
-    if inputs.sizes == (None, None):
-        sizes = np.full((shape[0] if len(shape) == 3 else 1, 2), shape[-2:], np.int64)
-    else:
-        sizes = np.array(inputs.sizes, np.int64).T
-    limit, maximize, threads = _read_limit(cost_limit), bool(maximize), torch.get_num_threads()
-    single, counts = len(shape) == 2 and not listed, sizes.min(1).tolist()
-    if inputs.pattern is None and limit is None:
-        found = (
-            pair_matrix(costs, maximize, lambda: threads)
-            if single
-            else pair_matrices(costs.ravel(), sizes, maximize, threads)
-        )
-    else:
-        if inputs.pattern is not None:
-            parts = pair_sparse(inputs.pattern.keys, costs, sizes, maximize, limit, threads)
-        else:
-            parts = pair_below(costs.ravel(), sizes, maximize, cast(float, limit), threads)
-        found = np.hstack([np.empty((2, 0), np.int64), *parts])
-        counts = [part.shape[1] for part in parts]
-    i, j = torch.from_numpy(found).to(inputs.device)
-    if single:
+    limit = _read_limit(cost_limit)
+    maximize = bool(maximize)
+    costs = np.ascontiguousarray(arrays_of(inputs.x)[0])
+    # A list may also be the rows of one matrix.
+    is_list_of_matrices = is_sequence and (is_list_of(C, 2) or holds_sparse(C))
+    is_one_matrix = len(inputs.shape) == 2 and not is_list_of_matrices
+
+    if is_one_matrix and inputs.pattern is None and limit is None:
+        pairs = pair_matrix(costs, maximize, torch.get_num_threads)
+        i, j = torch.from_numpy(pairs).to(inputs.device)
         return i, j
-    if listed or limit is not None:
-        return (list(i.split(counts)), list(j.split(counts))) if counts else ([], [])
-    return i.view(shape[0], min(shape[1:])), j.view(shape[0], min(shape[1:]))
+
+    pairs, pair_counts = _pair_batch(inputs, costs, maximize, limit)
+    i, j = torch.from_numpy(pairs).to(inputs.device)
+    if is_one_matrix:
+        return i, j
+    if not is_list_of_matrices and limit is None:
+        batch_size, n, m = inputs.shape
+        return i.view(batch_size, min(n, m)), j.view(batch_size, min(n, m))
+    if not pair_counts:
+        return [], []
+    return list(i.split(pair_counts)), list(j.split(pair_counts))
 
 
-def _read_limit(limit: Any) -> float | None:
-    if (limit := as_number("cost_limit", limit)) is not None and not (
-        is_real(limit) and limit == limit
-    ):
+def _pair_batch(
+    inputs: Inputs, costs: Any, maximize: bool, limit: float | None
+) -> tuple[Ints, list[int]]:
+    """Give the pairs of all matrices end to end, and the number of pairs in each matrix."""
+    sizes = _matrix_sizes(inputs)
+    threads = torch.get_num_threads()
+    if inputs.pattern is not None:
+        keys = inputs.pattern.keys
+        pairs_by_matrix = pair_sparse_matrices(keys, costs, sizes, maximize, limit, threads)
+    elif limit is not None:
+        pairs_by_matrix = pair_matrices_with_limit(costs.ravel(), sizes, maximize, limit, threads)
+    else:
+        return pair_matrices(costs.ravel(), sizes, maximize, threads), sizes.min(1).tolist()
+    no_pairs = np.empty((2, 0), np.int64)  # The batch may be empty.
+    return np.hstack([no_pairs, *pairs_by_matrix]), [pairs.shape[1] for pairs in pairs_by_matrix]
+
+
+def _matrix_sizes(inputs: Inputs) -> Ints:
+    """Give a row (n, m) for each matrix."""
+    if inputs.sizes != (None, None):  # The matrices differ in shape.
+        return np.array(inputs.sizes, np.int64).T
+    shape = inputs.shape
+    batch_size = shape[0] if len(shape) == 3 else 1
+    return np.full((batch_size, 2), shape[-2:], np.int64)
+
+
+def _read_limit(cost_limit: Any) -> float | None:
+    if cost_limit is None:
+        return None
+    limit = as_number("cost_limit", cost_limit)
+    if not is_real(limit) or math.isnan(limit):
         raise ValueError(f"cost_limit must be a number, or inf, not {limit!r}")
-    return None if limit is None else float(limit)
+    return float(limit)

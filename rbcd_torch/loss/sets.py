@@ -16,19 +16,37 @@ from .transforms import untransformed
 def check_clouds(
     name: str, points: Any, weights_name: str, weights: Any, sizes: Ints, settings: Settings
 ) -> None:
-    """Name a bad cloud at once, and not after the hours that the pairs before it may take."""
-    owner = np.repeat(np.arange(len(sizes), dtype=np.int64), sizes)
-    given = np.ones(len(owner)) if weights is None else weights
-    spoilt = ~((given >= 0) & (given < math.inf)) | ((given > 0) & ~np.isfinite(points).all(1))
+    """Raise an error that names the first bad cloud, before any problem of the set is solved.
+
+    All clouds are screened at once. Only a bad one goes through the checks that word the error.
+    A point without weight may have any coordinates.
+    """
+    cloud_count = len(sizes)
+    cloud_of_point = np.repeat(np.arange(cloud_count, dtype=np.int64), sizes)
+    if weights is None:
+        weights = np.ones(len(cloud_of_point))
+    has_weight = weights > 0
+    has_valid_weight = (weights >= 0) & (weights < math.inf)
+    is_bad_point = ~has_valid_weight | (has_weight & ~np.isfinite(points).all(1))
+    is_bad_cloud = np.bincount(cloud_of_point, is_bad_point, cloud_count) > 0
     may_be_empty = settings.penalty is not None
-    empty = np.bincount(owner, given > 0, len(sizes)) * points.shape[1] == 0
-    empty &= not may_be_empty
-    for k in np.flatnonzero(empty | (np.bincount(owner, spoilt, len(sizes)) > 0))[:1]:
-        cloud, own = checks.check_points(f"{name}[{k}]", points[owner == k]), given[owner == k]
-        checks.check_weights(f"{weights_name}[{k}]", own, len(cloud), may_be_empty)
-        checks.refuse_not_finite(f"{name}[{k}]", np.where(own[:, None] > 0, cloud, 0))
-    if isinstance(metric := settings.metric, Metric):
-        for k in owner[untransformed(lambda: metric.refuses(points)) & (given > 0)][:1]:
-            metric.placed(
-                f"{name}[{k}]", *(torch.from_numpy(v[owner == k]) for v in (points, given))
-            )
+    if not may_be_empty:
+        is_bad_cloud |= np.bincount(cloud_of_point, has_weight, cloud_count) == 0
+        is_bad_cloud |= points.shape[1] == 0
+    if is_bad_cloud.any():
+        k = is_bad_cloud.argmax()
+        in_cloud = cloud_of_point == k
+        cloud = checks.check_points(f"{name}[{k}]", points[in_cloud])
+        checks.check_weights(f"{weights_name}[{k}]", weights[in_cloud], len(cloud), may_be_empty)
+        checks.refuse_not_finite(f"{name}[{k}]", np.where(has_weight[in_cloud, None], cloud, 0))
+
+    # A named metric may not be defined at some points, such as the cosine distance at zero.
+    metric = settings.metric
+    if not isinstance(metric, Metric):
+        return
+    is_refused = untransformed(lambda: metric.refuses(points)) & has_weight
+    if is_refused.any():
+        k = cloud_of_point[is_refused.argmax()]
+        in_cloud = cloud_of_point == k
+        cloud_weights = torch.from_numpy(weights[in_cloud])
+        metric.placed(f"{name}[{k}]", torch.from_numpy(points[in_cloud]), cloud_weights)
