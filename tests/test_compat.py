@@ -129,6 +129,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Sparse invariant checks are implicitly:UserWarning")  # By POT.
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("name", "options"),

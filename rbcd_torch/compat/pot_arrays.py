@@ -1,0 +1,120 @@
+"""Reading the arguments of POT's functions, and giving results the types that POT does.
+
+All results of a call take the type, dtype and device of one array or tensor, the *template*.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._common.arrays import Floats, keys_of
+from ..loss.transforms import arrays_of
+from ..solver.kernels.tolerances import INTEGER_MARGIN
+from ..solver.problem.user_plans import from_tensor
+
+
+class PotArguments(NamedTuple):
+    """POT's `a`, `b` and `M` in float64, and the template of the results."""
+
+    a: Floats
+    b: Floats
+    M: Floats | scipy.sparse.coo_array
+    template: Any
+
+
+def read_pot_arguments(a: Any, b: Any, M: Any) -> PotArguments:
+    """Bad shapes raise `AssertionError`, as they do in POT."""
+    is_sparse = M.layout != torch.strided if isinstance(M, Tensor) else scipy.sparse.issparse(M)
+    costs = _cheapest_entries(M) if is_sparse else _as_float64(M)
+    n, m = costs.shape
+    if n * m == 0:
+        raise AssertionError(f"M has the shape {(n, m)}, but each side needs at least one point")
+    template = _choose_template(a, b, M)
+    a = _as_float64(a) if _has_entries(a) else np.full(n, 1 / n)
+    b = _as_float64(b) if _has_entries(b) else np.full(m, 1 / m)
+    if (len(a), len(b)) != (n, m):
+        raise AssertionError(
+            f"Dimension mismatch: M has shape {(n, m)}, but a has {len(a)} and b {len(b)} weights"
+        )
+    if not _holds_floats(template):
+        warnings.warn("the weights are integers, so the results are cast to integers", stacklevel=2)
+    return PotArguments(a, b, costs, template)
+
+
+def cast_result(values: Any, template: Any) -> Any:
+    """Give float64 values the template's type, dtype and device."""
+    if not _holds_floats(template):
+        # The cast truncates, and a whole number that rounding has lowered must stay whole.
+        values = values * (1 + INTEGER_MARGIN)
+    if not isinstance(template, Tensor):
+        return values.astype(template.dtype, copy=False)
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(values)
+    return values.to(template)
+
+
+def cast_plan(plan: scipy.sparse.coo_array, arguments: PotArguments) -> Any:
+    """Cast a plan as any other result. It stays sparse only if the costs are sparse."""
+    template = arguments.template
+    if isinstance(arguments.M, np.ndarray):
+        return cast_result(plan.toarray(), template)
+    if not isinstance(template, Tensor):
+        return cast_result(plan, template)
+    indices = torch.from_numpy(np.array([plan.row, plan.col], np.int64)).to(template.device)
+    flows = cast_result(plan.data, template)
+    return torch.sparse_coo_tensor(indices, flows, plan.shape, check_invariants=False).coalesce()
+
+
+def _has_entries(weights: Any) -> bool:
+    return weights is not None and len(weights) > 0
+
+
+def _as_float64(value: Any) -> Floats:
+    if isinstance(value, Tensor):
+        return arrays_of(value.cpu().double())[0]
+    return np.asarray(value, np.float64)
+
+
+def _cheapest_entries(M: Any) -> scipy.sparse.coo_array:
+    """Keep the least of the entries that a sparse matrix stores for each pair.
+
+    POT reads two entries of one pair as parallel arcs, where SciPy would add them.
+    """
+    entries = from_tensor(M) if isinstance(M, Tensor) else M.tocoo()
+    m = M.shape[1]
+    keys, pair_of_entry = np.unique(keys_of(entries.row, entries.col, m), return_inverse=True)
+    costs = np.full(len(keys), np.inf)
+    np.minimum.at(costs, pair_of_entry, entries.data)
+    return scipy.sparse.coo_array((costs, np.divmod(keys, m)), entries.shape)
+
+
+def _choose_template(a: Any, b: Any, M: Any) -> Any:
+    """As in POT, choose the first of `a`, `b` and `M` that has a dtype, which a list has not.
+
+    Empty weights count only if both are empty. A tensor comes before any array.
+    """
+    given_weights = [weights for weights in (a, b) if _has_entries(weights)]
+    candidates = [*(given_weights or (a, b)), M]
+    tensors = [value for value in candidates if isinstance(value, Tensor)]
+    arrays = [value for value in candidates if isinstance(getattr(value, "dtype", None), np.dtype)]
+    if not (tensors or arrays):
+        return np.empty(0)
+    template = (tensors or arrays)[0]
+    is_first_weights = bool(given_weights) and template is given_weights[0]
+    if _holds_floats(template) or is_first_weights:
+        return template
+    # Listed or empty weights would take this integer dtype, and POT would truncate their fractions.
+    has_fractions = any((_as_float64(weights) % 1).any() for weights in given_weights)
+    if len(given_weights) == 2 and not has_fractions:
+        return template
+    return torch.empty(0, device=template.device) if tensors else np.empty(0)
+
+
+def _holds_floats(template: Any) -> bool:
+    if isinstance(template, Tensor):
+        return template.is_floating_point()
+    return template.dtype.kind not in "iub"
