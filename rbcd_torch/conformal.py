@@ -11,8 +11,14 @@ import numpy as np
 import scipy.sparse
 
 from ._common import checks
+from ._common.arrays import Floats
 
 __all__ = ["conformal_realization", "elementary_matrix", "is_conformal"]
+
+#: A row or column sums to zero if its sum is within this share of the matrix's largest entry.
+_ZERO_SUM = 1e-9
+#: What is left of an entry is only rounding if it is within this share of that largest entry.
+_ZERO_ENTRY = 1e-14
 
 
 def elementary_matrix(
@@ -42,13 +48,17 @@ def elementary_matrix(
     cols = [checks.as_number("cols", col) for col in cols]
     if not 2 <= len(rows) == len(cols) == len(set(rows)) == len(set(cols)):
         raise ValueError("rows and cols must be equally long, at least 2, and without repeats")
-    places = np.concatenate([rows, np.roll(rows, -1)]), np.tile(cols, 2)
-    sides = tuple(checks.as_number("shape", side) for side in shape)
-    return scipy.sparse.coo_array((np.repeat([1.0, -1.0], len(rows)), places), shape=sides)
+    n, m = (checks.as_number("shape", side) for side in shape)
+    signs = np.repeat([1.0, -1.0], len(rows))
+    entry_rows = np.concatenate([rows, np.roll(rows, -1)])
+    entry_cols = np.tile(cols, 2)
+    return scipy.sparse.coo_array((signs, (entry_rows, entry_cols)), shape=(n, m))
 
 
-def _dense(name: str, matrix: Any) -> Any:
-    matrix = checks.real_array(name, matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+def _read_dense(name: str, matrix: Any) -> Floats:
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.toarray()
+    matrix = checks.real_array(name, matrix)
     checks.refuse_not_finite(name, matrix)
     return matrix
 
@@ -70,7 +80,8 @@ def is_conformal(part: Any, whole: Any) -> bool:
         >>> is_conformal([[1, 0]], [[2, -3]]), is_conformal([[1, 1]], [[2, -3]])
         (True, False)
     """
-    part, whole = _dense("part", part), _dense("whole", whole)
+    part = _read_dense("part", part)
+    whole = _read_dense("whole", whole)
     if part.shape != whole.shape:
         raise ValueError(f"part has shape {part.shape}, but whole has {whole.shape}")
     return bool(((part == 0) | (np.sign(part) == np.sign(whole))).all())
@@ -98,40 +109,52 @@ def conformal_realization(D: Any) -> list[scipy.sparse.coo_array]:
         >>> sum(parts).toarray().tolist() == D
         True
     """
-    D = _dense("D", D).copy()
+    D = _read_dense("D", D)
     if D.ndim != 2 or D.size == 0:
         raise ValueError(f"D must be a matrix, not of shape {D.shape}")
-    size = np.abs(D).max()
-    if (error := max(np.abs(D.sum(0)).max(), np.abs(D.sum(1)).max())) > 1e-9 * size:
-        raise ValueError(f"D's rows and columns must sum to zero, but one sums to ±{error:g}")
-    parts = []
-    while D.flat[start := D.argmax()] > 1e-14 * size:
-        if (cycle := _walk(D, int(start) // D.shape[1])) is not None:
-            part = elementary_matrix(*cycle, D.shape)
-            part.data *= np.abs(D[part.row, part.col]).min()
-            D[part.row, part.col] -= part.data
-            parts.append(part)
-    return parts
+    largest_entry = np.abs(D).max()
+    largest_sum = max(np.abs(D.sum(0)).max(), np.abs(D.sum(1)).max())
+    if largest_sum > _ZERO_SUM * largest_entry:
+        raise ValueError(f"D's rows and columns must sum to zero, but one sums to ±{largest_sum:g}")
+    # Each round sets at least one entry of the remainder to zero, and changes no sign.
+    remainder = D.copy()
+    parts: list[scipy.sparse.coo_array] = []
+    while True:
+        i, j = divmod(int(remainder.argmax()), D.shape[1])
+        if remainder[i, j] <= _ZERO_ENTRY * largest_entry:
+            return parts
+        cycle = _find_cycle(remainder, i)
+        if cycle is None:
+            continue
+        rows, cols = cycle
+        part = elementary_matrix(rows, cols, D.shape)
+        part.data *= np.abs(remainder[part.row, part.col]).min()
+        remainder[part.row, part.col] -= part.data
+        parts.append(part)
 
 
-def _walk(D: Any, i: int) -> tuple[list[int], list[int]] | None:
-    """Find a cycle by going from a row to its largest entry, and on to that column's least.
+def _find_cycle(D: Floats, i: int) -> tuple[list[int], list[int]] | None:
+    """Give the rows and columns of a cycle whose entries in D are positive and negative in turn.
 
-    The walk ends when a row recurs. A dead end is an entry that only rounding has left, so it is
-    set to zero in `D`, and the result is None.
+    The walk begins at row i, which has a positive entry. It goes from a row to the column of its
+    largest entry, and on to the row of that column's least, until a row recurs. If it reaches an
+    entry whose row or column has none of the other sign, only rounding has left that entry. It is
+    then set to zero in `D`, and the result is None.
     """
-    visits: dict[int, int] = {}
+    step_of_row: dict[int, int] = {}
     cols: list[int] = []
-    while i not in visits:
-        visits[i] = len(cols)
+    while i not in step_of_row:
+        step_of_row[i] = len(cols)
         j = int(D[i].argmax())
         if D[i, j] <= 0:
             D[i, cols[-1]] = 0
             return None
-        below = int(D[:, j].argmin())
-        if D[below, j] >= 0:
+        next_row = int(D[:, j].argmin())
+        if D[next_row, j] >= 0:
             D[i, j] = 0
             return None
         cols.append(j)
-        i = below
-    return list(visits)[visits[i] :], cols[visits[i] :]
+        i = next_row
+    rows = list(step_of_row)
+    first_step = step_of_row[i]
+    return rows[first_step:], cols[first_step:]

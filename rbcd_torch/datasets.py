@@ -24,34 +24,42 @@ class Dataset(NamedTuple):
     b: Floats
 
 
-def _uniform(x: Floats, y: Floats) -> Dataset:
-    return Dataset(x, y, np.full(len(x), 1 / len(x)), np.full(len(y), 1 / len(y)))
+def _uniform_weights(n: int) -> Floats:
+    return np.full(n, 1 / n)
 
 
 def _normal_weights(points: Floats) -> Floats:
+    """Weigh points on a line by the standard normal density."""
     density = np.exp(-(points[:, 0] ** 2) / 2)
     return density / density.sum()
+
+
+def _unweighted_dataset(x: Floats, y: Floats) -> Dataset:
+    return Dataset(x, y, _uniform_weights(len(x)), _uniform_weights(len(y)))
 
 
 def _grid(n: int) -> Floats:
     return np.linspace(-1, 1, n)[:, None]
 
 
-def _correlation(rho: float) -> Floats:
-    return rho ** np.abs(np.arange(3)[:, None] - np.arange(3))
+def _correlation_matrix(rho: float) -> Floats:
+    """Give the paper's 3 x 3 matrix Σ, with `Σ[i, j] = rho ** |i - j|`."""
+    axes = np.arange(3, dtype=np.int64)
+    return rho ** np.abs(axes[:, None] - axes)
 
 
-def _cellular(n: int, rng: np.random.Generator, measure: Any) -> Dataset:
+def _cellular_dataset(n: int, rng: np.random.Generator, measure: Any) -> Dataset:
+    """Make uniform points, and points drawn from the cellular flow's invariant measure."""
     x = rng.uniform(-np.pi, np.pi, (n, 2))
     if measure is None:
-        from .deep_particle.simulation import simulate
+        from .deep_particle.simulation import simulate  # This import loads Lightning.
 
         seed = int(rng.integers(2**31))
         measure = simulate("cellular", 0.25, n_particles=max(10_000, 2 * n), seed=seed).particles
     measure = check_points("measure", measure)
     if measure.shape[1] != 2 or len(measure) < n:
         raise ValueError(f"measure must hold at least {n} 2-D points, not shape {measure.shape}")
-    return _uniform(x, rng.choice(measure, n, replace=False))
+    return _unweighted_dataset(x, rng.choice(measure, n, replace=False))
 
 
 def paper_pair(dim: int, n: int | None = None, *, seed: int = 0, measure: Any = None) -> Dataset:
@@ -82,14 +90,17 @@ def paper_pair(dim: int, n: int | None = None, *, seed: int = 0, measure: Any = 
     dim = as_number("dim", dim)
     if dim not in (1, 2, 3):
         raise ValueError(f"dim must be 1, 2 or 3, not {dim!r}")
-    n = (1001 if dim == 1 else 1000) if n is None else check_count("n", n, 1)
+    if n is None:
+        n = 1001 if dim == 1 else 1000
+    n = check_count("n", n, 1)
     rng = np.random.default_rng(as_number("seed", seed))
     if dim == 1:
-        return Dataset(_grid(n), _grid(n), _normal_weights(_grid(n)), np.full(n, 1 / n))
+        return Dataset(_grid(n), _grid(n), _normal_weights(_grid(n)), _uniform_weights(n))
     if dim == 2:
-        return _cellular(n, rng, measure)
-    normal = rng.normal(size=(n, 3)) @ np.linalg.cholesky(_correlation(0.5)).T
-    return _uniform(rng.uniform(-1, 1, (n, 3)), normal)
+        return _cellular_dataset(n, rng, measure)
+    y = rng.normal(size=(n, 3)) @ np.linalg.cholesky(_correlation_matrix(0.5)).T
+    x = rng.uniform(-1, 1, (n, 3))
+    return _unweighted_dataset(x, y)
 
 
 def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = None) -> Dataset:
@@ -124,31 +135,37 @@ def paper_dataset(number: int, n: int = 1000, *, seed: int = 0, measure: Any = N
         >>> solve_sample(*paper_dataset(6, n=20)).plan.shape
         (20, 20)
     """
-    number, n = as_number("number", number), check_count("n", n, 1)
+    number = as_number("number", number)
+    n = check_count("n", n, 1)
     rng = np.random.default_rng(as_number("seed", seed))
     match number:
         case 1 | 2:
             b = _normal_weights(_grid(n))
-            return Dataset(
-                _grid(n), _grid(n), np.full(n, 1 / n), b if number == 1 else rng.permutation(b)
-            )
+            if number == 2:
+                b = rng.permutation(b)
+            return Dataset(_grid(n), _grid(n), _uniform_weights(n), b)
         case 3:
-            return _cellular(n, rng, measure)
+            return _cellular_dataset(n, rng, measure)
         case 4 | 5:
             # This is the root of each entry, and not that of the matrix.
-            root = np.sqrt(_correlation(0.5 if number == 4 else 0.8))
-            return _uniform(rng.random((n, 3)) @ root, 2 * rng.random((n, 3)) @ root - 1)
+            root = np.sqrt(_correlation_matrix(0.5 if number == 4 else 0.8))
+            x = rng.random((n, 3)) @ root
+            y = 2 * rng.random((n, 3)) @ root - 1
+            return _unweighted_dataset(x, y)
         case 6:
             plane = np.array([[1.0, 0, 1, 1], [0, 1, 1, -1]])
-            x, y = rng.uniform(0, 2 * np.pi, (n, 2)), rng.uniform(-1, 1, (n, 2))
-            return _uniform(x @ plane, y @ plane)
+            x = rng.uniform(0, 2 * np.pi, (n, 2)) @ plane
+            y = rng.uniform(-1, 1, (n, 2)) @ plane
+            return _unweighted_dataset(x, y)
         case 7:
-            x, y = rng.uniform(0, 2 * np.pi, (n, 1)), rng.uniform(-1, 1, (n, 1))
-            return _uniform(x * np.ones(10), y * np.arange(1, 11) + 1)
+            x = rng.uniform(0, 2 * np.pi, (n, 1)) * np.ones(10)
+            y = rng.uniform(-1, 1, (n, 1)) * np.arange(1.0, 11.0) + 1
+            return _unweighted_dataset(x, y)
         case 8:
             x = np.linspace([0, 0, 0], [0, 0, 20], n) + rng.uniform(-0.01, 0.01, (n, 3))
             t = rng.uniform(0, 8 * np.pi, n)
-            return _uniform(x, np.stack([np.sin(t), np.cos(t), t], axis=1))
+            y = np.stack([np.sin(t), np.cos(t), t], axis=1)
+            return _unweighted_dataset(x, y)
     raise ValueError(f"number must be from 1 to 8, not {number!r}")
 
 
@@ -175,4 +192,4 @@ def large_line(n: int = 12_800, *, seed: int = 0) -> Dataset:
     n = check_count("n", n, 1)
     rng = np.random.default_rng(as_number("seed", seed))
     y = rng.permutation(_grid(n)) + rng.uniform(-0.5, 0.5, (n, 1))
-    return Dataset(_grid(n), y, np.full(n, 1 / n), _normal_weights(y))
+    return Dataset(_grid(n), y, _uniform_weights(n), _normal_weights(y))

@@ -9,32 +9,44 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from ._common.arrays import Floats
 from ._common.checks import as_number
 from .solver.solution import Step
 
 __all__ = ["clouds", "convergence", "density", "plan"]
 
 _COLOURS = ("tab:blue", "tab:orange")
+#: The markers of a cloud share about this area, in square points.
+_CLOUD_AREA = 3000
+_LARGEST_MARKER = 20
+_MAX_PLAN_LINES = 20_000
+#: The steps of a run get markers if they are fewer than this.
+_MAX_MARKED_STEPS = 30
 
 
-def _axes(ax: Axes | None, title: str | None) -> Axes:
+def _prepare_axes(ax: Axes | None, title: str | None) -> Axes:
     if ax is None:
-        import matplotlib.pyplot as plt
+        import matplotlib.pyplot as plt  # A caller who brings axes may not want pyplot loaded.
 
-        ax = plt.subplots(layout="constrained")[1]
+        _, ax = plt.subplots(layout="constrained")
     if title is not None:
         ax.set_title(title, parse_math=False)
     return ax
 
 
-def _legend(ax: Axes, handles: list[Any], labels: list[str], **style: Any) -> None:
-    """Add a legend whose labels stay text, whatever dollar signs or underscores they have."""
-    texts = ax.legend(handles, ["label"] * len(labels), **style).get_texts()
-    for text, label in zip(texts, labels, strict=True):
+def _add_legend(ax: Axes, handles: list[Any], labels: list[str], **style: Any) -> None:
+    """Add a legend that shows its labels literally.
+
+    Matplotlib reads dollar signs as mathematics, and hides a label that begins with an underscore.
+    So the legend is made with placeholders, which are then replaced.
+    """
+    legend = ax.legend(handles, ["label"] * len(labels), **style)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
 
 
-def _points(points: Any) -> Any:
+def _read_cloud(points: Any) -> Floats:
+    """Give the points as an array of shape (n, d)."""
     if isinstance(points, torch.Tensor):
         points = points.detach().cpu().double()
     points = np.asarray(points, float)
@@ -43,10 +55,11 @@ def _points(points: Any) -> Any:
     return points.reshape(len(points), -1)
 
 
-def _in_plane(points: Any, level: int) -> Any:
-    """Return the first two coordinates. Points on a line are put at the height `level`."""
-    points = _points(points)
-    return points[:, :2] if points.shape[1] > 1 else np.insert(points, 1, level, axis=1)
+def _plane_coordinates(cloud: Floats, height: int) -> Floats:
+    """Give the first two coordinates. Points on a line get `height` as their second."""
+    if cloud.shape[1] == 1:
+        return np.insert(cloud, 1, height, axis=1)
+    return cloud[:, :2]
 
 
 def clouds(
@@ -78,13 +91,17 @@ def clouds(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['model', 'data']
     """
-    x, y = _points(x), _points(y)
-    ax, size = _axes(ax, title), float(np.clip(3000 / max(len(x), len(y)), 1, 20))
+    x = _read_cloud(x)
+    y = _read_cloud(y)
+    ax = _prepare_axes(ax, title)
+    area = float(np.clip(_CLOUD_AREA / max(len(x), len(y)), 1, _LARGEST_MARKER))
     handles = []
-    for level, points in enumerate((x, y)):
-        across, up = _in_plane(points, level).T
-        handles.append(ax.scatter(across, up, size, _COLOURS[level], lw=0, zorder=3 - level))
-    _legend(ax, handles, list(labels), loc="upper right", markerscale=(20 / size) ** 0.5)
+    for side, cloud in enumerate((x, y)):
+        horizontal, vertical = _plane_coordinates(cloud, height=side).T
+        zorder = 3 - side  # x lies above y, and both lie above the lines of a plan.
+        handles.append(ax.scatter(horizontal, vertical, area, _COLOURS[side], lw=0, zorder=zorder))
+    legend_scale = (_LARGEST_MARKER / area) ** 0.5
+    _add_legend(ax, handles, list(labels), loc="upper right", markerscale=legend_scale)
     if x.shape[1] > 1:
         ax.set_aspect("equal")
     else:
@@ -129,11 +146,14 @@ def plan(
         plan = scipy.sparse.coo_array((plan.values(), tuple(plan.indices())), shape=plan.shape)
     if np.shape(plan) != (len(x), len(y)):
         raise ValueError(f"plan must have shape {(len(x), len(y))}, not {tuple(np.shape(plan))}")
-    ax, entries = clouds(x, y, labels=labels, title=title, ax=ax), scipy.sparse.coo_array(plan)
-    top = np.argsort(entries.data)[-20_000:]
-    ends = _in_plane(x, 0)[entries.row[top]], _in_plane(y, 1)[entries.col[top]]
-    lines = LineCollection(list(np.stack(ends, axis=1)), colors="k", linewidths=0.6, zorder=1)
-    lines.set_alpha(0.6 * entries.data[top] / entries.data.max())
+    ax = clouds(x, y, labels=labels, title=title, ax=ax)
+    entries = scipy.sparse.coo_array(plan)
+    largest = np.argsort(entries.data)[-_MAX_PLAN_LINES:]
+    sources = _plane_coordinates(_read_cloud(x), height=0)[entries.row[largest]]
+    targets = _plane_coordinates(_read_cloud(y), height=1)[entries.col[largest]]
+    segments = list(np.stack([sources, targets], axis=1))
+    lines = LineCollection(segments, colors="k", linewidths=0.6, zorder=1)
+    lines.set_alpha(0.6 * entries.data[largest] / entries.data.max())
     ax.add_collection(lines)
     return ax
 
@@ -174,19 +194,25 @@ def density(
         >>> plot.density(points, extent=[(-3, 3)], bins=20, log=True).get_yscale()
         'log'
     """
-    ax, points = _axes(ax, title), _points(points)[:, :2]
-    bins, vmax = as_number("bins", bins), as_number("vmax", vmax)
+    ax = _prepare_axes(ax, title)
+    points = _read_cloud(points)[:, :2]
+    bins = as_number("bins", bins)
+    vmax = as_number("vmax", vmax)
     if extent is not None:
         extent = [None if ends is None else [float(end) for end in ends] for ends in extent]
     heights, edges = np.histogramdd(points, bins, extent, density=True)
-    top = vmax or heights.max() * (1.05 if len(edges) == 1 else 1)
+    is_on_line = points.shape[1] == 1
+    headroom = 1.05 if is_on_line else 1
+    top = vmax or heights.max() * headroom
     bottom = top / 1000 if log else 0
-    if len(edges) == 1:
+    scale = "log" if log else "linear"
+    if is_on_line:
         ax.stairs(heights, edges[0], fill=True)
-        ax.set(yscale="log" if log else "linear", ylim=(bottom, top))
+        ax.set(yscale=scale, ylim=(bottom, top))
     else:
-        style: dict[str, Any] = {"norm": "log" if log else "linear", "vmin": bottom, "vmax": top}
-        ax.pcolormesh(*edges, np.maximum(heights.T, bottom), cmap="magma", **style)
+        # A logarithmic scale would leave empty bins blank, so they are raised to its bottom.
+        image = np.maximum(heights.T, bottom)
+        ax.pcolormesh(*edges, image, cmap="magma", norm=scale, vmin=bottom, vmax=top)
         ax.set_box_aspect(1)
     return ax
 
@@ -222,13 +248,16 @@ def convergence(
     """
     if not {field, against} <= set(Step._fields):
         raise ValueError(f"field and against must be among {Step._fields}")
-    ax, handles = _axes(ax, title), []
+    ax = _prepare_axes(ax, title)
+    handles = []
     for run in runs.values():
         steps = getattr(run, "history", run)
-        curve = ([getattr(step, name) for step in steps] for name in (against, field))
-        handles += ax.plot(*curve, marker="o" if len(steps) < 30 else None, markersize=4)
+        horizontal = [getattr(step, against) for step in steps]
+        vertical = [getattr(step, field) for step in steps]
+        marker = "o" if len(steps) < _MAX_MARKED_STEPS else None
+        handles += ax.plot(horizontal, vertical, marker=marker, markersize=4)
     ax.set(xlabel="time (s)" if against == "time" else against, ylabel=field)
     if any((np.asarray(line.get_ydata()) > 0).any() for line in handles):
         ax.set_yscale("log")
-    _legend(ax, handles, [str(name) for name in runs])
+    _add_legend(ax, handles, [str(name) for name in runs])
     return ax
