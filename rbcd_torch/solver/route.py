@@ -13,7 +13,7 @@ from .ground.base import GroundCost
 from .kernels.small import GREEDY, MATCHED, SORTED
 
 Order = Literal["given", "cells", "hidden cells"]
-Start = Literal[
+StartName = Literal[
     "sorted",
     "dense matching",
     "auction",
@@ -335,7 +335,7 @@ def spreads_coarse_plan(priced_by: Pricing, has_dummies: bool) -> bool:
     return has_dummies or priced_by not in ("tiles", "products")
 
 
-def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> Start:
+def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> StartName:
     """Choose a cold start. In an `assignment` all points weigh the same."""
     if min(n, m) == 1:
         return "sorted"
@@ -397,7 +397,7 @@ def sweeps(clustered: bool, assignment: bool) -> bool:
     return clustered and not assignment
 
 
-def restarts(n: int, pooled: int, improving: int, its_start: Start, priced_by: str) -> bool:
+def restarts(n: int, pooled: int, improving: int, its_start: StartName, priced_by: str) -> bool:
     """Tell whether a warm solve would outlast a cold one.
 
     Weighted pivots lengthen with n, and so do the paths of a matching that is redone.

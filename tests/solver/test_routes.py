@@ -107,7 +107,10 @@ def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
             break
         # Whole numbers do not round, so each piece must have moved by just its shift.
         first = slice(len(listed))
-        moved = state.shift[state.of[sifted.col[first]]] - state.shift[state.of[sifted.row[first]]]
+        moved = (
+            state.shift[state.piece_at[sifted.col[first]]]
+            - state.shift[state.piece_at[sifted.row[first]]]
+        )
         reduced = arcs.cost + tree.potential[n + col] - tree.potential[row]
         assert np.array_equal(np.rint(sifted.cost[first] + moved), reduced[listed])
     plan, cost, _ = tree_arcs(tree, 1)

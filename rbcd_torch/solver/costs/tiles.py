@@ -11,7 +11,7 @@ from .. import route
 from ..ground.base import GroundCost
 from ..kernels.products import PANEL, products
 from ..kernels.ranking import Answer, Query
-from ..kernels.tiles import HIGHEST, TILE, Duals, empty_work, scan_tiles
+from ..kernels.tiles import HIGHEST, TILE, Duals, empty_tile_work, scan_tiles
 from .base import Scan
 from .points import packed
 from .products import ProductCosts
@@ -48,7 +48,7 @@ class TileCosts(ProductCosts):
             duals = Duals(padded, padded.astype(np.float32), risen)
 
         def read(query: Query, answer: Answer) -> int:
-            work = empty_work(len(query.rows))
+            work = empty_tile_work(len(query.rows))
             return scan_tiles(self._x, self._panels, duals, floors, query, work, answer)
 
         return read

@@ -21,7 +21,7 @@ from .. import route
 from ..costs.base import PricedCosts
 from ..kernels import rebalance, simplex
 from ..kernels.plans import Plan, weighted_sum
-from ..kernels.rebalance import Penalties
+from ..kernels.rebalance import KLPenalties
 from ..kernels.tree import Arcs, Tree
 from .basis import Basis
 from .loop import Bound
@@ -88,7 +88,7 @@ class PenalisedBasis(Basis):
     fitted: Fitted
 
     def __init__(
-        self, costs: PricedCosts, rule: Penalties, tree: Tree, pool: Arcs | None, budget: Budget
+        self, costs: PricedCosts, rule: KLPenalties, tree: Tree, pool: Arcs | None, budget: Budget
     ) -> None:
         """Only the arcs of `tree` matter, and its potentials among ties."""
         self.rule, self._work = rule, rebalance.empty_work(costs.n + costs.m)

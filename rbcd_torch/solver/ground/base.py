@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._common.arrays import Floats, Ids
 from ..kernels.distances import pair_costs
 from ..kernels.lanes import maximum
+from ..kernels.tolerances import TINY
 
 
 def tensor_power(values: Tensor, p: float) -> Tensor:
@@ -49,6 +50,8 @@ class GroundCost(NamedTuple):
         """Bound the distance between points that are at most 1 apart along each of `d` axes."""
         raise NotImplementedError
 
+    # `kernels/ground.py` describes the next five methods, which kernels compile.
+
     def splits_slope(self) -> bool:
         return False
 
@@ -56,7 +59,7 @@ class GroundCost(NamedTuple):
         return True
 
     def steepness(self, sizes: Any, costs: Any) -> Any:
-        return costs * self.p / maximum(sizes, 1e-300)
+        return costs * self.p / maximum(sizes, TINY)
 
     def refine_size(self, size: float, x: Any, y: Any) -> float:
         return size
@@ -74,7 +77,8 @@ class GroundCost(NamedTuple):
 
     def tensor_costs(self, x: Tensor, y: Tensor, units: Tensor) -> Tensor:
         """Give `(distance / units) ** p` between the rows of x and y, with finite derivatives."""
-        return tensor_power(self.tensor_lengths(self.tensor_moves(x, y) / units[:, None]), self.p)
+        moves = self.tensor_moves(x, y) / units[:, None]
+        return tensor_power(self.tensor_lengths(moves), self.p)
 
     @property
     def is_periodic(self) -> bool:
@@ -86,7 +90,7 @@ class GroundCost(NamedTuple):
             return self
         if len(self.period) not in (1, d):
             raise ValueError(f"period has {len(self.period)} lengths, but the points have {d} axes")
-        axes = d if self.period.min() < math.inf else 0
+        axes = d if self.period.min() < math.inf else 0  # Without a finite period, it is flat.
         return self._replace(period=np.resize(self.period, axes))
 
     def in_units_of(self, length: float) -> Self:
@@ -99,9 +103,8 @@ class GroundCost(NamedTuple):
             return points
         with np.errstate(invalid="ignore"):  # Padding may be infinite.
             inside = np.fmod(points, self.period)
-        return inside - np.where(self.period < math.inf, self.period, 0) * np.rint(
-            inside / self.period
-        )
+        finite_period = np.where(self.period < math.inf, self.period, 0)
+        return inside - finite_period * np.rint(inside / self.period)
 
     def tensor_moves(self, x: Tensor, y: Tensor) -> Tensor:
         """Give the shortest move from each row of `y` to the same row of `x`."""
@@ -109,7 +112,8 @@ class GroundCost(NamedTuple):
         if not self.is_periodic:
             return moves
         period = moves.new_tensor(self.period)
-        return moves - period.nan_to_num(posinf=0) * (moves.detach() / period).round()
+        turns = (moves.detach() / period).round()
+        return moves - period.nan_to_num(posinf=0) * turns
 
     def pairs(self, x: Any, y: Any, row: Ids, col: Ids) -> Floats:
         """Give the cost between `x[row[k]]` and `y[col[k]]` for each k."""

@@ -20,10 +20,11 @@ class Chebyshev(GroundCost):
         return 1.0
 
     def add_axis(self, sizes: Any, gaps: Any) -> Any:
-        # The last term carries a NaN on, which a maximum would drop.
+        # This is a maximum. The last term keeps a NaN, which the maximum alone would drop.
         return where_below(sizes, absolute(gaps), absolute(gaps), sizes) + gaps * 0.0
 
     def join_lanes(self, sizes: Any) -> Any:
+        # This is the largest lane. Again the product with zero keeps a NaN.
         return total(sizes * 0.0) - lowest(0.0 - sizes)
 
     def cost_of(self, sizes: Any) -> Any:

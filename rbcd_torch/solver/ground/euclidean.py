@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.lanes import below, maximum, multiply_add, total
 from ..kernels.powers import power
+from ..kernels.tolerances import BOUND_MARGIN, TINY
 from .base import GroundCost, tensor_power
 
 
@@ -35,8 +36,8 @@ class Euclidean(GroundCost):
     def may_cost_less(self, sizes: Any, limits: Any) -> Any:
         if self.p != 1:
             return True
-        reach = maximum(limits, 0.0)
-        return below(sizes * (1 - 2.0**-48), reach * reach + 1e-300) != 0
+        limits = maximum(limits, 0.0)  # Comparing squares saves the square root.
+        return below(sizes * (1 - BOUND_MARGIN), limits * limits + TINY) != 0
 
     def direction(self, gaps: Any, sizes: Any) -> Any:
         return gaps

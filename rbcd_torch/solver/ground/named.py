@@ -15,14 +15,22 @@ from .cityblock import Cityblock
 from .euclidean import Euclidean
 from .spherical import DIRECTIONS, GLOBE, HALF_CHORDS, Embedding
 
-#: Each metric is a distance, between the points as an embedding places them, to some degree.
-_METRICS: dict[str, tuple[type[GroundCost], Embedding | None, int]] = {
-    "euclidean": (Euclidean, None, 1),
-    "cityblock": (Cityblock, None, 1),
-    "chebyshev": (Chebyshev, None, 1),
-    "cosine": (Euclidean, HALF_CHORDS, 2),
-    "angular": (Angular, DIRECTIONS, 1),
-    "haversine": (Angular, GLOBE, 1),
+
+class _Definition(NamedTuple):
+    """A metric is `distance ** degree`, between the points as its embedding places them."""
+
+    distance: type[GroundCost]
+    embedding: Embedding | None = None
+    degree: int = 1
+
+
+_METRICS = {
+    "euclidean": _Definition(Euclidean),
+    "cityblock": _Definition(Cityblock),
+    "chebyshev": _Definition(Chebyshev),
+    "cosine": _Definition(Euclidean, HALF_CHORDS, degree=2),
+    "angular": _Definition(Angular, DIRECTIONS),
+    "haversine": _Definition(Angular, GLOBE),
 }
 NAMES = tuple(_METRICS)
 
@@ -36,7 +44,7 @@ class Metric(NamedTuple):
 
     @property
     def moves_points(self) -> bool:
-        return _METRICS[self.name][1] is not None
+        return _METRICS[self.name].embedding is not None
 
     def ground_in(self, d: int) -> GroundCost:
         """Give the ground cost between placed points of `d` axes. On a line all norms agree."""
@@ -44,8 +52,12 @@ class Metric(NamedTuple):
         return Euclidean(*ground) if d == 1 and ground.is_norm() else ground
 
     def placed(self, name: str, points: Tensor, weights: Tensor | None) -> Tensor:
-        """Place points of shape (..., n, d). One without a place is NaN if it has no weight."""
-        embedding = _METRICS[self.name][1]
+        """Embed points of shape (..., n, d), which the user knows by this `name`.
+
+        A point that the embedding refuses is an error if it has weight. Otherwise it becomes NaN,
+        and so does a point that is not finite.
+        """
+        embedding = _METRICS[self.name].embedding
         if embedding is None or points.shape[-1] == 0:
             return points
         if embedding.axes not in (None, points.shape[-1]):
@@ -56,28 +68,33 @@ class Metric(NamedTuple):
                 f"of {name} have {points.shape[-1]}"
             )
         points = points.double()
-        finite, refused = points.isfinite().all(-1), embedding.refuses(points)
-        if (usable := finite & ~refused).all():
+        finite = points.isfinite().all(-1)
+        refused = embedding.refuses(points)
+        usable = finite & ~refused
+        if usable.all():
             return embedding.place(points)
-        for at in (refused & finite & _has_weight(weights, refused)).nonzero()[:1]:
-            where = ", ".join(str(int(k)) for k in at)
+        invalid = (refused & finite & _has_weight(weights, refused)).nonzero()
+        if len(invalid):
+            where = ", ".join(str(int(k)) for k in invalid[0])
             raise ValueError(f"under metric={self.name!r}, {name}[{where}] {embedding.reason}")
         # A gradient of zero must reach padding as zero, and one of NaN must reach a NaN as NaN.
-        lost = torch.where(usable, 0, points.sum(-1) + torch.nan)[..., None]
-        return embedding.place(torch.where(usable[..., None], points, 1)) + lost
+        zero_or_nan = torch.where(usable, 0, points.sum(-1) + torch.nan)[..., None]
+        return embedding.place(torch.where(usable[..., None], points, 1)) + zero_or_nan
 
     def refuses(self, points: Any) -> Any:
         """Tell which rows of an array have no place."""
-        embedding = _METRICS[self.name][1]
+        embedding = _METRICS[self.name].embedding
         if embedding is None:
             return np.zeros(len(points), bool)
         return embedding.refuses(torch.from_numpy(points)).numpy()
 
     def placed_array(self, name: str, points: Any, weights: Any) -> Any:
+        """Do what `placed` does, for NumPy arrays."""
         if not self.moves_points:
             return points
-        given = None if weights is None else torch.from_numpy(weights)
-        return np.ascontiguousarray(self.placed(name, torch.from_numpy(points), given).numpy())
+        weight_tensor = None if weights is None else torch.from_numpy(weights)
+        embedded = self.placed(name, torch.from_numpy(points), weight_tensor)
+        return np.ascontiguousarray(embedded.numpy())
 
 
 def _has_weight(weights: Tensor | None, like: Tensor) -> Tensor | bool:
@@ -95,19 +112,22 @@ class FunctionMetric(NamedTuple):
 
 
 def read_named(metric: Any, p: Any, period: Any) -> Metric:
+    """Check the arguments of a function that takes only the name of a metric."""
     if callable(metric):
         raise ValueError(
             "metric must be a name here. A callable works on tensors: pass it to WassersteinLoss, "
             "w2_distance, pairwise_wasserstein or optimal_pairs."
         )
     checks.check_choice("metric", metric, NAMES)
-    (kind, embedding, degree), p = _METRICS[metric], checks.check_power(p)
+    distance, embedding, degree = _METRICS[metric]
+    p = checks.check_power(p)
     if embedding is not None:
         _refuse_period(period, f"metric={metric!r}")
-    return Metric(metric, p, kind(degree * p, checks.check_period(period)))
+    return Metric(metric, p, distance(degree * p, checks.check_period(period)))
 
 
 def read_metric(metric: Any, p: Any, period: Any) -> Metric | FunctionMetric:
+    """Check the arguments of a function that takes a name or a callable."""
     if not callable(metric):
         return read_named(metric, p, period)
     _refuse_period(period, "a callable metric")
@@ -116,5 +136,5 @@ def read_metric(metric: Any, p: Any, period: Any) -> Metric | FunctionMetric:
 
 def _refuse_period(period: Any, what: str) -> None:
     if period is not None:
-        flat = ", ".join(repr(name) for name in NAMES if _METRICS[name][1] is None)
+        flat = ", ".join(repr(name) for name in NAMES if _METRICS[name].embedding is None)
         raise ValueError(f"period does not go with {what}, but only with {flat}")

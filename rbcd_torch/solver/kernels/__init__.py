@@ -1,8 +1,31 @@
-"""The hot loops, in Numba. They work on arrays that the caller owns, and know nothing of routes.
+"""The hot loops, in Numba. They work on arrays that the caller owns.
 
-`jit`, `pipeline` and `cache` compile them. `lanes` is their vector type, and `ground` is what they
-ask of a ground cost. `tree` states the simplex's invariants. A file that shares its name with one
-in another folder is the compiled half of that one. No kernel may use a negative index.
+Kernels do not import `route.py`: the caller chooses the method, and passes any limits on sizes. Two
+kernels solve whole batches of tiny problems, and choose each problem's start themselves, because a
+return to Python would take longer than the solve. `small.solve_small` chooses a sorted, a matched
+or a greedy start, by the problem's weights and dimension. `assignment.assign_small` keeps its
+greedy pass or starts afresh, by how many rows that pass has left free.
+
+- Compiling: `jit` has the decorators, `pipeline` shortens Numba's work, and `cache` keeps the
+  results on disk. `processor` tells what the CPU has, and `lanes` is the vector type.
+- Shared by all: `tolerances` names each tolerance, and `plans` has the record of a plan.
+- Costs: `ground` is what kernels ask of a ground cost. `distances` and `powers` compute exact
+  costs, `gradient` their slopes, and `products` float32 bounds. `matrix` reads given costs.
+- Pricing: `ranking` has the query and its answer. `index` and `search` answer it in few dimensions,
+  `tiles` in many, `line` in one, and `sparse` from stored pairs. `pools` keeps the arcs found.
+- The network simplex: `tree` states its invariants. `simplex`, `eager` and `pieces` are three ways
+  to pivot on a list of arcs, and `dense_simplex` pivots on a matrix. `blocks` cuts out subproblems.
+  `rebalance` fits a tree's marginals under KL penalties.
+- Assignments: `auction`, `sparse_paths`, `dense_paths` and `assignment`.
+- Small problems: `small`, with its steps `small_input`, `small_plans`, `certificate` and
+  `small_duals`.
+- Between the user's points and the solver's: `order` sorts and groups points. `merged` and `light`
+  put a plan back on repeated points and on very light ones.
+
+A file that shares its name with one in another folder is the compiled half of that one.
+
+No kernel may use a negative index. A loop that stores an item and then adds a truth value to its
+count is avoiding a branch: the next item overwrites one that does not count.
 
 A constant that a kernel reads, such as the shape of a tile, belongs in this folder or in `ground/`.
 The cache watches only these two for changes.

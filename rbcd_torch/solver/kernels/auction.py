@@ -1,7 +1,8 @@
 """Bertsekas's auction, for a matching that is optimal to within `epsilon` for each row.
 
-A waiting row takes its best column from the owner, and lowers that column's v until its second
-best is better by `epsilon`. v only falls. A call returns how many rows still wait, and its bids.
+A row values column j at `cost - v[j]`, and the least value is best. A waiting row bids: it takes
+its best column from the owner, who then waits, and lowers that column's dual v until its second
+best column is better by `epsilon`. So v only falls. The literature calls -v the prices.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, signed, step, unsigned
 from .lanes import (
+    ALL_LANES,
     LANES,
     below,
     first_lane,
@@ -23,21 +25,30 @@ from .lanes import (
     where_below,
 )
 from .sparse_paths import FREE
+from .tolerances import FLOAT32_SUM_ROUNDING, SUM_ROUNDING
 from .tree import Arcs
 
+#: The most columns in a shortlist.
 WIDTH = 2 * LANES
-_CROWD = 256
-_NONE: Any = np.uint32(0)  # It has the type of a column, so that a variable keeps one type.
+#: The arcs of this many rows stay in the cache together.
+_GROUP = 256
+#: A scan of this many columns takes about as long as a bid.
+_COLUMNS_PER_BID = 256
+#: A row's best column before it has seen any. It has a column's type, so a variable keeps one type.
+_NO_COLUMN: Any = np.uint32(0)
 
 
 class Auction(NamedTuple):
     v: Any  # It has the dtype of the costs.
     owner: Ids  # The row that holds each column, or FREE.
-    waiting: Ids
+    waiting: Ids  # The rows without a column come first. The kernels take their number as `count`.
 
 
 class Shortlists(NamedTuple):
-    """These were each row's best columns at its last scan. No other has since got below `bound`."""
+    """These were each row's best columns at its last scan.
+
+    Since v only falls, no other column's value is below the row's `bound`.
+    """
 
     col: Ids  # (n, WIDTH)
     cost: Any
@@ -46,146 +57,200 @@ class Shortlists(NamedTuple):
 
 
 def empty_shortlists(n: int, dtype: Any) -> Shortlists:
-    col, cost = np.zeros((n, WIDTH), np.uint32), np.zeros((n, WIDTH), dtype)
-    return Shortlists(col, cost, np.zeros(n, np.uint32), np.full(n, -np.inf, dtype))
-
-
-@step
-def _outbid(auction: Auction, i: int, j: int, best: Any, second: Any, epsilon: Any) -> int:
-    """Let row i take column j, and give its old owner. Rounding never swallows the bid."""
-    v, owner = auction.v[j], auction.owner[j]
-    least = (abs(v) + abs(best)) * (2.0**-22 if auction.v.itemsize == 4 else 2.0**-51)
-    auction.v[j], auction.owner[j] = v - (second - best + max(epsilon, least)), i
-    return owner
-
-
-@step
-def _two_best(value: Any, col: int, best: Any, second: Any, j: int) -> tuple[Any, Any, int]:
-    """Update the two least values, without a branch, which would often be mispredicted."""
-    worse = best if best > value else value
-    return (
-        value if value < best else best,
-        worse if worse < second else second,
-        col if value < best else j,
+    return Shortlists(
+        col=np.zeros((n, WIDTH), np.uint32),
+        cost=np.zeros((n, WIDTH), dtype),
+        length=np.zeros(n, np.uint32),
+        bound=np.full(n, -np.inf, dtype),
     )
 
 
 @step
-def _round(
+def _bid(auction: Auction, i: int, j: int, best: Any, second: Any, epsilon: Any) -> int:
+    """Let row i take column j, and give its old owner. Even after rounding, v[j] falls."""
+    v = auction.v[j]
+    old_owner = auction.owner[j]
+    rounding = FLOAT32_SUM_ROUNDING if auction.v.itemsize == 4 else SUM_ROUNDING
+    least_fall = (abs(v) + abs(best)) * rounding
+    auction.v[j] = v - (second - best + max(epsilon, least_fall))
+    auction.owner[j] = i
+    return old_owner
+
+
+@step
+def _two_best(value: Any, col: int, best: Any, second: Any, best_col: int) -> tuple[Any, Any, int]:
+    """Update the two least values and the best column, given the `value` of one more column.
+
+    It compiles without a branch, which would often be mispredicted.
+    """
+    worse = best if best > value else value
+    new_best = value if value < best else best
+    new_second = worse if worse < second else second
+    new_best_col = col if value < best else best_col
+    return new_best, new_second, new_best_col
+
+
+@step
+def _bid_once_each(
     auction: Auction,
     arcs: Arcs,
     start: Ints,
     first: int,
     stop: int,
-    to: int,
+    first_outbid: int,
     epsilon: float,
-    most: float,
+    largest_bid: float,
 ) -> int:
-    """Let `waiting[first:stop]` bid once. List those outbid from `to` on, and give their end."""
-    v, waiting, outbid = auction.v, auction.waiting, unsigned(to)
-    for at in range(first, stop):
-        if at + 8 < stop:
-            prefetch(start, waiting[unsigned(at + 8)])
-            ahead = start[waiting[unsigned(at + 4)]]
-            for offset in (0, 11):  # About the first and the last of its arcs.
-                prefetch(arcs.cost, ahead + offset)
-                prefetch(arcs.col, ahead + offset)
-        i, best, second, j = waiting[unsigned(at)], np.inf, np.inf, _NONE
+    """Let the rows `waiting[first:stop]` bid once.
+
+    The rows that they outbid go into `waiting` from `first_outbid` on. Returns where those end.
+    """
+    v, _, waiting = auction
+    outbid_end = unsigned(first_outbid)
+    for place in range(first, stop):
+        if place + 8 < stop:
+            prefetch(start, waiting[unsigned(place + 8)])
+            later_arcs = start[waiting[unsigned(place + 4)]]
+            for offset in (0, 11):  # About the first and the last arc of that later row.
+                prefetch(arcs.cost, later_arcs + offset)
+                prefetch(arcs.col, later_arcs + offset)
+        i = waiting[unsigned(place)]
+        best = second = np.inf
+        j = _NO_COLUMN
         for arc in range(unsigned(start[i]), unsigned(start[unsigned(i + 1)])):
             col = arcs.col[arc]
             best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
-        second = min(second, best + most)
-        owner = waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
-        outbid += unsigned(owner != FREE)
-    return signed(outbid)
+        second = min(second, best + largest_bid)
+        old_owner = _bid(auction, i, j, best, second, epsilon)
+        waiting[outbid_end] = old_owner
+        outbid_end += unsigned(old_owner != FREE)
+    return signed(outbid_end)
 
 
 @kernel
 def bid_on_arcs(
-    auction: Auction, arcs: Arcs, start: Ints, count: int, epsilon: float, most: float, budget: int
+    auction: Auction,
+    arcs: Arcs,
+    start: Ints,
+    count: int,
+    epsilon: float,
+    largest_bid: float,
+    budget: int,
 ) -> tuple[int, int]:
-    """Let the waiting rows bid, on fixed lists of arcs. No bid exceeds `most` by over epsilon.
+    """Let the `count` waiting rows bid on fixed lists of arcs, for about `budget` bids at most.
 
-    Once few rows wait, each crowd of them bids for several rounds, while its arcs are in the cache.
+    Row i's arcs begin at `start[i]`. No bid lowers v by more than `largest_bid + epsilon`. Once few
+    rows wait, each group of them bids for several rounds, while its arcs are in the cache. Returns
+    how many rows still wait, and the number of bids.
     """
-    n, bids = len(auction.v), 0
+    n = len(auction.v)
+    bids = 0
     while count > 0 and bids < budget:
-        rounds, kept = min(2 * n // count - 1, 64), 0
-        for begin in range(0, count, _CROWD):
-            first, stop = begin, min(begin + _CROWD, count)
+        rounds = min(2 * n // count - 1, 64)
+        still_waiting = 0  # The earlier groups have left this many rows, at the front of `waiting`.
+        for group_start in range(0, count, _GROUP):
+            first = group_start
+            stop = min(group_start + _GROUP, count)
             for _ in range(rounds):
                 bids += stop - first
-                first, stop = kept, _round(auction, arcs, start, first, stop, kept, epsilon, most)
-            kept = stop
-        count = kept
+                stop = _bid_once_each(
+                    auction, arcs, start, first, stop, still_waiting, epsilon, largest_bid
+                )
+                first = still_waiting
+            still_waiting = stop
+        count = still_waiting
     return count, bids
 
 
 @step
-def _scan(matrix: Any, line: int, i: int, v: Any, lists: Shortlists) -> None:
-    """Keep the two best of each lane. The least of the lanes' third best bounds all the others."""
-    first = second = third = load(v, 0) * 0.0 + np.inf
-    at_first = at_second = load(v, 0) * 0.0
+def _renew_shortlist(matrix: Any, line: int, i: int, v: Any, lists: Shortlists) -> None:
+    """Scan row i, whose costs are `matrix[line]`, and keep the two best columns of each lane.
+
+    The least of the lanes' third best values bounds all the other columns.
+    """
+    zeros = load(v, 0) * 0.0  # These have the dtype of v.
+    first = second = third = zeros + np.inf
+    first_run = second_run = zeros  # In each lane, where the vector with that value began.
     for start in range(0, len(v), LANES):
-        j = min(start, len(v) - LANES)  # The last vector may overlap the one before it.
-        value = load(matrix, line * matrix.shape[1] + j) - load(v, j)
-        if j < start:
-            value = where_below(lane_numbers(value), start - j, np.inf, value)
+        run = min(start, len(v) - LANES)  # The last vector may overlap the one before it.
+        value = load(matrix, line * matrix.shape[1] + run) - load(v, run)
+        if run < start:
+            value = where_below(lane_numbers(value), start - run, np.inf, value)
         third = minimum(third, maximum(second, value))
-        at_second = where_below(value, first, at_first, where_below(value, second, j, at_second))
+        second_run = where_below(value, second, run, second_run)
+        second_run = where_below(value, first, first_run, second_run)
         second = minimum(second, maximum(first, value))
-        at_first, first = where_below(value, first, j, at_first), minimum(first, value)
-    bound, count = lowest(third), 0
-    for values, places in ((first, at_first), (second, at_second)):
-        hits = ~below(bound, values) & (1 << LANES) - 1
+        first_run = where_below(value, first, run, first_run)
+        first = minimum(first, value)
+    bound = lowest(third)
+    length = 0
+    for values, runs in ((first, first_run), (second, second_run)):
+        hits = ~below(bound, values) & ALL_LANES
         while hits:
             lane = first_lane(hits)
-            j = signed(places[lane]) + lane
-            lists.col[i, count], lists.cost[i, count] = j, matrix[line, j]
-            hits, count = hits & hits - 1, count + 1
-    lists.length[i], lists.bound[i] = count, bound
+            j = signed(runs[lane]) + lane
+            lists.col[i, length] = j
+            lists.cost[i, length] = matrix[line, j]
+            hits &= hits - 1
+            length += 1
+    lists.length[i] = length
+    lists.bound[i] = bound
 
 
 @kernel
 def shortlist(matrix: Any, lines: Ids, rows: Ids, v: Any, lists: Shortlists) -> None:
-    """Scan `rows`, whose costs are these `lines` of `matrix`."""
-    for at in range(len(rows)):
-        _scan(matrix, signed(lines[at]), signed(rows[at]), v, lists)
+    """Renew the shortlists of `rows`, whose costs are these `lines` of `matrix`."""
+    for k in range(len(rows)):
+        _renew_shortlist(matrix, signed(lines[k]), signed(rows[k]), v, lists)
 
 
 @kernel
 def bid_on_table(
     auction: Auction, table: Any, lists: Shortlists, count: int, epsilon: float, budget: int
 ) -> tuple[int, int, int]:
-    """Let the waiting rows bid on all of 48 or more columns. A row rescans once its list is out.
+    """Let the `count` waiting rows bid on all columns, of which there are at least 48.
 
-    `table` holds the first rows; the others then wait for `shortlist`. Also returns how many of
-    the waiting rows are known to do so. `budget` counts a scan as a bid for each 256 columns.
+    A row bids from its shortlist, and needs a scan once the best value there is above its bound.
+    `table` holds the costs of the first rows, which are scanned here. Any other row is then stuck:
+    it moves to the front of `waiting`, until the caller runs `shortlist` for it.
+
+    `budget` counts bids, and scans by their length. Returns how many rows still wait, the number of
+    bids, and how many of the waiting rows are known to be stuck.
     """
-    v, waiting, bids, stuck = auction.v, auction.waiting, 0, 0
+    v, _, waiting = auction
+    bids = stuck = 0
     while count > stuck and budget > 0:
-        outbid = stuck
-        for at in range(stuck, count):
-            i, scanned = waiting[at], False
+        outbid_end = stuck
+        for place in range(stuck, count):
+            i = waiting[place]
+            is_fresh = False
             while True:
-                best, second, j = v.dtype.type(np.inf), lists.bound[i], _NONE
+                best = v.dtype.type(np.inf)
+                second = lists.bound[i]
+                j = _NO_COLUMN
                 for k in range(lists.length[i]):
                     col = lists.col[i, k]
                     best, second, j = _two_best(lists.cost[i, k] - v[col], col, best, second, j)
-                usable = scanned or best <= lists.bound[i] + epsilon / 2
-                if usable or i >= len(table) or budget < 0:
+                can_bid = is_fresh or best <= lists.bound[i] + epsilon / 2
+                if can_bid or i >= len(table) or budget < 0:
                     break
-                _scan(table, signed(i), signed(i), v, lists)
-                scanned, budget = True, budget - len(v) // 256
-            if usable:
-                waiting[outbid] = _outbid(auction, i, j, best, second, epsilon)
-                outbid, bids, budget = outbid + (waiting[outbid] != FREE), bids + 1, budget - 1
-            elif i < len(table):
-                waiting[outbid], outbid = i, outbid + 1
+                _renew_shortlist(table, signed(i), signed(i), v, lists)
+                is_fresh = True
+                budget -= len(v) // _COLUMNS_PER_BID
+            if can_bid:
+                waiting[outbid_end] = _bid(auction, i, j, best, second, epsilon)
+                outbid_end += waiting[outbid_end] != FREE
+                bids += 1
+                budget -= 1
+            elif i < len(table):  # The budget did not allow its scan.
+                waiting[outbid_end] = i
+                outbid_end += 1
             else:
-                waiting[outbid], waiting[stuck] = waiting[stuck], i
-                outbid, stuck = outbid + 1, stuck + 1
-        count = outbid
+                waiting[outbid_end] = waiting[stuck]
+                waiting[stuck] = i
+                outbid_end += 1
+                stuck += 1
+        count = outbid_end
     return count, bids, stuck
 
 
@@ -195,18 +260,25 @@ def near_arcs(
 ) -> tuple[int, int]:
     """List each row's `held` column, and the shortlisted ones that may be as good.
 
-    Returns their number, and that of the rows whose `error` blurs their whole list.
+    `error` is that of each row's costs. Returns the number of arcs, and the number of rows whose
+    error is so large that it cannot tell any two values in their shortlist apart.
     """
-    count = open_rows = 0
+    count = uncertain_rows = 0
     for i in range(len(held)):
-        best, worst = np.inf, lists.bound[i]
+        best = np.inf
+        worst = lists.bound[i]
         for k in range(lists.length[i]):
             value = lists.cost[i, k] - v[lists.col[i, k]]
-            best, worst = min(best, value), max(worst, value)
-        row[count], col[count], count = i, held[i], count + 1
+            best = min(best, value)
+            worst = max(worst, value)
+        row[count] = i
+        col[count] = held[i]
+        count += 1
+        cutoff = best + 2 * (epsilon + error[i])
         for k in range(lists.length[i]):
             j = lists.col[i, k]
-            row[count], col[count] = i, j
-            count += (lists.cost[i, k] - v[j] <= best + 2 * (epsilon + error[i])) & (j != held[i])
-        open_rows += worst - best < 2 * error[i]
-    return count, open_rows
+            row[count] = i
+            col[count] = j
+            count += (lists.cost[i, k] - v[j] <= cutoff) & (j != held[i])
+        uncertain_rows += worst - best < 2 * error[i]
+    return count, uncertain_rows

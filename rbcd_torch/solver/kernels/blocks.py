@@ -8,7 +8,8 @@ from ..._common.arrays import Ids, Ints
 from .jit import kernel, unsigned
 from .tree import Arcs
 
-_NONE = np.uint32(2**32 - 1)
+#: The block of a row that no seed has reached yet.
+_NO_BLOCK = np.uint32(2**32 - 1)
 
 
 class Listed(NamedTuple):
@@ -27,18 +28,23 @@ def grow(pool: Arcs, start: Ints, partner: Ids, seeds: Ids, queue: Ids, block: I
     """
     count = 0
     for i in range(len(block)):
-        block[i] = _NONE
-    for at in range(len(seeds)):
-        block[seeds[at]], queue[count], count = at, seeds[at], count + 1
-    done = 0
-    while done < count:
-        i, done = queue[done], done + 1
+        block[i] = _NO_BLOCK
+    for k in range(len(seeds)):
+        block[seeds[k]] = k
+        queue[count] = seeds[k]
+        count += 1
+    visited = 0
+    while visited < count:
+        i = queue[visited]
+        visited += 1
         for arc in range(unsigned(start[i]), unsigned(start[i + 1])):
-            other = partner[pool.col[arc]]
-            if block[other] == _NONE:
-                block[other], queue[count], count = block[i], other, count + 1
+            neighbour = partner[pool.col[arc]]
+            if block[neighbour] == _NO_BLOCK:
+                block[neighbour] = block[i]
+                queue[count] = neighbour
+                count += 1
     for i in range(len(block)):
-        if block[i] == _NONE:
+        if block[i] == _NO_BLOCK:
             block[i] = block[i - 1] if i else 0
 
 
@@ -49,9 +55,9 @@ def list_groups(group: Ids, out: Listed) -> None:
         out.start[k] += 1
     for k in range(1, len(out.start)):
         out.start[k] += out.start[k - 1]
-    for at in range(len(group) - 1, -1, -1):
-        out.start[group[at]] -= 1
-        out.members[out.start[group[at]]] = at
+    for member in range(len(group) - 1, -1, -1):
+        out.start[group[member]] -= 1
+        out.members[out.start[group[member]]] = member
 
 
 @kernel
@@ -60,19 +66,25 @@ def cut_out(
 ) -> tuple[int, int]:
     """Number a block's columns, renumber its `plan`, and write the pool's arcs inside it to `out`.
 
-    `place` numbers the rows. `local` is work space for each column, and may hold anything: an entry
-    counts only if `cols` points back to it. Returns the numbers of columns and of arcs.
+    `rows` are the block's, and `place` has each row's number within its block. `cols` gets the
+    block's columns, and `local` each one's number among them. `local` may hold anything beforehand:
+    an entry counts only if `cols` points back to it. Returns the numbers of columns and of arcs.
     """
     width = count = 0
     for arc in range(len(plan.row)):
         j = plan.col[arc]
         if local[j] >= width or cols[local[j]] != j:
-            local[j], cols[width], width = width, j, width + 1
-        plan.row[arc], plan.col[arc] = place[plan.row[arc]], local[j]
-    for at in range(len(rows)):
-        for arc in range(unsigned(start[rows[at]]), unsigned(start[rows[at] + 1])):
+            local[j] = width
+            cols[width] = j
+            width += 1
+        plan.row[arc] = place[plan.row[arc]]
+        plan.col[arc] = local[j]
+    for i in range(len(rows)):
+        for arc in range(unsigned(start[rows[i]]), unsigned(start[rows[i] + 1])):
             j = pool.col[arc]
             if local[j] < width and cols[local[j]] == j:
-                out.row[count], out.col[count], out.cost[count] = at, local[j], pool.cost[arc]
+                out.row[count] = i
+                out.col[count] = local[j]
+                out.cost[count] = pool.cost[arc]
                 count += 1
     return width, count

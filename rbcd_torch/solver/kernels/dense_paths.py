@@ -1,5 +1,14 @@
 """Shortest augmenting paths on a dense matrix, 16 columns at a time.
 
+Each free row runs Dijkstra's search under the reduced costs, until it reaches a free column. A
+column is *open* until its distance is final. Three arrays have an entry for each column:
+
+- `open_v` is v on the open columns, and -inf on the others, so that no arc can reach those again.
+- `front` is the least distance known to each open column, and inf on the others.
+- `taken` is 0 on the free columns, and inf on the matched ones.
+
+A row's `base` is its distance less its dual u, so its arc reaches j at `cost - v[j] + base`.
+
 The matrix has at least 16 columns, and any beyond `len(v)` are padding. Where the columns do not
 fill whole vectors, the last vector overlaps the one before it.
 """
@@ -10,20 +19,32 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ints
 from .jit import allocating_kernel, routine, signed, step, unsigned
-from .lanes import LANES, below, filled, first_lane, load, lowest, minimum, store, where_below
+from .lanes import (
+    ALL_LANES,
+    LANES,
+    below,
+    broadcast,
+    first_lane,
+    load,
+    lowest,
+    minimum,
+    store,
+    where_below,
+)
 from .sparse_paths import FREE, Matching
 
 
 @step
-def _reduce(matrix: Any, open_v: Floats, front: Floats) -> None:
-    """Set `front` to the least of each column, once each row has lost its own least entry."""
-    width, stride = len(open_v), matrix.shape[1]
+def _reduce_columns(matrix: Any, open_v: Floats, front: Floats) -> None:
+    """Lower `front` to the least of each column, once each row has lost its own least entry."""
+    width = len(open_v)
+    stride = matrix.shape[1]
     for i in range(len(matrix)):
-        least = filled(np.inf)
+        least = broadcast(np.inf)
         for start in range(0, width, LANES):
             j = min(start, width - LANES)
             least = minimum(least, load(matrix, i * stride + j) - load(open_v, j))
-        u = filled(lowest(least))
+        u = broadcast(lowest(least))
         for start in range(0, width, LANES):
             j = min(start, width - LANES)
             store(front, j, minimum(load(matrix, i * stride + j) - u, load(front, j)))
@@ -31,104 +52,146 @@ def _reduce(matrix: Any, open_v: Floats, front: Floats) -> None:
 
 @step
 def _relax(matrix: Any, i: int, base: float, open_v: Floats, front: Floats) -> tuple[int, bool]:
-    """Offer row i's arcs to the open columns. Returns the nearest, and whether it is in a tie."""
-    width, stride = len(open_v), matrix.shape[1]
-    nearest, run = filled(np.inf), filled(0.0)
+    """Lower `front` by row i's arcs. Returns the nearest open column, and whether it is tied."""
+    width = len(open_v)
+    stride = matrix.shape[1]
+    nearest = broadcast(np.inf)
+    nearest_run = broadcast(0.0)  # In each lane, where the vector with that distance began.
     for start in range(0, width, LANES):
         j = min(start, width - LANES)
-        known = minimum(load(matrix, i * stride + j) - load(open_v, j) + base, load(front, j))
-        store(front, j, known)
-        run, nearest = where_below(known, nearest, float(j), run), minimum(known, nearest)
-    lanes = ~below(lowest(nearest), nearest) & (1 << LANES) - 1
+        distances = minimum(load(matrix, i * stride + j) - load(open_v, j) + base, load(front, j))
+        store(front, j, distances)
+        nearest_run = where_below(distances, nearest, float(j), nearest_run)
+        nearest = minimum(distances, nearest)
+    lanes = ~below(lowest(nearest), nearest) & ALL_LANES
     lane = first_lane(lanes)
     # One column can show in two lanes, where the last vector overlaps, so a tie takes three.
-    others = lanes & lanes - 1
-    return signed(run[lane]) + lane, others & others - 1 != 0
+    other_lanes = lanes & (lanes - 1)
+    is_tied = other_lanes & (other_lanes - 1) != 0
+    return signed(nearest_run[lane]) + lane, is_tied
 
 
 @step
 def _first_free(front: Floats, taken: Floats, j: int) -> int:
-    """Give the first free column that is as near as j, or else j. `taken` is 0 if free, or inf.
+    """Give the first free column that is as near as j, or else j.
 
     Among ties this ends the search at once, and it matches equal costs by the identity.
     """
     for start in range(0, len(front), LANES):
-        at = min(start, len(front) - LANES)
-        lanes = ~below(front[j], load(front, at) + load(taken, at)) & (1 << LANES) - 1
+        run = min(start, len(front) - LANES)
+        lanes = ~below(front[j], load(front, run) + load(taken, run)) & ALL_LANES
         if lanes:
-            return at + first_lane(lanes)
+            return run + first_lane(lanes)
     return j
 
 
 @step
-def _reached_from(matrix: Any, rows: Ints, bases: Floats, count: int, j: int, v: float) -> int:
-    """Find which of the first rows is nearest to column j. To record that would slow `_relax`."""
-    nearest, least = 0, np.inf
-    for at in range(count):
-        through = matrix[unsigned(rows[at]), unsigned(j)] - v + bases[at]
-        nearest, least = at if through < least else nearest, min(through, least)
+def _find_predecessor(matrix: Any, rows: Ints, bases: Floats, count: int, j: int, v: float) -> int:
+    """Give the place among the first `count` of `rows` from which the search has reached column j.
+
+    `v` is that column's dual. To record each column's predecessor would slow `_relax`.
+    """
+    nearest = 0
+    least = np.inf
+    for place in range(count):
+        distance = matrix[unsigned(rows[place]), unsigned(j)] - v + bases[place]
+        nearest = place if distance < least else nearest
+        least = min(distance, least)
     return nearest
 
 
 @allocating_kernel
 def assign(matrix: Any, matching: Matching, fresh: bool, budget: int) -> int:
-    """Match the free rows, until `budget` rows have been read. If `fresh`, all are free.
+    """Match the free rows in order, until `budget` rows have been read.
 
-    Returns n once all are matched, and -1 if infinite costs leave a row without a column. With more
-    columns than rows, v is never positive, and zero on those that stay free.
+    If `fresh`, it ignores what `matching` holds, and starts with all rows free. Returns the number
+    of leading rows that are matched, which is n at the end, or -1 if infinite costs leave a row
+    without a column. With more columns than rows, v is never positive, and zero on free columns.
     """
-    n, width = len(matrix), max(len(matching.v), LANES)
-    reals, places = np.empty(3 * width + 2 * n), np.empty(2 * n, np.int64)
-    return _assign(matrix, matching, fresh, budget, reals, places)
+    n = len(matrix)
+    width = max(len(matching.v), LANES)
+    reals = np.empty(3 * width + 2 * n)
+    integers = np.empty(2 * n, np.int64)
+    return _match_free_rows(matrix, matching, fresh, budget, reals, integers)
 
 
 @routine
-def _assign(
-    matrix: Any, matching: Matching, fresh: bool, budget: int, reals: Floats, places: Ints
+def _match_free_rows(
+    matrix: Any, matching: Matching, fresh: bool, budget: int, reals: Floats, integers: Ints
 ) -> int:
-    n, m, v, width = len(matrix), len(matching.v), matching.v, max(len(matching.v), LANES)
-    open_v = reals[:width]  # v on the open columns, and -inf on those whose distance is final.
-    front, taken = reals[width : 2 * width], reals[2 * width : 3 * width]
-    distance, bases = reals[3 * width : 3 * width + n], reals[3 * width + n :]
-    closed, rows = places[:n], places[n:]
+    """Do the work of `assign`. Since this part does not allocate, it counts no references."""
+    v = matching.v
+    n = len(matrix)
+    m = len(v)
+    width = max(m, LANES)
+    open_v = reals[:width]
+    front = reals[width : 2 * width]
+    taken = reals[2 * width : 3 * width]
+    # One search lists the columns that it has closed, and the rows that it has read, in order.
+    closed = integers[:n]
+    closed_distances = reals[3 * width : 3 * width + n]
+    rows = integers[n:]
+    bases = reals[3 * width + n :]
+
     for j in range(width):
-        open_v[j], front[j], taken[j] = 0.0 if j < m else -np.inf, np.inf, np.inf
+        open_v[j] = 0.0 if j < m else -np.inf
+        front[j] = taken[j] = np.inf
     if fresh and n == m:
-        _reduce(matrix, open_v, front)
+        _reduce_columns(matrix, open_v, front)
     for j in range(m):
         if fresh:
-            v[j], matching.row[j] = front[j] if front[j] < np.inf else 0.0, FREE
-        open_v[j], taken[j] = v[j], 0.0 if matching.row[j] == FREE else np.inf
-    for i in range(n if fresh else 0):
-        matching.col[i] = FREE
+            v[j] = front[j] if front[j] < np.inf else 0.0
+            matching.row[j] = FREE
+        open_v[j] = v[j]
+        taken[j] = 0.0 if matching.row[j] == FREE else np.inf
+    if fresh:
+        for i in range(n):
+            matching.col[i] = FREE
+
     for source in range(n):
         if matching.col[source] != FREE:
             continue
+
+        # Search until the nearest open column j is free.
         for j in range(width):
             front[j] = np.inf
-        i, base, count = source, 0.0, 0
+        i = source
+        base = 0.0
+        count = 0
         while True:
-            rows[count], bases[count] = i, base
-            j, tied = _relax(matrix, i, base, open_v, front)
+            rows[count] = i
+            bases[count] = base
+            j, is_tied = _relax(matrix, i, base, open_v, front)
             if not front[j] < np.inf:
                 return -1
-            if tied:
+            if is_tied:
                 j = _first_free(front, taken, j)
             if matching.row[j] == FREE:
                 break
-            closed[count], distance[count], count = j, front[j], count + 1
+            distance = front[j]
+            closed[count] = j
+            closed_distances[count] = distance
+            count += 1
             i = signed(matching.row[j])
-            base = front[j] - (matching.cost[i] - v[j])
-            open_v[j], front[j] = -np.inf, np.inf
-        before, length, taken[j] = count + 1, front[j], np.inf
-        while before > 0:
-            before = _reached_from(matrix, rows, bases, before, j, v[j])
-            i = rows[before]
-            matching.row[j], matching.cost[i] = i, matrix[i, j]
+            base = distance - (matching.cost[i] - v[j])
+            open_v[j] = -np.inf
+            front[j] = np.inf
+        length = front[j]
+        taken[j] = np.inf
+
+        # Go back along the path. Each row takes the column after it, and gives up its own.
+        place = count + 1
+        while place > 0:
+            place = _find_predecessor(matrix, rows, bases, place, j, v[j])
+            i = rows[place]
+            matching.row[j] = i
+            matching.cost[i] = matrix[i, j]
             matching.col[i], j = j, signed(matching.col[i])
-        for at in range(count):
-            v[closed[at]] -= length - distance[at]
-            open_v[closed[at]] = v[closed[at]]
+
+        # Lower v on the closed columns, so that the path is tight, and open them again.
+        for k in range(count):
+            v[closed[k]] -= length - closed_distances[k]
+            open_v[closed[k]] = v[closed[k]]
         budget -= count + 1
         if budget < 0:
             return source + 1

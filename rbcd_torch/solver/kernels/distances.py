@@ -1,4 +1,7 @@
-"""Exact costs between points, in float64, for listed pairs or for whole rows."""
+"""Exact costs between points, in float64, for listed pairs or for whole rows.
+
+`ground.py` defines the gaps and the size of a move.
+"""
 
 from typing import Any
 
@@ -7,10 +10,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ids
 from .ground import Ground, add_axis, cost_of, join_lanes, refine_size, refine_sizes
 from .jit import kernel, signed, step, unsigned
-from .lanes import LANES, absolute, filled, load, lowest, minimum, on_stack, store, total
+from .lanes import LANES, absolute, broadcast, load, lowest, minimum, on_stack, store, total
 
 #: This many rows share each run of columns while it is in the cache.
-_TILE = 16
+_TILE_ROWS = 16
 
 
 @kernel
@@ -19,7 +22,8 @@ def pack(points: Floats, centre: Floats, scale: float, out: Any) -> None:
 
     The last point fills the rest. Four points at a time keep the writes within a cache line.
     """
-    width, last = out.shape[2], len(points) - 1
+    width = out.shape[2]
+    last = len(points) - 1
     for run in range(len(out)):
         for lane in range(0, width, 4):
             j = run * width + lane
@@ -33,21 +37,26 @@ def pack(points: Floats, centre: Floats, scale: float, out: Any) -> None:
 @kernel
 def extremes(values: Floats) -> tuple[float, float]:
     """Find the least and the greatest value. Both are NaN if any value is NaN or infinite."""
-    whole = len(values) - len(values) % LANES
-    lows = negated_highs = filled(np.inf)
-    poisons = filled(0.0)
-    for at in range(0, whole, LANES):
-        run = load(values, at)
-        lows, negated_highs = minimum(lows, run), minimum(negated_highs, 0.0 - run)
-        poisons = poisons + run * 0.0
-    low, high, poison = lowest(lows), -lowest(negated_highs), total(poisons)
-    for at in range(whole, len(values)):
-        low, high, poison = min(low, values[at]), max(high, values[at]), poison + values[at] * 0
-    return low + poison, high + poison
+    vector_end = len(values) - len(values) % LANES
+    lows = negated_highs = broadcast(np.inf)
+    zeros_or_nans = broadcast(0.0)  # Zero times a value is NaN unless that value is finite.
+    for start in range(0, vector_end, LANES):
+        run = load(values, start)
+        lows = minimum(lows, run)
+        negated_highs = minimum(negated_highs, 0.0 - run)
+        zeros_or_nans = zeros_or_nans + run * 0.0
+    low = lowest(lows)
+    high = -lowest(negated_highs)
+    zero_or_nan = total(zeros_or_nans)
+    for k in range(vector_end, len(values)):
+        low = min(low, values[k])
+        high = max(high, values[k])
+        zero_or_nan += values[k] * 0
+    return low + zero_or_nan, high + zero_or_nan
 
 
 @step
-def short_way(ground: Ground, gap: float, axis: int) -> float:
+def shortest_gap(ground: Ground, gap: float, axis: int) -> float:
     """Give the gap along an axis, taken the short way round if the space is a torus."""
     if len(ground.period) and 2 * abs(gap) > ground.period[axis]:
         return gap - ground.period[axis] * np.rint(gap / ground.period[axis])
@@ -57,25 +66,25 @@ def short_way(ground: Ground, gap: float, axis: int) -> float:
 @step
 def size_of_move(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -> float:
     """Give the size of `(x[i] - y[j]) * scale`. Many axes are shared out among the lanes."""
-    d, size = x.shape[1], 0.0
-    whole = 0 if len(ground.period) else d - d % LANES
-    if whole:
-        sizes = filled(0.0)
-        for first in range(0, whole, LANES):
-            gaps = filled(0.0) + load(x, i * d + first) - load(y, j * d + first)  # In float64.
+    d = x.shape[1]
+    size = 0.0
+    vector_end = 0 if len(ground.period) else d - d % LANES
+    if vector_end:
+        sizes = broadcast(0.0)
+        for first in range(0, vector_end, LANES):
+            # The float64 zeros make the difference float64, even between float32 points.
+            gaps = broadcast(0.0) + load(x, i * d + first) - load(y, j * d + first)
             sizes = add_axis(ground, sizes, gaps * scale)
         size = join_lanes(ground, sizes)
-    for axis in range(unsigned(whole), unsigned(d)):
-        gap = short_way(
-            ground, np.float64(x[unsigned(i), axis]) - y[unsigned(j), axis], signed(axis)
-        )
-        size = add_axis(ground, size, gap * scale)
+    for axis in range(unsigned(vector_end), unsigned(d)):
+        gap = np.float64(x[unsigned(i), axis]) - y[unsigned(j), axis]
+        size = add_axis(ground, size, shortest_gap(ground, gap, signed(axis)) * scale)
     return refine_size(ground, size, x[unsigned(i)], y[unsigned(j)])
 
 
 @step
 def add_gaps(ground: Ground, sizes: Any, gaps: Any, axis: int) -> Any:
-    """Fold a vector of gaps between wrapped points into the sizes, the short way round."""
+    """Fold a vector of gaps into the sizes. On a torus, no gap may exceed the period."""
     if len(ground.period):
         gaps = minimum(absolute(gaps), ground.period[axis] - absolute(gaps))
     return add_axis(ground, sizes, gaps)
@@ -83,10 +92,12 @@ def add_gaps(ground: Ground, sizes: Any, gaps: Any, axis: int) -> Any:
 
 @step
 def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> Any:
-    """Give the sizes of the moves from row i to a run of 16 columns."""
-    d, sizes = x.shape[1], filled(0.0)
+    """Give the sizes of the moves from row i to a run of 16 columns, as `pack` lays them out."""
+    d = x.shape[1]
+    sizes = broadcast(0.0)
     for axis in range(d):
-        sizes = add_gaps(ground, sizes, x[i, axis] - load(packed, (run * d + axis) * LANES), axis)
+        gaps = x[i, axis] - load(packed, (run * d + axis) * LANES)
+        sizes = add_gaps(ground, sizes, gaps, axis)
     return refine_sizes(ground, sizes, packed, run * d * LANES, x[i])
 
 
@@ -95,22 +106,25 @@ def pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) 
     """Write the cost between `x[row[k]]` and `y[col[k]]` for each k."""
     for arc in range(len(row)):
         out[arc] = size_of_move(ground, x, y, signed(row[arc]), signed(col[arc]), 1.0)
-    whole, rest = len(out) - len(out) % LANES, on_stack(LANES)
+    # `cost_of` takes whole vectors, so the last few sizes are copied into one.
+    vector_end = len(out) - len(out) % LANES
+    rest = on_stack(LANES)
     for lane in range(LANES):
-        rest[lane] = out[whole + lane] if whole + lane < len(out) else 0.0
-    for at in range(0, whole + 1, LANES):
-        sizes, start = (out, at) if at < whole else (rest, 0)
+        rest[lane] = out[vector_end + lane] if vector_end + lane < len(out) else 0.0
+    for first in range(0, vector_end + 1, LANES):
+        sizes = out if first < vector_end else rest
+        start = first if first < vector_end else 0
         store(sizes, start, cost_of(ground, load(sizes, start)))
-    for at in range(whole, len(out)):
-        out[at] = rest[at - whole]
+    for arc in range(vector_end, len(out)):
+        out[arc] = rest[arc - vector_end]
 
 
 @kernel
 def cost_rows(ground: Ground, x: Any, packed: Floats, rows: Ids, out: Floats) -> None:
     """Write the costs from `rows` to all columns, which are packed in runs of 16."""
-    height = _TILE if x.shape[1] >= LANES else 1
+    height = _TILE_ROWS if x.shape[1] >= LANES else 1
     for top in range(0, len(rows), height):
         for run in range(len(packed)):
-            for at in range(top, min(top + height, len(rows))):
-                sizes = sizes_to_run(ground, packed, x, signed(rows[at]), run)
-                store(out, at * out.shape[1] + run * LANES, cost_of(ground, sizes))
+            for line in range(top, min(top + height, len(rows))):
+                sizes = sizes_to_run(ground, packed, x, signed(rows[line]), run)
+                store(out, line * out.shape[1] + run * LANES, cost_of(ground, sizes))

@@ -5,25 +5,27 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .distances import short_way, size_of_move
+from .distances import shortest_gap, size_of_move
 from .ground import Ground, cost_of, direction, is_squared, splits_slope, steepness
 from .jit import kernel, signed, step, unsigned
-from .lanes import filled
+from .lanes import broadcast
 from .plans import Plan
 
 
 @step
 def _slope_factors(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float) -> Any:
-    """Give the size of the scaled move, and the cost's steepness there."""
+    """Give the size of the scaled move, and the factor that turns `direction` into the slope."""
     if is_squared(ground):
-        return 0.0, 2.0
-    size, shares = size_of_move(ground, x, y, i, j, scale), 0.0
-    for axis in range(x.shape[1] if splits_slope(ground) else 0):
-        gap = short_way(ground, np.float64(x[i, axis]) - y[j, axis], axis)
-        shares += abs(direction(ground, gap * scale, size))
-    return size, steepness(ground, filled(size), cost_of(ground, filled(size)))[0] / max(
-        shares, 1.0
-    )
+        return 0.0, 2.0  # The direction of a square does not read the size.
+    size = size_of_move(ground, x, y, i, j, scale)
+    sharing_axes = 0.0
+    if splits_slope(ground):
+        for axis in range(x.shape[1]):
+            gap = shortest_gap(ground, np.float64(x[i, axis]) - y[j, axis], axis)
+            sharing_axes += abs(direction(ground, gap * scale, size))
+    sizes = broadcast(size)
+    factor = steepness(ground, sizes, cost_of(ground, sizes))[0]
+    return size, factor / max(sharing_axes, 1.0)
 
 
 @kernel
@@ -40,30 +42,39 @@ def _write_gradient(
     sums: Floats,
     out: Any,
 ) -> None:
-    """Go through the arcs row by row. `links` and `sums` are work space."""
-    (n, d), periodic = x.shape, len(ground.period) > 0
-    first, following = links[:n], links[n:]
+    """Do the work of `cost_gradient`, row by row. `links` and `sums` are work space."""
+    n, d = x.shape
+    is_periodic = len(ground.period) > 0
+    # The arcs of each point of x form a linked list, which stops at -1.
+    first_arc = links[:n]
+    next_arc = links[n:]
     for i in range(n):
-        first[i] = -1
+        first_arc[i] = -1
     for arc in range(len(problem)):
-        own = unsigned(firsts[problem[arc], 0] + plan.row[arc])
-        following[arc], first[own] = first[own], arc
+        point = unsigned(firsts[problem[arc], 0] + plan.row[arc])
+        next_arc[arc] = first_arc[point]
+        first_arc[point] = arc
     for i in range(n):
-        link = first[i]
-        for axis in range(d if link < 0 else 0):
-            out[i, axis] = 0.0
+        link = first_arc[i]
+        if link < 0:
+            for axis in range(d):
+                out[i, axis] = 0.0
         while link >= 0:
             arc = unsigned(link)
-            k, begun = problem[arc], link != first[i]
-            j, link = unsigned(firsts[k, 1] + plan.col[arc]), following[arc]
+            has_sums = link != first_arc[i]
+            link = next_arc[arc]
+            k = problem[arc]
+            j = unsigned(firsts[k, 1] + plan.col[arc])
             scale = 1 / lengths[k] if lengths[k] else 0.0
             size, factor = _slope_factors(ground, x, y, i, signed(j), scale)
             factor *= rates[k] * plan.mass[arc]
             for axis in range(unsigned(d)):
                 gap = np.float64(x[unsigned(i), axis]) - y[j, axis]
-                gap = short_way(ground, gap, signed(axis)) if periodic else gap
-                total = factor * direction(ground, gap * scale, size) + (sums[axis] if begun else 0)
-                sums[axis], out[unsigned(i), axis] = total, total
+                gap = shortest_gap(ground, gap, signed(axis)) if is_periodic else gap
+                term = factor * direction(ground, gap * scale, size)
+                total = term + (sums[axis] if has_sums else 0)
+                sums[axis] = total
+                out[unsigned(i), axis] = total
 
 
 def cost_gradient(
@@ -78,14 +89,13 @@ def cost_gradient(
 ) -> Any:
     """Give each point of x the sum over its arcs of rate times mass times the cost's slope.
 
-    Problem k has its points from `firsts[k]` on in x and y, its rate, and a length in which its
-    moves are measured, so that their powers stay in range. A length of zero gives no gradient.
+    `problem` has the problem of each arc. Problem k has its points from `firsts[k]` on in x and y.
+    Its rate is the factor on its gradient. Its moves are measured in units of its length, so that
+    their powers stay in range, and a length of zero gives no gradient.
     Each sum is made in float64, and then rounded to the dtype of x.
     """
-    links, sums, out = (
-        np.empty(len(x) + len(problem), np.int64),
-        np.empty(x.shape[1]),
-        np.empty_like(x),
-    )
+    links = np.empty(len(x) + len(problem), np.int64)
+    sums = np.empty(x.shape[1])
+    out = np.empty_like(x)
     _write_gradient(ground, x, y, plan, problem, firsts, rates, lengths, links, sums, out)
     return out

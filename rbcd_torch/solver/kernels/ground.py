@@ -1,7 +1,8 @@
 """What the kernels ask of a ground cost. Each step here runs the ground cost's own method.
 
-A kernel folds the gaps between two points, axis by axis, into one number: the size of their move.
-The cost grows with that size. Under the Euclidean distance, the size is the squared distance.
+A *gap* is here the difference between two points along one axis. A kernel folds the gaps, axis by
+axis, into one number: the *size* of the move between the points. The cost grows with that size.
+Under the Euclidean distance, the size is the squared distance.
 
 Gaps, sizes and costs are vectors (`lanes.py`). `add_axis` and `direction` also take scalars.
 """

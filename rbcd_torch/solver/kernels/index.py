@@ -22,22 +22,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .distances import short_way
+from .distances import shortest_gap
 from .ground import Ground, add_axis, cost_of, direction, splits_slope, steepness
 from .jit import kernel, step
 from .lanes import (
     LANES,
     absolute,
-    filled,
+    broadcast,
     load,
     lowest,
     maximum,
     minimum,
-    rounded,
+    nearest_integer,
     where_below,
 )
-
-_ROUNDING = 2.0**-48  # Each term of a bound gives way by this share, for each axis.
+from .tolerances import BOUND_MARGIN
 
 
 class Index(NamedTuple):
@@ -47,20 +46,23 @@ class Index(NamedTuple):
     ground: Ground
     level_start: Ints  # The first group of each level, and then the number of groups.
     centre: Floats  # (groups, d, 16)
-    half: Floats
+    half: Floats  # The half-widths h.
     anchor: Floats  # Relative to the centre. For other costs than squares, it holds the slope.
     floor: Floats  # (groups * 16,), infinite where there is no box.
     peak: Floats  # The largest v in each box. Squares do not use it.
 
 
 def build_index(points: Floats, ground: Ground) -> Index:
-    starts, groups = [0], len(points)
+    """Put boxes round the packed `points`. The bounds are fitted to each v later."""
+    starts = [0]
+    groups = len(points)
     while groups > 1 or len(starts) == 1:
         groups = -(-groups // LANES)
         starts.append(starts[-1] + groups)
     centre, half, anchor = np.zeros((3, starts[-1], points.shape[1], LANES))
     floor = np.full(starts[-1] * LANES, np.inf)
-    index = Index(points, ground, np.array(starts, np.int64), centre, half, anchor, floor, -floor)
+    peak = -floor
+    index = Index(points, ground, np.array(starts, np.int64), centre, half, anchor, floor, peak)
     _fit_boxes(index)
     return index
 
@@ -74,54 +76,65 @@ def _wraps(index: Index, axis: int) -> bool:
 def _fit_boxes(index: Index) -> None:
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
-        span = 1 << 4 * level
+        span = 1 << 4 * level  # The number of leaves in a box.
         for box in range((leaves + span - 1) // span):
-            group, lane = index.level_start[level] + box // LANES, box % LANES
+            group = index.level_start[level] + box // LANES
+            lane = box % LANES
             for axis in range(d):
-                low = negated_high = filled(np.inf)
+                lows = negated_highs = broadcast(np.inf)
                 for leaf in range(box * span, min((box + 1) * span, leaves)):
                     y = load(index.points, (leaf * d + axis) * LANES)
-                    low, negated_high = minimum(low, y), minimum(negated_high, 0.0 - y)
-                lo, hi = lowest(low), -lowest(negated_high)
-                centre = (lo + hi) / 2
+                    lows = minimum(lows, y)
+                    negated_highs = minimum(negated_highs, 0.0 - y)
+                low = lowest(lows)
+                high = -lowest(negated_highs)
+                centre = (low + high) / 2
                 index.centre[group, axis, lane] = centre
-                index.half[group, axis, lane] = max(hi - centre, centre - lo) * (1 + _ROUNDING)
+                half = max(high - centre, centre - low)
+                index.half[group, axis, lane] = half * (1 + BOUND_MARGIN)
 
 
 @kernel
 def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
-    """Fit the bounds to `v`, which is padded with -inf. Row `partner[j]` suits column j."""
+    """Fit the bounds for squares to `v`, which is padded with -inf.
+
+    Row `partner[j]` sends mass to column j. An anchor is the mean partner of 16 columns of its box.
+    """
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
-        span = 1 << 4 * level
+        span = 1 << 4 * level  # The number of leaves in a box.
         for box in range((leaves + span - 1) // span):
-            group, lane = index.level_start[level] + box // LANES, box % LANES
-            first, stop = box * span * LANES, min((box + 1) * span * LANES, len(partner))
-            offset = reach = 0.0
+            group = index.level_start[level] + box // LANES
+            lane = box % LANES
+            first = box * span * LANES
+            stop = min((box + 1) * span * LANES, len(partner))
+            offset = 0.0  # |z - c|²
+            magnitude = 0.0  # It bounds the terms whose rounding the margin must cover.
             for axis in range(d):
-                anchor, samples = 0.0, 0
+                anchor = 0.0
+                samples = 0
                 for j in range(first, stop, span):
                     y = index.points[j >> 4, axis, j & 15]
-                    if partner[j] < len(x):  # Else no row serves the column, so v is level there.
-                        y -= short_way(index.ground, y - x[partner[j], axis], axis)
+                    if partner[j] < len(x):  # A column without a partner counts as its own.
+                        y -= shortest_gap(index.ground, y - x[partner[j], axis], axis)
                     anchor += y - index.centre[group, axis, lane]
                     samples += 1
                 anchor /= samples
                 index.anchor[group, axis, lane] = anchor
                 offset += anchor * anchor
-                reach += (abs(anchor) + index.half[group, axis, lane]) ** 2
+                magnitude += (abs(anchor) + index.half[group, axis, lane]) ** 2
                 if _wraps(index, axis):
-                    reach += index.ground.period[axis] ** 2
-            least = filled(np.inf)
+                    magnitude += index.ground.period[axis] ** 2
+            least = broadcast(np.inf)
             for leaf in range(box * span, min((box + 1) * span, leaves)):
                 value = 0.0 - load(v, leaf * LANES)
                 for axis in range(d):
                     y = load(index.points, (leaf * d + axis) * LANES)
-                    apart = y - index.centre[group, axis, lane] - index.anchor[group, axis, lane]
-                    value = value + apart * apart
+                    gap = y - index.centre[group, axis, lane] - index.anchor[group, axis, lane]
+                    value = value + gap * gap
                 least = minimum(least, value)
             floor = lowest(least)
-            margin = _ROUNDING * d * (abs(floor) + reach)
+            margin = BOUND_MARGIN * d * (abs(floor) + magnitude)
             index.floor[group * LANES + lane] = floor - offset - margin
 
 
@@ -130,89 +143,99 @@ def fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
     """Fit the tangent bounds to `v`, which is padded with -inf. `slopes[j]` is ∇f at column j."""
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
-        span = 1 << 4 * level
+        span = 1 << 4 * level  # The number of leaves in a box.
         for box in range((leaves + span - 1) // span):
-            group, lane = index.level_start[level] + box // LANES, box % LANES
-            first, stop = box * span * LANES, min((box + 1) * span * LANES, len(slopes))
-            reach = 0.0
+            group = index.level_start[level] + box // LANES
+            lane = box % LANES
+            first = box * span * LANES
+            stop = min((box + 1) * span * LANES, len(slopes))
+            magnitude = 0.0  # It bounds the terms whose rounding the margin must cover.
             for axis in range(d):
-                slope, samples = 0.0, 0
+                slope = 0.0
+                samples = 0
                 for j in range(first, stop, span):
                     slope += slopes[j, axis]
                     samples += 1
                 index.anchor[group, axis, lane] = slope / samples
-                reach += abs(slope / samples) * index.half[group, axis, lane]
-            least = least_plain = filled(np.inf)
+                magnitude += abs(slope / samples) * index.half[group, axis, lane]
+            least = least_negated_v = broadcast(np.inf)
             for leaf in range(box * span, min((box + 1) * span, leaves)):
                 value = 0.0 - load(v, leaf * LANES)
-                least_plain = minimum(least_plain, value)
+                least_negated_v = minimum(least_negated_v, value)
                 for axis in range(d):
                     y = load(index.points, (leaf * d + axis) * LANES)
-                    value = (
-                        value
-                        + (y - index.centre[group, axis, lane]) * index.anchor[group, axis, lane]
-                    )
+                    gap = y - index.centre[group, axis, lane]
+                    value = value + gap * index.anchor[group, axis, lane]
                 least = minimum(least, value)
             floor = lowest(least)
-            index.floor[group * LANES + lane] = floor - _ROUNDING * d * (abs(floor) + reach)
-            index.peak[group * LANES + lane] = -lowest(least_plain)
+            margin = BOUND_MARGIN * d * (abs(floor) + magnitude)
+            index.floor[group * LANES + lane] = floor - margin
+            index.peak[group * LANES + lane] = -lowest(least_negated_v)
 
 
 @step
-def _from_rows(index: Index, rows: Floats, group: int, axis: int, lane: int) -> Any:
+def _gaps_to_centre(index: Index, rows: Floats, group: int, axis: int, lane: int) -> Any:
     """Give the gaps from 16 rows to the centre of a box, the short way round."""
-    away = index.centre[group, axis, lane] - load(rows, axis * LANES)
+    gaps = index.centre[group, axis, lane] - load(rows, axis * LANES)
     if _wraps(index, axis):
-        away = away - rounded(away / index.ground.period[axis]) * index.ground.period[axis]
-    return away
+        period = index.ground.period[axis]
+        gaps = gaps - nearest_integer(gaps / period) * period
+    return gaps
 
 
 @step
 def tangent_bounds(index: Index, rows: Floats, group: int, lane: int) -> Any:
     """Bound `cost - v` in a box for 16 rows, which are packed axis by axis."""
-    ground, d = index.ground, index.points.shape[1]
-    rounding = _ROUNDING * d * ground.p
-    to_centre = to_box = seam = filled(0.0)
+    ground = index.ground
+    d = index.points.shape[1]
+    margin = BOUND_MARGIN * d * ground.p
+    to_centre = to_box = broadcast(0.0)  # The sizes of the moves to c, and to the nearest point.
+    slope_error = broadcast(0.0)  # Σ |∇f(c - x) - g| h, or inf where the tangent is no bound.
     for axis in range(d):
-        away, half = (
-            absolute(_from_rows(index, rows, group, axis, lane)),
-            index.half[group, axis, lane],
-        )
-        if _wraps(index, axis):  # Across the far side of a torus, f is not convex.
-            half += _ROUNDING * ground.period[axis]
-            seam = where_below(away + half, ground.period[axis] / 2, seam, np.inf)
-        gap = maximum(away * (1 - _ROUNDING) - half, 0.0)
-        to_centre, to_box = add_axis(ground, to_centre, away), add_axis(ground, to_box, gap)
-    cost = cost_of(ground, to_centre)
-    factor, tilt, sway = steepness(ground, to_centre, cost), seam, filled(0.0)
-    if splits_slope(ground):
-        shares = filled(0.0)
-        for axis in range(d):
-            away = _from_rows(index, rows, group, axis, lane)
-            shares = shares + absolute(direction(ground, away, to_centre))
-        factor = factor / maximum(shares, 1.0)
-    for axis in range(d):
-        slope = factor * direction(ground, _from_rows(index, rows, group, axis, lane), to_centre)
+        gaps = absolute(_gaps_to_centre(index, rows, group, axis, lane))
         half = index.half[group, axis, lane]
-        tilt = tilt + absolute(slope - index.anchor[group, axis, lane]) * half
-        sway = sway + absolute(slope) * (half + (ground.period[axis] if _wraps(index, axis) else 0))
+        if _wraps(index, axis):  # Across the far side of a torus, f is not convex.
+            half += BOUND_MARGIN * ground.period[axis]
+            slope_error = where_below(gaps + half, ground.period[axis] / 2, slope_error, np.inf)
+        to_centre = add_axis(ground, to_centre, gaps)
+        to_box = add_axis(ground, to_box, maximum(gaps * (1 - BOUND_MARGIN) - half, 0.0))
+    cost = cost_of(ground, to_centre)
+    factor = steepness(ground, to_centre, cost)
+    if splits_slope(ground):
+        sharing_axes = broadcast(0.0)
+        for axis in range(d):
+            gaps = _gaps_to_centre(index, rows, group, axis, lane)
+            sharing_axes = sharing_axes + absolute(direction(ground, gaps, to_centre))
+        factor = factor / maximum(sharing_axes, 1.0)
+    magnitude = broadcast(0.0)  # It bounds the slopes' terms, for the margin.
+    for axis in range(d):
+        gaps = _gaps_to_centre(index, rows, group, axis, lane)
+        slope = factor * direction(ground, gaps, to_centre)
+        half = index.half[group, axis, lane]
+        period = ground.period[axis] if _wraps(index, axis) else 0
+        slope_error = slope_error + absolute(slope - index.anchor[group, axis, lane]) * half
+        magnitude = magnitude + absolute(slope) * (half + period)
     box = group * LANES + lane
-    tangent = index.floor[box] + (cost - tilt - (cost + tilt + sway) * rounding)
-    return maximum(tangent, cost_of(ground, to_box) * (1 - rounding) - index.peak[box])
+    rounding = (cost + slope_error + magnitude) * margin
+    by_tangent = index.floor[box] + (cost - slope_error - rounding)
+    by_distance = cost_of(ground, to_box) * (1 - margin) - index.peak[box]
+    return maximum(by_tangent, by_distance)
 
 
 @step
 def square_bounds(index: Index, rows: Floats, group: int, lane: int) -> Any:
     """Do what `tangent_bounds` does, more tightly, for the squared distance."""
     d = index.points.shape[1]
-    shrink, bound = 1 - _ROUNDING * d, filled(index.floor[group * LANES + lane])
+    shrink = 1 - BOUND_MARGIN * d
+    bound = broadcast(index.floor[group * LANES + lane])
     for axis in range(d):
-        away = load(rows, axis * LANES) - index.centre[group, axis, lane]
-        anchor, width = index.anchor[group, axis, lane], 2 * index.half[group, axis, lane]
-        term = away * away * shrink - absolute(away - anchor) * width
+        gaps = load(rows, axis * LANES) - index.centre[group, axis, lane]
+        anchor = index.anchor[group, axis, lane]
+        width = 2 * index.half[group, axis, lane]
+        term = gaps * gaps * shrink - absolute(gaps - anchor) * width
         if _wraps(index, axis):
             for turn in (-index.ground.period[axis], index.ground.period[axis]):
-                image = away + turn
+                image = gaps + turn
                 term = minimum(term, image * image * shrink - absolute(image - anchor) * width)
         bound = bound + term
     return bound

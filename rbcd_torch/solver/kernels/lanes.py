@@ -3,6 +3,9 @@
 LLVM does not vectorise a loop that also selects, ranks or branches, and those are our hot loops.
 Kernels therefore work on explicit vectors, which LLVM maps to whatever registers the CPU has.
 Vectors support `+ - * /` and `vector[lane]`; a scalar operand is repeated in every lane.
+
+Each operation is a Numba intrinsic: a function of the operands' types, which returns a signature
+and a `generate` that emits the LLVM instructions. Its first argument is Numba's typing context.
 """
 
 import operator
@@ -14,10 +17,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
 
 LANES = 16
-_TAG = (1 << 24) - 1
+#: The bits of all lanes, in a mask such as `below` gives.
+ALL_LANES = (1 << LANES) - 1
+_TAG_BITS = (1 << 24) - 1
 _I32 = ir.IntType(32)
 
 
@@ -39,6 +43,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+    """Convert a vector or a scalar of the type `given` to the type `wanted`."""
     if isinstance(given, Vector):
         if given == wanted:
             return value
@@ -55,7 +60,7 @@ def _lanewise(emit: Callable[..., Any], result: Any = None) -> Callable[..., Any
     If none of them is a vector, all are float64 scalars.
     """
 
-    def typed(*operands: Any) -> Any:
+    def typing(*operands: Any) -> Any:
         vectors = [operand for operand in operands if isinstance(operand, Vector)]
         common = max(vectors, key=lambda vector: vector.dtype.bitwidth, default=types.float64)
 
@@ -66,7 +71,7 @@ def _lanewise(emit: Callable[..., Any], result: Any = None) -> Callable[..., Any
 
         return (result or common)(*operands), generate
 
-    return typed
+    return typing
 
 
 def _unary(emit: Callable[..., Any]) -> Any:
@@ -77,13 +82,18 @@ def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
     return intrinsic(lambda _, a, b: _lanewise(emit, result)(a, b))
 
 
-def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
-    kind = vectors[0].type
-    lanes, element = ("v16", kind.element) if isinstance(kind, ir.VectorType) else ("", kind)
-    name = f"llvm.{name}.{lanes}f{64 if isinstance(element, ir.DoubleType) else 32}"
-    signature = ir.FunctionType(kind, [kind] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
-    return builder.call(function, vectors)
+def _call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+    """Call one of LLVM's own functions, on vectors or scalars of one type."""
+    kind = operands[0].type
+    is_vector = isinstance(kind, ir.VectorType)
+    element = kind.element if is_vector else kind
+    suffix = "f64" if isinstance(element, ir.DoubleType) else "f32"
+    full_name = f"llvm.{name}.v{LANES}{suffix}" if is_vector else f"llvm.{name}.{suffix}"
+    function = builder.module.globals.get(full_name)
+    if function is None:
+        signature = ir.FunctionType(kind, [kind] * len(operands))
+        function = ir.Function(builder.module, signature, full_name)
+    return builder.call(function, operands)
 
 
 def _emit_minimum(builder: Any, a: Any, b: Any) -> Any:
@@ -102,8 +112,8 @@ def _integers(value: int) -> Any:
 def _emit_exponent(builder: Any, a: Any) -> Any:
     """Whole numbers sit in the low bits of 2⁵² + n. Before AVX-512, conversions are scalar."""
     biased = builder.lshr(builder.bitcast(a, _integers(0).type), _integers(52))
-    shifted = builder.bitcast(builder.or_(biased, _integers(1075 << 52)), a.type)
-    return builder.fsub(shifted, ir.Constant(a.type, [2.0**52 + 1023] * LANES))
+    offset = builder.bitcast(builder.or_(biased, _integers(1075 << 52)), a.type)
+    return builder.fsub(offset, ir.Constant(a.type, [2.0**52 + 1023] * LANES))
 
 
 def _emit_two_to(builder: Any, a: Any) -> Any:
@@ -113,6 +123,8 @@ def _emit_two_to(builder: Any, a: Any) -> Any:
 
 
 def _fold(combine: Callable[..., Any]) -> Any:
+    """Make the operation that combines all lanes of a vector into one scalar."""
+
     def emit(builder: Any, a: Any) -> Any:
         for half in (8, 4, 2, 1):
             a = combine(builder, a, _shuffle(builder, a, a, [k ^ half for k in range(LANES)]))
@@ -121,13 +133,15 @@ def _fold(combine: Callable[..., Any]) -> Any:
     return intrinsic(lambda _, a: _lanewise(emit, a.dtype)(a))
 
 
+#: Where either operand is NaN, `minimum` and `maximum` give the second one.
 minimum = _binary(_emit_minimum)
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", a))
-absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
+sqrt = _unary(lambda builder, a: _call_llvm(builder, "sqrt", a))
+absolute = _unary(lambda builder, a: _call_llvm(builder, "fabs", a))
+#: `lowest(a)` is the least of the lanes, and `total(a)` is their sum.
 lowest = _fold(_emit_minimum)
 total = _fold(lambda builder, a, b: builder.fadd(a, b))
-rounded = _unary(lambda builder, a: _llvm(builder, "rint", a))
+nearest_integer = _unary(lambda builder, a: _call_llvm(builder, "rint", a))
 #: `exponent(a)` is `floor(log2(a))` of a normal float64, and `two_to(a)` is `2 ** a` for whole a.
 exponent = _unary(_emit_exponent)
 two_to = _unary(_emit_two_to)
@@ -135,18 +149,20 @@ two_to = _unary(_emit_two_to)
 lane_numbers = _unary(lambda builder, a: ir.Constant(a.type, [float(k) for k in range(LANES)]))
 #: `below(a, b)` is an integer whose bit k is set where `a[k] < b[k]`.
 below = _binary(_emit_below, types.int64)
-#: `shifted(a, first)` is `first, a[0], ..., a[14]`.
-shifted = _binary(lambda builder, a, b: _shuffle(builder, a, b, [LANES, *range(LANES - 1)]))
+#: `shift_in(a, first)` is `first, a[0], ..., a[14]`.
+shift_in = _binary(lambda builder, a, b: _shuffle(builder, a, b, [LANES, *range(LANES - 1)]))
 
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Compute `a * b + c`. On vectors it is fused where the CPU can."""
+
+    def generate_scalar(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(builder.fmul(values[0], values[1]), values[2])
+
     if not any(isinstance(operand, Vector) for operand in (a, b, c)):
-        return c(c, c, c), lambda context, builder, signature, values: builder.fadd(
-            builder.fmul(*values[:2]), values[2]
-        )
-    return _lanewise(lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))(a, b, c)
+        return c(c, c, c), generate_scalar
+    return _lanewise(lambda builder, *vectors: _call_llvm(builder, "fmuladd", *vectors))(a, b, c)
 
 
 @intrinsic
@@ -178,40 +194,38 @@ def where_set(_: Any, bits: Any, then: Any, otherwise: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         low = builder.trunc(values[0], ir.IntType(LANES))
-        return builder.select(
-            builder.bitcast(low, ir.VectorType(ir.IntType(1), LANES)), *values[1:]
-        )
+        mask = builder.bitcast(low, ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(mask, values[1], values[2])
 
     return then(types.int64, then, then), generate
 
 
 @intrinsic
-def tagged(_: Any, vector: Any, tag: Any) -> Any:
+def with_tag(_: Any, vector: Any, tag: Any) -> Any:
     """Put a number below 2²⁴ in the lowest bits of each float64 lane. Sorting carries it along."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = _integers(0).type
-        one = builder.insert_element(ir.Constant(kind, ir.Undefined), values[1], _I32(0))
-        kept = builder.and_(builder.bitcast(values[0], kind), _integers(~_TAG))
-        return builder.bitcast(
-            builder.or_(kept, _shuffle(builder, one, one, [0] * LANES)), values[0].type
-        )
+        one_tag = builder.insert_element(ir.Constant(kind, ir.Undefined), values[1], _I32(0))
+        tags = _shuffle(builder, one_tag, one_tag, [0] * LANES)
+        high_bits = builder.and_(builder.bitcast(values[0], kind), _integers(~_TAG_BITS))
+        return builder.bitcast(builder.or_(high_bits, tags), values[0].type)
 
     return vector(vector, types.int64), generate
 
 
 @intrinsic
 def tag_of(_: Any, value: Any) -> Any:
-    """Give the number that `tagged` has put in a lane."""
+    """Give the number that `with_tag` has put in a lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.and_(builder.bitcast(values[0], ir.IntType(64)), ir.IntType(64)(_TAG))
+        return builder.and_(builder.bitcast(values[0], ir.IntType(64)), ir.IntType(64)(_TAG_BITS))
 
     return types.int64(types.float64), generate
 
 
 @intrinsic
-def filled(_: Any, value: Any) -> Any:
+def broadcast(_: Any, value: Any) -> Any:
     """Make a vector with `value` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -236,16 +250,29 @@ def on_stack(_: Any, count: Any) -> Any:
     kind = types.float64[::1]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, size = context.make_array(kind)(context, builder), count.literal_value
-        data = cgutils.alloca_once(builder, ir.DoubleType(), size=size)
-        shape, stride = (context.get_constant(types.intp, number) for number in (size, 8))
-        populate_array(array, data, [shape], [stride], stride, meminfo=None)
-        return array._getvalue()
+        with builder.goto_entry_block():  # Within a loop, the stack would grow on each turn.
+            data = builder.alloca(ir.DoubleType(), size=count.literal_value)
+        length = context.get_constant(types.intp, count.literal_value)
+        item_size = context.get_constant(types.intp, 8)
+        fields = {
+            "data": data,
+            "nitems": length,
+            "itemsize": item_size,
+            "shape": ir.Constant.literal_array([length]),
+            "strides": ir.Constant.literal_array([item_size]),
+        }
+        # The other fields stay null: nothing owns the memory, so no reference to it is counted.
+        array = ir.Constant(context.get_value_type(kind), None)
+        model = context.data_model_manager[kind]
+        for name, value in fields.items():
+            array = builder.insert_value(array, value, model.get_field_position(name))
+        return array
 
     return (kind(count), generate) if isinstance(count, types.IntegerLiteral) else None
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Give a pointer to the vector that begins at `array.flat[start]`, the first two operands."""
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
     if context.enable_boundscheck:
@@ -278,14 +305,15 @@ def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to fetch `array.flat[at]` into the cache. Beyond the array it does nothing."""
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """Start to fetch `array.flat[place]` into the cache. Beyond the array it does nothing."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        address = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        # The constants mean: for reading, into every level of the cache, and data, not code.
         builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
         return context.get_dummy_value()
 
@@ -305,22 +333,22 @@ def _lower_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.extract_element(*values)
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define_operator(operation: Any, instruction: str) -> None:
     """Lower an operator directly. An `overload` would compile a function for each pair of types."""
-    typed = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    typing = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
 
     def typer(a: Any, b: Any) -> Any:
-        return typed(a, b)[0] if isinstance(a, Vector) or isinstance(b, Vector) else None
+        return typing(a, b)[0] if isinstance(a, Vector) or isinstance(b, Vector) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return typed(*signature.args)[1](context, builder, signature, values)
+        return typing(*signature.args)[1](context, builder, signature, values)
 
     type_callable(operation)(lambda _: typer)
     for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(operation, *operands)(lower)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -10,80 +10,109 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ints
 from .jit import allocating_kernel, signed, step
+from .tolerances import MASS_ROUNDING, MISSED_WEIGHT
 
-#: A point within this share of its weight keeps its flows, and so passes no noise on.
-_SETTLED = 2.0**-44
-#: A point may miss its weight by this share rather than get another arc.
-TOLERATED = 2.0**-34
+#: `fit_masses` may leave a point short of its weight by this share, which needs no further arc.
+TOLERATED = MISSED_WEIGHT
 
 
 class Links(NamedTuple):
-    """Arc k has the ends 2 k and 2 k + 1. Each node's ends form a linked list."""
+    """Arc k has the ends 2 k and 2 k + 1. So `end >> 1` is its arc, and `end ^ 1` the other end.
 
-    node: Ints
-    first: Ints
-    following: Ints
+    Each node's ends form a linked list, which stops at -1.
+    """
+
+    node: Ints  # The node at each end.
+    first: Ints  # The first end of each node.
+    following: Ints  # The next end of the same node.
 
 
 @step
-def _walk(links: Links, roots: Ints, place: Ints, order: Ints) -> int:
-    """Order the nodes breadth first, each part from its first node in `roots`."""
-    count = done = 0
-    for top in roots:
-        if place[top] < 0:
-            place[top], order[count], count = count, top, count + 1
-        while done < count:
-            end, done = links.first[order[done]], done + 1
+def _order_breadth_first(links: Links, roots: Ints, place: Ints, order: Ints) -> int:
+    """List and count the nodes in `order`, each part from its first node in `roots`.
+
+    `place` begins as -1, and gets each node's place in that order.
+    """
+    count = visited = 0
+    for root in roots:
+        if place[root] < 0:
+            place[root] = count
+            order[count] = root
+            count += 1
+        while visited < count:
+            end = links.first[order[visited]]
+            visited += 1
             while end >= 0:
-                other = links.node[end ^ 1]
-                if place[other] < 0:
-                    place[other], order[count], count = count, other, count + 1
+                neighbour = links.node[end ^ 1]
+                if place[neighbour] < 0:
+                    place[neighbour] = count
+                    order[count] = neighbour
+                    count += 1
                 end = links.following[end]
     return count
 
 
 @step
-def _ship(links: Links, node: int, place: Ints, weight: Floats, mass: Floats, left: Floats) -> None:
-    """Share what is left of a node among its arcs towards the top, as far as their ends allow."""
-    planned, end = 0.0, links.first[node]
-    while end >= 0:
-        planned += mass[end >> 1] * (place[links.node[end ^ 1]] < place[node])
-        end = links.following[end]
-    goal, noise = left[node], _SETTLED * weight[node]
-    goal = planned if abs(goal - planned) <= noise else goal * (goal > noise)
+def _ship_upwards(
+    links: Links, node: int, place: Ints, weight: Floats, mass: Floats, unshipped: Floats
+) -> None:
+    """Share what a node has not shipped among its arcs to earlier nodes, if those have room."""
+    planned = 0.0
     end = links.first[node]
     while end >= 0:
-        other = links.node[end ^ 1]
-        if place[other] < place[node]:
-            given = mass[end >> 1] / planned * goal
-            if given > left[other] + TOLERATED * weight[other]:
-                given = max(left[other], 0.0)
-            mass[end >> 1], left[node], left[other] = given, left[node] - given, left[other] - given
+        leads_up = place[links.node[end ^ 1]] < place[node]
+        planned += mass[end >> 1] * leads_up
+        end = links.following[end]
+    goal = unshipped[node]
+    noise = MASS_ROUNDING * weight[node]
+    if abs(goal - planned) <= noise:
+        goal = planned
+    else:
+        goal *= goal > noise
+    end = links.first[node]
+    while end >= 0:
+        neighbour = links.node[end ^ 1]
+        if place[neighbour] < place[node]:
+            flow = mass[end >> 1] / planned * goal
+            if flow > unshipped[neighbour] + MISSED_WEIGHT * weight[neighbour]:
+                flow = max(unshipped[neighbour], 0.0)
+            mass[end >> 1] = flow
+            unshipped[node] -= flow
+            unshipped[neighbour] -= flow
         end = links.following[end]
 
 
 @step
-def _round_up(links: Links, node: int, weight: Floats, mass: Floats, left: Floats) -> None:
-    """Give the rest of a node to a neighbour that is too heavy to notice."""
+def _ship_rest(links: Links, node: int, weight: Floats, mass: Floats, unshipped: Floats) -> None:
+    """Ship the rest of a node to a neighbour that can take it, to within MISSED_WEIGHT."""
     end = links.first[node]
-    while end >= 0 and left[node] > TOLERATED * weight[node]:
-        other = links.node[end ^ 1]
-        if left[node] <= left[other] + TOLERATED * weight[other]:
-            mass[end >> 1] += left[node]
-            left[node], left[other] = 0.0, left[other] - left[node]
+    while end >= 0 and unshipped[node] > MISSED_WEIGHT * weight[node]:
+        neighbour = links.node[end ^ 1]
+        if unshipped[node] <= unshipped[neighbour] + MISSED_WEIGHT * weight[neighbour]:
+            mass[end >> 1] += unshipped[node]
+            unshipped[neighbour] -= unshipped[node]
+            unshipped[node] = 0.0
         end = links.following[end]
 
 
 @allocating_kernel
-def fit_masses(ends: Ints, roots: Ints, weight: Floats, mass: Floats, left: Floats) -> None:
-    """Fit the arcs' `mass` to `weight`. `left` starts as `weight`, and keeps what finds no room."""
-    links = Links(ends, np.empty(len(weight), np.int64), np.empty(len(ends), np.int64))
-    place, order = np.empty(len(weight), np.int64), np.empty(len(weight), np.int64)
-    for node in range(len(weight)):
+def fit_masses(ends: Ints, roots: Ints, weight: Floats, mass: Floats, unshipped: Floats) -> None:
+    """Fit the arcs' `mass` to the nodes' `weight`.
+
+    `ends` has the two nodes of each arc in turn, and `roots` all nodes, heaviest first. `unshipped`
+    begins as `weight`, and keeps what finds no room on the arcs.
+    """
+    nodes = len(weight)
+    links = Links(ends, np.empty(nodes, np.int64), np.empty(len(ends), np.int64))
+    place = np.empty(nodes, np.int64)
+    order = np.empty(nodes, np.int64)
+    for node in range(nodes):
         links.first[node] = place[node] = -1
     for end in range(len(ends)):
-        links.following[end], links.first[ends[end]] = links.first[ends[end]], end
-    for at in range(_walk(links, roots, place, order) - 1, -1, -1):
-        _ship(links, signed(order[at]), place, weight, mass, left)
-    for node in range(len(weight)):
-        _round_up(links, node, weight, mass, left)
+        links.following[end] = links.first[ends[end]]
+        links.first[ends[end]] = end
+    count = _order_breadth_first(links, roots, place, order)
+    for k in range(count - 1, -1, -1):
+        _ship_upwards(links, signed(order[k]), place, weight, mass, unshipped)
+    for node in range(nodes):
+        _ship_rest(links, node, weight, mass, unshipped)

@@ -10,14 +10,17 @@ from .jit import kernel, signed, step
 class Stretches(NamedTuple):
     """A stretch runs from each point of either side to the next."""
 
-    start: Floats
+    start: Floats  # The coordinate of its first point.
     flow: Ints  # The supply up to it, less the demand.
     rows: Ints  # The number of rows up to it.
 
 
 @step
 def _cost_change(x: float, old: float, new: float, p: float) -> float:
-    """Give `|x - new|^p - |x - old|^p` without cancellation, lest a far row mislead the rest."""
+    """Give `|x - new|^p - |x - old|^p` without cancellation.
+
+    Otherwise a far row could get a wrong column, which would then limit the other rows' search.
+    """
     if abs(old - new) < 0.5 * abs(x - old):
         return abs(x - old) ** p * math.expm1(p * math.log1p((old - new) / (x - old)))
     return abs(x - new) ** p - abs(x - old) ** p
@@ -25,23 +28,29 @@ def _cost_change(x: float, old: float, new: float, p: float) -> float:
 
 @kernel
 def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Floats) -> None:
-    """Find each row's least `|x - y|^p - v`. Rows that are done bracket the rows between them."""
-    n, stride = len(x), 1
+    """Find each row's `least` value of `|x - y|^p - v`, and its `best` column.
+
+    The rows are taken by bisection. Each searches between the best columns of its two nearest
+    rows that have already been taken.
+    """
+    n = len(x)
+    stride = 1
     while 2 * stride <= n:
         stride *= 2
     while stride > 0:
         for i in range(stride - 1, n, 2 * stride):
-            k = signed(best[i - stride]) if i >= stride else 0
+            col = signed(best[i - stride]) if i >= stride else 0
             last = signed(best[i + stride]) if i + stride < n else len(y) - 1
-            for j in range(k + 1, last + 1):
-                if _cost_change(x[i], y[k], y[j], p) < v[j] - v[k]:
-                    k = j
-            best[i], least[i] = k, abs(x[i] - y[k]) ** p - v[k]
+            for j in range(col + 1, last + 1):
+                if _cost_change(x[i], y[col], y[j], p) < v[j] - v[col]:
+                    col = j
+            best[i] = col
+            least[i] = abs(x[i] - y[col]) ** p - v[col]
         stride //= 2
 
 
 @step
-def _apart(x: float, y: float, period: float) -> float:
+def _circle_distance(x: float, y: float, period: float) -> float:
     return min(abs(x - y), period - abs(x - y))
 
 
@@ -51,26 +60,37 @@ def best_on_circle(
 ) -> None:
     """Lower each row's `least` to that of `distance - v` over the columns on its left.
 
-    Both sides ascend. Going round, a column matters only until another beats it at its own place.
+    Both sides ascend. Going round, one column leads, until the next that has a lower value at its
+    own coordinate. That one then has the lower value for all later rows too.
     """
-    k = j = 0
-    for other in range(1, len(y)):  # The first lap only finds the column that leads at the seam.
-        k = other if v[k] - v[other] < _apart(y[k], y[other], period) else k
+    leader = 0
+    for col in range(1, len(y)):  # The first lap only finds the leader where the circle closes.
+        takes_over = v[leader] - v[col] < _circle_distance(y[leader], y[col], period)
+        leader = col if takes_over else leader
+    j = 0
     for i in range(len(x)):
         while j < len(y) and y[j] <= x[i]:
-            k, j = j if v[k] - v[j] < _apart(y[k], y[j], period) else k, j + 1
-        value = _apart(x[i], y[k], period) - v[k]
+            takes_over = v[leader] - v[j] < _circle_distance(y[leader], y[j], period)
+            leader = j if takes_over else leader
+            j += 1
+        value = _circle_distance(x[i], y[leader], period) - v[leader]
         if value < least[i]:
-            best[i], least[i] = k, value
+            best[i] = leader
+            least[i] = value
 
 
 @kernel
 def net_flows(x: Floats, y: Floats, supply: Ints, demand: Ints, out: Stretches) -> None:
     """Merge two ascending sides, and add up the mass that has to pass each point."""
     i = j = flow = 0
-    for at in range(len(out.flow)):
+    for stretch in range(len(out.flow)):
         if j == len(y) or (i < len(x) and x[i] <= y[j]):
-            out.start[at], flow, i = x[i], flow + supply[i], i + 1
+            out.start[stretch] = x[i]
+            flow += supply[i]
+            i += 1
         else:
-            out.start[at], flow, j = y[j], flow - demand[j], j + 1
-        out.flow[at], out.rows[at] = flow, i
+            out.start[stretch] = y[j]
+            flow -= demand[j]
+            j += 1
+        out.flow[stretch] = flow
+        out.rows[stretch] = i

@@ -6,30 +6,41 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .jit import kernel, signed, step
+from .tolerances import TINY
+
+#: These multipliers scatter consecutive integers over 32 bits and over 64.
+_SCATTER_32 = 0x9E3779B1
+_SCATTER_64 = 0x2545F4914F6CDD1D
 
 
 @step
 def _widest_axis(points: Floats, stretch: Floats, order: Ids, lo: int, hi: int) -> int:
-    widest, most, stride = 0, -1.0, 1 + (hi - lo) // 64
+    """Find the axis of the largest variance times `stretch`, in a sample of `order[lo:hi]`."""
+    widest = 0
+    largest_spread = -1.0
+    stride = 1 + (hi - lo) // 64
     for axis in range(points.shape[1]):
         origin = points[order[lo], axis]
-        first = second = count = 0.0
-        for at in range(lo, hi, stride):
-            offset = points[order[at], axis] - origin
-            first, second, count = first + offset, second + offset * offset, count + 1
-        spread = (second - first * first / count) * stretch[axis]
-        if spread > most:
-            widest, most = axis, spread
+        offset_sum = square_sum = count = 0.0
+        for place in range(lo, hi, stride):
+            offset = points[order[place], axis] - origin
+            offset_sum += offset
+            square_sum += offset * offset
+            count += 1
+        spread = (square_sum - offset_sum * offset_sum / count) * stretch[axis]
+        if spread > largest_spread:
+            widest = axis
+            largest_spread = spread
     return widest
 
 
 @step
 def _partition(keys: Floats, order: Ids, lo: int, hi: int, bound: float) -> int:
     """Move the keys below `bound` to the front, without a branch. Returns where they end."""
-    for at in range(lo, hi):
-        key, point = keys[at], order[at]
-        keys[at], order[at] = keys[lo], order[lo]
-        keys[lo], order[lo] = key, point
+    for place in range(lo, hi):
+        key = keys[place]
+        keys[place], keys[lo] = keys[lo], key
+        order[place], order[lo] = order[lo], order[place]
         lo += key < bound
     return lo
 
@@ -38,10 +49,12 @@ def _partition(keys: Floats, order: Ids, lo: int, hi: int, bound: float) -> int:
 def _select(keys: Floats, order: Ids, lo: int, hi: int, cut: int) -> None:
     """Quickselect: afterwards no key before `cut` exceeds one from `cut` on."""
     while lo < cut < hi:
-        a, b, c = keys[lo], keys[(lo + hi) // 2], keys[lo + (hi - lo) * 7 // 8]
+        a = keys[lo]
+        b = keys[(lo + hi) // 2]
+        c = keys[lo + (hi - lo) * 7 // 8]
         median = max(min(a, b), min(max(a, b), c))
         split = _partition(keys, order, lo, hi, median)
-        if split == lo:
+        if split == lo:  # The median is the least key, so set aside all that equal it.
             lo = _partition(keys, order, lo, hi, np.nextafter(median, np.inf))
         elif split <= cut:
             lo = split
@@ -61,8 +74,8 @@ def split_cells(
         for lo in range(0, len(order) - size // 2, size):
             hi = min(lo + size, len(order))
             axis = _widest_axis(points, stretch, order, lo, hi)
-            for at in range(lo, hi):
-                keys[at] = points[order[at], axis]
+            for place in range(lo, hi):
+                keys[place] = points[order[place], axis]
             _select(keys, order, lo, hi, lo + size // 2)
         size //= 2
 
@@ -74,16 +87,20 @@ def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, i
     `table` is a hash table, whose size is a power of two above the number of points. It and the
     groups' `members` begin as zeros. Returns the number of groups, and the size of the largest.
     """
-    (n, d), size, groups, largest = bits.shape, len(table), 0, 0
+    n, d = bits.shape
+    size = len(table)
+    groups = largest = 0
     for i in range(n):
         code: Any = 0
         for axis in range(d):
-            word = np.uint32((bits[i, axis] ^ bits[i, axis] >> 15) * (2 * axis * axis + 0x9E3779B1))
+            mixed = bits[i, axis] ^ bits[i, axis] >> 15
+            word = np.uint32(mixed * (2 * axis * axis + _SCATTER_32))
             code += word ^ word >> 13
-        code = (code ^ code >> 29) * 0x2545F4914F6CDD1D
+        code = (code ^ code >> 29) * _SCATTER_64
         slot = (code >> 32) & (size - 1)
-        while table[slot]:
-            other, axis = signed(table[slot]) - 1, 0
+        while table[slot]:  # A slot holds a point's number plus one.
+            other = signed(table[slot]) - 1
+            axis = 0
             while axis < d and bits[other, axis] == bits[i, axis]:
                 axis += 1
             if axis == d:
@@ -91,7 +108,8 @@ def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, i
                 break
             slot = (slot + 1) & (size - 1)
         else:
-            table[slot], group[i] = i + 1, groups
+            table[slot] = i + 1
+            group[i] = groups
             groups += 1
         members[group[i]] += 1
         largest = max(largest, signed(members[group[i]]))
@@ -100,16 +118,17 @@ def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, i
 
 @kernel
 def sketch(points: Floats, atoms: Ids, out: Floats) -> None:
-    """Fill `out` with the first coordinates of a few scattered points, centred and of norm 1."""
-    count, squares = len(out), 1e-300
+    """Fill `out` with the first coordinates of a few scattered `atoms`, centred and of norm 1."""
+    count = len(out)
+    squares = TINY
     for axis in range(out.shape[1]):
         mean = 0.0
-        for at in range(count):
-            out[at, axis] = points[atoms[at * 2654435761 % len(atoms)], axis]
-            mean += out[at, axis] / count
-        for at in range(count):
-            out[at, axis] -= mean
-            squares += out[at, axis] ** 2
-    for at in range(count):
+        for place in range(count):
+            out[place, axis] = points[atoms[place * _SCATTER_32 % len(atoms)], axis]
+            mean += out[place, axis] / count
+        for place in range(count):
+            out[place, axis] -= mean
+            squares += out[place, axis] ** 2
+    for place in range(count):
         for axis in range(out.shape[1]):
-            out[at, axis] /= np.sqrt(squares)
+            out[place, axis] /= np.sqrt(squares)

@@ -4,6 +4,8 @@ Those pivots are few, and each shifts the potentials of much of the tree. `simpl
 spend its time on refreshing them. But k pivots cut the tree into at most k + 1 pieces, and the
 potentials within a piece move together. So a pivot here updates one shift for each piece.
 
+The *uncut* tree is the one before these pivots. `simplex.py` names the parts of a pivot.
+
 Invariant: each arc inside a piece is an arc of the uncut tree, though it may have turned over.
 """
 
@@ -23,127 +25,169 @@ class Pieces(NamedTuple):
 
     place: Ids  # The place of each node.
     end: Ids  # Where each node's run ends. It is work space once the pivots are over.
-    of: NDArray[np.uint16]  # The piece at each place.
+    piece_at: NDArray[np.uint16]  # The piece at each place.
     top: Ids  # The highest node of each piece.
-    shift: Floats
-    side: Ids  # Twice the number of the last pivot, plus one if that moved the piece.
+    shift: Floats  # What each piece's potentials have gained since the tree was uncut.
+    stamp: Ids  # Twice the number of the last pivot, plus one if that moved the piece.
 
 
 def empty_pieces(tree: Tree, most: int) -> Pieces:
+    """Allocate for a tree that may be cut into at most `most` pieces."""
     place, end = np.empty((2, len(tree.parent)), np.uint32)
-    top, side = np.empty((2, most), np.uint32)
-    return Pieces(place, end, np.empty(len(place), np.uint16), top, np.empty(most), side)
+    top, stamp = np.empty((2, most), np.uint32)
+    return Pieces(place, end, np.empty(len(place), np.uint16), top, np.empty(most), stamp)
 
 
 @step
-def _make_whole(tree: Tree, pieces: Pieces) -> None:
+def _make_one_piece(tree: Tree, pieces: Pieces) -> None:
+    """Take the tree as it is for the uncut one, and give its nodes their places."""
     root = len(tree.order)
-    pieces.place[root], pieces.end[root] = 0, 1
+    pieces.place[root] = 0
+    pieces.end[root] = 1
     for node in tree.order:
-        place = pieces.place[node] = pieces.end[tree.parent[node]]
-        pieces.end[tree.parent[node]], pieces.end[node] = place + tree.size[node], place + 1
-    for place in range(len(pieces.of)):
-        pieces.of[place] = 0
-    pieces.top[0], pieces.shift[0] = root, 0.0
+        above = tree.parent[node]
+        place = pieces.end[above]
+        pieces.place[node] = place
+        pieces.end[above] = place + tree.size[node]
+        pieces.end[node] = place + 1
+    for place in range(len(pieces.piece_at)):
+        pieces.piece_at[place] = 0
+    pieces.top[0] = root
+    pieces.shift[0] = 0.0
 
 
 @step
-def _piece(pieces: Pieces, node: int) -> int:
-    return signed(pieces.of[pieces.place[node]])
+def _piece_of(pieces: Pieces, node: int) -> int:
+    return signed(pieces.piece_at[pieces.place[node]])
 
 
 @step
-def _split(tree: Tree, pieces: Pieces, cut: int, new: int) -> None:
+def _split_piece(tree: Tree, pieces: Pieces, cut: int, new: int) -> None:
     """Part `cut` from its parent. The `new` piece is the one that was lower in the uncut tree."""
-    above, old = unsigned(tree.parent[cut]), _piece(pieces, cut)
+    above = unsigned(tree.parent[cut])
+    old = _piece_of(pieces, cut)
     lower = cut if pieces.place[cut] > pieces.place[above] else above
-    before, after = np.uint16(old), np.uint16(new)
+    old_label = np.uint16(old)
+    new_label = np.uint16(new)
     for place in range(unsigned(pieces.place[lower]), unsigned(pieces.end[lower])):
-        pieces.of[place] = after if pieces.of[place] == before else pieces.of[place]
-    pieces.shift[new], pieces.side[new] = pieces.shift[old], 0
-    pieces.top[_piece(pieces, above)] = pieces.top[old]
-    pieces.top[_piece(pieces, cut)] = cut
+        label = pieces.piece_at[place]
+        pieces.piece_at[place] = new_label if label == old_label else label
+    pieces.shift[new] = pieces.shift[old]
+    pieces.stamp[new] = 0
+    pieces.top[_piece_of(pieces, above)] = pieces.top[old]
+    pieces.top[_piece_of(pieces, cut)] = cut
 
 
 @step
 def _turn_over(tree: Tree, pieces: Pieces, node: int, cut: int) -> None:
     """Update the pieces' tops, since the subtree of `cut` is about to hang by `node`."""
     while True:
-        piece = _piece(pieces, node)
-        top, pieces.top[piece] = pieces.top[piece], node
-        if top == cut:
+        piece = _piece_of(pieces, node)
+        old_top = pieces.top[piece]
+        pieces.top[piece] = node
+        if old_top == cut:
             return
-        node = unsigned(tree.parent[top])
+        node = unsigned(tree.parent[old_top])
 
 
 @step
-def _shift_below(tree: Tree, pieces: Pieces, count: int, node: int, by: float, turn: int) -> None:
-    side = pieces.side
-    side[_piece(pieces, len(tree.order))], side[_piece(pieces, node)] = 2 * turn, 2 * turn + 1
+def _shift_subtree(
+    tree: Tree, pieces: Pieces, count: int, node: int, shift: float, pivot_number: int
+) -> None:
+    """Add `shift` to those of the `count` pieces that lie in the subtree of `node`.
+
+    Each piece climbs to one that this pivot has stamped, and copies that stamp along its way.
+    """
+    stamp = pieces.stamp
+    stamp[_piece_of(pieces, len(tree.order))] = 2 * pivot_number
+    stamp[_piece_of(pieces, node)] = 2 * pivot_number + 1
     for first in range(count):
-        known = piece = first
-        while side[known] < 2 * turn:
-            known = _piece(pieces, tree.parent[pieces.top[known]])
-        while piece != known:
-            side[piece], piece = side[known], _piece(pieces, tree.parent[pieces.top[piece]])
-        pieces.shift[first] += by * (side[first] & 1)
+        ancestor = piece = first
+        while stamp[ancestor] < 2 * pivot_number:
+            ancestor = _piece_of(pieces, tree.parent[pieces.top[ancestor]])
+        while piece != ancestor:
+            stamp[piece] = stamp[ancestor]
+            piece = _piece_of(pieces, tree.parent[pieces.top[piece]])
+        pieces.shift[first] += shift * (stamp[first] & 1)
 
 
 @kernel
-def sift(tree: Tree, pieces: Pieces, arcs: Arcs, limit: float, out: Arcs, which: Ids) -> int:
+def sift(tree: Tree, pieces: Pieces, arcs: Arcs, limit: float, out: Arcs, arc_ids: Ids) -> int:
     """Start from one piece, and list the arcs outside the tree with a reduced cost below `limit`.
 
-    `out` gets their places, and their reduced costs plus slack. Returns their number.
+    `out` gets the places of their ends, and their reduced costs plus slack. `arc_ids` gets their
+    numbers in `arcs`. Returns how many there are.
     """
-    _make_whole(tree, pieces)
+    _make_one_piece(tree, pieces)
     count = 0
     for arc in range(len(arcs.row)):
-        i, j = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc])
+        i = unsigned(arcs.row[arc])
+        j = unsigned(tree.n + arcs.col[arc])
         reduced = arcs.cost[arc] + tree.potential[j] - tree.potential[i]
         if reduced < limit and tree.parent[i] != j and tree.parent[j] != i:
-            out.row[count], out.col[count], which[count] = pieces.place[i], pieces.place[j], arc
-            out.cost[count], count = reduced + slack(tree, i) + slack(tree, j), count + 1
+            out.row[count] = pieces.place[i]
+            out.col[count] = pieces.place[j]
+            out.cost[count] = reduced + slack(tree, i) + slack(tree, j)
+            arc_ids[count] = arc
+            count += 1
     return count
 
 
 @kernel
 def pivot_in_pieces(
-    tree: Tree, pieces: Pieces, arcs: Arcs, sifted: Arcs, which: Ids, block: int, budget: int
+    tree: Tree, pieces: Pieces, arcs: Arcs, sifted: Arcs, arc_ids: Ids, block: int, budget: int
 ) -> int:
-    """Pivot until no sifted arc improves, or the pieces or the `budget` run out.
+    """Pivot until no arc that `sift` has listed improves, or the pieces or the `budget` run out.
 
     The potentials are exact before and after. Returns the number of pivots.
     """
-    start = seen = pivots = 0
-    count, pieces.side[0] = 1, 0
-    while seen < len(which) and count < len(pieces.top) and budget > 0:
-        stop, best, at = min(start + block, len(which)), 0.0, -1
+    start = pivots = 0
+    priced = 0  # The number of arcs that have been priced since the last pivot.
+    piece_count = 1
+    pieces.stamp[0] = 0
+    while priced < len(arc_ids) and piece_count < len(pieces.top) and budget > 0:
+        # Price the next block.
+        stop = min(start + block, len(arc_ids))
+        best = 0.0
+        entering = -1
         for k in range(unsigned(start), unsigned(stop)):
-            moved = pieces.shift[pieces.of[sifted.col[k]]] - pieces.shift[pieces.of[sifted.row[k]]]
-            if sifted.cost[k] + moved < best:
-                best, at = sifted.cost[k] + moved, signed(k)
-        seen, budget = seen + stop - start, budget - (stop - start)
-        start = stop if stop < len(which) else 0
-        if at < 0:
+            col_shift = pieces.shift[pieces.piece_at[sifted.col[k]]]
+            row_shift = pieces.shift[pieces.piece_at[sifted.row[k]]]
+            estimate = sifted.cost[k] + (col_shift - row_shift)
+            if estimate < best:
+                best = estimate
+                entering = signed(k)
+        priced += stop - start
+        budget -= stop - start
+        start = stop if stop < len(arc_ids) else 0
+        if entering < 0:
             continue
-        arc = which[at]
-        i, j, cost = unsigned(arcs.row[arc]), unsigned(tree.n + arcs.col[arc]), arcs.cost[arc]
+
+        # Check its best arc by the sum around the cycle.
+        arc = arc_ids[entering]
+        i = unsigned(arcs.row[arc])
+        j = unsigned(tree.n + arcs.col[arc])
+        cost = arcs.cost[arc]
         apex, reduced, length = close_cycle(tree, i, j, cost)
-        budget -= 4 * length + count
-        if reduced >= 0:  # The shifts' rounding has misled.
-            sifted.cost[at] = np.inf
+        budget -= 4 * length + piece_count
+        if reduced >= 0:  # Only the rounding of the shifts made it seem to improve.
+            sifted.cost[entering] = np.inf
             continue
+
+        # Pivot.
         cut, on_i, amount = find_leaving(tree, i, j, apex)
-        node, onto, sent = (i, j, -amount) if on_i else (j, i, amount)
-        if _piece(pieces, cut) == _piece(pieces, tree.parent[cut]):
-            _split(tree, pieces, cut, count)
-            count += 1
+        node, onto = (i, j) if on_i else (j, i)
+        sent = -amount if on_i else amount
+        if _piece_of(pieces, cut) == _piece_of(pieces, tree.parent[cut]):
+            _split_piece(tree, pieces, cut, piece_count)
+            piece_count += 1
         _turn_over(tree, pieces, node, cut)
         exchange(tree, node, cut, onto, apex, sent, amount, cost)
-        seen, pivots = 0, pivots + 1
-        _shift_below(tree, pieces, count, node, reduced if on_i else -reduced, pivots)
+        priced = 0
+        pivots += 1
+        _shift_subtree(tree, pieces, piece_count, node, reduced if on_i else -reduced, pivots)
     if pivots:
         tree.mark[:] = 0
-        reorder(tree, pieces.end[:-1], 1)
+        reorder(tree, pieces.end[: len(tree.order)], 1)
         derive_potentials(tree)
     return pivots

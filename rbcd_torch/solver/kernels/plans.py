@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, signed, step
+from .tolerances import ROUNDOFF_BITS_OF_END, ROUNDOFF_BITS_OF_TOTAL
 
 
 class Plan(NamedTuple):
@@ -23,8 +24,8 @@ class Plan(NamedTuple):
 def add_exactly(high: float, low: float, other: float, other_low: float) -> tuple[float, float]:
     """Add two numbers that are each a float and its residue (Knuth's two-sum)."""
     rough = high + other
-    taken = rough - high
-    lost = (high - (rough - taken)) + (other - taken) + (low + other_low)
+    from_other = rough - high
+    lost = (high - (rough - from_other)) + (other - from_other) + (low + other_low)
     result = rough + lost
     return result, lost - (result - rough)
 
@@ -33,24 +34,29 @@ def add_exactly(high: float, low: float, other: float, other_low: float) -> tupl
 def staircase(supply: Ints, demand: Ints, out: Plan) -> None:
     """Write the n + m - 1 arcs of the north-west corner rule. Empty ones run down a column."""
     i = j = 0
-    left, wanted = supply[0], demand[0]
+    supply_left = supply[0]
+    demand_left = demand[0]
     for arc in range(len(out.row)):
-        flow = min(left, wanted)
-        out.row[arc], out.col[arc], out.mass[arc] = i, j, flow
-        left, wanted = left - flow, wanted - flow
-        if left == 0 and i + 1 < len(supply):
+        flow = min(supply_left, demand_left)
+        out.row[arc] = i
+        out.col[arc] = j
+        out.mass[arc] = flow
+        supply_left -= flow
+        demand_left -= flow
+        if supply_left == 0 and i + 1 < len(supply):
             i += 1
-            left = supply[i]
+            supply_left = supply[i]
         elif j + 1 < len(demand):
             j += 1
-            wanted = demand[j]
+            demand_left = demand[j]
 
 
 @kernel
 def fill(plan: Plan, most: Ints, supply: Ints, demand: Ints) -> None:
     """Arc by arc, add as much flow as `most` and what is left of `supply` and `demand` allow."""
     for arc in range(len(plan.row)):
-        i, j = plan.row[arc], plan.col[arc]
+        i = plan.row[arc]
+        j = plan.col[arc]
         flow = min(most[arc], supply[i], demand[j])
         plan.mass[arc] += flow
         supply[i] -= flow
@@ -70,10 +76,14 @@ def refine(
     for arc in range(len(coarse.row)):
         left = coarse.mass[arc]
         while left > 0:
-            i, j = next_row[coarse.row[arc]], next_col[coarse.col[arc]]
+            i = next_row[coarse.row[arc]]
+            j = next_col[coarse.col[arc]]
             flow = min(left, supply[i], demand[j])
-            out.row[count], out.col[count], out.mass[count] = i, j, flow
-            count, left = count + 1, left - flow
+            out.row[count] = i
+            out.col[count] = j
+            out.mass[count] = flow
+            count += 1
+            left -= flow
             supply[i] -= flow
             demand[j] -= flow
             next_row[coarse.row[arc]] += supply[i] == 0
@@ -96,8 +106,8 @@ def cost_and_gap(plan: Plan, total: int, cost: Floats, u: Floats, v: Floats) -> 
 def weighted_sum(weights: Floats, values: Floats) -> float:
     """Take a dot product, accurately enough not to depend on the order of its terms."""
     result = residue = 0.0
-    for at in range(len(weights)):
-        result, residue = add_exactly(result, residue, weights[at] * values[at], 0.0)
+    for k in range(len(weights)):
+        result, residue = add_exactly(result, residue, weights[k] * values[k], 0.0)
     return result
 
 
@@ -110,15 +120,21 @@ def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
     """
     count = 0
     for arc in range(len(plan.row)):
-        i, j, flow = plan.row[arc], plan.col[arc], plan.mass[arc]
-        if flow > min(total >> 48, min(supply[i], demand[j]) >> 20):
-            plan.row[count], plan.col[count], plan.mass[count] = i, j, flow
+        i = plan.row[arc]
+        j = plan.col[arc]
+        flow = plan.mass[arc]
+        lighter = min(supply[i], demand[j])
+        if flow > min(total >> ROUNDOFF_BITS_OF_TOTAL, lighter >> ROUNDOFF_BITS_OF_END):
+            plan.row[count] = i
+            plan.col[count] = j
+            plan.mass[count] = flow
             count += 1
     return count
 
 
 @kernel
 def add_marginals(plan: Plan, sent: Ints, received: Ints) -> None:
+    """Add the plan's row sums to `sent`, and its column sums to `received`."""
     for arc in range(len(plan.row)):
         sent[signed(plan.row[arc])] += plan.mass[arc]
         received[signed(plan.col[arc])] += plan.mass[arc]

@@ -1,4 +1,4 @@
-"""Arcs that are kept by row."""
+"""Lists of arcs that are sorted by row."""
 
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, unsigned
@@ -12,23 +12,35 @@ def merge(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
     A row keeps all of its new arcs, and then its old ones until it has `width`. `taken_by` is
     work space for each column, and begins as zeros.
     """
-    a = b = count = 0
-    while a < len(new.row):
-        i = new.row[a]
-        while b < len(old.row) and old.row[b] < i:
-            out.row[count], out.col[count], out.cost[count] = old.row[b], old.col[b], old.cost[b]
-            count, b = count + 1, b + 1
-        full = count + width
-        while a < len(new.row) and new.row[a] == i:
-            out.row[count], out.col[count], out.cost[count] = i, new.col[a], new.cost[a]
-            taken_by[new.col[a]] = i + 1
-            count, a = count + 1, a + 1
-        while b < len(old.row) and old.row[b] == i:
-            out.row[count], out.col[count], out.cost[count] = i, old.col[b], old.cost[b]
-            count, b = count + ((count < full) & (taken_by[old.col[b]] != i + 1)), b + 1
-    for rest in range(b, len(old.row)):
-        out.row[count], out.col[count] = old.row[rest], old.col[rest]
-        out.cost[count] = old.cost[rest]
+    new_arc = old_arc = count = 0
+    while new_arc < len(new.row):
+        i = new.row[new_arc]
+        while old_arc < len(old.row) and old.row[old_arc] < i:
+            out.row[count] = old.row[old_arc]
+            out.col[count] = old.col[old_arc]
+            out.cost[count] = old.cost[old_arc]
+            count += 1
+            old_arc += 1
+        row_end = count + width
+        while new_arc < len(new.row) and new.row[new_arc] == i:
+            j = new.col[new_arc]
+            out.row[count] = i
+            out.col[count] = j
+            out.cost[count] = new.cost[new_arc]
+            taken_by[j] = i + 1
+            count += 1
+            new_arc += 1
+        while old_arc < len(old.row) and old.row[old_arc] == i:
+            j = old.col[old_arc]
+            out.row[count] = i
+            out.col[count] = j
+            out.cost[count] = old.cost[old_arc]
+            count += (count < row_end) & (taken_by[j] != i + 1)
+            old_arc += 1
+    for arc in range(old_arc, len(old.row)):
+        out.row[count] = old.row[arc]
+        out.col[count] = old.col[arc]
+        out.cost[count] = old.cost[arc]
         count += 1
     return count
 
@@ -53,13 +65,19 @@ def spread_rows(
     flow: Floats,
     received: Floats,
 ) -> None:
-    """Share each row's supply among its arcs as `gibbs * scaling`, and add that to `received`."""
+    """Take the row step of Sinkhorn's iteration, on a list of arcs.
+
+    Each row shares its supply among its arcs in proportion to `gibbs[arc] * scaling[col[arc]]`.
+    Those shares are written to `flow`, and added to their columns in `received`.
+    """
     for i in range(len(supply)):
-        first, stop, whole = unsigned(start[i]), unsigned(start[i + 1]), 0.0
+        first = unsigned(start[i])
+        stop = unsigned(start[i + 1])
+        row_sum = 0.0
         for arc in range(first, stop):
             flow[arc] = gibbs[arc] * scaling[col[arc]]
-            whole += flow[arc]
-        share = supply[i] / whole
+            row_sum += flow[arc]
+        share = supply[i] / row_sum
         for arc in range(first, stop):
             flow[arc] *= share
             received[col[arc]] += flow[arc]

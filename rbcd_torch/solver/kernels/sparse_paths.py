@@ -11,6 +11,7 @@ from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, signed, step, unsigned
 from .tree import Arcs
 
+#: This stands for the partner of a point that has none.
 FREE = np.uint32(2**32 - 1)
 
 
@@ -26,70 +27,87 @@ class Search(NamedTuple):
 
     distance: Floats
     via: Ids  # The arc that reached each column.
-    touched: Ids
+    touched: Ids  # The columns whose distance is finite.
     keys: Floats  # `keys` and `items` are a binary heap from position 1.
     items: Ids
 
 
 def empty_search(n: int, arcs: int) -> Search:
     via, touched = np.empty((2, n + 1), np.uint32)
-    return Search(
-        np.full(n, np.inf), via, touched, np.empty(arcs + 2), np.empty(arcs + 2, np.uint32)
-    )
+    keys = np.empty(arcs + 2)
+    items = np.empty(arcs + 2, np.uint32)
+    return Search(np.full(n, np.inf), via, touched, keys, items)
 
 
 @step
-def _sift_up(search: Search, at: int, key: float, item: int) -> None:
-    while at > 1 and key < search.keys[at >> 1]:
-        search.keys[at], search.items[at] = search.keys[at >> 1], search.items[at >> 1]
-        at >>= 1
-    search.keys[at], search.items[at] = key, item
+def _sift_up(search: Search, place: int, key: float, item: int) -> None:
+    """Put an item into the heap, whose position `place` is empty."""
+    while place > 1 and key < search.keys[place >> 1]:
+        search.keys[place] = search.keys[place >> 1]
+        search.items[place] = search.items[place >> 1]
+        place >>= 1
+    search.keys[place] = key
+    search.items[place] = item
 
 
 @step
 def _drop_top(search: Search, size: int) -> None:
-    at = 1
-    while 2 * at < size:
-        child = 2 * at + (search.keys[2 * at + 1] < search.keys[2 * at])
-        search.keys[at], search.items[at] = search.keys[child], search.items[child]
-        at = child
-    _sift_up(search, at, search.keys[size], search.items[size])
+    """Remove the least item from a heap of this `size`."""
+    place = 1
+    while 2 * place < size:
+        child = 2 * place + (search.keys[2 * place + 1] < search.keys[2 * place])
+        search.keys[place] = search.keys[child]
+        search.items[place] = search.items[child]
+        place = child
+    _sift_up(search, place, search.keys[size], search.items[size])
 
 
 @step
 def _find_path(
     matching: Matching, arcs: Arcs, start: Ints, search: Search, source: int
 ) -> tuple[int, int]:
-    """Find the nearest free column, and lower v on the nearer ones. Returns it and the work."""
-    distance, v = search.distance, matching.v
-    i, base, size, touched = source, 0.0, 0, 0
-    end, length, reached = -1, np.inf, -np.inf
+    """Find the free column that is nearest to row `source`, and lower v on the nearer ones.
+
+    Returns that column, or -1 if none can be reached, and the number of columns touched.
+    """
+    distance = search.distance
+    v = matching.v
+    i = source
+    base = 0.0  # Row i's distance less its dual u.
+    front = -np.inf  # The distance of the last column that was taken from the heap.
+    end = -1  # The nearest free column so far.
+    length = np.inf  # Its distance.
+    size = touched = 0
     while True:
         for arc in range(np.uint64(start[i]), np.uint64(start[i + 1])):
             j = arcs.col[arc]
             # Rounding must not take a distance below the front, or columns would reopen.
-            through = max(base + (arcs.cost[arc] - v[j]), reached)
-            if through < min(distance[j], length):
+            new_distance = max(base + (arcs.cost[arc] - v[j]), front)
+            if new_distance < min(distance[j], length):
                 search.touched[touched] = j
                 touched += distance[j] == np.inf
-                distance[j], search.via[j] = through, arc
+                distance[j] = new_distance
+                search.via[j] = arc
                 if matching.row[j] == FREE:
-                    end, length = signed(j), through
+                    end = signed(j)
+                    length = new_distance
                 else:
                     size += 1
-                    _sift_up(search, size, through, j)
+                    _sift_up(search, size, new_distance, j)
+        # A column is in the heap once for each time that its distance fell. Skip the old entries.
         while size > 0 and search.keys[1] > distance[search.items[1]]:
             _drop_top(search, size)
             size -= 1
         if size == 0 or search.keys[1] >= length:
             break
-        reached, j = search.keys[1], search.items[1]
+        front = search.keys[1]
+        j = search.items[1]
         _drop_top(search, size)
         size -= 1
         i = signed(matching.row[j])
-        base = reached - (matching.cost[i] - v[j])
-    for at in range(touched):
-        j = search.touched[at]
+        base = front - (matching.cost[i] - v[j])
+    for place in range(touched):
+        j = search.touched[place]
         if end >= 0:
             v[j] -= max(length - distance[j], 0.0)
         distance[j] = np.inf
@@ -104,20 +122,21 @@ def augment(
 
     Returns how many it has matched, or -1 if the arcs hold no perfect matching.
     """
-    for at in range(len(free)):
-        j, work = _find_path(matching, arcs, start, search, signed(free[at]))
+    for place in range(len(free)):
+        j, touched = _find_path(matching, arcs, start, search, signed(free[place]))
         if j < 0:
             return -1
-        while True:
+        while True:  # Back along the path, each row takes the next column and gives up its own.
             arc = search.via[j]
             i = arcs.row[arc]
-            matching.row[j], matching.cost[i] = i, arcs.cost[arc]
+            matching.row[j] = i
+            matching.cost[i] = arcs.cost[arc]
             matching.col[i], j = j, signed(matching.col[i])
-            if i == free[at]:
+            if i == free[place]:
                 break
-        budget -= work
+        budget -= touched
         if budget < 0:
-            return at + 1
+            return place + 1
     return len(free)
 
 
@@ -126,10 +145,12 @@ def find_unsettled(matching: Matching, arcs: Arcs, start: Ints, free: Ids) -> in
     """List the rows whose column is not the cheapest of their arcs, and count them."""
     count = 0
     for i in range(len(matching.col)):
-        best, held, listed = np.inf, matching.col[i], False
+        held = matching.col[i]
+        best = np.inf
+        is_listed = False
         for arc in range(unsigned(start[i]), unsigned(start[i + 1])):
             best = min(best, arcs.cost[arc] - matching.v[arcs.col[arc]])
-            listed |= arcs.col[arc] == held
+            is_listed |= arcs.col[arc] == held
         free[count] = i
-        count += best < matching.cost[i] - matching.v[held] or not listed
+        count += best < matching.cost[i] - matching.v[held] or not is_listed
     return count

@@ -1,7 +1,8 @@
 """The tolerances on which the proof of exactness rests, and why each has its size.
 
-Each is a share of the quantity that its comment names, so none depends on the user's units. One
-float64 operation errs by at most EPSILON / 2 of its result. A *margin* is taken off a dual or a
+Most are a share of the quantity that their comment names, and so do not depend on the user's units.
+Those called absolute apply to numbers that have been scaled to about 1, or guard against underflow.
+One float64 operation errs by at most EPSILON / 2 of its result. A *margin* is taken off a dual or a
 lower bound so that it stays valid: a larger one would be as safe, but would widen the gap.
 
 They are in this folder because kernels read them, and the kernel cache watches it for changes.
@@ -11,18 +12,23 @@ They are in this folder because kernels read them, and the kernel cache watches 
 
 #: The spacing of float64 numbers at 1.
 EPSILON = 2.0**-52
+#: An absolute floor for a divisor, or for a bound that may have underflowed to zero.
+TINY = 1e-300
 #: This bounds the rounding of a short sum such as `cost - v - u`, as a share of its large terms.
-#: It allows for four roundings.
+#: It allows for four roundings. It is also the least share by which a bid must lower a dual.
 SUM_ROUNDING = 2.0**-51
 #: The margin of a dual, or of a bound on duals, to which a shift is added, as a share of the shift.
 #: It is twice SUM_ROUNDING, because the shift is itself a rounded result.
 SHIFT_MARGIN = 2.0**-50
 #: In pricing, an arc must beat the best one so far by this share of its row's potential. The tree's
-#: own arcs, whose reduced costs are zero but for a few roundings, then fail the first test.
+#: own arcs, whose reduced costs are zero but for a few roundings, then never beat zero.
 PRICING_NOISE = 2.0**-48
 #: An arc is worth a pivot only if its reduced cost is below minus this share of its two potentials.
 #: That is well above the rounding of the reduced cost, so no pivot is made on rounding alone.
 PIVOT_SLACK = 2.0**-47
+#: Potentials that were summed in plain float64 need this many times the slack. They only suggest an
+#: arc, so a wrong suggestion costs time but no exactness.
+ROUGH_SLACK_FACTOR = 16.0
 #: The margin of a dual that is tight to the last bit. It stays feasible when a cost is computed
 #: again with other roundings. This is twice PIVOT_SLACK, as for the duals that are read off a tree.
 DUAL_MARGIN = 2.0**-46
@@ -65,6 +71,9 @@ EQUAL_TOTALS = 2.0**-48
 #: Under KL penalties, a subtree is balanced if its supply and demand agree to this share of their
 #: sum. Each mass has been through a logarithm and an exponential, which cost several roundings.
 MASS_TIE = 2.0**-47
+#: Under KL penalties, a tree keeps the level of its duals if the logarithms of its supply and its
+#: demand then differ by at most this. They are sums over the whole tree, so it is above MASS_TIE.
+LOG_MASS_TIE = 32 * MASS_TIE
 #: A point whose flows are within this share of its weight keeps them, and so passes no rounding on
 #: to lighter neighbours. It allows for the sum of some hundreds of flows.
 MASS_ROUNDING = 2.0**-44
@@ -77,8 +86,16 @@ INTEGER_MARGIN = 2.0**-40
 #: A point may miss its weight by this share rather than get another arc. It is the largest power of
 #: two below MARGINAL_ERROR.
 MISSED_WEIGHT = 2.0**-34
+#: A flow only makes up for the rounding of the weights if it is this many bits below the total
+#: mass, as EQUAL_TOTALS is, and also far below the masses of both of its ends.
+ROUNDOFF_BITS_OF_TOTAL = 48
+#: It must be this many bits below those ends, so that a light point keeps its arcs.
+ROUNDOFF_BITS_OF_END = 20
+#: In a small problem it must be this many. No later step fits that plan to the weights, so the
+#: flows that are dropped have to stay well within MARGINAL_ERROR.
+SMALL_ROUNDOFF_BITS_OF_END = 40
 
-# What a certificate accepts
+# What a certificate accepts. An assignment on a dense matrix is certified as a small problem is.
 
 #: A point of a small problem may miss its weight by this share of one of its arcs' masses. Beyond
 #: that, its weight is too light for whole units of mass, and the general path must place it.

@@ -21,14 +21,14 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, routine, signed, step, unsigned
 from .plans import Plan, add_exactly
+from .tolerances import EPSILON, PIVOT_SLACK
 
-#: An arc counts as improving only if it beats this share of its two potentials.
-SLACK = 2.0**-47
-_EPSILON = 2.0**-52
+#: Flows are scaled by this to at most 1, so that their products with costs cannot overflow.
+_FLOW_SCALE = 2.0**-62
 
 
 class Tree(NamedTuple):
-    n: int
+    n: int  # The number of rows.
     parent: Ids
     size: Ids  # The number of nodes in each node's subtree.
     order: Ids  # All nodes but the root.
@@ -55,7 +55,8 @@ def empty_tree(n: int, m: int) -> Tree:
 
 @step
 def slack(tree: Tree, node: int) -> float:
-    return SLACK * abs(tree.potential[node]) + tree.noise[node]
+    """An arc is worth a pivot only if its reduced cost is below minus the slack of both ends."""
+    return PIVOT_SLACK * abs(tree.potential[node]) + tree.noise[node]
 
 
 @routine
@@ -66,40 +67,60 @@ def link_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links
     flow joins two parts if it can do so from a column down to a row. `links` is work space for each
     node and each end of an arc. The potentials are not derived.
     """
-    (row, col, flow), n, root = plan, unsigned(tree.n), len(tree.order)
-    first, following = links[:root], links[root:]
+    row, col, flow = plan
+    n = unsigned(tree.n)
+    root = len(tree.order)
+    # Arc k has the end 2 k at its column and 2 k + 1 at its row. A node's ends form a linked list.
+    first = links[:root]
+    following = links[root:]
     for node in range(root):
-        first[node], tree.size[node] = -1, 0
+        first[node] = -1
+        tree.size[node] = 0  # It stays zero until the node is in the tree.
     for arc in range(len(row)):
-        following[2 * arc], first[n + col[arc]] = first[n + col[arc]], 2 * arc
+        following[2 * arc] = first[n + col[arc]]
+        first[n + col[arc]] = 2 * arc
         if flow[arc] > 0:
-            following[2 * arc + 1], first[row[arc]] = first[row[arc]], 2 * arc + 1
-    tree.parent[root], tree.size[root] = root, 1
-    pending, done = tree.mark, 0
+            following[2 * arc + 1] = first[row[arc]]
+            first[row[arc]] = 2 * arc + 1
+    tree.parent[root] = root
+    tree.size[root] = 1
+    pending = tree.mark
+    placed = 0
     for j in roots:
         top = n + j
         if tree.size[top] > 0:
             continue
-        tree.parent[top], tree.size[top], tree.flow[top], tree.signed_cost[top] = root, 1, 0, -v[j]
-        pending[0], count = top, 1
+        tree.parent[top] = root
+        tree.size[top] = 1
+        tree.flow[top] = 0
+        tree.signed_cost[top] = -v[j]
+        pending[0] = top
+        count = 1
         while count > 0:
             count -= 1
-            above = tree.order[done] = pending[count]
-            end, done = signed(first[above]), done + 1
+            above = pending[count]
+            tree.order[placed] = above
+            placed += 1
+            end = signed(first[above])
             while end >= 0:
                 arc = unsigned(end >> 1)
                 child = n + col[arc] if end & 1 else unsigned(row[arc])
                 if tree.size[child] == 0:
-                    tree.parent[child], tree.size[child], tree.flow[child] = above, 1, flow[arc]
+                    tree.parent[child] = above
+                    tree.size[child] = 1
+                    tree.flow[child] = flow[arc]
                     tree.signed_cost[child] = -cost[arc] if end & 1 else cost[arc]
-                    pending[count], count = child, count + 1
+                    pending[count] = child
+                    count += 1
                 end = signed(following[unsigned(end)])
-    for at in range(done - 1, -1, -1):
-        tree.size[tree.parent[tree.order[at]]] += tree.size[tree.order[at]]
+    for place in range(placed - 1, -1, -1):
+        child = tree.order[place]
+        tree.size[tree.parent[child]] += tree.size[child]
 
 
 @step
 def derive_potentials(tree: Tree) -> None:
+    """Sum the signed costs from the root down, in twice float64's precision."""
     for node in tree.order:
         above = tree.parent[node]
         tree.potential[node], tree.residue[node] = add_exactly(
@@ -107,7 +128,7 @@ def derive_potentials(tree: Tree) -> None:
         )
         # The only rounding is where the old residue meets the new one.
         old = abs(tree.residue[above])
-        rounding = min(old, _EPSILON * (old + _EPSILON * abs(tree.potential[node])))
+        rounding = min(old, EPSILON * (old + EPSILON * abs(tree.potential[node])))
         tree.noise[node] = tree.noise[above] + 4 * rounding
 
 
@@ -128,35 +149,50 @@ def reprice(tree: Tree, below: Ids, cost: Floats) -> None:
 
 @kernel
 def list_arcs(tree: Tree, least: int, out: Plan, cost: Floats, below: Ids) -> int:
-    """Write to the plan `out` the tree's arcs with at least `least` flow, and count them."""
-    n, root, count = tree.n, len(tree.order), 0
+    """Write to the plan `out` the tree's arcs with at least `least` flow, and count them.
+
+    `cost` gets each arc's cost, and `below` its lower node.
+    """
+    n = tree.n
+    root = len(tree.order)
+    count = 0
     for node in range(root):
-        above, is_row, at = signed(tree.parent[node]), node < n, unsigned(count)
-        out.row[at], out.col[at] = node if is_row else above, (above if is_row else node) - n
-        out.mass[at], below[at] = tree.flow[node], node
-        cost[at] = tree.signed_cost[node] if is_row else -tree.signed_cost[node]
+        above = signed(tree.parent[node])
+        is_row = node < n
+        arc = unsigned(count)
+        out.row[arc] = node if is_row else above
+        out.col[arc] = (above if is_row else node) - n
+        out.mass[arc] = tree.flow[node]
+        below[arc] = node
+        cost[arc] = tree.signed_cost[node] if is_row else -tree.signed_cost[node]
         count += (above != root) & (tree.flow[node] >= least)
     return count
 
 
 @kernel
 def read_duals(tree: Tree, duals: Floats, partner: Ids) -> bool:
-    """Write u and then v, each less its slack, and for each column a row that sends it mass.
+    """Write u and then v, each less twice its slack, and for each column a row that sends it mass.
 
     An arc that violates these duals is worth a pivot. Returns whether the potentials are inflated:
     larger than paths over the plan's own costs can explain, so that their slack hides improvements.
-    Both the mean and a head count are tested, because one outlier's cost dominates any mean.
+    This is tested in the mean and arc by arc, because one outlier's cost dominates any mean.
     """
-    n, ratio = tree.n, max(16.0 * len(tree.parent), 1e5)
-    costs = potentials = 0.0
-    arcs = blurred = 0
+    n = tree.n
+    ratio = max(16.0 * len(tree.parent), 1e5)  # Potentials over this times the costs are inflated.
+    cost_sum = potential_sum = 0.0
+    paying_arcs = inflated_arcs = 0
     for node in range(len(duals)):
-        own, above = slack(tree, unsigned(node)), unsigned(tree.parent[node])
-        duals[node] = (tree.potential[node] if node < n else -tree.potential[node]) - 2 * own
+        node_slack = slack(tree, unsigned(node))
+        above = unsigned(tree.parent[node])
+        is_row = node < n
+        duals[node] = (tree.potential[node] if is_row else -tree.potential[node]) - 2 * node_slack
         if tree.flow[node] > 0:
-            partner[(signed(above) if node < n else node) - n] = node if node < n else signed(above)
-            cost, size = abs(tree.signed_cost[node]), (own + slack(tree, above)) / SLACK
-            costs += tree.flow[node] * 2.0**-62 * cost
-            potentials += tree.flow[node] * 2.0**-62 * size
-            arcs, blurred = arcs + (cost > 0), blurred + (size > ratio * cost > 0)
-    return potentials > ratio * costs or 8 * blurred > arcs
+            col = (signed(above) if is_row else node) - n
+            partner[col] = node if is_row else signed(above)
+            cost = abs(tree.signed_cost[node])
+            potentials = (node_slack + slack(tree, above)) / PIVOT_SLACK
+            cost_sum += tree.flow[node] * _FLOW_SCALE * cost
+            potential_sum += tree.flow[node] * _FLOW_SCALE * potentials
+            paying_arcs += cost > 0
+            inflated_arcs += potentials > ratio * cost > 0
+    return potential_sum > ratio * cost_sum or 8 * inflated_arcs > paying_arcs

@@ -21,7 +21,7 @@ from ..descent.penalised import PenalisedBasis, divergence
 from ..descent.working_sets import WorkingSets
 from ..kernels.merged import share_arcs
 from ..kernels.plans import Plan
-from ..kernels.rebalance import Penalties
+from ..kernels.rebalance import KLPenalties
 from ..kernels.simplex import count_improving
 from ..options import Options, Request
 from ..problem.base import Problem, masses_of
@@ -128,7 +128,7 @@ def _start(
     weights = np.concatenate(
         [sums_by(side.node_of_atom, own[side.atoms], 0) for side, own in sides]
     )
-    rule = Penalties(np.log(np.maximum(weights, 1e-320)), *map(float, layout.orient(*rates)))
+    rule = KLPenalties(np.log(np.maximum(weights, 1e-320)), *map(float, layout.orient(*rates)))
     if warm and warm.pool is not None:
         tree, pool = repriced(warm.tree, costs), costs.arcs(*warm.pool)
         if count_improving(tree, pool) <= route.STALE * len(pool.row):

@@ -12,7 +12,7 @@ from .matched import match, matched_start
 from .sorted import sorted_start
 
 
-def start_of(costs: PricedCosts, masses: Masses) -> route.Start:
+def start_of(costs: PricedCosts, masses: Masses) -> route.StartName:
     assignment = masses.is_assignment and not any(costs.dummies)
     return route.start(costs.n, costs.m, assignment, costs.clustered, costs.kind)
 

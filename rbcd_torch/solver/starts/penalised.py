@@ -13,7 +13,7 @@ from ..descent.loop import descend
 from ..descent.penalised import PenalisedBasis, in_units
 from ..descent.plans import Masses
 from ..descent.working_sets import NoDraws
-from ..kernels.rebalance import Penalties
+from ..kernels.rebalance import KLPenalties
 from ..options import DEFAULTS
 from .coarse import coarsen, spread_coarse_plan
 from .cold import cold_start
@@ -28,13 +28,13 @@ def masses_like(log_supply: Floats, log_demand: Floats) -> Masses:
     return Masses(supply, demand, int(supply.sum()))
 
 
-def fitted_start(basis: Basis, rule: Penalties, budget: Budget) -> PenalisedBasis:
+def fitted_start(basis: Basis, rule: KLPenalties, budget: Budget) -> PenalisedBasis:
     start = PenalisedBasis(basis.costs, rule, basis.relax().tree, basis.pool, budget)
     start.begun_by(basis.start)
     return start.balance()
 
 
-def penalised_start(costs: PricedCosts, rule: Penalties, budget: Budget) -> PenalisedBasis:
+def penalised_start(costs: PricedCosts, rule: KLPenalties, budget: Budget) -> PenalisedBasis:
     log_a, log_b = np.split(rule.log_weights, [costs.n])
     coarse = route.start(costs.n, costs.m, False, costs.clustered, costs.kind) == "coarse to fine"
     if not coarse or budget.expired():
@@ -55,7 +55,7 @@ def penalised_start(costs: PricedCosts, rule: Penalties, budget: Budget) -> Pena
     return fitted_start(basis.begun_by("coarse to fine"), rule, budget)
 
 
-def _local_masses(costs: Costs, rule: Penalties, budget: Budget) -> Masses:
+def _local_masses(costs: Costs, rule: KLPenalties, budget: Budget) -> Masses:
     """Give each point the mass that it would ship to its nearest neighbour, were they alone."""
     nobody, rate = np.zeros(max(costs.n, costs.m), np.uint32), 0.0
     if rule.row_rate and rule.col_rate:
