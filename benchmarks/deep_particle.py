@@ -4,7 +4,7 @@ import argparse
 import logging
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
@@ -16,205 +16,262 @@ import pytorch_lightning as pl
 import torch
 from geomloss import SamplesLoss
 
-from rbcd_torch.deep_particle import Flow, Settings, load_run, simulate, train
-from rbcd_torch.deep_particle.assessment import STARTS, distances
-from rbcd_torch.deep_particle.flows import FLOWS, PERIOD
-from rbcd_torch.deep_particle.measures import Measure, pooled, simulate_for_run, simulated_measures
-from rbcd_torch.deep_particle.training import build
+from rbcd_torch.deep_particle import DeepParticle, Flow, Settings, load_run, simulate, train
+from rbcd_torch.deep_particle.assessment import HEAD_START_PERIODS, INITIAL_CLOUDS, w2_errors
+from rbcd_torch.deep_particle.fitting import build_modules
+from rbcd_torch.deep_particle.flows import FLOWS
+from rbcd_torch.deep_particle.measures import (
+    Measure,
+    pool_clouds,
+    simulate_for_run,
+    simulate_measures,
+)
+from rbcd_torch.deep_particle.torus import PERIOD
 
 from .common import table, timed
 from .fourier import invariant_density
 from .judge import Judge
 from .peers import PotMatcher
 
-_SOURCES = ("network", "baseline")
-_JUDGED, _ENDS = (2**-3, *Settings.predict), (2**-3, 2**-5)
+#: Each part of the benchmark takes the folder for its runs, and yields the rows of its table.
+Rows = Iterator[list[Any]]
+
+_SEEDS = range(3)
+#: Networks are judged at one trained κ, and at the predicted ones.
+_JUDGED_KAPPAS = (2**-3, *Settings.predict)
 
 
 def _abc(points: Any, t: float) -> Any:
-    """The Arnold-Beltrami-Childress flow, shaken in time. The method was not tuned on it."""
-    shaken = points.T.astype(np.float32) + float(np.sin(PERIOD * t))
-    return (np.sin(shaken)[[2, 0, 1]] + np.cos(shaken)[[1, 2, 0]]).T
+    """The Arnold-Beltrami-Childress flow, shaken in time. The method was not tuned on it.
+
+    With s = sin 2πt added to each coordinate, v = (sin z + cos y, sin x + cos z, sin y + cos x).
+    """
+    shifted = points.T.astype(np.float32) + float(np.sin(2 * np.pi * t))
+    return (np.sin(shifted)[[2, 0, 1]] + np.cos(shifted)[[1, 2, 0]]).T
 
 
-_FLOWS = FLOWS | {"abc": Flow(_abc, 3)}
+_ALL_FLOWS = FLOWS | {"abc": Flow(_abc, 3)}
 
 
 @cache
 def _judge(flow: str, kappa: float) -> Judge:
-    return Judge(invariant_density(_FLOWS[flow], kappa))
+    return Judge(invariant_density(_ALL_FLOWS[flow], kappa))
 
 
-def eigenvalues() -> Iterator[list[Any]]:
-    for name, flow in FLOWS.items():
-        for kappa in (0.25, 0.125, 0.0625):
-            exact = invariant_density(flow, kappa).eigenvalue
-            runs = (simulate(flow, kappa, seed=0, stratified=each) for each in (False, True))
-            found = (f"{run.eigenvalue:.4f} ± {run.error:.4f}" for run in runs)
-            yield [name, kappa, f"{exact:.5f}", *found]
-
-
-def _fit(settings: Settings, measures: Any, loss: Any = None) -> tuple[Any, float]:
-    model, data = build(settings, measures, loss)
-    quiet: dict[str, Any] = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+def _fit(
+    settings: Settings, measures: dict[float, Measure], loss: Any = None
+) -> tuple[DeepParticle, float]:
+    """Train without validation or files, and return the model and the seconds that it took."""
+    model, data = build_modules(settings, measures, loss)
+    trainer = pl.Trainer(
+        accelerator="cpu",
+        max_steps=settings.steps,
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
     )
-    trainer = pl.Trainer(accelerator="cpu", max_steps=settings.steps, limit_val_batches=0, **quiet)
-    began = time.perf_counter()
+    start_time = time.perf_counter()
     trainer.fit(model, data)
-    return model, time.perf_counter() - began
+    return model, time.perf_counter() - start_time
 
 
-def _ratios(model: Any, flow: str, kappas: tuple[float, ...] = _JUDGED) -> list[str]:
-    return [f"{_judge(flow, k).over_floor(partial(model.sample, k)):.2f}" for k in kappas]
+def _w2_cells(model: DeepParticle, flow: str, kappas: tuple[float, ...]) -> list[str]:
+    """Give the model's W2 over the floor at each κ, as cells of a table."""
+    ratios = [_judge(flow, kappa).w2_over_floor(partial(model.sample, kappa)) for kappa in kappas]
+    return [f"{ratio:.2f}" for ratio in ratios]
 
 
-def _over_floor(runs: list[Any], at: int, name: str) -> float:
-    rows = [run["distances"][at] for run in runs]
-    return float(np.mean([row[name] / row["floor"] for row in rows]))
+def _training_clouds(flow: str, settings: Settings) -> dict[float, Any]:
+    """Simulate each trained κ as a run would, for a flow that need not be built in."""
 
-
-def _clouds(flow: str, settings: Settings) -> dict[float, Any]:
-    def cloud(at: int, kappa: float) -> Any:
-        run = simulate_for_run(_FLOWS[flow], settings, kappa, True, 8 * settings.seed + at)
-        return pooled(run.snapshots)
+    def simulate_cloud(index: int, kappa: float) -> Any:
+        seed = len(settings.kappas) * settings.seed + index
+        run = simulate_for_run(_ALL_FLOWS[flow], settings, kappa, for_training=True, seed=seed)
+        return pool_clouds(run.snapshots)
 
     with ThreadPoolExecutor(2) as pool:
-        return dict(zip(settings.kappas, pool.map(cloud, range(8), settings.kappas), strict=True))
+        clouds = pool.map(simulate_cloud, range(len(settings.kappas)), settings.kappas)
+        return dict(zip(settings.kappas, clouds, strict=True))
 
 
-def _default_run(folder: Path, flow: str, seed: int) -> tuple[Any, Any]:
+def _default_run(folder: Path, flow: str, seed: int) -> tuple[DeepParticle, Any]:
     """Return the network and the metrics. A flow that is not built in comes as own particles."""
     out = folder / f"{flow}-{seed}"
-    run = partial(train, out, progress=False)
     if flow in FLOWS:
-        metrics = run(Settings(flow, seed=seed), cache=folder / "simulations")
+        settings = Settings(flow, seed=seed)
+        metrics = train(out, settings, cache=folder / "simulations", progress=False)
     else:
-        metrics = run(Settings(seed=seed), particles=_clouds(flow, Settings(seed=seed)))
+        settings = Settings(period=PERIOD, seed=seed)
+        metrics = train(out, settings, particles=_training_clouds(flow, settings), progress=False)
     return load_run(out), metrics
 
 
-def quality(folder: Path) -> Iterator[list[Any]]:
+def eigenvalues(_: Path) -> Rows:
+    """Plain and stratified simulations, beside the Fourier solution."""
+    for name, flow in FLOWS.items():
+        for kappa in (0.25, 0.125, 0.0625):
+            row = [name, kappa, f"{invariant_density(flow, kappa).eigenvalue:.5f}"]
+            for stratified in (False, True):
+                run = simulate(flow, kappa, seed=0, stratified=stratified)
+                row.append(f"{run.eigenvalue:.4f} ± {run.error:.4f}")
+            yield row
+
+
+def quality(folder: Path) -> Rows:
     """Default runs with three seeds, beside the exact measure of the nearest other trained κ."""
-    for flow in _FLOWS:
-        models = [_default_run(folder, flow, seed)[0] for seed in range(3)]
-        for kappa in _JUDGED:
-            judge, other = _judge(flow, kappa), max(kappa * 2**-0.25, min(Settings.kappas))
-            samplers = [partial(model.sample, kappa) for model in models]
-            ratios = [judge.over_floor(sample, seed) for seed, sample in enumerate(samplers)]
-            nearest = _judge(flow, other).sample
-            tails = np.mean([judge.tail_error(sample) for sample in samplers])
+    for flow in _ALL_FLOWS:
+        models = [_default_run(folder, flow, seed)[0] for seed in _SEEDS]
+        for kappa in _JUDGED_KAPPAS:
+            judge = _judge(flow, kappa)
+            networks = [partial(model.sample, kappa) for model in models]
+            # The trained values are a factor of 2^(1/4) apart.
+            nearest_kappa = max(kappa * 2**-0.25, min(Settings.kappas))
+            nearest = _judge(flow, nearest_kappa).sample
+            network_w2 = [judge.w2_over_floor(networks[seed], seed) for seed in _SEEDS]
+            nearest_w2 = [judge.w2_over_floor(nearest, seed) for seed in _SEEDS]
+            network_tails = [judge.tail_error(network) for network in networks]
             yield [
                 flow,
                 f"2^{np.log2(kappa):g}",
-                f"{np.mean(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
-                f"{np.mean([judge.over_floor(nearest, seed) for seed in range(3)]):.2f}",
-                *(f"{e:.2f}" for e in (tails, *map(judge.tail_error, (nearest, judge.sample)))),
+                f"{np.mean(network_w2):.2f} ({min(network_w2):.2f} to {max(network_w2):.2f})",
+                f"{np.mean(nearest_w2):.2f}",
+                f"{np.mean(network_tails):.2f}",
+                f"{judge.tail_error(nearest):.2f}",
+                f"{judge.tail_error(judge.sample):.2f}",
             ]
 
 
-def head_starts(folder: Path) -> Iterator[list[Any]]:
+def head_starts(folder: Path) -> Rows:
+    """The period in which a simulation settles, from each initial cloud and for each seed."""
+    never = f"over {HEAD_START_PERIODS}"
     for flow in FLOWS:
-        runs = [_default_run(folder, flow, seed)[1] for seed in range(3)]
-        for at, kappa in enumerate(Settings.predict):
-            settled = [run["head_starts"][at]["settled"] for run in runs]
-            periods = (", ".join(str(its[name] or "over 12") for its in settled) for name in STARTS)
-            yield [flow, f"2^{np.log2(kappa):g}", *periods]
+        metrics_by_seed = [_default_run(folder, flow, seed)[1] for seed in _SEEDS]
+        for index, kappa in enumerate(Settings.predict):
+            by_seed = [metrics["head_starts"][index]["settled"] for metrics in metrics_by_seed]
+            row = [flow, f"2^{np.log2(kappa):g}"]
+            for name in INITIAL_CLOUDS:
+                row.append(", ".join(str(periods[name] or never) for periods in by_seed))
+            yield row
 
 
-def limits(_: Path) -> Iterator[list[Any]]:
+def limits(_: Path) -> Rows:
     """Each network on plain and on stratified simulations, to tell the causes of error apart."""
     for flow in FLOWS:
-        for name, method in (("plain", 2), ("stratified", 3)):
-            clouds = _clouds(flow, Settings(method=method))
+        for simulation, simulating_method in (("plain", 2), ("stratified", 3)):
+            clouds = _training_clouds(flow, Settings(method=simulating_method))
+            # `_fit` does not validate, so any few particles serve as the unseen ones.
             measures = {k: Measure(cloud[None], cloud[None, :9]) for k, cloud in clouds.items()}
-            for settings in (
-                Settings(flow, method=2, steps=4000),
-                Settings(flow),
-            ):
+            for settings in (Settings(flow, method=2, steps=4000), Settings(flow)):
                 model = _fit(settings, measures)[0]
-                tails = _judge(flow, 2**-4).tail_error(partial(model.sample, 2**-4))
-                yield [flow, name, settings.method, *_ratios(model, flow), f"{tails:.2f}"]
+                w2_cells = _w2_cells(model, flow, _JUDGED_KAPPAS)
+                tail_error = _judge(flow, 2**-4).tail_error(partial(model.sample, 2**-4))
+                yield [flow, simulation, settings.method, *w2_cells, f"{tail_error:.2f}"]
 
 
-def _mixture(rng: np.random.Generator, value: float, n: int) -> Any:
+def _draw_mixture(rng: np.random.Generator, value: float, n: int) -> Any:
     """Three modes, which turn about the origin, move outwards and spread as the value grows."""
     angle = rng.choice([0, 2.1, 4.2], n, p=[0.5, 0.3, 0.2]) + 0.3 * value
     centres = (2 + 0.5 * value) * np.column_stack([np.cos(angle), np.sin(angle)])
     return centres + (0.2 + 0.1 * value) * rng.normal(size=(n, 2))
 
 
-def mixture(folder: Path) -> Iterator[list[Any]]:
-    runs = []
-    for seed in range(3):
-        rng, run = np.random.default_rng(seed), folder / f"mixture-{seed}"
-        clouds = {value: _mixture(rng, value, 50_000) for value in (0.0, 1.0, 2.0, 3.0)}
-        train(
-            run, Settings(period=None, predict=(1.5,), seed=seed), particles=clouds, progress=False
-        )
-        fresh = {
-            value: Measure(*_mixture(rng, value, 100_000).reshape(2, 1, -1, 2))
-            for value in (0, 1, 1.5, 2)
-        }
-        runs.append({"distances": [distances(load_run(run), fresh, k, None, 1) for k in (1, 1.5)]})
-    for at, name in enumerate(("1, trained", "1.5, between")):
-        yield [name, *(f"{_over_floor(runs, at, source):.2f}" for source in _SOURCES)]
+def mixture(folder: Path) -> Rows:
+    """Own particles in flat space, judged at a trained value and between two of them."""
+    labels = {1: "1, trained", 1.5: "1.5, between"}
+    errors: dict[float, list[dict[str, Any]]] = {value: [] for value in labels}
+    for seed in _SEEDS:
+        rng = np.random.default_rng(seed)
+        out = folder / f"mixture-{seed}"
+        clouds = {value: _draw_mixture(rng, value, 50_000) for value in (0.0, 1.0, 2.0, 3.0)}
+        settings = Settings(period=None, predict=(1.5,), seed=seed)
+        train(out, settings, particles=clouds, progress=False)
+        model = load_run(out)
+
+        fresh_measures = {}
+        for value in (0, 1, 1.5, 2):
+            seen, unseen = _draw_mixture(rng, value, 100_000).reshape(2, 1, -1, 2)
+            fresh_measures[value] = Measure(seen, unseen)
+        for value in labels:
+            errors[value].append(w2_errors(model, fresh_measures, value, period=None, draws=1))
+    for value, label in labels.items():
+        network = np.mean([error["network"] / error["floor"] for error in errors[value]])
+        nearest = np.mean([error["baseline"] / error["floor"] for error in errors[value]])
+        yield [label, f"{network:.2f}", f"{nearest:.2f}"]
 
 
-def _by_pot(xs: torch.Tensor, ys: torch.Tensor) -> Any:
-    """W2² on the torus."""
+def _squared_length_on_torus(difference: torch.Tensor) -> torch.Tensor:
+    shortest = difference - PERIOD * (difference.detach() / PERIOD).round()
+    return shortest.square().sum(-1)
+
+
+def _pot_loss(xs: torch.Tensor, ys: torch.Tensor) -> Any:
+    """Sum W2² on the torus over a batch, with POT's plans."""
     total: Any = 0
     for x, y in zip(xs, ys, strict=True):
-        col = PotMatcher(False)(_short(x.detach()[:, None] - y).square().sum(2).double().numpy())
-        total = total + _short(x - y[col]).square().sum() / len(x)
+        costs = _squared_length_on_torus(x.detach()[:, None] - y).double().numpy()
+        partners = PotMatcher(False)(costs)
+        total = total + _squared_length_on_torus(x - y[partners]).sum() / len(x)
     return total
 
 
-def _short(move: torch.Tensor) -> torch.Tensor:
-    return move - PERIOD * (move.detach() / PERIOD).round()
+def _geomloss_loss(xs: torch.Tensor, ys: torch.Tensor) -> torch.Tensor:
+    """Sum GeomLoss's estimate of W2² on the torus over a batch. Its costs are half the squares."""
 
-
-def _by_geomloss(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
     def cost(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-        return _short(x[:, :, None] - y[:, None]).square().sum(3) / 2
+        return _squared_length_on_torus(x[:, :, None] - y[:, None]) / 2
 
-    return 2 * SamplesLoss("sinkhorn", blur=0.05, cost=cost, backend="tensorized")(x, y).sum()
-
-
-def _loss_row(name: str, settings: Settings, model: Any, seconds: float) -> list[Any]:
-    ratios = _ratios(model, "cellular", _ENDS)
-    return [name, settings.batch_size, settings.steps, f"{seconds:.0f}", *ratios]
+    sinkhorn = SamplesLoss("sinkhorn", blur=0.05, cost=cost, backend="tensorized")
+    return 2 * sinkhorn(xs, ys).sum()
 
 
-def losses(folder: Path) -> Iterator[list[Any]]:
+def _guess_batch_size(loss: Any, seconds_per_solve: float) -> int:
+    """Guess the largest batch that gives `loss` this mean time, if time grows as the square."""
+    trial_size = 500
+    x, y = PERIOD * torch.rand(2, 8, trial_size, 2)
+    trial_seconds, _ = timed(lambda: loss(x.requires_grad_(), y).backward())
+    # Most batches are smaller than the largest, which may so take twice the mean time.
+    return round(trial_size * (2 * seconds_per_solve / trial_seconds) ** 0.5)
+
+
+def _loss_row(name: str, settings: Settings, model: DeepParticle, seconds: float) -> list[Any]:
+    w2_cells = _w2_cells(model, "cellular", (2**-3, 2**-5))
+    return [name, settings.batch_size, settings.steps, f"{seconds:.0f}", *w2_cells]
+
+
+def losses(folder: Path) -> Rows:
     """Each rival's steps, or its batch size, grow from a guess until it takes our time or more."""
-    settings = Settings()
-    measures = simulated_measures(settings, folder / "simulations", progress=False)
-    _fit(replace(settings, steps=40, batch_size=2000), measures)
-    model, ours = _fit(settings, measures)
-    yield _loss_row("Ours", settings, model, ours)
+    default = Settings()
+    measures = simulate_measures(default, folder / "simulations", progress=False)
+    _fit(replace(default, steps=40, batch_size=2000), measures)  # This loads the kernels.
+    model, our_seconds = _fit(default, measures)
+    yield _loss_row("Ours", default, model, our_seconds)
 
-    def filling(name: str, its: Settings, field: str, loss: Any = None) -> list[Any]:
-        model, seconds = _fit(its, measures, loss)
-        if seconds < ours:
-            more: dict[str, Any] = {field: round(1.1 * ours / seconds * getattr(its, field))}
-            return filling(name, replace(its, **more), field, loss)
-        return _loss_row(name, its, model, seconds)
+    def rival_row(name: str, settings: Settings, growing: str, loss: Any = None) -> list[Any]:
+        """Raise the setting named `growing` until training takes at least our time."""
+        while True:
+            model, seconds = _fit(settings, measures, loss)
+            if seconds >= our_seconds:
+                return _loss_row(name, settings, model, seconds)
+            larger: Any = round(1.1 * our_seconds / seconds * getattr(settings, growing))
+            settings = replace(settings, **{growing: larger})
 
-    yield filling("Ours", replace(settings, batch_size=2000, steps=2500), "steps")
-    for_each_plan = 0.6 * ours / (2 * settings.steps / settings.hold)
-    for name, loss in (("POT", _by_pot), ("GeomLoss", _by_geomloss)):
-        x, y = PERIOD * torch.rand(2, 8, 500, 2)
-        seconds = timed(lambda loss=loss, x=x, y=y: loss(x.requires_grad_(), y).backward())[0]  # type: ignore[misc]
-        size = round(500 * (2 * for_each_plan / seconds) ** 0.5)  # Most batches are smaller.
-        yield filling(name, replace(settings, batch_size=size), "batch_size", loss)
+    yield rival_row("Ours", replace(default, batch_size=2000, steps=2500), "steps")
+    # Each batch is solved twice, and the guess gives the solves 60% of the time.
+    solve_count = 2 * default.steps / default.hold
+    seconds_per_solve = 0.6 * our_seconds / solve_count
+    for name, loss in (("POT", _pot_loss), ("GeomLoss", _geomloss_loss)):
+        batch_size = _guess_batch_size(loss, seconds_per_solve)
+        yield rival_row(name, replace(default, batch_size=batch_size), "batch_size", loss)
 
 
-_TAILS = ["Tails: network", "Nearest", "Floor"]
-PARTS = {
-    "eigenvalues": (lambda _: eigenvalues(), ["Flow", "κ", "Fourier", "Plain", "Stratified"]),
-    "quality": (quality, ["Flow", "κ", "W2: network", "Nearest", *_TAILS]),
-    "head-starts": (head_starts, ["Flow", "κ", *STARTS]),
+_TAIL_COLUMNS = ["Tails: network", "Nearest", "Floor"]
+#: Each part has a function that yields its rows, and its table's header.
+PARTS: dict[str, tuple[Callable[[Path], Rows], list[str]]] = {
+    "eigenvalues": (eigenvalues, ["Flow", "κ", "Fourier", "Plain", "Stratified"]),
+    "quality": (quality, ["Flow", "κ", "W2: network", "Nearest", *_TAIL_COLUMNS]),
+    "head-starts": (head_starts, ["Flow", "κ", *INITIAL_CLOUDS]),
     "limits": (limits, ["Flow", "Simulation", "Method", "2⁻³", "2⁻⁴", "2^−4.5", "2⁻⁵", "Tails"]),
     "mixture": (mixture, ["Value", "Network", "Nearest"]),
     "losses": (losses, ["Loss", "Largest batch", "Steps", "Seconds", "κ = 2⁻³", "κ = 2⁻⁵"]),
@@ -228,8 +285,8 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec")
-    rows, header = PARTS[arguments.part]
-    table(header, rows(arguments.out))
+    make_rows, header = PARTS[arguments.part]
+    table(header, make_rows(arguments.out))
 
 
 if __name__ == "__main__":

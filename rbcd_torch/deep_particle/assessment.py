@@ -1,4 +1,7 @@
-"""This module compares a trained network's error with the error of sampling alone."""
+"""This module measures a trained network: its W2 error, and the head start that it gives.
+
+The results are plain dictionaries, which `metrics.json` stores under the same keys.
+"""
 
 from functools import partial
 from typing import Any
@@ -6,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import solve_sample
+from .._common.arrays import Floats
 from .jobs import run_jobs
-from .measures import Measure, pooled
+from .measures import Measure, pool_clouds
 from .methods import METHODS
 from .model import DeepParticle
 from .settings import Settings
@@ -17,19 +21,38 @@ from .simulation import simulate
 _POINTS = 50_000
 #: Beyond three dimensions solves take longer, and more points lower the sampling noise little.
 _POINTS_IN_MANY_DIMENSIONS = 10_000
-#: A head start is followed for this many periods, as the mean of this many runs.
-_PERIODS, _RUNS = 12, 3
+#: W2² is averaged over this many draws at a predicted κ. At a trained κ there is one draw.
+_DRAWS_IF_PREDICTED = 3
+#: A head start is followed for this many periods, as the mean of this many simulations.
+HEAD_START_PERIODS = 12
+_REPEATS = 3
 #: A simulation has settled once its growth stays within this fraction of the eigenvalue.
-SETTLED = 0.005
-STARTS = ("uniform", "nearest", "network")
+SETTLING_TOLERANCE = 0.005
+#: The first cloud is uniform, or the nearest trained κ's particles, or the network's samples.
+INITIAL_CLOUDS = ("uniform", "nearest", "network")
 
 
-def _nearest(model: DeepParticle, kappa: float) -> float | None:
+def assess(
+    model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
+) -> dict[str, Any]:
+    """Measure the distances at each κ, and the head start at each predicted one that has a flow."""
+    distance_jobs = []
+    head_start_jobs = []
+    for kappa, measure in measures.items():
+        draws = 1 if kappa in model.kappas else _DRAWS_IF_PREDICTED
+        distance_jobs.append(partial(w2_errors, model, measures, kappa, settings.period, draws))
+        if kappa in settings.predict and measure.eigenvalue is not None:
+            head_start_jobs.append(partial(_head_start, model, settings, measures, kappa))
+    results = run_jobs(distance_jobs + head_start_jobs, "Assessing", progress)
+    return {"distances": results[: len(measures)], "head_starts": results[len(measures) :]}
+
+
+def _nearest_other_kappa(model: DeepParticle, kappa: float) -> float | None:
     others = [other for other in model.kappas if other != kappa]
     return min(others, key=lambda other: abs(other - kappa), default=None)
 
 
-def distances(
+def w2_errors(
     model: DeepParticle,
     measures: dict[float, Measure],
     kappa: float,
@@ -40,96 +63,79 @@ def distances(
 
     `network` is the distance of the network's samples, `floor` that of independent particles at κ,
     and `baseline` that of the particles at the nearest other trained κ. Each is the root of the
-    mean W2² over the draws. A simulation's snapshots are correlated, so a draw takes at most a
-    quarter of their particles.
+    mean W2² over the draws.
     """
-    unseen, rng, sources = measures[kappa].unseen, np.random.default_rng(0), {"floor": kappa}
-    if (nearest := _nearest(model, kappa)) is not None:
-        sources["baseline"] = nearest
-    clouds = {name: pooled(measures[value].seen) for name, value in sources.items()}
-    most = _POINTS if unseen.shape[2] <= 3 else _POINTS_IN_MANY_DIMENSIONS
-    size = min(most, len(pooled(unseen)) // min(len(unseen), 4), *map(len, clouds.values()))
-    pairs = []
+    references = {"floor": pool_clouds(measures[kappa].seen)}
+    nearest = _nearest_other_kappa(model, kappa)
+    if nearest is not None:
+        references["baseline"] = pool_clouds(measures[nearest].seen)
+
+    snapshot_count, _, dim = measures[kappa].unseen.shape
+    unseen = pool_clouds(measures[kappa].unseen)
+    size_limit = _POINTS if dim <= 3 else _POINTS_IN_MANY_DIMENSIONS
+    # A simulation's snapshots are correlated, so a draw takes a quarter of their particles, or as
+    # many as one snapshot has if that is more.
+    usable_count = len(unseen) // min(snapshot_count, 4)
+    size = min(size_limit, usable_count, *map(len, references.values()))
+
+    rng = np.random.default_rng(0)
+    squares = []
     for draw in range(draws):
-        target = rng.choice(pooled(unseen), size, replace=False)
-        drawn = [rng.choice(cloud, size, replace=False) for cloud in clouds.values()]
-        pairs += [(cloud, target) for cloud in (model.sample(kappa, size, draw), *drawn)]
-    squares = [solve_sample(x, y, period=period, threads=1).value for x, y in pairs]
-    found = np.sqrt(np.reshape(squares, (draws, -1)).mean(0)).tolist()
+        target = rng.choice(unseen, size, replace=False)
+        clouds = [model.sample(kappa, size, seed=draw)]
+        clouds += [rng.choice(cloud, size, replace=False) for cloud in references.values()]
+        squares.append([solve_sample(x, target, period=period, threads=1).value for x in clouds])
+    distances = np.sqrt(np.mean(squares, axis=0)).tolist()
+
     row = {"kappa": kappa, "trained": kappa in model.kappas, "points": size, "baseline": None}
-    return row | dict(zip(("network", *sources), found, strict=True))
+    return row | dict(zip(("network", *references), distances, strict=True))
 
 
-def head_start(
+def _head_start(
     model: DeepParticle, settings: Settings, measures: dict[float, Measure], kappa: float
 ) -> dict[str, Any]:
-    """Simulate at κ from uniform particles, from the nearest κ's and from the network's.
+    """Simulate at κ from each of the `INITIAL_CLOUDS`, and compare with a long run's eigenvalue.
 
-    For each start, the result has the eigenvalue's running estimate, each period's growth, and as
-    `settled` the first period from which the growth stays within 0.5% of a long run's eigenvalue.
+    For each cloud's name, the result has the eigenvalue's running estimate under that name, each
+    period's growth under `growth`, and the period in which the growth settles under `settled`.
     """
-    n, reference, nearest = settings.n_particles, measures[kappa].eigenvalue, _nearest(model, kappa)
-    assert reference is not None
-    particles = measures[kappa if nearest is None else nearest].seen
-    jobs = [
-        (init, settings.seed + 1 + run)
-        for run in range(_RUNS)
-        for init in (None, particles[-1 - run % len(particles)], model.sample(kappa, n, run))
-    ]
+    eigenvalue = measures[kappa].eigenvalue
+    assert eigenvalue is not None
+    nearest = _nearest_other_kappa(model, kappa)
+    snapshots = measures[kappa if nearest is None else nearest].seen
 
-    def growth_from(init: Any, seed: int) -> Any:
-        options: dict[str, Any] = {"lam": settings.lam, "n_particles": n, "periods": _PERIODS}
-        options["stratified"] = METHODS[settings.method].stratified
-        return simulate(settings.flow, kappa, init=init, seed=seed, **options).growth
-
-    found: dict[str, Any] = {"kappa": kappa, "reference": reference, "growth": {}, "settled": {}}
-    means = np.reshape([growth_from(*job) for job in jobs], (_RUNS, len(STARTS), _PERIODS)).mean(0)
-    for name, growth in zip(STARTS, means, strict=True):
-        last_off = np.flatnonzero(np.append(True, np.abs(growth / reference - 1) > SETTLED))[-1]
-        found[name] = (np.cumsum(growth) / np.arange(1, _PERIODS + 1)).tolist()
-        found["growth"][name] = growth.tolist()
-        found["settled"][name] = int(last_off) + 1 if last_off < _PERIODS else None
-    return found
-
-
-def assess(
-    model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
-) -> dict[str, Any]:
-    """Measure the distances at each κ, and the head start at each predicted one that has a flow."""
-    starts = [k for k in measures if k in settings.predict and measures[k].eigenvalue is not None]
-    jobs = [
-        partial(distances, model, measures, k, settings.period, 1 if k in model.kappas else 3)
-        for k in measures
-    ]
-    jobs += [partial(head_start, model, settings, measures, kappa) for kappa in starts]
-    rows = run_jobs(jobs, "Assessing", progress)
-    return {"distances": rows[: len(measures)], "head_starts": rows[len(measures) :]}
-
-
-def summary(metrics: dict[str, Any]) -> str:
-    """Lay the metrics out as tables. Those of format 1 have no `points` and no `settled`."""
-    lines = [f"{'kappa':>10} {'':9} {'W2':>8} {'floor':>8} {'W2/floor':>9} {'baseline/floor':>15}"]
-    for row in metrics["distances"]:
-        ratios = [
-            f"{row[name] / row['floor']:.2f}" if row[name] is not None and row["floor"] else "-"
-            for name in ("network", "baseline")
-        ]
-        kind = "trained" if row["trained"] else "predicted"
-        lines.append(
-            f"{row['kappa']:10.4g} {kind:9} {row['network']:8.3g} {row['floor']:8.3g} "
-            f"{ratios[0]:>9} {ratios[1]:>15}"
+    def simulate_growth(init: Any, repeat: int) -> Floats:
+        simulation = simulate(
+            settings.flow,
+            kappa,
+            lam=settings.lam,
+            n_particles=settings.n_particles,
+            init=init,
+            seed=settings.seed + 1 + repeat,
+            periods=HEAD_START_PERIODS,
+            stratified=METHODS[settings.method].stratified,
         )
-    if points := metrics["distances"][0].get("points"):
-        lines.append(
-            f"W2 is to {points:,} unseen particles. The floor is that of other particles, and the "
-            "baseline that of the nearest trained kappa's."
-        )
-    if starts := [start for start in metrics["head_starts"] if "settled" in start]:
-        lines.append(
-            "The period from which the growth stays within 0.5% of the eigenvalue, by start:"
-        )
-        lines.append(f"{'kappa':>10}" + "".join(f"{name:>10}" for name in STARTS))
-    for start in starts:
-        cells = (start["settled"][name] or f"over {_PERIODS}" for name in STARTS)
-        lines.append(f"{start['kappa']:10.4g}" + "".join(f"{cell:>10}" for cell in cells))
-    return "\n".join(lines)
+        return simulation.growth
+
+    growths = []
+    for repeat in range(_REPEATS):
+        snapshot = snapshots[-1 - repeat % len(snapshots)]
+        samples = model.sample(kappa, settings.n_particles, seed=repeat)
+        growths.append([simulate_growth(init, repeat) for init in (None, snapshot, samples)])
+
+    row: dict[str, Any] = {"kappa": kappa, "reference": eigenvalue, "growth": {}, "settled": {}}
+    for name, growth in zip(INITIAL_CLOUDS, np.mean(growths, axis=0), strict=True):
+        running_mean = np.cumsum(growth) / np.arange(1, len(growth) + 1)
+        row[name] = running_mean.tolist()
+        row["growth"][name] = growth.tolist()
+        row["settled"][name] = _settling_period(growth, eigenvalue)
+    return row
+
+
+def _settling_period(growth: Floats, eigenvalue: float) -> int | None:
+    """Return the first period, counted from 1, from which the growth stays near the eigenvalue."""
+    is_off = np.abs(growth / eigenvalue - 1) > SETTLING_TOLERANCE
+    if is_off[-1]:
+        return None
+    periods_off = np.flatnonzero(is_off) + 1
+    return int(periods_off.max(initial=0)) + 1

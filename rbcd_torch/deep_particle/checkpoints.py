@@ -12,7 +12,10 @@ from .storage import check_version, write_atomically
 
 
 class SafeCheckpoints(TorchCheckpointIO):
-    """This plugin saves atomically, which Lightning's way through a temporary folder may not."""
+    """This plugin gives Lightning atomic saves, and loads that run no code.
+
+    Lightning's own save goes through a temporary folder, from which a move need not be atomic.
+    """
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -27,27 +30,30 @@ class _StoredDtype:
     """This class stands in for `numpy.dtype` in a checkpoint, and admits plain numbers only."""
 
     def __init__(self, code: str, *_: object) -> None:
-        if code[0] not in "fiub":
+        if code[0] not in "fiub":  # These kinds are floats, signed and unsigned integers, and bool.
             raise pickle.UnpicklingError(f"a NumPy scalar of type {code}")
         self.dtype = np.dtype(code)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.dtype = self.dtype.newbyteorder(state[1])
+        byte_order = state[1]
+        self.dtype = self.dtype.newbyteorder(byte_order)
 
 
-def _stored_scalar(stored: _StoredDtype, content: bytes) -> Any:
+def _unpickle_scalar(stored: _StoredDtype, content: bytes) -> Any:
+    """Stand in for the function that rebuilds a NumPy scalar, and return a Python number."""
     return np.frombuffer(content, stored.dtype).item()
 
 
 # Format 1 holds NumPy scalars if the run's settings did. They are read as Python's numbers.
 _STAND_INS: list[Any] = [
     (_StoredDtype, "numpy.dtype"),
-    (_stored_scalar, "numpy._core.multiarray.scalar"),
-    (_stored_scalar, "numpy.core.multiarray.scalar"),
+    (_unpickle_scalar, "numpy._core.multiarray.scalar"),
+    (_unpickle_scalar, "numpy.core.multiarray.scalar"),
 ]
 
 
-def _load(path: Path) -> Any:
+def _load_plain_data(path: Path) -> Any:
+    """Load tensors and plain data. If the file has more, try again with NumPy's scalars."""
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
@@ -61,11 +67,12 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"{path.parent} has no {path.name}. Make one with deep-particle train.")
     try:
-        checkpoint = _load(path)
+        checkpoint = _load_plain_data(path)
     except Exception as error:  # A damaged pickle can raise nearly anything.
         advice = f". {error}" if isinstance(error, ImportError) else ""
         raise ValueError(
             f"{path} is damaged, or holds more than tensors and plain data{advice}"
         ) from None
-    check_version(path, checkpoint.get("format_version") if isinstance(checkpoint, dict) else None)
+    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
+    check_version(path, version)
     return checkpoint

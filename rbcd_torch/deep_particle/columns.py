@@ -13,14 +13,11 @@ _ADVICE = (
 )
 
 
-class Table(NamedTuple):
-    """A cloud of shape (n, d), with its d column names if it has any.
+class NamedCloud(NamedTuple):
+    """A cloud of particles, with the names of its columns if it has any."""
 
-    `source` is what messages call the cloud.
-    """
-
-    source: str
-    points: Floats
+    source: str  # What messages call the cloud, such as its file's path.
+    points: Floats  # The shape is (n, d).
     names: tuple[str, ...] | None
 
 
@@ -33,32 +30,29 @@ def column_names(cloud: Any) -> tuple[str, ...] | None:
     return None
 
 
-def as_table(source: str, cloud: Any) -> Table:
-    """Check an array or a DataFrame of particles."""
+def check_cloud(source: str, cloud: Any) -> NamedCloud:
+    """Check that an array or a DataFrame holds finite particles, and keep its column names."""
     points = checks.check_points(source, cloud)
     checks.refuse_not_finite(source, points)
-    return Table(source, points, column_names(cloud))
+    return NamedCloud(source, points, column_names(cloud))
 
 
-def match_columns(tables: Sequence[Table]) -> list[Floats]:
-    """Return each table's points, with the columns in the order of the first table that has names.
+def match_columns(clouds: Sequence[NamedCloud]) -> list[Floats]:
+    """Return each cloud's points, with the columns in the order of the first cloud that has names.
 
-    A table without names is taken by position, which is ambiguous if the others differ in order.
+    A cloud without names is taken by position, which is ambiguous if the others differ in order.
     """
-    names = {at: table.names for at, table in enumerate(tables) if table.names}
-    # pandas numbers the columns that have no names. Numbers can only be matched with numbers.
-    if not all(map(_are_numbers, names.values())):
-        names = {at: labels for at, labels in names.items() if not _are_numbers(labels)}
-    clouds = [table.points for table in tables]
+    points = [cloud.points for cloud in clouds]
+    names = _comparable_names(clouds)
     if not names:
-        return clouds
+        return points
     first = min(names)
-    unnamed = [table.source for at, table in enumerate(tables) if at not in names]
-    for at in names:
-        order = _column_order(names[at], names[first])
+    unnamed = [cloud.source for index, cloud in enumerate(clouds) if index not in names]
+    for index in names:
+        order = _column_order(names[index], names[first])
         comparison = (
-            f"{tables[first].source} has the columns {list(names[first])}, but "
-            f"{tables[at].source} has {list(names[at])}"
+            f"{clouds[first].source} has the columns {list(names[first])}, but "
+            f"{clouds[index].source} has {list(names[index])}"
         )
         if order is None:
             raise ValueError(f"{comparison}, so they cannot be matched by name. {_ADVICE}")
@@ -69,27 +63,40 @@ def match_columns(tables: Sequence[Table]) -> list[Floats]:
                 f"{comparison}. {unnamed[0]} has no column names, so it could have either order. "
                 f"{_ADVICE}"
             )
-        clouds[at] = clouds[at].take(order, axis=1)
-    return clouds
+        points[index] = points[index].take(order, axis=1)
+    return points
+
+
+def _comparable_names(clouds: Sequence[NamedCloud]) -> dict[int, tuple[str, ...]]:
+    """Map the index of each cloud that has column names to those names.
+
+    pandas numbers the columns that have no names. So beside real names, such numbers count as none.
+    """
+    labels = {index: cloud.names for index, cloud in enumerate(clouds) if cloud.names}
+    real_names = {index: names for index, names in labels.items() if not _are_numbers(names)}
+    return real_names or labels
 
 
 def _are_numbers(names: Sequence[str]) -> bool:
+    """Tell whether the names are 0 to d - 1, in any order."""
     return set(names) == set(map(str, range(len(names))))
 
 
-def _fold(name: str) -> str:
+def _normalise_name(name: str) -> str:
     """Remove the differences of case, white space and Unicode form from a name."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(folded.split())
 
 
 def _column_order(names: Sequence[str], reference: Sequence[str]) -> list[int] | None:
     """Return where each of the `reference` names is in `names`, or None if that is unclear."""
     # The exact spelling goes first, since r and R may be two columns.
-    for spell in (str, _fold):
-        found = [spell(name) for name in names]
+    for spell in (str, _normalise_name):
+        present = [spell(name) for name in names]
         wanted = [spell(name) for name in reference]
-        if found == wanted:
-            return list(range(len(found)))
-        if sorted(found) == sorted(wanted) and len(set(found)) == len(found):
-            return [found.index(name) for name in wanted]
+        if present == wanted:
+            return list(range(len(present)))
+        has_repeats = len(set(present)) < len(present)
+        if sorted(present) == sorted(wanted) and not has_repeats:
+            return [present.index(name) for name in wanted]
     return None

@@ -15,45 +15,82 @@ from .._common import checks
 from .._common.arrays import Floats
 from .._common.budget import Budget
 from .._common.public import public
-from .columns import as_table, match_columns
-from .scalars import plain
+from .columns import check_cloud, match_columns
+from .scalars import python_scalar
 
-_Batch = tuple[Tensor, Tensor, Tensor]
-_FIRST_BATCH_SIZE, _MAX_VALIDATION_SIZE = 500, 4096
+#: A batch holds the values of κ, the noise and the particles.
+ParticleBatch = tuple[Tensor, Tensor, Tensor]
+
+#: Batches that grow begin with this many points for each κ.
+_FIRST_BATCH_SIZE = 500
+_MAX_EVEN_VALIDATION_SIZE = 4096
+#: float32 resolves a cloud whose largest coordinate is under this many times its spread.
+_FLOAT32_MAX_OFFSET = 1e3
+#: Between these magnitudes, squared distances neither underflow nor overflow in float32.
+_FLOAT32_MIN_MAGNITUDE = 1e-15
+_FLOAT32_MAX_MAGNITUDE = 1e15
 
 
-class _Batches:
-    def __init__(self, count: int, draw: Callable[[int], _Batch]) -> None:
-        self._count, self._draw = count, draw
+class _LazyLoader:
+    """This data loader draws each batch only when Lightning asks for it."""
+
+    def __init__(self, length: int, draw: Callable[[int], ParticleBatch]) -> None:
+        self._length = length
+        self._draw = draw
 
     def __len__(self) -> int:
-        return self._count
+        return self._length
 
-    def __iter__(self) -> Iterator[_Batch]:
-        return map(self._draw, range(self._count))
+    def __iter__(self) -> Iterator[ParticleBatch]:
+        return map(self._draw, range(self._length))
 
 
-def _read_clouds(
+def _check_clouds(
     train: Mapping[float, Any], validation: Mapping[float, Any]
 ) -> tuple[dict[float, Floats], dict[float, Floats]]:
     """Check the clouds of both sets, and give them one order of columns."""
-    seen = {float(k): as_table(f"train[{k}]", cloud) for k, cloud in train.items()}
-    unseen = {float(k): as_table(f"validation[{k}]", cloud) for k, cloud in validation.items()}
+    seen = {float(k): check_cloud(f"train[{k}]", cloud) for k, cloud in train.items()}
+    unseen = {float(k): check_cloud(f"validation[{k}]", cloud) for k, cloud in validation.items()}
     if not seen or seen.keys() != unseen.keys():
         raise ValueError("train and validation must have the same κ values, and at least one")
-    tables = [*seen.values(), *unseen.values()]
-    dims = {table.points.shape[1] for table in tables}
+    clouds = [*seen.values(), *unseen.values()]
+    dims = {cloud.points.shape[1] for cloud in clouds}
     if len(dims) > 1:
         raise ValueError(f"all particles must have one dimension, not {sorted(dims)}")
-    clouds = match_columns(tables)
-    return (
-        dict(zip(seen, clouds[: len(seen)], strict=True)),
-        dict(zip(unseen, clouds[len(seen) :], strict=True)),
-    )
+    points = match_columns(clouds)
+    seen_points = dict(zip(seen, points[: len(seen)], strict=True))
+    unseen_points = dict(zip(unseen, points[len(seen) :], strict=True))
+    return seen_points, unseen_points
 
 
-def _by_cells(cloud: Any, _: Budget) -> Any:
-    return cloud[cKDTree(cloud, leafsize=2).indices]
+def _order_in_space(clouds: dict[float, Floats]) -> dict[float, Floats]:
+    """Sort each cloud as the leaves of a k-d tree, so that consecutive particles lie close."""
+
+    def sort(cloud: Floats, _: Budget) -> Floats:
+        return cloud[cKDTree(cloud, leafsize=2).indices]
+
+    ordered = Budget(torch.get_num_threads()).map(sort, list(clouds.values()))
+    return dict(zip(clouds, ordered, strict=True))
+
+
+def _draw_evenly(cloud: Floats, size: int, rng: np.random.Generator) -> Floats:
+    """Cut a cloud that is ordered in space into `size` equal cells, and draw one from each."""
+    cell_ends = np.arange(size + 1, dtype=np.int64) * len(cloud) // size
+    return cloud[rng.integers(cell_ends[:-1], cell_ends[1:])]
+
+
+def _sobol_noise(size: int, dim: int, rng: np.random.Generator) -> Floats:
+    """Draw the first points of a scrambled Sobol sequence in [-1, 1]^dim."""
+    sobol = SobolEngine(dim, scramble=True, seed=int(rng.integers(2**31)))
+    return 2 * sobol.draw(size, dtype=torch.float64).numpy() - 1
+
+
+def _float32_blurs(cloud: Floats) -> bool:
+    spread = cloud.std(0).max()
+    if spread == 0:
+        return False
+    largest_allowed = min(_FLOAT32_MAX_OFFSET * spread, _FLOAT32_MAX_MAGNITUDE)
+    return not _FLOAT32_MIN_MAGNITUDE < np.abs(cloud).max() < largest_allowed
 
 
 @public(__package__)
@@ -96,7 +133,8 @@ class ParticleData(pl.LightningDataModule):
     """
 
     # Pickles of format 1 lack these attributes, and so get these values.
-    _even, _ramp = False, 0
+    _even = False
+    _ramp = 0
 
     def __init__(
         self,
@@ -111,84 +149,100 @@ class ParticleData(pl.LightningDataModule):
         ramp: int = 0,
     ) -> None:
         super().__init__()
-        self._train, self._validation = _read_clouds(train, validation)
+        # Pickles store these attributes, so their names must stay.
+        self._train, self._validation = _check_clouds(train, validation)
         self._batch_size = checks.check_count("batch_size", batch_size, 1)
         self._hold = checks.check_count("hold", hold, 1)
         self._epoch_steps = checks.check_count("epoch_steps", epoch_steps, 1)
-        self._seed, self._even = plain("seed", seed), plain("even", even)
+        self._seed = python_scalar("seed", seed)
+        self._even = python_scalar("even", even)
         self._ramp = checks.check_count("ramp", ramp, 0)
-        for side in (self._train, self._validation) if even else ():
-            ordered = Budget(torch.get_num_threads()).map(_by_cells, list(side.values()))
-            side.update(zip(side, ordered, strict=True))
-        self._held: tuple[int, dict[int, _Batch]] = (0, {})
+        if self._even:
+            self._train = _order_in_space(self._train)
+            self._validation = _order_in_space(self._validation)
+        # This cache has the present batch's number, and those of its micro-batches drawn so far.
+        self._held: tuple[int, dict[int, ParticleBatch]] = (0, {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _held=(0, {}))
 
-    @cached_property
-    def _needs_float64(self) -> bool:
-        """Tell whether some cloud, or the κ values, lie too far from zero for their spread."""
-        clouds = [*self._train.values(), np.array(list(self._train))[:, None]]
-        sizes = [(np.abs(cloud).max(), cloud.std(0).max()) for cloud in clouds]
-        return any(spread and not 1e-15 < size < min(1e3 * spread, 1e15) for size, spread in sizes)
-
-    def _dtype(self) -> torch.dtype:
-        module = self.trainer.lightning_module if self.trainer else None
-        dtype: Any = torch.get_default_dtype() if module is None else module.dtype
-        return torch.promote_types(dtype, torch.float64 if self._needs_float64 else torch.float32)
-
-    def _draw(
-        self, clouds: dict[float, Any], size: int, number: int, micro_batch: int = 0
-    ) -> _Batch:
-        rank, ranks = (
-            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        )
-        if ranks > len(clouds):
-            raise ValueError(f"{ranks} processes cannot share out {len(clouds)} κ values")
-        size = min(size, *map(len, clouds.values()))
-        kappas, noise, particles = [], [], []
-        for at, kappa in list(enumerate(sorted(clouds)))[rank::ranks]:
-            rng = np.random.default_rng(
-                [self._seed, at, number, micro_batch][: 4 if micro_batch else 3]
-            )
-            kappas.append(kappa)
-            if self._even:
-                cells = np.arange(size + 1, dtype=np.int64) * len(clouds[kappa]) // size
-                particles.append(clouds[kappa][rng.integers(cells[:-1], cells[1:])])
-            else:
-                particles.append(rng.choice(clouds[kappa], size, replace=False))
-                noise.append(rng.uniform(-1, 1, particles[-1].shape))
-        if self._even:
-            seed = int(np.random.default_rng([self._seed, number, micro_batch]).integers(2**31))
-            sobol = SobolEngine(particles[0].shape[1], scramble=True, seed=seed)
-            noise.append(2 * sobol.draw(size, dtype=torch.float64).numpy() - 1)
-        values, shared, target = (
-            torch.from_numpy(np.array(part)).to(self._dtype())
-            for part in (kappas, noise, particles)
-        )
-        return values, shared.expand_as(target), target
-
-    def _micro_batches(self) -> int:
-        return self.trainer.accumulate_grad_batches if self.trainer else 1
-
-    def _current(self, index: int) -> _Batch:
-        number = 1 + (self.trainer.global_step if self.trainer else 0) // self._hold
-        if self._held[0] != number:
-            self._held = number, {}
-        held, micro_batch = self._held[1], index % self._micro_batches()
-        if micro_batch not in held:
-            progress = min((number - 1) * self._hold / self._ramp, 1) if self._ramp else 1
-            size = round(
-                self._batch_size**progress
-                * min(self._batch_size, _FIRST_BATCH_SIZE) ** (1 - progress)
-            )
-            held[micro_batch] = self._draw(self._train, size, number, micro_batch)
-        return held[micro_batch]
-
     def train_dataloader(self) -> Any:
-        self._held = 0, {}
-        return _Batches(self._epoch_steps * self._micro_batches(), self._current)
+        self._held = (0, {})
+        return _LazyLoader(self._epoch_steps * self._micro_batch_count(), self._training_batch)
 
     def val_dataloader(self) -> Any:
-        size = min(self._batch_size, _MAX_VALIDATION_SIZE) if self._even else self._batch_size
-        return _Batches(1, lambda _: self._draw(self._validation, size, 0))
+        size = self._batch_size
+        if self._even:
+            size = min(size, _MAX_EVEN_VALIDATION_SIZE)
+        return _LazyLoader(1, lambda _: self._draw(self._validation, size, batch_number=0))
+
+    def _micro_batch_count(self) -> int:
+        """Return the number of batches whose gradients the trainer adds up in one step."""
+        return self.trainer.accumulate_grad_batches if self.trainer else 1
+
+    def _training_batch(self, index_in_epoch: int) -> ParticleBatch:
+        """Return the batch for the trainer's present step, which changes every `hold` steps."""
+        step = self.trainer.global_step if self.trainer else 0
+        batch_number = 1 + step // self._hold  # Number 0 is the validation batch.
+        if self._held[0] != batch_number:
+            self._held = (batch_number, {})
+        _, micro_batches = self._held
+        micro_batch = index_in_epoch % self._micro_batch_count()
+        if micro_batch not in micro_batches:
+            size = self._training_size(first_step=(batch_number - 1) * self._hold)
+            micro_batches[micro_batch] = self._draw(self._train, size, batch_number, micro_batch)
+        return micro_batches[micro_batch]
+
+    def _training_size(self, first_step: int) -> int:
+        """Return the size of the batch that begins at a step. Sizes grow geometrically."""
+        progress = min(first_step / self._ramp, 1) if self._ramp else 1
+        first_size = min(self._batch_size, _FIRST_BATCH_SIZE)
+        return round(self._batch_size**progress * first_size ** (1 - progress))
+
+    def _draw(
+        self, clouds: dict[float, Floats], size: int, batch_number: int, micro_batch: int = 0
+    ) -> ParticleBatch:
+        """Draw noise and particles for this rank's values of κ."""
+        size = min(size, *map(len, clouds.values()))
+        kappas = []
+        noise = []
+        particles = []
+        for kappa_index, kappa in self._share_of_this_rank(sorted(clouds)):
+            cloud = clouds[kappa]
+            dim = cloud.shape[1]
+            entropy = [self._seed, kappa_index, batch_number]
+            if micro_batch:  # The first micro-batch is the batch of a run that has no others.
+                entropy.append(micro_batch)
+            rng = np.random.default_rng(entropy)
+            kappas.append(kappa)
+            if self._even:
+                particles.append(_draw_evenly(cloud, size, rng))
+            else:
+                particles.append(rng.choice(cloud, size, replace=False))
+                noise.append(rng.uniform(-1, 1, (size, dim)))
+        if self._even:  # All values of κ share one array of noise.
+            rng = np.random.default_rng([self._seed, batch_number, micro_batch])
+            noise.append(_sobol_noise(size, dim, rng))
+        target = self._to_tensor(particles)
+        return self._to_tensor(kappas), self._to_tensor(noise).expand_as(target), target
+
+    def _share_of_this_rank(self, kappas: list[float]) -> list[tuple[int, float]]:
+        """Return this DDP rank's values of κ, each with its index among all the values."""
+        rank = self.trainer.global_rank if self.trainer else 0
+        rank_count = self.trainer.world_size if self.trainer else 1
+        if rank_count > len(kappas):
+            raise ValueError(f"{rank_count} processes cannot share out {len(kappas)} κ values")
+        return list(enumerate(kappas))[rank::rank_count]
+
+    def _to_tensor(self, values: list[Any]) -> Tensor:
+        """Stack the values in the module's dtype, or in a wider one if the particles need it."""
+        module = self.trainer.lightning_module if self.trainer else None
+        module_dtype: Any = torch.get_default_dtype() if module is None else module.dtype
+        narrowest = torch.float64 if self._needs_float64 else torch.float32
+        return torch.from_numpy(np.array(values)).to(torch.promote_types(module_dtype, narrowest))
+
+    @cached_property
+    def _needs_float64(self) -> bool:
+        """Tell whether float32 would blur some cloud, or the values of κ."""
+        kappas = np.array(list(self._train))[:, None]
+        return any(map(_float32_blurs, [*self._train.values(), kappas]))

@@ -9,8 +9,6 @@ import numpy as np
 from .._common.checks import check_choice, check_count
 from .._common.public import public
 
-PERIOD = 2 * math.pi
-
 
 @public(__package__)
 class Flow(NamedTuple):
@@ -34,16 +32,23 @@ class Flow(NamedTuple):
 
 
 # The built-in flows take sines in float32, which is far faster and well within the method's noise.
+# A pickle of one of these flows names its function, so the names must stay.
 
 
 def _cellular(points: Any, t: float) -> Any:
+    """Return v = (-cos y - sin x cos 2πt, cos x + sin y cos 2πt)."""
     x, y = points.T.astype(np.float32)
-    amplitude = math.cos(PERIOD * t)
-    return np.array([-np.cos(y) - amplitude * np.sin(x), np.cos(x) + amplitude * np.sin(y)]).T
+    amplitude = math.cos(2 * math.pi * t)
+    v_x = -np.cos(y) - amplitude * np.sin(x)
+    v_y = np.cos(x) + amplitude * np.sin(y)
+    return np.array([v_x, v_y]).T
 
 
 def _kolmogorov(points: Any, t: float) -> Any:
-    return np.sin(points.T.astype(np.float32) + math.sin(PERIOD * t))[[2, 0, 1]].T
+    """Return v = (sin(z + s), sin(x + s), sin(y + s)), where s = sin 2πt."""
+    s = math.sin(2 * math.pi * t)
+    sines = np.sin(points.T.astype(np.float32) + s)
+    return sines[[2, 0, 1]].T
 
 
 FLOWS = {"cellular": Flow(_cellular, 2), "kolmogorov": Flow(_kolmogorov, 3)}

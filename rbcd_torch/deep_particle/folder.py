@@ -4,13 +4,16 @@ import dataclasses
 import sys
 from pathlib import Path
 
-from .settings import Settings, differences
+from .resuming import conflicting_settings
+from .settings import Settings
 from .storage import read_json, write_json
 
 FIGURES = ("densities.png", "loss.png", "eigenvalue.png")
 
 
 class RunFolder:
+    """The paths of one run's files. Making this object does not touch the disk."""
+
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.settings = self.path / "settings.json"
@@ -23,8 +26,8 @@ class RunFolder:
         """Return the digest of the user's particles that the folder's run was begun with."""
         if not self.settings.is_file():
             return None
-        stored, _ = read_json(self.settings)
-        return stored.get("particles")
+        record, _ = read_json(self.settings)
+        return record.get("particles")
 
     def claim(self, settings: Settings, fingerprint: str | None, overwrite: bool) -> Settings:
         """Make the folder this run's, unless it holds another run or someone else's files.
@@ -33,36 +36,38 @@ class RunFolder:
         """
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")
-        record = {"settings": dataclasses.asdict(settings), "particles": fingerprint}
-        results = [self.metrics, self.checkpoint, *(self.path / name for name in FIGURES)]
-        if overwrite:
-            for path in results:
+        if self.settings.exists() and not overwrite:
+            return self._check_same_run(settings, fingerprint)
+        figures = [self.path / name for name in FIGURES]
+        for path in (self.metrics, self.checkpoint, *figures):
+            if overwrite:
                 path.unlink(missing_ok=True)
-        elif self.settings.exists():
-            return self._same(settings, fingerprint)
-        elif found := [path.name for path in results if path.exists()]:
-            raise ValueError(
-                f"{self.path} already holds {found[0]}. Pass --overwrite to replace it."
-            )
+            elif path.exists():
+                raise ValueError(
+                    f"{self.path} already holds {path.name}. Pass --overwrite to replace it."
+                )
+        record = {"settings": dataclasses.asdict(settings), "particles": fingerprint}
         write_json(self.settings, record)
         return settings
 
-    def _same(self, settings: Settings, fingerprint: str | None) -> Settings:
-        stored, version = read_json(self.settings)
+    def _check_same_run(self, requested: Settings, fingerprint: str | None) -> Settings:
+        """Refuse to resume with other settings or particles, and return the stored settings."""
+        record, version = read_json(self.settings)
         try:
-            old = Settings(**{"method": 1} | stored["settings"])
+            fields = {"method": 1} | record["settings"]  # Format 1 stored no method.
+            stored = Settings(**fields)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{self.settings} is damaged ({error!r})") from None
-        names = differences(old, settings, version)
-        changes = [f"{name} was {getattr(old, name)}" for name in names]
-        if stored.get("particles") != fingerprint:
-            changes.append("the particles differ")
-        if changes:
+        names = conflicting_settings(stored, requested, version)
+        conflicts = [f"{name} was {getattr(stored, name)}" for name in names]
+        if record.get("particles") != fingerprint:
+            conflicts.append("the particles differ")
+        if conflicts:
             raise ValueError(
-                f"{self.path} holds a run with other settings ({', '.join(changes)}). Repeat its "
+                f"{self.path} holds a run with other settings ({', '.join(conflicts)}). Repeat its "
                 "command to resume it, choose another folder, or pass --overwrite to replace it."
             )
-        if old != settings:
+        if stored != requested:
             notice = "was begun by an earlier release, and keeps that one's method and defaults."
             print(self.path, notice, file=sys.stderr)
-        return old
+        return stored

@@ -15,9 +15,9 @@ def run_jobs(jobs: Sequence[Callable[[], _Result]], title: str, progress: bool) 
     """Return the jobs' results in order. With `progress`, a bar with this title counts them."""
     with tqdm(total=len(jobs), desc=title, disable=not progress) as bar:
 
-        def work(job: Callable[[], _Result], _: Budget) -> _Result:
+        def run_and_count(job: Callable[[], _Result], _: Budget) -> _Result:
             result = job()
             bar.update()
             return result
 
-        return Budget(torch.get_num_threads()).map(work, jobs)
+        return Budget(torch.get_num_threads()).map(run_and_count, jobs)

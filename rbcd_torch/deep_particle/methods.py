@@ -1,8 +1,8 @@
 """The methods of training, as one class each.
 
-A method chooses the simulations, the network, what it sees of κ, the penalty on it and the schedule
-of its batches. To add one, subclass `Method` and list it in `METHODS`. Methods hold no state,
-and settings, checkpoints and pickles store only their numbers.
+A method chooses the simulations, the network, the scale on which that sees κ, the regulariser and
+the schedule of batches. To add one, subclass `Method` and list it in `METHODS`. Methods hold no
+state, and settings, checkpoints and pickles store only their numbers.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Adam
 
 from .network import ConditionedNetwork
-from .simulation import wrap
+from .torus import wrap
 from .trend import TrendNetwork
 from .weighted import WeightedNetwork
 
@@ -25,11 +25,15 @@ _Network = TypeVar("_Network", bound=nn.Module)
 #: Trends are taken in a root of κ, but if the trained values span more than this ratio, their
 #: roots would crowd the small ones together.
 _WIDEST_RATIO_FOR_ROOTS = 30
-#: These weights of the terms in `_penalised` were chosen by measurement. The loss has weight 1.
-_LENGTH_WEIGHT, _VARIATION_WEIGHT, _EARLY_VARIATION_WEIGHT = 0.1, 1.0, 100.0
+#: Adding this keeps the logarithm finite where a coordinate is constant.
+_LEAST_VARIANCE = 1e-12
+#: These are α, β and γ of `_add_regulariser`. They were chosen by measurement.
+_ALPHA = 0.1
+_BETA = 1.0
+_GAMMA = 100.0
 
 
-class Output(NamedTuple):
+class NetworkOutput(NamedTuple):
     """A network's points, and the function that turns their loss into what Adam minimises.
 
     `objective(loss, progress)` also takes the fraction of the training steps that are done.
@@ -39,7 +43,7 @@ class Output(NamedTuple):
     objective: Callable[[Tensor, float], Tensor]
 
 
-class Schedule(NamedTuple):
+class BatchSchedule(NamedTuple):
     """These arguments of `ParticleData` say how a run draws its batches."""
 
     hold: int
@@ -49,7 +53,7 @@ class Schedule(NamedTuple):
 
 
 class Method(ABC, Generic[_Network]):
-    """A method answers every question on which the ways to train a `DeepParticle` differ.
+    """A method holds everything in which the ways to train a `DeepParticle` differ.
 
     Its network works in coordinates where the particles' box is [-1, 1]^d, and sees κ as a code
     that runs from -1 at the least trained value to 1 at the greatest.
@@ -57,15 +61,15 @@ class Method(ABC, Generic[_Network]):
 
     #: If this is true, a transport plan serves for `refresh` steps, and otherwise for one.
     reuses_plans: bool
-    #: A step on a kept plan takes this many pairs for each κ.
-    pairs = 1024
+    #: A step that reuses a plan takes this many of its pairs for each κ.
+    pairs_per_step = 1024
     #: A run passes this to `simulate`.
     stratified = False
     #: A run calls `start_near` in flat space. If this is true, it does so on a torus too.
     starts_near_on_torus: bool
 
     @abstractmethod
-    def network(
+    def make_network(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
     ) -> _Network:
         """Make an untrained network, whose input layer is named `first`."""
@@ -78,28 +82,30 @@ class Method(ABC, Generic[_Network]):
 
     @abstractmethod
     def generate(
-        self, network: _Network, noise: Tensor, codes: Tensor, centre: Tensor, half: Tensor
-    ) -> Output:
-        """Map noise to points in the box with this centre and these half-widths."""
+        self, network: _Network, noise: Tensor, codes: Tensor, centre: Tensor, half_width: Tensor
+    ) -> NetworkOutput:
+        """Map noise to points in the box with this centre and this half-width along each axis."""
 
     @abstractmethod
-    def schedule(self, steps: int, hold: int) -> Schedule:
-        """Plan the batches of a run of `steps` steps, which keeps each for at most `hold`."""
+    def batch_schedule(self, steps: int, hold: int) -> BatchSchedule:
+        """Schedule the batches of a run of `steps` steps, which keeps each for at most `hold`."""
 
-    def optimiser(self, network: _Network, step_size: float, width: int, depth: int) -> Adam:
+    def make_optimiser(self, network: _Network, step_size: float, width: int, depth: int) -> Adam:
         return Adam(network.parameters(), step_size)
 
     def box(
         self, low: Sequence[float], high: Sequence[float], loss_period: float | None
     ) -> tuple[Any, Any]:
         """Return the centre and the half-widths of the box that the network works in."""
-        return np.add(high, low) / 2, np.subtract(high, low) / 2
+        centre = np.add(high, low) / 2
+        half_width = np.subtract(high, low) / 2
+        return centre, half_width
 
-    def rescale(self, kappas: Tensor, least: float, most: float) -> tuple[Tensor, float, float]:
+    def rescale(self, kappas: Tensor, least: float, greatest: float) -> tuple[Tensor, float, float]:
         """Put κ and the ends of its trained range on the scale in which codes are linear."""
         if least > 0:
-            return kappas.log(), math.log(least), math.log(most)
-        return kappas, least, most
+            return kappas.log(), math.log(least), math.log(greatest)
+        return kappas, least, greatest
 
 
 class ConditionedMethod(Method[ConditionedNetwork]):
@@ -108,7 +114,7 @@ class ConditionedMethod(Method[ConditionedNetwork]):
     reuses_plans = False
     starts_near_on_torus = False
 
-    def network(
+    def make_network(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
     ) -> ConditionedNetwork:
         return ConditionedNetwork(dim, width, depth)
@@ -116,9 +122,14 @@ class ConditionedMethod(Method[ConditionedNetwork]):
     def start_near(
         self, network: ConditionedNetwork, clouds: Sequence[Any], codes: Tensor, periodic: bool
     ) -> None:
-        # Noise on [-1, 1] has the variance 1/3.
-        moments = np.array([np.append(c.mean(0), np.log(3 * c.var(0) + 1e-12) / 2) for c in clouds])
-        slope, intercept = np.linalg.lstsq(np.vander(codes.numpy(), 2), moments, rcond=None)[0]
+        """Fit the network's shift and log-stretch, each as a line in the code."""
+        moments = []
+        for cloud in clouds:
+            # Noise on [-1, 1] has the variance 1/3, so the stretch is sqrt(3 variance).
+            log_stretch = np.log(3 * cloud.var(0) + _LEAST_VARIANCE) / 2
+            moments.append(np.append(cloud.mean(0), log_stretch))
+        powers = np.vander(codes.numpy(), 2)
+        slope, intercept = np.linalg.lstsq(powers, np.array(moments), rcond=None)[0]
         network.trend.weight[:, 0] = network.trend.bias.new_tensor(slope)
         network.trend.bias[:] = network.trend.bias.new_tensor(intercept)
 
@@ -128,13 +139,14 @@ class ConditionedMethod(Method[ConditionedNetwork]):
         noise: Tensor,
         codes: Tensor,
         centre: Tensor,
-        half: Tensor,
-    ) -> Output:
+        half_width: Tensor,
+    ) -> NetworkOutput:
         points = network(noise.to(codes.dtype), codes)
-        return Output(centre + half * points, lambda loss, progress: loss)
+        return NetworkOutput(centre + half_width * points, lambda loss, progress: loss)
 
-    def schedule(self, steps: int, hold: int) -> Schedule:
-        return Schedule(hold, epoch_steps=min(max(steps // 10, 1), 250), even=False, ramp=0)
+    def batch_schedule(self, steps: int, hold: int) -> BatchSchedule:
+        epoch_steps = min(max(steps // 10, 1), 250)
+        return BatchSchedule(hold, epoch_steps, even=False, ramp=0)
 
 
 class TrendMethod(Method[TrendNetwork]):
@@ -143,7 +155,7 @@ class TrendMethod(Method[TrendNetwork]):
     reuses_plans = True
     starts_near_on_torus = True
 
-    def network(
+    def make_network(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
     ) -> TrendNetwork:
         return TrendNetwork(dim, codes, periodic, width, depth)
@@ -152,23 +164,32 @@ class TrendMethod(Method[TrendNetwork]):
         self, network: TrendNetwork, clouds: Sequence[Any], codes: Tensor, periodic: bool
     ) -> None:
         clouds = [cloud.reshape(len(cloud), -1) for cloud in clouds]
-        if periodic:
+        if periodic:  # The network's torus is [-1, 1)^d.
             clouds = [wrap(cloud + 1, 2) - 1 for cloud in clouds]
         network.start_near(clouds, codes)
 
     def generate(
-        self, network: TrendNetwork, noise: Tensor, codes: Tensor, centre: Tensor, half: Tensor
-    ) -> Output:
+        self,
+        network: TrendNetwork,
+        noise: Tensor,
+        codes: Tensor,
+        centre: Tensor,
+        half_width: Tensor,
+    ) -> NetworkOutput:
         if noise.stride(0) == 0:  # All κ share this noise, so its features are computed once.
             noise = noise[:1]
         points, displacements, unit = network.parts(noise.to(codes.dtype), codes)
-        return Output(centre + half * points, partial(_penalised, displacements, half * unit))
+        points = centre + half_width * points
+        objective = partial(_add_regulariser, displacements, half_width * unit)
+        return NetworkOutput(points, objective)
 
-    def schedule(self, steps: int, hold: int) -> Schedule:
-        # Even a short run needs twenty batches. An epoch, and so a checkpoint, ends with a batch.
+    def batch_schedule(self, steps: int, hold: int) -> BatchSchedule:
+        # Even a short run needs twenty batches.
         hold = min(hold, max(steps // 20, 1))
-        epoch_steps = hold * max(min(steps // 10, 600) // hold, 1)
-        return Schedule(hold, epoch_steps, even=True, ramp=steps * 4 // 5)
+        # An epoch ends with a checkpoint, and so must end where a batch does.
+        longest_epoch = min(steps // 10, 600)
+        batches_per_epoch = max(longest_epoch // hold, 1)
+        return BatchSchedule(hold, hold * batches_per_epoch, even=True, ramp=steps * 4 // 5)
 
     def box(
         self, low: Sequence[float], high: Sequence[float], loss_period: float | None
@@ -176,50 +197,68 @@ class TrendMethod(Method[TrendNetwork]):
         if not loss_period:
             return super().box(low, high, loss_period)
         # The network's features are periodic over its box, so the box must be the whole torus.
-        half = np.full(len(low), loss_period / 2)
-        return half, half
+        half_period = np.full(len(low), loss_period / 2)
+        return half_period, half_period
 
-    def rescale(self, kappas: Tensor, least: float, most: float) -> tuple[Tensor, float, float]:
-        if least > 0 and most < _WIDEST_RATIO_FOR_ROOTS * least:
-            return kappas.sqrt(), math.sqrt(least), math.sqrt(most)
-        return super().rescale(kappas, least, most)
+    def rescale(self, kappas: Tensor, least: float, greatest: float) -> tuple[Tensor, float, float]:
+        if _suits_roots(least, greatest):
+            return kappas.sqrt(), math.sqrt(least), math.sqrt(greatest)
+        return super().rescale(kappas, least, greatest)
 
 
 class WeightedMethod(TrendMethod):
     """Method 3 trains a `WeightedNetwork` as method 2 would, on stratified simulations."""
 
-    pairs = 256  # Each κ has its own pass through this network.
+    pairs_per_step = 256  # A pair costs more here: each κ has its own pass through the network.
     stratified = True
 
-    def network(
+    def make_network(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
     ) -> TrendNetwork:
         return WeightedNetwork(dim, codes, periodic, width, depth)
 
-    def optimiser(self, network: TrendNetwork, step_size: float, width: int, depth: int) -> Adam:
-        # A short run needs long steps, and a scale that follows its shrinking gradients. A network
-        # much larger than the default, of 64 x 3 units, would diverge under such steps.
-        boost = min(max(3 * (64 * 3) / (width * max(depth, 3)), 1), 3)
-        return Adam(network.parameters(), boost * step_size, betas=(0.9, 0.99))
+    def make_optimiser(
+        self, network: TrendNetwork, step_size: float, width: int, depth: int
+    ) -> Adam:
+        # A short run needs three times the step size. A network much larger than the default would
+        # then diverge, so the factor falls to 1 in inverse proportion to the number of units.
+        default_units = 64 * 3
+        units = width * max(depth, 3)
+        factor = min(max(3 * default_units / units, 1), 3)
+        # With this second beta, Adam's scale follows the gradients as they shrink in a short run.
+        return Adam(network.parameters(), factor * step_size, betas=(0.9, 0.99))
 
-    def rescale(self, kappas: Tensor, least: float, most: float) -> tuple[Tensor, float, float]:
-        # A parabola in √κ falls short of how the measures narrow, and one in log κ overshoots.
-        if least > 0 and most < _WIDEST_RATIO_FOR_ROOTS * least:
-            return kappas**0.25, least**0.25, most**0.25
-        return super().rescale(kappas, least, most)
+    def rescale(self, kappas: Tensor, least: float, greatest: float) -> tuple[Tensor, float, float]:
+        # As κ falls, the measures narrow. A parabola in √κ predicts too little of that, and one in
+        # log κ too much. The fourth root lies between them.
+        if _suits_roots(least, greatest):
+            return kappas**0.25, least**0.25, greatest**0.25
+        return super().rescale(kappas, least, greatest)
 
 
-def _penalised(displacements: Tensor, unit: Tensor, loss: Tensor, progress: float) -> Tensor:
-    """Add a penalty that favours short displacements which change little with κ.
+def _suits_roots(least: float, greatest: float) -> bool:
+    """Tell whether the trend may be taken in a root of κ, for this range of trained values."""
+    return least > 0 and greatest < _WIDEST_RATIO_FOR_ROOTS * least
 
-    Many maps give the same measures, but only a simple one extrapolates. At first the penalty ties
-    all κ to one map, or some noise would go to another mode at each κ, and between the modes at a
-    new one. It then fades to nothing. Dividing by the spread keeps Adam's epsilon harmless.
+
+def _add_regulariser(displacements: Tensor, unit: Tensor, loss: Tensor, progress: float) -> Tensor:
+    """Add a regulariser R to the loss, which favours short displacements that vary little with κ.
+
+    Let s[t] be the mean squared displacement of the trend's term t, where term 0 is constant in κ,
+    and let p be the fraction of the steps that are done. The result is
+
+        (loss + (1 - p)² R) / mean(unit²),
+        with R = α sum(s) + (β + γ max(1 - 3p, 0)⁴) sum(s[1:]).
+
+    Many maps give the same measures, but only a simple one extrapolates. The large γ makes all κ
+    begin with one map. Otherwise a noise point could go to a different mode at each trained κ, and
+    so between the modes at a new κ. `unit` is the particles' scale along each axis, and dividing by
+    it keeps the gradients well above Adam's epsilon.
     """
-    squares = (displacements * unit).square().sum(-1).mean((0, 1))
-    variation_weight = _VARIATION_WEIGHT + _EARLY_VARIATION_WEIGHT * max(1 - 3 * progress, 0) ** 4
-    penalty = _LENGTH_WEIGHT * squares.sum() + variation_weight * squares[1:].sum()
-    return (loss + max(1 - progress, 0) ** 2 * penalty) / unit.square().mean()
+    s = (displacements * unit).square().sum(-1).mean((0, 1))
+    variation_factor = _BETA + _GAMMA * max(1 - 3 * progress, 0) ** 4
+    regulariser = _ALPHA * s.sum() + variation_factor * s[1:].sum()
+    return (loss + max(1 - progress, 0) ** 2 * regulariser) / unit.square().mean()
 
 
 METHODS: dict[int, Method[Any]] = {
@@ -230,5 +269,5 @@ METHODS: dict[int, Method[Any]] = {
 
 
 def check_method(number: Any) -> None:
-    if number not in tuple(METHODS):
+    if number not in tuple(METHODS):  # Unlike the dictionary, a tuple takes an unhashable value.
         raise ValueError(f"method must be one of {', '.join(map(str, METHODS))}, not {number!r}")

@@ -12,32 +12,40 @@ from torch import Tensor
 from .. import W2Loss
 from .._common import checks
 from .._common.public import public
-from .columns import Table, column_names, match_columns
-from .methods import METHODS, Method, Output, check_method
-from .scalars import plain
-from .simulation import wrap
+from .columns import NamedCloud, column_names, match_columns
+from .data import ParticleBatch
+from .methods import METHODS, Method, NetworkOutput, check_method
+from .scalars import python_scalar
 from .storage import FORMAT_VERSION, check_version
+from .torus import wrap
+
+#: `sample` passes this many points through the network at a time, which bounds its memory.
+_SAMPLE_CHUNK = 16384
+#: `sample` holds about four float64 copies of its result.
+_SAMPLE_BYTES_PER_COORDINATE = 32
 
 
-class _Plan(NamedTuple):
-    """A batch's transport plan is kept as `partners`, the place to which it sends each point.
+class _HeldPlan(NamedTuple):
+    """A batch's transport plan, which serves for the steps after the one that solved it."""
 
-    The plan was solved at `step`. The first noise and target for each κ identify its batch.
-    """
-
-    step: int
+    solved_at_step: int
+    # The first noise point and the first particle for each κ identify the batch.
     first_noise: Tensor
     first_target: Tensor
-    partners: Tensor
+    partners: Tensor  # The place to which the plan sends each generated point, as (K, n, d).
 
-    def is_for(self, noise: Tensor, target: Tensor) -> bool:
-        same = noise[:, 0].equal(self.first_noise) and target[:, 0].equal(self.first_target)
-        return same and noise.shape == self.partners.shape
+    def belongs_to(self, noise: Tensor, target: Tensor) -> bool:
+        return (
+            noise[:, 0].equal(self.first_noise)
+            and target[:, 0].equal(self.first_target)
+            and noise.shape == self.partners.shape
+        )
 
-    def pairs_at(self, step: int, count: int) -> slice:
+    def choose_pairs(self, step: int, count: int) -> slice:
         """Choose `count` pairs for a step, so that successive steps cycle through the batch."""
         n = self.partners.shape[1]
-        chunk = (step - self.step) % math.ceil(n / count)
+        chunk = (step - self.solved_at_step) % math.ceil(n / count)
+        # The last chunk overlaps the one before it, so that it has `count` pairs too.
         first = min(chunk * count, max(n - count, 0))
         return slice(first, first + count)
 
@@ -112,39 +120,59 @@ class DeepParticle(pl.LightningModule):
         refresh: int = 80,
     ) -> None:
         super().__init__()
-        # Lightning stores these local names, and only plain values load with weights_only=True.
-        period, torus_loss = plain("period", period), plain("torus_loss", torus_loss)
-        width, depth = plain("width", width), plain("depth", depth)
-        steps, learning_rate = plain("steps", steps), plain("learning_rate", learning_rate)
-        warm_start, method = plain("warm_start", warm_start), plain("method", method)
+        # `save_hyperparameters` stores the arguments' present values. They become Python's own
+        # types first, since only those load with weights_only=True.
+        period = python_scalar("period", period)
+        torus_loss = python_scalar("torus_loss", torus_loss)
+        width = python_scalar("width", width)
+        depth = python_scalar("depth", depth)
+        steps = python_scalar("steps", steps)
+        learning_rate = python_scalar("learning_rate", learning_rate)
+        warm_start = python_scalar("warm_start", warm_start)
+        method = python_scalar("method", method)
         refresh = checks.check_count("refresh", refresh, 1)
         if torus_loss and period is None:
             raise ValueError("torus_loss needs a period")
         check_method(method)
-        self.kappas, low, high = ([float(value) for value in row] for row in (kappas, low, high))
+        low = [float(value) for value in low]
+        high = [float(value) for value in high]
+        self.kappas = [float(kappa) for kappa in kappas]
         self.period = None if period is None else float(period)
         self.save_hyperparameters(ignore=["loss"], logger=False)
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
-        self._dim, self._torus_loss, self._method = len(low), torus_loss, method
+
+        # Pickles store these attributes, so their names must stay.
+        self._dim = len(low)
+        self._torus_loss = torus_loss
+        self._method = method
         loss_period = self.period if torus_loss else None
-        self._box = self._recipe.box(low, high, loss_period)
-        self._held: dict[int, _Plan] = {}
-        codes = self._encoded(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
-        self.network = self._recipe.network(self._dim, codes, bool(torus_loss), width, depth)
+        self._box = self._training_method.box(low, high, loss_period)
+        self._held: dict[int, _HeldPlan] = {}  # Each micro-batch of a step has its own plan.
+        codes = self._encode(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
+        self.network = self._training_method.make_network(
+            self._dim, codes, bool(torus_loss), width, depth
+        )
         self._loss: Callable[..., Tensor] = loss or W2Loss(
             squared=True, reduction="sum", period=loss_period, warm_start=warm_start
         )
+        # Validation uses this loss.
         self._judge = W2Loss(reduction="sum", period=self.period, warm_start=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_held": {}}
+
     @property
-    def _recipe(self) -> Method[Any]:
+    def _training_method(self) -> Method[Any]:
         """Look the method up by its number, so that a pickle holds only that number."""
         return METHODS[self._method]
 
-    def _encoded(self, kappas: Tensor) -> Tensor:
+    def _encode(self, kappas: Tensor) -> Tensor:
         """Map κ to codes, which run from -1 at the least trained value to 1 at the greatest."""
-        kappas, least, most = self._recipe.rescale(kappas, min(self.kappas), max(self.kappas))
-        return (2 * kappas - least - most) / (most - least) if most > least else 0 * kappas
+        rescale = self._training_method.rescale
+        scaled, least, greatest = rescale(kappas, min(self.kappas), max(self.kappas))
+        if greatest > least:
+            return (2 * scaled - least - greatest) / (greatest - least)
+        return 0 * scaled
 
     def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
         """Map noise in [-1, 1] of shape (K, n, d) to points of that shape, for K values of κ.
@@ -153,11 +181,14 @@ class DeepParticle(pl.LightningModule):
         """
         return self._generate(noise, kappas).points
 
-    def _generate(self, noise: Tensor, kappas: Tensor) -> Output:
-        dtype = torch.promote_types(noise.dtype, self.network.first.weight.dtype)
-        centre, half = (torch.as_tensor(part, dtype=dtype).to(noise.device) for part in self._box)
-        codes = self._encoded(kappas).to(self.network.first.weight.dtype)
-        return self._recipe.generate(self.network, noise, codes, centre, half)
+    def _generate(self, noise: Tensor, kappas: Tensor) -> NetworkOutput:
+        network_dtype = self.network.first.weight.dtype
+        dtype = torch.promote_types(noise.dtype, network_dtype)
+        centre, half_width = (
+            torch.as_tensor(vector, dtype=dtype).to(noise.device) for vector in self._box
+        )
+        codes = self._encode(kappas).to(network_dtype)
+        return self._training_method.generate(self.network, noise, codes, centre, half_width)
 
     @torch.no_grad()
     def start_near(self, particles: Mapping[float, Any]) -> None:
@@ -170,54 +201,66 @@ class DeepParticle(pl.LightningModule):
             particles: This maps each κ to its cloud, of shape (n, d). The columns of DataFrames
                 are put in the order of the first one's.
         """
-        centre, half = self._box
-        tables = [
-            Table(f"particles[{kappa}]", np.asarray(cloud), column_names(cloud))
+        clouds = [
+            NamedCloud(f"particles[{kappa}]", np.asarray(cloud), column_names(cloud))
             for kappa, cloud in particles.items()
         ]
-        clouds = [(cloud - centre) / half for cloud in match_columns(tables)]
-        codes = self._encoded(torch.tensor(list(particles), dtype=torch.float64))
-        self._recipe.start_near(self.network, clouds, codes, self._torus_loss)
-
-    def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
-        kappas, noise, target = batch
-        # Each micro-batch of a step keeps its own plan.
-        micro_batch = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
-        plan, step = self._held.get(micro_batch), self.global_step
-        if plan and step < plan.step + self.hparams["refresh"] and plan.is_for(noise, target):
-            pairs = plan.pairs_at(step, self._recipe.pairs)
-            points, objective = self._generate(noise[:, pairs], kappas)
-            total = (points - plan.partners[:, pairs]).square().sum() / points.shape[1]
-        else:
-            points, objective = self._generate(noise, kappas)
-            slot = {"key": micro_batch} if isinstance(self._loss, W2Loss) else {}
-            total = self._loss(points, target, **slot)
-            if self._recipe.reuses_plans and self.hparams["refresh"] > 1:
-                # The gradient of W2² at each of n points is 2 (point - partner) / n.
-                (gradient,) = torch.autograd.grad(total, points, retain_graph=True)
-                partners = points.detach() - gradient * (points.shape[1] / 2)
-                self._held[micro_batch] = _Plan(step, noise[:, 0], target[:, 0], partners)
-        # DDP averages over the ranks, whose shares of the κ values may be unequal.
-        loss, share = total / len(kappas), len(kappas) * self.trainer.world_size / len(self.kappas)
-        self.log("loss", loss * share, prog_bar=True, sync_dist=True, batch_size=1)
-        return objective(loss, step / self.hparams["steps"]) * share
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_held": {}}
+        centre, half_width = self._box
+        in_unit_box = [(points - centre) / half_width for points in match_columns(clouds)]
+        codes = self._encode(torch.tensor(list(particles), dtype=torch.float64))
+        self._training_method.start_near(self.network, in_unit_box, codes, self._torus_loss)
 
     def on_train_start(self) -> None:
         self._held = {}
 
-    def validation_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> None:
+    def training_step(self, batch: ParticleBatch) -> Tensor:
         kappas, noise, target = batch
-        total = self._judge(self(noise, kappas), target) * self.trainer.world_size
-        self.log("val_w2", total / len(self.kappas), prog_bar=True, sync_dist=True, batch_size=1)
+        step = self.global_step
+        micro_batch = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
+        plan = self._reusable_plan(micro_batch, noise, target)
+        if plan is None:
+            points, objective = self._generate(noise, kappas)
+            total = self._solve(points, target, micro_batch)
+            if self._training_method.reuses_plans and self.hparams["refresh"] > 1:
+                partners = _partners_from_gradient(total, points)
+                self._held[micro_batch] = _HeldPlan(step, noise[:, 0], target[:, 0], partners)
+        else:
+            pairs = plan.choose_pairs(step, self._training_method.pairs_per_step)
+            points, objective = self._generate(noise[:, pairs], kappas)
+            total = (points - plan.partners[:, pairs]).square().sum() / points.shape[1]
+        loss = total / len(kappas)
+        # DDP takes the plain mean over the ranks, whose shares of the κ values may be unequal.
+        rank_factor = len(kappas) * self.trainer.world_size / len(self.kappas)
+        self.log("loss", loss * rank_factor, prog_bar=True, sync_dist=True, batch_size=1)
+        return objective(loss, step / self.hparams["steps"]) * rank_factor
+
+    def _reusable_plan(self, micro_batch: int, noise: Tensor, target: Tensor) -> _HeldPlan | None:
+        """Return the held plan, if it is this batch's and is under `refresh` steps old."""
+        plan = self._held.get(micro_batch)
+        if plan is None or self.global_step >= plan.solved_at_step + self.hparams["refresh"]:
+            return None
+        return plan if plan.belongs_to(noise, target) else None
+
+    def _solve(self, points: Tensor, target: Tensor, micro_batch: int) -> Tensor:
+        """Return the loss, summed over the values of κ."""
+        if isinstance(self._loss, W2Loss):
+            return self._loss(points, target, key=micro_batch)  # Each key has its own warm start.
+        return self._loss(points, target)
+
+    def validation_step(self, batch: ParticleBatch) -> None:
+        kappas, noise, target = batch
+        total = self._judge(self(noise, kappas), target)
+        # Lightning takes the mean of this over the ranks, which gives the mean over all κ.
+        mean = total * self.trainer.world_size / len(self.kappas)
+        self.log("val_w2", mean, prog_bar=True, sync_dist=True, batch_size=1)
 
     def configure_optimizers(self) -> Any:
-        options = (self.hparams[name] for name in ("learning_rate", "width", "depth"))
-        optimiser = self._recipe.optimiser(self.network, *options)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.hparams["steps"])
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        hparams = self.hparams
+        optimiser = self._training_method.make_optimiser(
+            self.network, hparams["learning_rate"], hparams["width"], hparams["depth"]
+        )
+        cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, hparams["steps"])
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
@@ -246,24 +289,38 @@ class DeepParticle(pl.LightningModule):
             >>> DeepParticle([0.5, 0.25], low=[0, 0], high=[1, 1]).sample(0.1, 5, seed=0).shape
             (5, 2)
         """
-        kappa, n = plain("kappa", kappa), checks.check_count("n", n, 1)
-        checks.check_memory(f"n={n}", 32 * n * self._dim, "Draw fewer at a time.")
-        if not (
-            checks.is_real(kappa) and (0 if min(self.kappas) > 0 else -math.inf) < kappa < math.inf
-        ):
+        kappa = python_scalar("kappa", kappa)
+        n = checks.check_count("n", n, 1)
+        needed_bytes = _SAMPLE_BYTES_PER_COORDINATE * n * self._dim
+        checks.check_memory(f"n={n}", needed_bytes, "Draw fewer at a time.")
+        lower_bound = 0 if min(self.kappas) > 0 else -math.inf
+        if not (checks.is_real(kappa) and lower_bound < kappa < math.inf):
             raise ValueError(
                 f"kappa must be finite, and positive like the trained values: {kappa!r}"
             )
-        rng = np.random.default_rng(plain("seed", seed))
+
+        rng = np.random.default_rng(python_scalar("seed", seed))
         noise = torch.from_numpy(rng.uniform(-1, 1, (1, n, self._dim)))
         # Only the CPU is sure to have float64, which MPS lacks.
         dtype: Any = torch.float64 if self.device.type == "cpu" else self.dtype
         kappas = torch.tensor([kappa], dtype=dtype, device=self.device)
-        parts = [self(part.to(dtype).to(self.device), kappas)[0] for part in noise.split(16384, 1)]
-        points = torch.cat(parts).cpu().double().numpy()
+        chunks = [
+            self(chunk.to(dtype).to(self.device), kappas)[0]
+            for chunk in noise.split(_SAMPLE_CHUNK, dim=1)
+        ]
+        points = torch.cat(chunks).cpu().double().numpy()
+
         if self.period is None:
             return points
         if not self._torus_loss:
-            # A flat loss matched points beyond a wall with particles just inside it.
+            # A flat loss matched the points beyond a wall of the box with particles just inside
+            # that wall. So they are reflected in it, and not moved to the opposite side.
             points = self.period - np.abs(self.period - np.abs(points))
         return wrap(points, self.period)
+
+
+def _partners_from_gradient(w2_squared: Tensor, points: Tensor) -> Tensor:
+    """Find where the plan sends each of n points: W2² has the gradient 2 (point - partner) / n."""
+    (gradient,) = torch.autograd.grad(w2_squared, points, retain_graph=True)
+    n = points.shape[1]
+    return points.detach() - gradient * (n / 2)

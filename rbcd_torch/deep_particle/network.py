@@ -9,21 +9,28 @@ from torch.nn import functional
 from .._common.checks import check_count
 from .._common.public import public
 
+#: The parameter is embedded as this many numbers, in which the blocks' weights are linear.
+_EMBEDDING_SIZE = 4
 #: Pickles of format 1 look up the class of a block under this name, in this file.
 _ConditionedLinear = nn.ModuleDict
 
 
-def _block(width: int, code_size: int) -> nn.ModuleDict:
-    shared, change = nn.Linear(width, width), nn.Linear(code_size, (width + 1) * width, bias=False)
+def _make_block(width: int) -> nn.ModuleDict:
+    """Make a linear layer that all parameter values share, and the map that changes it for each."""
+    shared = nn.Linear(width, width)
+    change = nn.Linear(_EMBEDDING_SIZE, (width + 1) * width, bias=False)
     nn.init.zeros_(change.weight)
     return nn.ModuleDict({"shared": shared, "change": change})
 
 
-def _conditioned(block: Any, hidden: Tensor, code: Tensor) -> Tensor:
-    """Apply a linear layer whose weights and biases are a linear function of a short code."""
-    # Without this scale, Adam would move these weights much faster than the shared ones.
-    change = block.change(code / code.shape[-1]).unflatten(-1, (-1, hidden.shape[-1]))
-    bias, weight = block.shared.bias + change[:, :1], block.shared.weight.T + change[:, 1:]
+def _apply_block(block: Any, hidden: Tensor, embedding: Tensor) -> Tensor:
+    """Apply to each of K sets of points the linear layer that its parameter's embedding gives."""
+    width = hidden.shape[-1]
+    # Without this division, Adam would move these weights much faster than the shared ones.
+    change = block.change(embedding / embedding.shape[-1])
+    change = change.unflatten(-1, (width + 1, width))  # The first row changes the bias.
+    bias = block.shared.bias + change[:, :1]
+    weight = block.shared.weight.T + change[:, 1:]
     return torch.baddbmm(bias, hidden, weight)
 
 
@@ -59,21 +66,22 @@ class ConditionedNetwork(nn.Module):
 
     def __init__(self, dim: int, width: int = 64, depth: int = 3) -> None:
         super().__init__()
-        dim, width = check_count("dim", dim, 1), check_count("width", width, 1)
+        dim = check_count("dim", dim, 1)
+        width = check_count("width", width, 1)
         depth = check_count("depth", depth, 0)
-        code_size = 4
-        self.encode = nn.Sequential(nn.Linear(1, code_size), nn.Softplus())
+        # Checkpoints store the layers under these names.
+        self.encode = nn.Sequential(nn.Linear(1, _EMBEDDING_SIZE), nn.Softplus())
         self.first = nn.Linear(dim, width)
-        self.blocks = nn.ModuleList(_block(width, code_size) for _ in range(depth))
+        self.blocks = nn.ModuleList(_make_block(width) for _ in range(depth))
         self.last = nn.Linear(width, dim)
         self.trend = nn.Linear(1, 2 * dim)
         for tensor in (*self.last.parameters(), *self.trend.parameters()):
             nn.init.zeros_(tensor)
 
     def forward(self, noise: Tensor, parameter: Tensor) -> Tensor:
-        code = self.encode(parameter[:, None])
+        embedding = self.encode(parameter[:, None])
         hidden = functional.silu(self.first(torch.pi * noise))
         for block in self.blocks:
-            hidden = hidden + functional.silu(_conditioned(block, hidden, code))
-        shift, stretch = self.trend(parameter[:, None, None]).chunk(2, dim=-1)
-        return shift + stretch.exp() * (noise + self.last(hidden) / torch.pi)
+            hidden = hidden + functional.silu(_apply_block(block, hidden, embedding))
+        shift, log_stretch = self.trend(parameter[:, None, None]).chunk(2, dim=-1)
+        return shift + log_stretch.exp() * (noise + self.last(hidden) / torch.pi)

@@ -10,49 +10,48 @@ from typing import Any
 import numpy as np
 
 from .._common.arrays import Floats
-from .columns import Table, as_table, match_columns
-from .flows import PERIOD
+from .columns import NamedCloud, check_cloud, match_columns
 from .measures import Measure
-from .particle_files import read_table
+from .particle_files import read_named_cloud
 from .settings import Settings, has_default_period
-from .simulation import wrap
+from .torus import PERIOD, wrap
 
 _MIN_PARTICLES = 10
 #: A warning points at the caller of `train`, which calls `own_measures`, which calls a helper.
 _STACK_LEVEL = 4
 
 
-def read_tables(particles: Mapping[float, Any]) -> dict[float, Table]:
-    """Read each array, DataFrame or path. The command passes tables that it has read itself."""
-    tables = {}
+def read_clouds(particles: Mapping[float, Any]) -> dict[float, NamedCloud]:
+    """Read each array, DataFrame or path. The command passes clouds that it has read itself."""
+    clouds = {}
     for kappa, cloud in particles.items():
-        if isinstance(cloud, Table):
-            tables[kappa] = cloud
+        if isinstance(cloud, NamedCloud):
+            clouds[kappa] = cloud
         elif isinstance(cloud, str | os.PathLike):
-            tables[kappa] = read_table(Path(cloud))
+            clouds[kappa] = read_named_cloud(Path(cloud))
         else:
-            tables[kappa] = as_table(f"the cloud at {kappa:g}", cloud)
-    return tables
+            clouds[kappa] = check_cloud(f"the cloud at {kappa:g}", cloud)
+    return clouds
 
 
 def own_measures(
-    tables: dict[float, Table], settings: Settings, stored_fingerprint: str | None
+    clouds: dict[float, NamedCloud], settings: Settings, stored_fingerprint: str | None
 ) -> dict[float, Measure]:
     """Check the user's clouds, match their columns, and hold a fifth of each out of training.
 
     `stored_fingerprint` is that of the run to resume, if there is one. A run that was begun with
     the columns joined by position goes on that way, since its network has learnt those clouds.
     """
-    _check_shapes(tables)
+    _check_cloud_shapes(clouds)
     if has_default_period(settings):
-        _warn_outside_period(tables)
+        _warn_outside_period(clouds)
     if stored_fingerprint is not None:
-        by_position = _split({kappa: table.points for kappa, table in tables.items()}, settings)
+        by_position = _hold_out({kappa: cloud.points for kappa, cloud in clouds.items()}, settings)
         if fingerprint(by_position) == stored_fingerprint:
-            _warn_unless_columns_agree(list(tables.values()))
+            _warn_unless_columns_agree(list(clouds.values()))
             return by_position
-    clouds = match_columns(list(tables.values()))
-    return _split(dict(zip(tables, clouds, strict=True)), settings)
+    points = match_columns(list(clouds.values()))
+    return _hold_out(dict(zip(clouds, points, strict=True)), settings)
 
 
 def fingerprint(measures: dict[float, Measure]) -> str:
@@ -63,37 +62,42 @@ def fingerprint(measures: dict[float, Measure]) -> str:
     return digest.hexdigest()
 
 
-def _check_shapes(tables: dict[float, Table]) -> None:
-    for kappa, table in tables.items():
-        if len(table.points) < _MIN_PARTICLES:
+def _check_cloud_shapes(clouds: dict[float, NamedCloud]) -> None:
+    for kappa, cloud in clouds.items():
+        if len(cloud.points) < _MIN_PARTICLES:
             raise ValueError(
-                f"the cloud at {kappa:g} has {len(table.points)} particles, but training needs at "
+                f"the cloud at {kappa:g} has {len(cloud.points)} particles, but training needs at "
                 f"least {_MIN_PARTICLES}"
             )
-    dims = {kappa: table.points.shape[1] for kappa, table in tables.items()}
+    dims = {kappa: cloud.points.shape[1] for kappa, cloud in clouds.items()}
     if len(set(dims.values())) > 1:
         raise ValueError(
             f"all particles must have one dimension, but by parameter they have {dims}"
         )
 
 
-def _split(clouds: dict[float, Floats], settings: Settings) -> dict[float, Measure]:
+def _hold_out(clouds: dict[float, Floats], settings: Settings) -> dict[float, Measure]:
     """Shuffle each cloud, wrap it onto the torus if there is one, and hold a fifth out."""
     measures = {}
     for kappa in settings.kappas:
         cloud = np.random.default_rng(settings.seed).permutation(clouds[kappa])
         if settings.period is not None:
             cloud = wrap(cloud, settings.period)
-        held_out = len(cloud) // 5
-        measures[kappa] = Measure(seen=cloud[None, held_out:], unseen=cloud[None, :held_out])
+        unseen_count = len(cloud) // 5
+        measures[kappa] = Measure(
+            seen=cloud[None, unseen_count:], unseen=cloud[None, :unseen_count]
+        )
     return measures
 
 
-def _warn_outside_period(tables: dict[float, Table]) -> None:
-    for kappa, table in tables.items():
-        low, high = table.points.min(), table.points.max()
-        # In float32, a coordinate just below 2π rounds to just above it.
-        if low < 0 or high > float(np.float32(PERIOD)):
+def _warn_outside_period(clouds: dict[float, NamedCloud]) -> None:
+    """Warn of the first cloud that the default period of 2π would change by wrapping it."""
+    # In float32, a coordinate just below 2π rounds to just above it.
+    upper_bound = float(np.float32(PERIOD))
+    for kappa, cloud in clouds.items():
+        low = cloud.points.min()
+        high = cloud.points.max()
+        if low < 0 or high > upper_bound:
             warnings.warn(
                 f"the cloud at {kappa:g} has coordinates from {low:.3g} to {high:.3g}, which are "
                 "wrapped into [0, 2π), the settings' default period. Put period=None in the "
@@ -104,17 +108,25 @@ def _warn_outside_period(tables: dict[float, Table]) -> None:
             return
 
 
-def _warn_unless_columns_agree(tables: list[Table]) -> None:
+def _warn_unless_columns_agree(clouds: list[NamedCloud]) -> None:
+    if _columns_agree(clouds):
+        return
+    listing = "; ".join(
+        f"{cloud.source} has {list(cloud.names)}" for cloud in clouds if cloud.names
+    )
+    warnings.warn(
+        "this run was begun with its columns joined by position, and stays so, although their "
+        f"names do not agree: {listing}. To begin again and match them by name, pass "
+        "--overwrite, or overwrite=True in Python.",
+        stacklevel=_STACK_LEVEL,
+    )
+
+
+def _columns_agree(clouds: list[NamedCloud]) -> bool:
+    """Tell whether matching the columns by name gives the same as joining them by position."""
     try:
-        clouds = match_columns(tables)
-        agree = all(map(np.array_equal, clouds, (table.points for table in tables)))
+        by_name = match_columns(clouds)
     except ValueError:
-        agree = False
-    if not agree:
-        listing = "; ".join(f"{t.source} has {list(t.names)}" for t in tables if t.names)
-        warnings.warn(
-            "this run was begun with its columns joined by position, and stays so, although their "
-            f"names do not agree: {listing}. To begin again and match them by name, pass "
-            "--overwrite, or overwrite=True in Python.",
-            stacklevel=_STACK_LEVEL,
-        )
+        return False
+    by_position = [cloud.points for cloud in clouds]
+    return all(map(np.array_equal, by_name, by_position))

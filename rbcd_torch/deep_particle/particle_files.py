@@ -4,18 +4,20 @@ import io
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._common import checks
 from .._common.arrays import Floats
-from .columns import Table
+from .columns import NamedCloud
 from .storage import PARTICLES_VERSION, check_version, write_atomically
-from .text import parse_table, select_columns
+from .text import column_indices, parse_table
 
+#: `write_particles` writes these formats.
 SUFFIXES = (".npy", ".npz", ".csv")
-_NPY, _ZIP = b"\x93NUMPY", b"PK"
+#: An .npy file begins with the first of these. An .npz file is a zip archive, with the second.
+_NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK")
 
 
 def read_particles(
@@ -57,44 +59,55 @@ def read_particles(
         ...     read_particles(path).tolist()
         [[0.5, 1.5], [2.5, 3.5]]
     """
-    return read_table(path, header=header, decimal=decimal, columns=columns).points
+    return read_named_cloud(path, header=header, decimal=decimal, columns=columns).points
 
 
-def read_table(
+def read_named_cloud(
     path: str | Path,
     *,
     header: bool | None = None,
     decimal: str | None = None,
     columns: Sequence[int] | None = None,
-) -> Table:
+) -> NamedCloud:
     """Read a file as `read_particles` does, and keep the names of a text file's columns."""
-    path, header = Path(path), checks.as_number("header", header)
+    path = Path(path)
+    header = checks.as_number("header", header)
     if columns is not None:
         columns = [checks.as_number("columns", column) for column in columns]
     content = path.read_bytes()
-    try:
-        if path.suffix.lower() in (".npy", ".npz") or content.startswith((_NPY, _ZIP)):
-            arrays = load_arrays(content)
-            if "particles" not in arrays and len(arrays) != 1:
-                raise ValueError(f"it holds {sorted(arrays)}; name the right array 'particles'")
-            points = checks.check_points("it", arrays.get("particles", next(iter(arrays.values()))))
-            points = points[:, select_columns(columns, points.shape[1])]
+    is_numpy = path.suffix.lower() in (".npy", ".npz") or content.startswith(_NUMPY_SIGNATURES)
+    try:  # The errors in here call the file "it", and get its path put before them.
+        if is_numpy:
+            points = _parse_numpy_file(content, columns)
             names = None
         else:
             points, names = parse_table(content, header, decimal, columns)
         checks.refuse_not_finite("it", points)
-        if points.shape[1] > max(len(points), 3):
+        n, dim = points.shape
+        if dim > max(n, 3):
             raise ValueError(
-                f"it has {len(points)} rows of {points.shape[1]} numbers. Transpose it, so that "
-                "each particle has a row."
+                f"it has {n} rows of {dim} numbers. Transpose it, so that each particle has a row."
             )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Table(str(path), np.ascontiguousarray(points), names)
+    return NamedCloud(str(path), np.ascontiguousarray(points), names)
+
+
+def _parse_numpy_file(content: bytes, columns: Sequence[int] | None) -> Floats:
+    arrays = load_arrays(content)
+    if "particles" in arrays:
+        array = arrays["particles"]
+    elif len(arrays) == 1:
+        (array,) = arrays.values()
+    else:
+        raise ValueError(f"it holds {sorted(arrays)}; name the right array 'particles'")
+    points = checks.check_points("it", array)
+    return points[:, column_indices(columns, points.shape[1])]
 
 
 def load_arrays(content: bytes) -> dict[str, Any]:
-    if not content.startswith((_NPY, _ZIP)):
+    """Return the arrays of an .npz file by name, or that of an .npy file as `particles`."""
+    if not content.startswith(_NUMPY_SIGNATURES):
         raise ValueError("it is not a NumPy file")
     try:
         loaded = np.load(io.BytesIO(content), allow_pickle=False)
@@ -103,18 +116,23 @@ def load_arrays(content: bytes) -> dict[str, Any]:
         raise ValueError(f"it is damaged, or holds Python objects ({error})") from None
     if not all(isinstance(array, np.ndarray) for array in arrays.values()):
         raise ValueError("it is a zip archive or a workbook, not a NumPy file. Save it as CSV.")
-    version = arrays.pop("format_version", np.array(PARTICLES_VERSION)).tolist()
-    check_version("it", version, PARTICLES_VERSION)
+    if "format_version" in arrays:  # A file that the user saved has none.
+        version = arrays.pop("format_version").tolist()
+        check_version("it", version, PARTICLES_VERSION)
     return arrays
 
 
 def write_particles(path: Path, particles: Floats, **extras: Any) -> None:
     """Write in the format that the suffix names. Only .npz holds the version and the `extras`."""
-    writers: dict[str, Any] = {
-        ".npy": lambda file: np.save(file, particles),
-        ".npz": lambda file: np.savez(
-            file, format_version=PARTICLES_VERSION, particles=particles, **extras
-        ),
-        ".csv": lambda file: np.savetxt(file, particles, "%.17e", ","),
-    }
-    write_atomically(path, writers[path.suffix.lower()])
+    suffix = path.suffix.lower()
+    checks.check_choice("the suffix", suffix, SUFFIXES)
+
+    def write(file: BinaryIO) -> None:
+        if suffix == ".npy":
+            np.save(file, particles)
+        elif suffix == ".npz":
+            np.savez(file, format_version=PARTICLES_VERSION, particles=particles, **extras)
+        else:
+            np.savetxt(file, particles, fmt="%.17e", delimiter=",")
+
+    write_atomically(path, write)

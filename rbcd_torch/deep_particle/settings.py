@@ -8,26 +8,15 @@ from .._common import checks
 from .._common.public import public
 from .flows import FLOWS
 from .methods import check_method
-from .scalars import check_positive, plain
+from .scalars import check_positive, python_scalar
 
 #: This equals the flows' period, but is an object of its own. Its identity tells the default from
 #: a 2π that the user passed, and survives `dataclasses.replace`, while the field stays a float.
 _DEFAULT_PERIOD = 2 * math.pi
+#: These settings are positive integers.
 _COUNTS = ("n_particles", "periods", "steps", "batch_size", "hold", "width", "depth")
+#: A quick run has these in place of the defaults.
 _QUICK: dict[str, Any] = {"n_particles": 4000, "periods": 18, "steps": 800, "batch_size": 1500}
-_FORMAT_2 = {"method": 2, "steps": 4000}
-_FORMAT_1 = _FORMAT_2 | {
-    "predict": (2**-4,),
-    "torus_loss": False,
-    "steps": 1500,
-    "batch_size": 2000,
-    "hold": 10,
-}
-#: By format, full and quick runs had these defaults, where they differ from the present ones.
-_EARLIER_DEFAULTS: dict[int, tuple[dict[str, Any], dict[str, Any]]] = {
-    1: (_FORMAT_1, _FORMAT_1 | {"steps": 300, "batch_size": 500}),
-    2: (_FORMAT_2, _FORMAT_2 | {"steps": 800}),
-}
 
 
 @public(__package__)
@@ -92,8 +81,9 @@ class Settings:
     method: int = 3
 
     def __post_init__(self) -> None:
+        # The class is frozen, so its fields are converted through `object`.
         for name, value in vars(self).items():
-            object.__setattr__(self, name, plain(name, value))
+            object.__setattr__(self, name, python_scalar(name, value))
         checks.check_choice("flow", self.flow, tuple(FLOWS))
         for name in _COUNTS:
             checks.check_count(name, getattr(self, name), 1)
@@ -111,7 +101,7 @@ class Settings:
         for value in (*self.kappas, *self.predict, self.lam):
             if not (checks.is_real(value) and math.isfinite(value)):
                 raise ValueError(f"kappas, predict and lam must be finite, not {value}")
-        if min(self.kappas) > 0 >= min(self.predict, default=1):
+        if min(self.kappas) > 0 and any(kappa <= 0 for kappa in self.predict):
             raise ValueError(
                 f"predict must be positive like the trained values, not {self.predict}"
             )
@@ -123,7 +113,7 @@ class Settings:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state.setdefault("method", 1)
+        state.setdefault("method", 1)  # Pickles of format 1 lack it, and all used method 1.
         Settings.__init__(self, **state)
 
     @classmethod
@@ -139,25 +129,3 @@ class Settings:
 def has_default_period(settings: Settings) -> bool:
     """Tell whether the period was left out when the settings were made."""
     return settings.period is _DEFAULT_PERIOD
-
-
-def differences(stored: Settings, given: Settings, version: int) -> list[str]:
-    """List the names of the settings that keep `given` from resuming the `stored` run.
-
-    The command that began a run of an earlier format gets the present defaults when it is repeated,
-    so each present default counts as equal to the one of that `version`.
-    """
-    old, new = dataclasses.asdict(stored), dataclasses.asdict(given)
-    names = [name for name in new if new[name] != old[name]]
-    if version not in _EARLIER_DEFAULTS:
-        return names
-    if version == 1 and "method" in names:
-        names.remove("method")  # Format 1 had no choice of method.
-    full = dataclasses.asdict(Settings())
-    return min(
-        (
-            [n for n in names if n not in then or (old[n], new[n]) != (then[n], now[n])]
-            for then, now in zip(_EARLIER_DEFAULTS[version], (full, full | _QUICK), strict=True)
-        ),
-        key=len,
-    )

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import pytorch_lightning as pl
 
+#: A shell reports this status for a process that SIGTERM ended.
 _TERMINATED = 128 + signal.SIGTERM
 
 
@@ -17,16 +18,19 @@ def _terminate(*_: Any) -> NoReturn:
     raise SystemExit(_TERMINATED)
 
 
-def _set_handler(handler: Any) -> None:
+def _set_sigterm_handler(handler: Any) -> None:
+    # Only the main thread may set one. None stands for a handler from outside Python, which
+    # cannot be put back.
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)
 
 
 @contextlib.contextmanager
-def resumable(folder: Path) -> Iterator[None]:
-    """Say how to go on, if a signal ends the work. A handler of the user's own stays in charge."""
-    before = signal.getsignal(signal.SIGTERM)
-    _set_handler(_terminate if before == signal.SIG_DFL else before)
+def explain_interruption(folder: Path) -> Iterator[None]:
+    """Say how to resume, if a signal ends the work. A SIGTERM handler of the user's stays set."""
+    previous_handler = signal.getsignal(signal.SIGTERM)
+    if previous_handler == signal.SIG_DFL:
+        _set_sigterm_handler(_terminate)
     try:
         yield
     except (KeyboardInterrupt, SystemExit) as stop:
@@ -35,20 +39,21 @@ def resumable(folder: Path) -> Iterator[None]:
             "the command or call, without overwriting.",
             file=sys.stderr,
         )
-        if isinstance(stop, SystemExit):  # Lightning reports Ctrl-C as 1, and SIGTERM as success.
-            if isinstance(stop.__context__, KeyboardInterrupt):
-                raise stop.__context__ from None
-            raise SystemExit(stop.code or _TERMINATED) from None
-        raise
+        if isinstance(stop, KeyboardInterrupt):
+            raise
+        # Lightning turns Ctrl-C into an exit with status 1, and SIGTERM into one with status 0.
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise SystemExit(stop.code or _TERMINATED) from None
     finally:
-        _set_handler(before)
+        _set_sigterm_handler(previous_handler)
 
 
-class KeepHandler(pl.Callback):
+class RestoreSigtermHandler(pl.Callback):
     """This callback undoes Lightning's SIGTERM handler, which may wait for ranks that are gone."""
 
     def __init__(self) -> None:
         self._handler = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, *_: Any) -> None:
-        _set_handler(self._handler)
+        _set_sigterm_handler(self._handler)

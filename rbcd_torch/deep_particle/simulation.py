@@ -7,7 +7,6 @@ at whole periods the cloud tends to the invariant measure.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,12 +16,19 @@ from tqdm import tqdm
 from .._common import checks
 from .._common.arrays import Floats, Floats32
 from .._common.public import public
-from .flows import PERIOD, Flow, read_flow
-from .scalars import check_finite, check_positive, plain
+from .flows import Flow, read_flow
+from .particle_steps import independent_noise, move_particles, opposite_noise, resample, z_order
+from .scalars import check_finite, check_positive, python_scalar
+from .torus import PERIOD
 
+_DEFAULT_PARTICLES = 20_000
 _RESAMPLINGS_PER_PERIOD = 4
-#: A cell's number on the Z-order curve has this many bits, which NumPy sorts in linear time.
-_CELL_BITS = 16
+#: The eigenvalue's standard error comes from the means of at most this many groups of periods.
+_ERROR_GROUPS = 8
+#: The front speed's search finds log λ to this precision. A minimum within this margin of an end
+#: of the searched range counts as lying beyond the range.
+_LOG_LAM_TOLERANCE = 0.03
+_LOG_LAM_MARGIN = 0.1
 
 
 @public(__package__)
@@ -118,127 +124,80 @@ def simulate(
         >>> run.particles.shape, round(run.eigenvalue, 1)
         ((2000, 2), 3.4)
     """
-    kappa, lam = check_positive("kappa", kappa), check_finite("lam", lam)
+    kappa = check_positive("kappa", kappa)
+    lam = check_finite("lam", lam)
     reaction_rate = check_finite("reaction_rate", reaction_rate)
     periods = checks.check_count("periods", periods, 1)
     steps_per_period = checks.check_count("steps_per_period", steps_per_period, 1)
     keep = checks.check_count("keep", keep, 1)
-    burn_in = checks.check_count("burn_in", periods // 3 if burn_in is None else burn_in, 0)
+    if burn_in is None:
+        burn_in = periods // 3
+    burn_in = checks.check_count("burn_in", burn_in, 0)
     if burn_in >= periods:
         raise ValueError(f"burn_in ({burn_in}) must be less than periods ({periods})")
-    rng = np.random.default_rng(plain("seed", seed))
-    flow, cloud = _start(flow, plain("dim", dim), init, n_particles, rng)
-    stratified, dt = plain("stratified", stratified), 1 / steps_per_period
-    noise = partial(_opposite_noise if stratified else _independent_noise, cloud.shape, rng)
-    growth, snapshots = np.full(periods, kappa * lam**2 + reaction_rate, float), []
+    stratified = python_scalar("stratified", stratified)
+    rng = np.random.default_rng(python_scalar("seed", seed))
+    flow, cloud = _flow_and_first_cloud(flow, python_scalar("dim", dim), init, n_particles, rng)
+
+    dt = 1 / steps_per_period
+    draw_noise = partial(opposite_noise if stratified else independent_noise, cloud.shape, rng)
+    # A period has some stages, each of which is a run of time steps and then a resampling.
+    stage_count = min(_RESAMPLINGS_PER_PERIOD, steps_per_period)
+    stages = np.array_split(np.arange(steps_per_period), stage_count)
+    # All particles share the part κλ² + r of the rate c, so only λ v·e enters their weights.
+    growth = np.full(periods, kappa * lam**2 + reaction_rate, float)
+    snapshots = []
     for period in tqdm(range(periods), f"κ = {kappa:.4g}", disable=not progress, unit="period"):
-        for steps in np.array_split(
-            np.arange(steps_per_period), min(_RESAMPLINGS_PER_PERIOD, steps_per_period)
-        ):
-            cloud, advection = _move(flow, cloud, kappa, lam, steps, dt, noise)
+        for steps in stages:
+            cloud, advection = move_particles(
+                flow, cloud, kappa, lam, steps.tolist(), dt, draw_noise
+            )
             if stratified:
-                order = _z_order(cloud)
-                cloud, advection = cloud.take(order, axis=1), advection[order]
-            cloud, gain = _resample(cloud, lam * advection, rng)
-            growth[period] += gain
+                order = z_order(cloud)
+                cloud = cloud.take(order, axis=1)
+                advection = advection[order]
+            cloud, log_mean_weight = resample(cloud, lam * advection, rng)
+            growth[period] += log_mean_weight
         if period >= periods - keep:
             snapshots.append(cloud.T.astype(np.float32))
-    # Resampling leaves siblings side by side; shuffled, any slice is a fair sample.
-    particles, settled = rng.permutation(np.ascontiguousarray(cloud.T)), growth[burn_in:]
-    return Simulation(
-        particles, float(settled.mean()), _error(settled), growth, np.array(snapshots)
-    )
+
+    # Resampling leaves a particle's copies side by side. After a shuffle, any slice of the result
+    # is a fair sample.
+    particles = rng.permutation(np.ascontiguousarray(cloud.T))
+    eigenvalue = float(growth[burn_in:].mean())
+    error = _standard_error(growth[burn_in:])
+    return Simulation(particles, eigenvalue, error, growth, np.array(snapshots))
 
 
-def _start(flow: Any, dim: int | None, init: Any, n: int | None, rng: Any) -> tuple[Flow, Floats]:
-    """Return the flow and the first cloud, as (d, n) so that each coordinate is contiguous."""
+def _flow_and_first_cloud(
+    flow: Any, dim: int | None, init: Any, n: int | None, rng: np.random.Generator
+) -> tuple[Flow, Floats]:
+    """Check the flow and `init` against each other. The first cloud has the shape (d, n)."""
     if n is not None:
         n = checks.check_count("n_particles", n, 1)
         checks.check_size("n_particles", n)
     if init is None:
         flow = read_flow(flow, dim)
-        return flow, rng.uniform(0, PERIOD, (flow.dim, n or 20_000))
-    init = checks.check_points("init", init.detach().cpu() if hasattr(init, "detach") else init)
+        return flow, rng.uniform(0, PERIOD, (flow.dim, n or _DEFAULT_PARTICLES))
+
+    if hasattr(init, "detach"):
+        init = init.detach().cpu()
+    init = checks.check_points("init", init)
     checks.refuse_not_finite("init", init)
-    flow = read_flow(read_flow(flow, dim or init.shape[1]), init.shape[1])
-    return flow, init[np.resize(rng.permutation(len(init)), n or len(init))].T.copy()
+    init_size, init_dim = init.shape
+    flow = read_flow(flow, dim or init_dim)
+    flow = read_flow(flow, init_dim)  # This refuses a `dim` that differs from that of `init`.
+    # A shuffle of `init` is cut short or repeated until it has n particles.
+    rows = np.resize(rng.permutation(init_size), n or init_size)
+    return flow, init[rows].T.copy()
 
 
-def _velocity(flow: Flow, cloud: Floats, t: float) -> Any:
-    try:
-        velocity = np.asarray(flow.velocity(cloud.T, t))
-    except IndexError as error:
-        raise ValueError(f"the flow failed on {flow.dim}-D points; pass dim= ({error})") from error
-    if velocity.shape != cloud.T.shape:
-        raise ValueError(f"the flow must return shape {cloud.T.shape}, not {velocity.shape}")
-    return velocity.T
-
-
-def _independent_noise(shape: tuple[int, int], rng: Any) -> Floats32:
-    return rng.standard_normal(shape, np.float32)
-
-
-def _opposite_noise(shape: tuple[int, int], rng: Any) -> Floats32:
-    """Give every second particle the opposite of the noise of the one before it."""
-    noise = np.empty(shape, np.float32)
-    noise[:, ::2] = rng.standard_normal(noise[:, ::2].shape, np.float32)
-    noise[:, 1::2] = -noise[:, :-1:2]
-    return noise
-
-
-def _z_order(cloud: Floats) -> Any:
-    """Sort the particles by their cells' numbers, which interleave the coordinates' bits."""
-    axes = cloud[:_CELL_BITS]
-    bits = np.arange(_CELL_BITS // len(axes))
-    cells = np.arange(2 ** len(bits))
-    spread = ((cells[:, None] >> bits & 1) << (bits * len(axes))).sum(1).astype(np.uint16)
-    numbers = spread.take((axes * (len(cells) / PERIOD)).astype(np.int64), mode="clip")
-    return np.argsort(sum(row << axis for axis, row in enumerate(numbers)), kind="stable")
-
-
-def _move(
-    flow: Flow,
-    cloud: Floats,
-    kappa: float,
-    lam: float,
-    steps: Any,
-    dt: float,
-    noise: Callable[[], Floats32],
-) -> tuple[Floats, Floats]:
-    """Take Heun steps, and return the new cloud and the integral of v·e along each path."""
-    advection = np.zeros(cloud.shape[1])
-    for step in steps.tolist():
-        increment = noise() * math.sqrt(2 * kappa * dt)
-        increment[0] += 2 * kappa * lam * dt
-        before = _velocity(flow, cloud, step * dt) * dt
-        drift = (before + _velocity(flow, cloud + (before + increment), (step + 1) * dt) * dt) / 2
-        cloud = cloud + (drift + increment)
-        advection += drift[0]
-    if not np.isfinite(cloud).all():
-        raise ValueError("the flow returned NaN or infinite velocities")
-    return wrap(cloud, PERIOD), advection
-
-
-def wrap(points: Any, period: float) -> Any:
-    """Wrap points into [0, period). A tiny negative one would round to `period`, so it gets 0."""
-    points = points - period * np.floor(points / period)
-    return np.where((points >= 0) & (points < period), points, 0)
-
-
-def _resample(cloud: Floats, log_weights: Floats, rng: Any) -> tuple[Floats, float]:
-    """Resample systematically, and return the new cloud and the log of the mean weight."""
-    n, largest = len(log_weights), log_weights.max()
-    running = np.cumsum(np.exp(log_weights - largest))
-    cumulative = np.minimum(np.floor(running / running[-1] * n + rng.random()), n).astype(np.int64)
-    offspring = np.diff(cumulative, prepend=0)
-    return np.repeat(cloud, offspring, axis=1), largest + math.log(running[-1] / n)
-
-
-def _error(values: Floats) -> float:
-    """Estimate the mean's standard error from up to 8 batches, since periods are correlated."""
-    if len(values) < 2:
+def _standard_error(growth: Floats) -> float:
+    """Estimate the mean's standard error from groups of periods, since neighbours correlate."""
+    if len(growth) < 2:
         return math.inf
-    means = [batch.mean() for batch in np.array_split(values, min(8, len(values)))]
+    groups = np.array_split(growth, min(_ERROR_GROUPS, len(growth)))
+    means = [group.mean() for group in groups]
     return float(np.std(means, ddof=1) / math.sqrt(len(means)))
 
 
@@ -275,21 +234,27 @@ def front_speed(
     kappa = check_positive("kappa", kappa)
     reaction_rate = check_positive("reaction_rate", reaction_rate)
     # Every λ gets the same noise, which keeps the curve smooth.
-    seed = int(np.random.default_rng(plain("seed", seed)).integers(2**31))
+    rng = np.random.default_rng(python_scalar("seed", seed))
+    seed = int(rng.integers(2**31))
     trials = []
 
-    def speed(log_lam: float) -> float:
+    def speed_at(log_lam: float) -> float:
         lam = math.exp(log_lam)
         run = simulate(flow, kappa, lam=lam, reaction_rate=reaction_rate, seed=seed, **options)
-        trials.append(FrontSpeed(run.eigenvalue / lam, run.error / lam, lam))
-        return trials[-1].speed
+        trial = FrontSpeed(run.eigenvalue / lam, run.error / lam, lam)
+        trials.append(trial)
+        return trial.speed
 
-    guess = math.log(reaction_rate / kappa) / 2  # Without flow, this log λ is the best.
-    bounds = guess - 5, guess + 2
-    best = minimize_scalar(speed, bounds=bounds, method="bounded", options={"xatol": 0.03}).x
-    if min(best - bounds[0], bounds[1] - best) < 0.1:
+    # Without flow, the minimum is at λ = sqrt(r / κ).
+    log_lam_without_flow = math.log(reaction_rate / kappa) / 2
+    low = log_lam_without_flow - 5
+    high = log_lam_without_flow + 2
+    search = minimize_scalar(
+        speed_at, bounds=(low, high), method="bounded", options={"xatol": _LOG_LAM_TOLERANCE}
+    )
+    if min(search.x - low, high - search.x) < _LOG_LAM_MARGIN:
         raise ValueError(
-            f"μ(λ)/λ has no minimum for λ from {math.exp(bounds[0]):.3g} to "
-            f"{math.exp(bounds[1]):.3g}. Scan λ with simulate."
+            f"μ(λ)/λ has no minimum for λ from {math.exp(low):.3g} to {math.exp(high):.3g}. "
+            "Scan λ with simulate."
         )
-    return min(trials)
+    return min(trials)  # The speed is the first field, so it decides the order.

@@ -14,12 +14,13 @@ FORMAT_VERSION = 3
 PARTICLES_VERSION = 1
 
 
-def check_version(what: object, version: Any, latest: int = FORMAT_VERSION) -> None:
+def check_version(source: object, version: Any, latest: int = FORMAT_VERSION) -> None:
+    """Refuse a missing or later format version. `source` is what the error calls the file."""
     if version is None:
-        raise ValueError(f"{what} has no format version: deep-particle did not write it")
+        raise ValueError(f"{source} has no format version: deep-particle did not write it")
     if version not in range(1, latest + 1):
         raise ValueError(
-            f"{what} has format version {version}, but this release reads up to version "
+            f"{source} has format version {version}, but this release reads up to version "
             f"{latest}. Upgrade rbcd-torch."
         )
 
@@ -39,6 +40,7 @@ def write_atomically(path: Path, write: Callable[[io.BufferedWriter], object]) -
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write the content atomically, with the present format version added."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
     write_atomically(path, lambda file: file.write(text.encode() + b"\n"))
 
@@ -49,6 +51,8 @@ def read_json(path: Path) -> tuple[dict[str, Any], int]:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from error
-    version: Any = content.pop("format_version", None) if isinstance(content, dict) else None
+    version: Any = None
+    if isinstance(content, dict):
+        version = content.pop("format_version", None)
     check_version(path, version)
     return content, version

@@ -1,236 +1,156 @@
-"""This module parses tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them."""
+"""This module parses tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them.
 
-import codecs
-import csv
+An error calls the file "it", since the caller puts the file's path before the message.
+"""
+
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import Floats
 from .._common.checks import check_choice, check_count
+from .text_header import find_column_names, split_header
+from .text_rows import NUMBER, TextRow, decode_lines, split_rows, usual_width
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity|na|#?n/a|null|#[a-z/0]+[!?])", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?([1-9]\d{0,2},\d{3}|\d{1,3})")
-_SPLIT_DECIMAL = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _BOMS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) // 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    # Numbers are ASCII in every code page, so a byte that fails can only spoil a name.
-    text = content.decode(encoding, errors="replace").rstrip("\x1a")
-    if "\0" in text:
-        raise ValueError("it is a binary file. Save it as .npy, .npz or delimited text.")
-    return text.translate({0xFEFF: None, 0x200B: None, 0x2212: "-", 0xA0: " "})
-
-
-def _delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """Detect the delimiter from the last lines, since titles come first. None is white space."""
-    sample = [line.strip() for line in lines[len(lines) // 2 :]]
-    for mark in ";|\t":
-        if all(mark in line for line in sample):
-            return mark
-    if decimal == "," or not any("," in line for line in sample):
-        return None
-    if all(re.search(r"\d +[+-]?\d", line) and "." not in line for line in sample):
-        return None  # The commas are decimal marks, and spaces separate the numbers.
-    if decimal is None and all(_SPLIT_DECIMAL.fullmatch(line) for line in sample):
-        raise ValueError(
-            f"{sample[-1]!r} could be two numbers, or one with a decimal comma. "
-            "Pass --decimal . or --decimal , to say which."
-        )
-    return ","
-
-
-def _split_line(number: int, line: str, delimiter: str | None) -> _Row:
-    if delimiter is None:
-        line = " ".join(line.split())
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"line {number} cannot be read: {error}") from None
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return _Row(number, cells)
-
-
-def _rows(lines: list[str], decimal: str | None) -> tuple[list[_Row], str | None]:
-    """Split the lines that are neither blank nor comments, and return the delimiter too."""
-    filled = {
-        number: line
-        for number, line in enumerate(lines, 1)
-        if line.strip(' \t,;|"') and not _is_comment(line.strip())
-    }
-    delimiter = _delimiter(list(filled.values()), decimal) if filled else None
-    return [_split_line(number, line, delimiter) for number, line in filled.items()], delimiter
-
-
-def _is_comment(line: str) -> bool:
-    return line.startswith(("#", "%")) and not _MISSING.match(line)
-
-
-def _is_data(row: _Row, columns: Sequence[int] | None, width: int) -> bool:
-    """Tell data from a header. A damaged first row is data, so that it gets reported."""
-    cells = [cell for at, cell in enumerate(row.cells, 1) if columns is None or at in columns]
-    numeric = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells if cell]
-    return any(numeric) and (all(numeric) or len(row.cells) == width)
-
-
-def _split_header(
-    rows: list[_Row], header: bool | None, columns: Sequence[int] | None
-) -> tuple[list[str], list[_Row]]:
-    """Split the rows into the column names, if any, and the data. Titles are dropped."""
-    width = len(rows[len(rows) // 2].cells)
-    first = next((at for at, row in enumerate(rows) if _is_data(row, columns, width)), len(rows))
-    names, data = rows[first - 1].cells if first else [], rows[first:]
-    if not data or (len(names) == width and header is not False):
-        return names, data
-    cells = data[0].cells
-    counting = [str(k) for k in range(len(cells))]
-    if header or (header is None and len(cells) > 1 and cells == ["", *counting[:-1]]):
-        return cells, data[1:]
-    if header is None and cells == counting:
-        raise ValueError(
-            f"line {data[0].line} could be a particle, or the column numbers that pandas writes. "
-            "Pass --header or --no-header."
-        )
-    return ([] if header is False else names), data
-
-
-def select_columns(columns: Sequence[int] | None, width: int) -> list[int]:
-    for column in columns or ():
-        check_count("each of columns", column, 1)
-        if column > width:
-            raise ValueError(f"it has {width} columns, so there is no column {column}")
-    return [column - 1 for column in columns] if columns else list(range(width))
-
-
-def _coordinate_columns(names: list[str], data: list[_Row], width: int) -> list[int]:
-    """Choose every column except the empty ones and an index that pandas or R wrote."""
-    used = [at for at in range(width) if any(row.cells[at] for row in data)]
-    for at, name in enumerate(names if len(names) >= width else []):
-        if name and at not in used:
-            raise ValueError(f"column {at + 1}, {name!r}, is empty. Choose others with --columns.")
-    first = used[0]
-    if len(used) > 1 and len(names) == width and names[first] in ("", "Unnamed: 0"):
-        return used[1:]
-    numbers = [row.cells[first] for row in data]
-    counts = any(numbers == list(map(str, range(k, k + len(data)))) for k in (0, 1))
-    if len(used) > 1 and len(data) > 2 and counts:
-        rest = " ".join(str(at + 1) for at in used[1:])
-        raise ValueError(
-            f"column {first + 1} counts the rows, so it may not be a coordinate. "
-            f"Pass --columns {rest} to leave it out, or --columns {first + 1} {rest} to keep it."
-        )
-    return used
-
-
-def _check_marks(data: list[_Row], delimiter: str | None, decimal: str | None) -> None:
-    """Refuse a file with both marks, or with commas that could be thousands separators."""
-    seen = {
-        mark: next(((row.line, cell) for row in data for cell in row.cells if mark in cell), None)
-        for mark in ".,"
-    }
-    mark = decimal or ("," if seen[","] else ".")
-    if (other := seen["." if mark == "," else ","]) is not None:
-        raise ValueError(
-            f"line {other[0]} has {other[1]!r}, but the decimal mark seems to be {mark!r}. "
-            "Save the file with one decimal mark and no thousands separators."
-        )
-    grouped = (_GROUPED.fullmatch(cell) for row in data for cell in row.cells)
-    if decimal is None and seen[","] and delimiter != ";" and all(grouped):
-        raise ValueError(
-            f"the comma in {seen[','][1]!r} (line {seen[','][0]}) could mark decimals or "
-            "thousands. Pass --decimal , or save the file without thousands separators."
-        )
-
-
-def _comment_names(line: str) -> list[str]:
-    """Read a comment as column names, which `numpy.savetxt` writes so. A remark gives none."""
-    text = line.strip().lstrip("#%")
-    # The header is written by hand, so its delimiter need not be the table's.
-    words = re.split(r"[,;|\t]", text.strip())
-    if len(words) == 1:
-        words = text.split()
-    names = [word.strip(' "') for word in words]
-    if "=" in text or ":" in text or any(map(_NUMBER.fullmatch, names)):
-        return []
-    return names
-
-
-def _column_names(
-    lines: list[str], rows: list[_Row], data: list[_Row], delimiter: str | None, kept: list[int]
-) -> tuple[str, ...] | None:
-    """Find the names of the `kept` columns in the lines above the data."""
-    width = len(data[len(data) // 2].cells)
-    if width == 1:
-        return None  # One column has no order to get wrong, and its name looks like a title.
-    above = [row.cells for row in rows[: len(rows) - len(data)]]
-    comments = [line for line in lines[: data[0].line - 1] if _is_comment(line.strip())]
-    # The nearest line comes first, and comments come last.
-    headers = [cells for cells in reversed(above) if len(cells) >= width]
-    if delimiter is None:
-        headers = [cells for cells in headers if len(cells) == width]
-    if above and 1 < len(above[-1]) < width:
-        numbered = all(row.cells[0] == str(k) for k, row in enumerate(data, 1))
-        if numbered and 0 not in kept and len(above[-1]) == width - 1:
-            headers.append(["", *above[-1]])  # R gives its row numbers no cell in the header.
-        elif delimiter is not None:
-            headers.append(above[-1] + [""] * (width - len(above[-1])))
-    headers += [names for names in map(_comment_names, reversed(comments)) if len(names) == width]
-    candidates = [tuple(cells[at] for at in kept) for cells in headers]
-    # A row with repeats, such as units below the names, serves only if no other does.
-    distinct = [names for names in candidates if len(set(names)) == len(set(kept))]
-    return next(iter(distinct or candidates), None)
+#: An integer below a million looks like this, if commas separate its thousands.
+_INTEGER_WITH_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2},\d{3}|\d{1,3})")
+#: pandas and R leave the name of their index empty. pandas gives it this name on reading it back.
+_INDEX_NAMES = ("", "Unnamed: 0")
+#: This replaces a decimal comma and Fortran's exponent letter, which `float` does not read.
+_TO_PYTHON_FLOAT = str.maketrans(",dD", ".ee")
+#: An error quotes at most this many characters of the file.
+_QUOTE_LENGTH = 40
 
 
 def parse_table(
     content: bytes, header: bool | None, decimal: str | None, columns: Sequence[int] | None
 ) -> tuple[Floats, tuple[str, ...] | None]:
-    """Return the coordinates, and the names of their columns if the file has any."""
+    """Return the coordinates, and the names of their columns if the file has any.
+
+    `header`, `decimal` and `columns` are the arguments of `read_particles`.
+    """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    lines = re.split(r"\r\n|\r|\n", _decode(content))
-    rows, delimiter = _rows(lines, decimal)
-    names, data = _split_header(rows, header, columns) if rows else ([], [])
-    if delimiter is None and data and len(names) != len(data[0].cells):
-        names = []  # Words that do not match the columns in number are a title.
+    lines = decode_lines(content)
+    rows, delimiter = split_rows(lines, decimal)
+    header_cells, data = split_header(rows, header, columns)
     if not data:
         raise ValueError("it has no rows of numbers")
-    width = len(data[len(data) // 2].cells)
-    for row in data:
-        if len(row.cells) != width and not (columns and len(row.cells) >= max(columns)):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} values, but others have {width}. It reads "
-                f"{lines[row.line - 1][:40]!r}. Mend it, or put # before it if it is no particle."
-            )
-    kept = select_columns(columns, width) if columns else _coordinate_columns(names, data, width)
-    kept_names = None if header is False else _column_names(lines, rows, data, delimiter, kept)
-    data = [_Row(row.line, [row.cells[at] for at in kept]) for row in data]
-    for row in data:
-        for at, cell in zip(kept, row.cells, strict=True):
-            if not _NUMBER.fullmatch(cell):
+    if delimiter is None and len(header_cells) != len(data[0].cells):
+        header_cells = []  # Words that do not match the columns in number are a title.
+
+    width = usual_width(data)
+    _check_widths(lines, data, width, columns)
+    if columns:
+        coordinates = column_indices(columns, width)
+    else:
+        coordinates = _detect_coordinates(header_cells, data, width)
+
+    names = None
+    if header is not False:
+        rows_above = rows[: len(rows) - len(data)]
+        names = find_column_names(lines, rows_above, data, delimiter, coordinates)
+
+    data = [TextRow(row.line_number, [row.cells[k] for k in coordinates]) for row in data]
+    _check_numbers(data, coordinates)
+    _check_decimal_marks(data, delimiter, decimal)
+    points = [[float(cell.translate(_TO_PYTHON_FLOAT)) for cell in row.cells] for row in data]
+    return np.array(points), names
+
+
+def column_indices(columns: Sequence[int] | None, width: int) -> list[int]:
+    """Turn the user's columns, counted from 1, into indices. By default all columns are taken."""
+    if not columns:
+        return list(range(width))
+    for column in columns:
+        check_count("each of columns", column, 1)
+        if column > width:
+            raise ValueError(f"it has {width} columns, so there is no column {column}")
+    return [column - 1 for column in columns]
+
+
+def _detect_coordinates(header_cells: list[str], data: list[TextRow], width: int) -> list[int]:
+    """Choose every column except the empty ones and an index that pandas or R wrote."""
+    filled = [column for column in range(width) if any(row.cells[column] for row in data)]
+    if len(header_cells) >= width:
+        for column, name in enumerate(header_cells):
+            if name and column not in filled:
                 raise ValueError(
-                    f"line {row.line}, column {at + 1} has {cell[:40]!r}, which is not a finite "
-                    "number. Mend it, or choose other columns with --columns."
+                    f"column {column + 1}, {name!r}, is empty. Choose others with --columns."
                 )
-    _check_marks(data, delimiter, decimal)
-    plain = str.maketrans(",dD", ".ee")
-    points = np.array([[float(cell.translate(plain)) for cell in row.cells] for row in data])
-    return points, kept_names
+    first, *others = filled
+    if not others:
+        return filled
+    if len(header_cells) == width and header_cells[first] in _INDEX_NAMES:
+        return others
+    if len(data) > 2 and _counts_rows([row.cells[first] for row in data]):
+        listing = " ".join(str(column + 1) for column in others)
+        raise ValueError(
+            f"column {first + 1} counts the rows, so it may not be a coordinate. Pass --columns "
+            f"{listing} to leave it out, or --columns {first + 1} {listing} to keep it."
+        )
+    return filled
+
+
+def _counts_rows(cells: list[str]) -> bool:
+    """Tell whether a column's cells are the consecutive integers from 0 or from 1."""
+    return any(cells == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
+
+
+def _check_widths(
+    lines: list[str], data: list[TextRow], width: int, columns: Sequence[int] | None
+) -> None:
+    """Refuse a row of another width, unless the user chose columns and the row has them all."""
+    for row in data:
+        if len(row.cells) == width or (columns and len(row.cells) >= max(columns)):
+            continue
+        quote = lines[row.line_number - 1][:_QUOTE_LENGTH]
+        raise ValueError(
+            f"line {row.line_number} has {len(row.cells)} values, but others have {width}. It "
+            f"reads {quote!r}. Mend it, or put # before it if it is no particle."
+        )
+
+
+def _check_numbers(data: list[TextRow], coordinates: list[int]) -> None:
+    """Refuse a cell that is no finite number. `coordinates` has the cells' columns in the file."""
+    for row in data:
+        for column, cell in zip(coordinates, row.cells, strict=True):
+            if not NUMBER.fullmatch(cell):
+                raise ValueError(
+                    f"line {row.line_number}, column {column + 1} has {cell[:_QUOTE_LENGTH]!r}, "
+                    "which is not a finite number. Mend it, or choose other columns with --columns."
+                )
+
+
+def _check_decimal_marks(data: list[TextRow], delimiter: str | None, decimal: str | None) -> None:
+    """Refuse a file with both marks, or with commas that could be thousands separators."""
+    first_comma = _find_mark(data, ",")
+    mark = decimal
+    if mark is None:
+        mark = "," if first_comma else "."
+    other_mark = _find_mark(data, ".") if mark == "," else first_comma
+    if other_mark:
+        line_number, cell = other_mark
+        raise ValueError(
+            f"line {line_number} has {cell!r}, but the decimal mark seems to be {mark!r}. "
+            "Save the file with one decimal mark and no thousands separators."
+        )
+    # Spreadsheets use semicolons as the delimiter where the comma marks decimals.
+    if decimal is not None or first_comma is None or delimiter == ";":
+        return
+    if all(_INTEGER_WITH_THOUSANDS.fullmatch(cell) for row in data for cell in row.cells):
+        line_number, cell = first_comma
+        raise ValueError(
+            f"the comma in {cell!r} (line {line_number}) could mark decimals or "
+            "thousands. Pass --decimal , or save the file without thousands separators."
+        )
+
+
+def _find_mark(data: list[TextRow], mark: str) -> tuple[int, str] | None:
+    """Return the line number and the text of the first cell that has this mark, if any does."""
+    for row in data:
+        for cell in row.cells:
+            if mark in cell:
+                return row.line_number, cell
+    return None

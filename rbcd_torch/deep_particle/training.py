@@ -1,131 +1,29 @@
 """A run gets its particles, trains or resumes, assesses the network and writes its folder."""
 
 import dataclasses
-import math
 import time
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pytorch_lightning as pl
 import torch
-from tqdm import tqdm
 
 from .._common.checks import check_count
 from .assessment import assess
-from .checkpoints import SafeCheckpoints, read_checkpoint
-from .data import ParticleData
+from .checkpoints import read_checkpoint
 from .figures import save_figures
-from .flows import PERIOD
+from .fitting import fit_on_rank
 from .folder import RunFolder
-from .measures import Measure, pooled, simulated_measures
-from .methods import METHODS
+from .measures import Measure, simulate_measures
 from .model import DeepParticle
-from .own_particles import fingerprint, own_measures, read_tables
-from .ranks import LocalRanks, from_first_rank, given_rank, on_local_ranks
+from .own_particles import fingerprint, own_measures, read_clouds
+from .processes import call_on_first_rank, call_on_local_ranks, join_launched_ranks
 from .scalars import check_positive
 from .settings import Settings
-from .signals import KeepHandler, resumable
+from .signals import explain_interruption
 from .storage import read_json, write_json
-
-
-class _Recorder(pl.callbacks.Checkpoint):
-    """This callback records the curves, shows one progress bar, and saves after each epoch."""
-
-    def __init__(self, path: Path, progress: bool) -> None:
-        self.curves: dict[str, list[Any]] = {"loss": [], "validation": []}
-        self._path, self._progress = path, progress
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.curves
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.curves = state_dict
-
-    def on_train_start(self, trainer: pl.Trainer, *_: Any) -> None:
-        hidden = not (self._progress and trainer.is_global_zero)
-        self._bar = tqdm(
-            desc="Training", total=trainer.max_steps, initial=trainer.global_step, disable=hidden
-        )
-
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        self.curves["loss"].append(float(trainer.callback_metrics["loss"]))
-        self._bar.update()
-
-    def on_validation_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        self.curves["validation"].append(
-            [trainer.global_step, float(trainer.callback_metrics["val_w2"])]
-        )
-        self._bar.set_postfix(val_w2=self.curves["validation"][-1][1])
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        trainer.save_checkpoint(self._path)
-
-    def on_train_end(self, *_: Any) -> None:
-        self._bar.close()
-
-
-def build(
-    settings: Settings, measures: dict[float, Measure], loss: Any = None
-) -> tuple[DeepParticle, ParticleData]:
-    """Make the untrained model and the data module that the settings describe."""
-    seen = {kappa: pooled(measures[kappa].seen) for kappa in settings.kappas}
-    unseen = {kappa: pooled(measures[kappa].unseen) for kappa in settings.kappas}
-    method = METHODS[settings.method]
-    schedule = method.schedule(settings.steps, settings.hold)
-    data = ParticleData(
-        seen, unseen, batch_size=settings.batch_size, seed=settings.seed, **schedule._asdict()
-    )
-    low, high = np.quantile(np.concatenate(list(seen.values())), [0.001, 0.999], axis=0)
-    if settings.period is not None:
-        low[:], high[:] = 0, settings.period
-    margin = (high == low) * np.maximum(1e-6 * np.abs(high), 1e-6)
-    names = ("period", "method", "width", "depth", "steps", "learning_rate", "warm_start")
-    options = {name: getattr(settings, name) for name in names}
-    on_torus = settings.period is not None if settings.torus_loss is None else settings.torus_loss
-    options |= {"torus_loss": on_torus, "refresh": math.ceil(schedule.hold / 2)}
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(settings.seed)
-        model = DeepParticle(settings.kappas, low - margin, high + margin, loss=loss, **options)
-    if settings.period is None or method.starts_near_on_torus:
-        model.start_near(seen)
-    return model, data
-
-
-def _fit(
-    settings: Settings,
-    measures: dict[float, Measure],
-    folder: RunFolder,
-    devices: int,
-    progress: bool,
-    rank: int,
-) -> tuple[DeepParticle, dict[str, Any]]:
-    """Train on one rank, and return the model with its loss and validation curves."""
-    model, data = build(settings, measures)
-    recorder = _Recorder(folder.checkpoint, progress)
-    trainer = pl.Trainer(
-        accelerator="cpu",
-        devices=devices,
-        strategy="ddp" if devices > 1 else "auto",
-        max_steps=model.hparams["steps"],
-        max_epochs=-1,
-        callbacks=[recorder, KeepHandler()],
-        plugins=[SafeCheckpoints(), LocalRanks(rank)],
-        logger=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        default_root_dir=folder.path,
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(LeafSpec|GPU available but not used|`srun` command)")
-        trainer.fit(
-            model, data, ckpt_path=folder.checkpoint if folder.checkpoint.exists() else None
-        )
-    return model, recorder.curves
+from .torus import PERIOD
 
 
 def train(
@@ -175,49 +73,71 @@ def train(
         >>> len(metrics["loss"]), metrics["distances"][0]["kappa"]
         (2, 0.25)
     """
-    began, folder = time.perf_counter(), RunFolder(out)
-    settings = settings or (Settings() if particles is None else Settings(period=None, predict=()))
-    if particles is not None:
-        particles = {float(value): cloud for value, cloud in particles.items()}
+    start_time = time.perf_counter()
+    folder = RunFolder(out)
+    if particles is None:
+        settings = settings or Settings()
+    else:
+        particles = {float(kappa): cloud for kappa, cloud in particles.items()}
+        settings = settings or Settings(period=None, predict=())
         settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
     devices = check_count("devices", devices, 1)
-    _check(settings, particles is None, devices)
-    own = None
-    if particles is not None:
+    if devices > len(settings.kappas):
+        raise ValueError(f"{devices} devices cannot share out {len(settings.kappas)} κ values")
+
+    if particles is None:
+        _check_simulation_settings(settings)
+        user_measures = None
+    else:
         stored_fingerprint = None if overwrite else folder.stored_fingerprint()
-        own = own_measures(read_tables(particles), settings, stored_fingerprint)
-    rank, given = given_rank(devices), settings
+        user_measures = own_measures(read_clouds(particles), settings, stored_fingerprint)
 
-    def prepare() -> tuple[Settings, dict[float, Measure]] | None:
-        """Claim the folder, and return the run's settings and particles, or None if it is done."""
-        kept = folder.claim(given, None if own is None else fingerprint(own), overwrite)
-        if folder.metrics.exists():
-            return None
-        return kept, own or simulated_measures(kept, Path(cache or folder.simulations), progress)
+    # The rank is None unless a launcher such as torchrun has started all the processes.
+    rank = join_launched_ranks(devices)
+    is_first_rank = rank in (None, 0)
+    prepare = partial(_prepare_run, folder, settings, user_measures, cache, overwrite, progress)
+    with explain_interruption(folder.path):
+        unfinished_run = prepare() if rank is None else call_on_first_rank(prepare)
+        if unfinished_run is None:
+            return read_json(folder.metrics)[0] if is_first_rank else None
+        settings, measures = unfinished_run
 
-    with resumable(folder.path):
-        if (found := prepare() if rank is None else from_first_rank(prepare)) is None:
-            return None if rank else read_json(folder.metrics)[0]
-        settings, measures = found
-        fit = partial(_fit, settings, measures, folder, devices, progress)
-        model, curves = on_local_ranks(devices, fit) if rank is None else fit(rank)
-        if rank:
+        fit = partial(fit_on_rank, settings, measures, folder, devices, progress)
+        model, curves = call_on_local_ranks(devices, fit) if rank is None else fit(rank)
+        if not is_first_rank:
             return None
+
         metrics = assess(model, settings, measures, progress) | curves
         save_figures(folder.path, model, measures, settings.predict, metrics)
-        metrics["seconds"] = time.perf_counter() - began
+        metrics["seconds"] = time.perf_counter() - start_time
         write_json(folder.metrics, metrics)
     return metrics
 
 
-def _check(settings: Settings, simulated: bool, devices: int) -> None:
-    if devices > len(settings.kappas):
-        raise ValueError(f"{devices} devices cannot share out {len(settings.kappas)} κ values")
-    if simulated:
-        for kappa in settings.kappas + settings.predict:
-            check_positive("kappa", kappa)
-        if settings.period != PERIOD:
-            raise ValueError("period is for your own particles: the flows have period 2π")
+def _check_simulation_settings(settings: Settings) -> None:
+    """Refuse the settings that suit only the user's own particles."""
+    for kappa in settings.kappas + settings.predict:
+        check_positive("kappa", kappa)
+    if settings.period != PERIOD:
+        raise ValueError("period is for your own particles: the flows have period 2π")
+
+
+def _prepare_run(
+    folder: RunFolder,
+    settings: Settings,
+    user_measures: dict[float, Measure] | None,
+    cache: str | Path | None,
+    overwrite: bool,
+    progress: bool,
+) -> tuple[Settings, dict[float, Measure]] | None:
+    """Claim the folder, and return the run's settings and measures, or None if it is finished."""
+    digest = None if user_measures is None else fingerprint(user_measures)
+    settings = folder.claim(settings, digest, overwrite)
+    if folder.metrics.exists():
+        return None
+    if user_measures is not None:
+        return settings, user_measures
+    return settings, simulate_measures(settings, Path(cache or folder.simulations), progress)
 
 
 def load_run(run: str | Path) -> DeepParticle:
@@ -245,7 +165,7 @@ def load_run(run: str | Path) -> DeepParticle:
         (10, 1)
     """
     checkpoint = read_checkpoint(RunFolder(run).checkpoint)
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]):  # The caller's random state stays as it was.
         model = DeepParticle(**checkpoint["hyper_parameters"])
     model.load_state_dict(checkpoint["state_dict"])
     return model.eval()

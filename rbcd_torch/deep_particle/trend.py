@@ -1,4 +1,13 @@
-"""The generator of method 2 combines one set of features of the noise by a trend in κ."""
+"""The generator of method 2 combines one set of displacements of the noise by a trend in κ.
+
+For noise z and the code c of a parameter value, the point is
+
+    shift(c) + stretch(c) (base(z) + Σ_t φ_t(c) displacement_t(z)).
+
+`base` gives each coordinate of z the particles' marginal distribution. The terms φ_t are the
+polynomials that are orthonormal over the trained codes. The shift and the logarithm of the stretch
+are sums of those terms too, which `start_near` fits and training leaves alone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,29 +22,42 @@ from torch.nn import functional
 from .._common.checks import check_count
 from .._common.public import public
 
-#: The marginals are tabled at evenly spaced normal scores, which resolves their tails.
-MAX_SCORE, _KNOTS = 4.5, 257
-SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, _KNOTS)
+#: The marginals' quantiles are tabled at these evenly spaced normal scores, which resolves their
+#: tails. The score of a probability is its quantile under the standard normal distribution.
+MAX_SCORE = 4.5
+SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 257)
 #: These factors scale each term's step size. Higher terms extrapolate worse, and so get less.
 _DAMPING = (1, 0.3, 0.1, 0.03, 0.03, 0.03, 0.03, 0.03)
+#: Trained codes that agree to this many decimals count as one.
+_CODE_DECIMALS = 4
+#: A coordinate's spread counts as at least this share of the widest one's, plus this constant.
+_LEAST_RELATIVE_SPREAD = 1e-6
+_LEAST_SPREAD = 1e-12
 
 
-def _interpolated(table: Tensor, place: Tensor) -> Tensor:
-    """Interpolate column k of `table` at the rows `place[..., k]`, clamped to the table's ends."""
-    place = place.clamp(0, len(table) - 1)
-    below = place.detach().floor().clamp(max=len(table) - 2).long()
+def _interpolate(table: Tensor, position: Tensor) -> Tensor:
+    """Interpolate column k of `table` at the fractional rows `position[..., k]`, or at its ends."""
+    position = position.clamp(0, len(table) - 1)
+    row = position.detach().floor().clamp(max=len(table) - 2).long()
     column = torch.arange(table.shape[1], device=table.device)
-    return table[below, column].lerp(table[below + 1, column], place - below)
+    return table[row, column].lerp(table[row + 1, column], position - row)
+
+
+def _positive_spread(cloud: Any) -> Any:
+    """Return each coordinate's standard deviation, raised so that its logarithm is finite."""
+    spread = cloud.std(0)
+    return np.maximum(spread, _LEAST_RELATIVE_SPREAD * spread.max() + _LEAST_SPREAD)
 
 
 @public(__package__)
 class TrendNetwork(nn.Module):
     """This network maps noise in [-1, 1]^d to points, which follow a trend in a parameter.
 
-    The noise first takes the particles' own marginals, and with them their tails. A residual
-    network, which does not see the parameter, then gives one displacement for each term of a trend.
-    The first three terms are quadratic in the parameter, and alone go on beyond the trained values.
-    The others are constant there, and hold what a parabola cannot.
+    Each coordinate of the noise is first mapped to the particles' own marginal distribution, tails
+    included. A residual network, which does not see the parameter, then gives one displacement for
+    each term of a polynomial trend. The first three terms form a parabola in the parameter, and
+    only they are extrapolated. The higher terms fit what a parabola cannot, and are constant beyond
+    the trained values.
 
     Args:
         dim: The noise and the points have this many coordinates, d.
@@ -60,49 +82,46 @@ class TrendNetwork(nn.Module):
         torch.Size([3, 5, 2])
     """
 
-    codes: Tensor
-    parabola: Tensor
-    rest: Tensor
-    damping: Tensor
-    marginals: Tensor
-    frame: Tensor
+    # Checkpoints store the buffers under these names.
+    codes: Tensor  # The distinct trained codes, in ascending order.
+    parabola: Tensor  # Column t has the coefficients of 1, c and c² in term t, for t < 3.
+    rest: Tensor  # Each column has the values of one higher term at the trained codes.
+    damping: Tensor  # The factor on each term's displacement.
+    marginals: Tensor  # Column k has the quantiles of coordinate k at `SCORES`.
+    frame: Tensor  # Row t has term t's coefficients in the d shifts and the d log-stretches.
 
     def __init__(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
     ) -> None:
         super().__init__()
-        dim, width = check_count("dim", dim, 1), check_count("width", width, 1)
+        dim = check_count("dim", dim, 1)
+        width = check_count("width", width, 1)
         depth = check_count("depth", depth, 0)
         self._periodic = bool(periodic)
-        nodes = np.unique(np.round(codes, 4))  # Values that round to the same node count as one.
-        terms = min(len(nodes), len(_DAMPING))
+
+        nodes = np.unique(np.round(codes, _CODE_DECIMALS))
+        term_count = min(len(nodes), len(_DAMPING))
         # The terms are orthonormal over the trained values, so the parabola is a least-squares fit.
-        values, factors = np.linalg.qr(np.vander(nodes, terms, True) / len(nodes) ** 0.5)
-        for name, array in {
+        powers = np.vander(nodes, term_count, increasing=True)
+        q, r = np.linalg.qr(powers / len(nodes) ** 0.5)
+        # Until `start_near`, the marginals are uniform on a torus, and normal in flat space.
+        quantiles = 2 * ndtr(SCORES) - 1 if periodic else SCORES
+        buffers: dict[str, Any] = {
             "codes": nodes,
-            "parabola": np.linalg.inv(factors[:3, :3]),
-            "rest": values[:, 3:] * len(nodes) ** 0.5,
-            "damping": _DAMPING[:terms],
-            "marginals": np.tile(
-                2 * ndtr(SCORES)[:, None] - 1 if periodic else SCORES[:, None], dim
-            ),
-            "frame": np.zeros((terms, 2 * dim)),
-        }.items():
+            "parabola": np.linalg.inv(r[:3, :3]),
+            "rest": q[:, 3:] * len(nodes) ** 0.5,
+            "damping": _DAMPING[:term_count],
+            "marginals": np.tile(quantiles[:, None], dim),
+            "frame": np.zeros((term_count, 2 * dim)),
+        }
+        for name, array in buffers.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.get_default_dtype()))
-        self.first = nn.Linear(4 * dim, width)
+
+        self.first = nn.Linear(4 * dim, width)  # Each coordinate gives four features.
         self.blocks = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
-        self.last = nn.Linear(width, terms * dim)
+        self.last = nn.Linear(width, term_count * dim)
         for tensor in self.last.parameters():
             nn.init.zeros_(tensor)
-
-    def _terms(self, parameter: Tensor) -> Tensor:
-        powers = torch.stack([torch.ones_like(parameter), parameter, parameter**2], 1)
-        terms = powers[:, : len(self.parabola)] @ self.parabola
-        if not self.rest.numel():
-            return terms
-        place = ((parameter[:, None] - self.codes[:-1]) / self.codes.diff()).clamp(0, 1).sum(1)
-        rest = _interpolated(self.rest, place[:, None].expand(-1, self.rest.shape[1]))
-        return torch.cat([terms, rest], 1)
 
     @torch.no_grad()
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
@@ -114,45 +133,72 @@ class TrendNetwork(nn.Module):
         """
         if not self._periodic:
             means = [cloud.mean(0) for cloud in clouds]
-            spreads = [
-                np.maximum(cloud.std(0), 1e-6 * cloud.std(0).max() + 1e-12) for cloud in clouds
-            ]
+            spreads = [_positive_spread(cloud) for cloud in clouds]
             terms = self._terms(parameter.to(self.frame)).cpu().double().numpy()
             moments = np.hstack([means, np.log(spreads)])
-            self.frame[:] = self.frame.new_tensor(np.linalg.lstsq(terms, moments, rcond=None)[0])
-            clouds = [(c - mean) / s for c, mean, s in zip(clouds, means, spreads, strict=True)]
-        ordered = np.sort(np.concatenate(clouds), axis=0)  # So many quantiles come faster that way.
+            coefficients = np.linalg.lstsq(terms, moments, rcond=None)[0]
+            self.frame[:] = self.frame.new_tensor(coefficients)
+            clouds = [
+                (cloud - mean) / spread
+                for cloud, mean, spread in zip(clouds, means, spreads, strict=True)
+            ]
+        # NumPy finds this many quantiles faster in an array that is already sorted.
+        ordered = np.sort(np.concatenate(clouds), axis=0)
         self.marginals[:] = self.frame.new_tensor(np.quantile(ordered, ndtr(SCORES), axis=0))
 
     def forward(self, noise: Tensor, parameter: Tensor) -> Tensor:
-        return self.parts(noise, parameter)[0]
+        points, _, _ = self.parts(noise, parameter)
+        return points
 
     def parts(self, noise: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the points, the displacement of each term, and the displacements' unit of length.
 
         Their shapes are (K, n, d), (len(noise), n, terms, d) and (d,).
         """
-        normal = (math.sqrt(2) * noise.clamp(-1, 1).erfinv()).clamp(-MAX_SCORE, MAX_SCORE)
-        base = _interpolated(
-            self.marginals, (normal + MAX_SCORE) * ((_KNOTS - 1) / (2 * MAX_SCORE))
-        )
-        if self._periodic:
-            angle = torch.pi * base
-            features = angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()
-        else:
-            features = normal, base.asinh(), (torch.pi * noise).sin(), (torch.pi * noise).cos()
-        hidden = functional.silu(self.first(torch.cat(features, -1)))
-        for block in self.blocks:
-            hidden = hidden + functional.silu(block(hidden))
-        displacements = self.last(hidden).unflatten(-1, (len(self.damping), -1))
-        displacements = displacements * self.damping[:, None]
-        if self._periodic:
-            displacements = displacements / torch.pi
+        scores = math.sqrt(2) * noise.clamp(-1, 1).erfinv()
+        scores = scores.clamp(-MAX_SCORE, MAX_SCORE)
+        rows_per_score = (len(SCORES) - 1) / (2 * MAX_SCORE)
+        base = _interpolate(self.marginals, (scores + MAX_SCORE) * rows_per_score)
+
+        displacements = self._displacements(noise, scores, base)
         terms = self._terms(parameter)
         if len(noise) == 1:
             total = torch.einsum("kt,ntd->knd", terms, displacements[0])
         else:
             total = torch.einsum("kt,kntd->knd", terms, displacements)
-        shift, stretch = (terms @ self.frame)[:, None].chunk(2, dim=-1)
-        unit = (self.parabola[0, 0] * self.frame[0, noise.shape[-1] :]).exp()
-        return shift + stretch.exp() * (base + total), displacements, unit
+
+        shift, log_stretch = (terms @ self.frame)[:, None].chunk(2, dim=-1)
+        points = shift + log_stretch.exp() * (base + total)
+        # The unit is the stretch that the constant term gives on its own.
+        dim = noise.shape[-1]
+        unit = (self.parabola[0, 0] * self.frame[0, dim:]).exp()
+        return points, displacements, unit
+
+    def _displacements(self, noise: Tensor, scores: Tensor, base: Tensor) -> Tensor:
+        """Run the residual network, for a result of shape (len(noise), n, terms, d)."""
+        if self._periodic:
+            angle = torch.pi * base
+            features = [angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()]
+        else:
+            features = [scores, base.asinh(), (torch.pi * noise).sin(), (torch.pi * noise).cos()]
+        hidden = functional.silu(self.first(torch.cat(features, -1)))
+        for block in self.blocks:
+            hidden = hidden + functional.silu(block(hidden))
+        displacements = self.last(hidden).unflatten(-1, (len(self.damping), -1))
+        displacements = displacements * self.damping[:, None]
+        if self._periodic:  # The network gave angles, and the torus has size 2.
+            return displacements / torch.pi
+        return displacements
+
+    def _terms(self, parameter: Tensor) -> Tensor:
+        """Evaluate the trend's terms at K parameter values, for a result of shape (K, terms)."""
+        powers = torch.stack([torch.ones_like(parameter), parameter, parameter**2], 1)
+        quadratic_terms = powers[:, : len(self.parabola)] @ self.parabola
+        if not self.rest.numel():
+            return quadratic_terms
+        # The higher terms are linear between trained codes. A value's fractional index among those
+        # codes is the sum of the shares of their intervals that lie below it.
+        shares_below = ((parameter[:, None] - self.codes[:-1]) / self.codes.diff()).clamp(0, 1)
+        position = shares_below.sum(1)[:, None].expand(-1, self.rest.shape[1])
+        higher_terms = _interpolate(self.rest, position)
+        return torch.cat([quadratic_terms, higher_terms], 1)

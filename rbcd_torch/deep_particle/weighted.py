@@ -1,4 +1,9 @@
-"""The generator of method 3 learns weights on its noise, beside the trend of displacements."""
+"""The generator of method 3 learns the density of its noise, beside the trend of displacements.
+
+Each weighted axis of the noise is cut into cells, whose ends are the knots. A small network gives
+a weight at each knot, and the density is linear in between. Uniform noise takes that density by
+going through its quantile function, which is differentiable in the weights.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,20 +20,31 @@ from .trend import MAX_SCORE, SCORES, TrendNetwork
 #: Only this many coordinates are weighted. Each costs a network, and in more dimensions a batch is
 #: too sparse to show the density.
 _WEIGHTED_AXES = 3
-#: A log-weight is a sum of this many harmonics, and is tabled at the ends of this many cells.
-_HARMONICS, _CELLS = 6, 32
+#: A log-weight is a sum of sines and cosines of this many frequencies.
+_HARMONICS = 6
+_CELLS = 32
 #: These factors scale the step sizes of the weights' slope in the parameter, and of their turn.
-_SLOPE_DAMPING, _TURN_DAMPING = 0.1, 0.1
+_SLOPE_DAMPING = 0.1
+_TURN_DAMPING = 0.1
+#: This noise has the greatest normal score that `TrendNetwork` tables.
 _LARGEST_NOISE = 2 * float(ndtr(MAX_SCORE)) - 1
 #: A coordinate has a gap if one of this many bins holds under this share of the mean bin's mass.
-_GAP_BINS, _GAP_SHARE = 16, 0.003
+_GAP_BINS = 16
+_GAP_SHARE = 0.003
+#: This keeps the gradient of a square root finite where the density is zero.
+_LEAST_SQUARED_DENSITY = 1e-20
 
 
 def _has_gap(values: Any, periodic: bool) -> bool:
-    low, high = (-1, 1) if periodic else np.quantile(values, [0.01, 0.99])
-    bins = np.digitize(values, np.linspace(low, high, _GAP_BINS + 1))
-    inner = np.bincount(bins, minlength=_GAP_BINS + 2)[1:-1]
-    return bool(inner.min() <= _GAP_SHARE * inner.mean())
+    """Tell whether some interval amid the values of one coordinate is nearly empty."""
+    if periodic:
+        edges = np.linspace(-1, 1, _GAP_BINS + 1)
+    else:
+        low, high = np.quantile(values, [0.01, 0.99])
+        edges = np.linspace(low, high, _GAP_BINS + 1)
+    counts = np.bincount(np.digitize(values, edges), minlength=_GAP_BINS + 2)
+    inner_counts = counts[1:-1]  # The first and the last count the values beyond the edges.
+    return bool(inner_counts.min() <= _GAP_SHARE * inner_counts.mean())
 
 
 def _quantiles(weights: Tensor, widths: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,14 +52,26 @@ def _quantiles(weights: Tensor, widths: Tensor, levels: Tensor) -> tuple[Tensor,
 
     Each row of `weights` holds a density at the cells' ends, up to a factor, and the same row of
     `levels` holds probabilities. The results are their cells, and the fractions of the way across.
+
+    In a cell of width 1 whose density runs from `left` to `right`, let the quantile have the mass
+    `area` to its left. The density there is height = sqrt(left² + 2 (right - left) area), and the
+    trapezoid rule gives the fraction 2 area / (left + height).
     """
-    below = ((weights[..., :-1] + weights[..., 1:]) * (widths / 2)).cumsum(-1)
-    mass = levels * below[..., -1:]
-    cell = torch.searchsorted(below.detach(), mass.detach().contiguous()).clamp(max=len(widths) - 1)
-    left, right = weights.gather(-1, cell), weights.gather(-1, cell + 1)
-    area = ((mass - below.gather(-1, cell)) / widths[cell] + (left + right) / 2).clamp(min=0)
-    height = (left.square() + 2 * (right - left) * area).clamp(min=1e-20).sqrt()
-    return cell, (2 * area / (left + height)).clamp(max=1)
+    cell_mass = (weights[..., :-1] + weights[..., 1:]) * (widths / 2)
+    cumulative_mass = cell_mass.cumsum(-1)
+    mass_below = levels * cumulative_mass[..., -1:]
+    cell = torch.searchsorted(cumulative_mass.detach(), mass_below.detach().contiguous())
+    cell = cell.clamp(max=len(widths) - 1)
+
+    left = weights.gather(-1, cell)
+    right = weights.gather(-1, cell + 1)
+    # This is minus the area between the quantile and the cell's right end.
+    shortfall = (mass_below - cumulative_mass.gather(-1, cell)) / widths[cell]
+    area = (shortfall + (left + right) / 2).clamp(min=0)
+    squared_height = left.square() + 2 * (right - left) * area
+    height = squared_height.clamp(min=_LEAST_SQUARED_DENSITY).sqrt()
+    fraction = (2 * area / (left + height)).clamp(max=1)
+    return cell, fraction
 
 
 @public(__package__)
@@ -51,7 +79,7 @@ class WeightedNetwork(TrendNetwork):
     """This `TrendNetwork` first draws its noise in proportion to weights that it learns.
 
     Displacements alone must stretch the noise a thousandfold to thin it into a tail, and so leave
-    edges and folds there. A smooth log-weight does that with ease. Each of the first three
+    edges and folds there. A smooth log-weight thins it without those. Each of the first three
     coordinates has one, which depends on the coordinates before it and linearly on the parameter.
     The noise goes through the inverse distribution function, so the points are equally heavy.
 
@@ -81,81 +109,64 @@ class WeightedNetwork(TrendNetwork):
         torch.Size([3, 5, 2])
     """
 
-    harmonics: Tensor
-    knots: Tensor
-    weighs: Tensor
+    # Checkpoints store the buffers under these names.
+    harmonics: Tensor  # Each row has the values of one sine or cosine at the knots.
+    knots: Tensor  # Each row has the cells' ends along one weighted axis of the noise.
+    weighs: Tensor  # This flag says whether the weights are turned on.
 
     def __init__(
         self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
     ) -> None:
         super().__init__(dim, codes, periodic, width, depth)
-        dim, width = self.marginals.shape[1], self.first.out_features
-        # The cells span a whole wave on a torus, and half of one where their ends do not meet.
+        width = self.first.out_features  # This is the checked value, as a Python integer.
+
+        # The cells span a whole wave on a torus. In flat space they span half of one, so that the
+        # weights at the two ends can differ.
         self._cell_angle = (2 if periodic else 1) * np.pi / _CELLS
-        orders = torch.arange(1, _HARMONICS + 1)[:, None]
-        angles = orders * torch.arange(_CELLS + 1) * self._cell_angle
-        waves = torch.stack([angles.sin(), angles.cos()]) / orders**1.5
+        frequencies = torch.arange(1, _HARMONICS + 1)[:, None]
+        angles = frequencies * torch.arange(_CELLS + 1) * self._cell_angle
+        waves = torch.stack([angles.sin(), angles.cos()]) / frequencies**1.5
         self.register_buffer("harmonics", waves.flatten(0, 1))
-        self.register_buffer("knots", self._spaced_knots())
+        self.register_buffer("knots", self._place_knots())
         self.register_buffer("weighs", torch.tensor(True))
-        axes, outputs = range(len(self.knots)), 2 * (1 + len(self.harmonics))
+
+        # Each axis has a network. It takes a constant and four features of each earlier axis, and
+        # gives an intercept and a slope in the parameter, for the turn and for each harmonic.
+        axes = range(len(self.knots))
+        outputs = 2 * (1 + len(self.harmonics))
         self.weights_first = nn.ModuleList(nn.Linear(1 + 4 * axis, width) for axis in axes)
         self.weights_block = nn.ModuleList(nn.Linear(width, width) for _ in axes)
         self.weights_last = nn.ModuleList(nn.Linear(width, outputs) for _ in axes)
         for tensor in self.weights_last.parameters():
             nn.init.zeros_(tensor)
 
-    def _spaced_knots(self) -> Tensor:
-        """Place the cells' ends in the noise, mostly at even distances, partly at even masses."""
-        noise, knots = 2 * ndtr(SCORES) - 1, []
+    def _place_knots(self) -> Tensor:
+        """Place the cells' ends in the noise, evenly in a blend of distance and mass.
+
+        The blend is three parts distance to one part mass. Distance is measured in the particles'
+        coordinate on a torus, and in normal scores in flat space.
+        """
+        noise = 2 * ndtr(SCORES) - 1
+        knots = []
         for marginal in self.marginals.T[:_WEIGHTED_AXES].cpu().double().numpy():
-            place = marginal if self._periodic else SCORES
-            blend = noise / 2 + 3 * (place - place[0]) / (np.ptp(place) or 1)
-            inner = np.interp(np.linspace(blend[0], blend[-1], _CELLS + 1)[1:-1], blend, noise)
-            knots.append([-1, *inner, 1])
+            position = marginal if self._periodic else SCORES
+            extent = np.ptp(position) or 1
+            blend = noise / 2 + 3 * (position - position[0]) / extent
+            even_levels = np.linspace(blend[0], blend[-1], _CELLS + 1)
+            inner_knots = np.interp(even_levels[1:-1], blend, noise)
+            knots.append([-1, *inner_knots, 1])
         return self.marginals.new_tensor(knots)
 
     @torch.no_grad()
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
         super().start_near(clouds, parameter)
-        self.knots[:] = self._spaced_knots()
+        self.knots[:] = self._place_knots()
         coordinates = (values for cloud in clouds for values in cloud.T[:_WEIGHTED_AXES])
-        self.weighs.fill_(not any(_has_gap(values, self._periodic) for values in coordinates))
+        has_gap = any(_has_gap(values, self._periodic) for values in coordinates)
+        self.weighs.fill_(not has_gap)
         # DDP expects a gradient for each parameter that requires one.
         for layers in (self.weights_first, self.weights_block, self.weights_last):
-            layers.requires_grad_(bool(self.weighs))
-
-    def _coefficients(self, axis: int, features: Tensor, parameter: Tensor) -> Tensor:
-        """Return the turn and the harmonics' amplitudes, for each row of features."""
-        hidden = functional.silu(self.weights_first[axis](features))
-        hidden = hidden + functional.silu(self.weights_block[axis](hidden))
-        constant, slope = self.weights_last[axis](hidden).chunk(2, -1)
-        return constant + slope * (_SLOPE_DAMPING * parameter[:, None, None])
-
-    def _weighted(self, noise: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the noise drawn by weight, and how often each point has gone round the torus."""
-        shape = len(parameter), noise.shape[1]
-        columns = list(noise.expand(*shape, -1).unbind(-1))
-        laps = noise.new_zeros(*shape, len(columns))
-        features = noise.new_ones(len(parameter), 1, 1)  # The first axis needs only one row.
-        for axis, knots in enumerate(self.knots):
-            coefficients = self._coefficients(axis, features, parameter)
-            levels = (columns[axis].reshape(*features.shape[:2], -1) + 1) / 2
-            if self._periodic:
-                # A turn leaves the measure as it is, but lets mass flow across the torus's cut.
-                levels = levels + _TURN_DAMPING * coefficients[..., :1]
-                laps[..., axis] = levels.detach().floor().reshape(shape)
-                levels = levels % 1
-            weights = (coefficients[..., 1:] @ self.harmonics).softmax(-1)
-            widths = knots.diff().clamp(min=torch.finfo(knots.dtype).eps)
-            cell, fraction = (part.reshape(shape) for part in _quantiles(weights, widths, levels))
-            columns[axis] = knots[cell] + fraction * widths[cell]
-            angle = (cell + fraction) * self._cell_angle
-            waves = torch.stack(
-                [angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()], -1
-            )
-            features = torch.cat([features.expand(*shape, -1), waves], -1)
-        return torch.stack(columns, -1).clamp(-_LARGEST_NOISE, _LARGEST_NOISE), laps
+            layers.requires_grad_(not has_gap)
 
     def parts(self, noise: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the points, the displacement of each term, and the displacements' unit of length.
@@ -164,6 +175,48 @@ class WeightedNetwork(TrendNetwork):
         """
         if not self.weighs:
             return super().parts(noise, parameter)
-        weighted, laps = self._weighted(noise, parameter)
-        points, displacements, unit = super().parts(weighted, parameter)
+        weighted_noise, laps = self._redraw_noise(noise, parameter)
+        points, displacements, unit = super().parts(weighted_noise, parameter)
+        # The torus has size 2. With the laps added, points move continuously as the turn changes.
         return points + 2 * laps, displacements, unit
+
+    def _redraw_noise(self, noise: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor]:
+        """Give uniform noise the learnt density, one axis after another.
+
+        Return the new noise, and the laps: how often each coordinate has gone round the torus.
+        """
+        shape = (len(parameter), noise.shape[1])
+        coordinates = list(noise.expand(*shape, -1).unbind(-1))
+        laps = noise.new_zeros(*shape, len(coordinates))
+        # On the first axis, all points of a parameter value share one density, and so one row of
+        # features. On the later axes each point has its own row.
+        features = noise.new_ones(len(parameter), 1, 1)
+        for axis, knots in enumerate(self.knots):
+            coefficients = self._coefficients(axis, features, parameter)
+            levels = (coordinates[axis].reshape(*features.shape[:2], -1) + 1) / 2
+            if self._periodic:
+                # The turn adds one number to all levels, modulo 1. That leaves the density as it
+                # is, but lets mass cross the place where the torus's ends are joined.
+                turn = _TURN_DAMPING * coefficients[..., :1]
+                levels = levels + turn
+                laps[..., axis] = levels.detach().floor().reshape(shape)
+                levels = levels % 1
+            log_weights = coefficients[..., 1:] @ self.harmonics
+            widths = knots.diff().clamp(min=torch.finfo(knots.dtype).eps)
+            cell, fraction = _quantiles(log_weights.softmax(-1), widths, levels)
+            cell = cell.reshape(shape)
+            fraction = fraction.reshape(shape)
+            coordinates[axis] = knots[cell] + fraction * widths[cell]
+
+            angle = (cell + fraction) * self._cell_angle
+            waves = [angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()]
+            axis_features = torch.stack(waves, -1)
+            features = torch.cat([features.expand(*shape, -1), axis_features], -1)
+        return torch.stack(coordinates, -1).clamp(-_LARGEST_NOISE, _LARGEST_NOISE), laps
+
+    def _coefficients(self, axis: int, features: Tensor, parameter: Tensor) -> Tensor:
+        """Return the turn and then the harmonics' amplitudes, for each row of features."""
+        hidden = functional.silu(self.weights_first[axis](features))
+        hidden = hidden + functional.silu(self.weights_block[axis](hidden))
+        intercept, slope = self.weights_last[axis](hidden).chunk(2, -1)
+        return intercept + slope * (_SLOPE_DAMPING * parameter[:, None, None])

@@ -17,7 +17,7 @@ from rbcd_torch.deep_particle import (
 )
 from rbcd_torch.deep_particle.cli import main
 from rbcd_torch.deep_particle.columns import match_columns
-from rbcd_torch.deep_particle.particle_files import read_table
+from rbcd_torch.deep_particle.particle_files import read_named_cloud
 
 pytestmark = pytest.mark.filterwarnings("error:.*joined by position")
 
@@ -31,7 +31,7 @@ def match(folder, *texts, **options):
     paths = [folder / f"{name}.csv" for name in "abc"[: len(texts)]]
     for path, text in zip(paths, texts, strict=True):
         path.write_text(text, "utf-8")
-    clouds = match_columns([read_table(path, **options) for path in paths])
+    clouds = match_columns([read_named_cloud(path, **options) for path in paths])
     return [cloud.tolist() for cloud in clouds]
 
 

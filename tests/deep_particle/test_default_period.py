@@ -10,8 +10,8 @@ import pytest
 
 from rbcd_torch.deep_particle import Settings, load_run, train
 from rbcd_torch.deep_particle.cli import main
-from rbcd_torch.deep_particle.flows import PERIOD
-from rbcd_torch.deep_particle.own_particles import own_measures, read_tables
+from rbcd_torch.deep_particle.own_particles import own_measures, read_clouds
+from rbcd_torch.deep_particle.torus import PERIOD
 
 pytestmark = pytest.mark.filterwarnings("error:.*default period")
 
@@ -26,7 +26,7 @@ COPIES = [
 
 
 def read(particles, settings):
-    own_measures(read_tables(particles), dataclasses.replace(settings, kappas=particles), None)
+    own_measures(read_clouds(particles), dataclasses.replace(settings, kappas=particles), None)
 
 
 def test_the_default_period_warns_and_gives_the_run_of_a_chosen_one(tmp_path):
