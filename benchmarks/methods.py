@@ -1,4 +1,4 @@
-"""Gromov-Wasserstein, barycentres and the warm matrix loss. Values are within 1% of POT's."""
+"""Gromov-Wasserstein, barycentres and the warm matrix loss. Timed values are within 1% of POT's."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,10 +26,12 @@ def _race(
     value: Callable[[Any], float] = float,
 ) -> list[str]:
     ours()
-    (seconds, found), (its_seconds, expected) = timed(ours), timed(theirs)
-    if not (ratio := value(found) / value(expected)) <= 1.01:
+    seconds, found = timed(ours)
+    pot_seconds, expected = timed(theirs)
+    ratio = value(found) / value(expected)
+    if not ratio <= 1.01:
         raise AssertionError(f"{name}: our value is {ratio} times POT's")
-    return result(f"{name} ({ratio:.4f} of POT's value)", seconds, {"POT": its_seconds})
+    return result(f"{name} ({ratio:.4f} of POT's value)", seconds, {"POT": pot_seconds})
 
 
 def _pot_from_points(x: Any, y: Any) -> Any:
@@ -53,7 +55,9 @@ def matrices(data: Path | None) -> Rows:
     rng = np.random.default_rng(0)
     for n, m in SIZES:
         x, y = workloads.spirals(rng, n, m)
-        A, B, C = cdist(x, x), cdist(y, y), cdist(x, y[:, :2])
+        A = cdist(x, x)
+        B = cdist(y, y)
+        C = cdist(x, y[:, :2])
         ours = partial(gromov_wasserstein, A, B, metric="precomputed")
         plain = partial(ot.gromov.gromov_wasserstein2, A, B, numItermaxEmd=peers.NO_CAP)
         yield _race(f"Matrices, {n} x {m}", ours, plain)
@@ -72,11 +76,29 @@ def graphs(data: Path | None) -> Rows:
     )
 
 
+def starts(data: Path | None) -> Rows:
+    """Compare the local minima with POT's, on 20 pairs of each kind. Nothing is timed."""
+    rng = np.random.default_rng(0)
+    kinds: dict[str, Callable[[], list[Any]]] = {
+        "Neighbour graphs": lambda: [workloads.graph_distances(rng, n) for n in (50, 60)],
+        "Spirals": lambda: [cdist(x, x) for x in workloads.spirals(rng, 50, 60)],
+    }
+    for name, draw in kinds.items():
+        A, B = zip(*(draw() for _ in range(20)), strict=True)
+        by_pot = np.array(list(map(ot.gromov.gromov_wasserstein2, A, B)))
+        for count in (1, 2, 6):
+            ours = gromov_wasserstein(A, B, metric="precomputed", starts=count, reduction="none")
+            ratios = ours.numpy() / by_pot
+            summary = f"{ratios.mean():.2f} of POT's value in the mean, {ratios.max():.2f} at worst"
+            yield [f"{name}, starts={count}: {summary}", "", "", ""]
+
+
 def barycentres(data: Path | None) -> Rows:
     rng = np.random.default_rng(0)
     for sizes in ((1500,) * 3, (1500, 1300, 1700)):
         xs = [make(rng, n) for make, n in zip(workloads.SHAPES, sizes, strict=True)]
-        init, weights = rng.normal(size=(1500, 2)), [peers.uniform(None, n) for n in sizes]
+        init = rng.normal(size=(1500, 2))
+        weights = [peers.uniform(None, n) for n in sizes]
         theirs = partial(ot.lp.free_support_barycenter, xs, weights, init)
         value = partial(lambda xs, found: w2_distance(found, xs, squared=True).item(), xs)
         yield _race(
@@ -96,9 +118,8 @@ def warm(data: Path | None) -> Rows:
         for n, m in SIZES:
             given: Any = [(C[:n, :m].contiguous(), None) for C in series]
             replay(TransportLoss(), given[:3])
-            (seconds, values), (cold, expected) = (
-                replay(TransportLoss(warm_start=on), given) for on in (True, False)
-            )
+            seconds, values = replay(TransportLoss(), given)
+            cold, expected = replay(TransportLoss(warm_start=False), given)
             np.testing.assert_allclose(values, expected, 1e-9)
             yield result(f"TransportLoss: {name}, {n} x {m}", seconds, {"cold": cold})
 
@@ -122,4 +143,4 @@ def large(data: Path | None) -> Rows:
 
 
 if __name__ == "__main__":
-    run_groups(__doc__, RACE, points, matrices, graphs, barycentres, warm, large)
+    run_groups(__doc__, RACE, points, matrices, graphs, starts, barycentres, warm, large)

@@ -8,7 +8,7 @@ from .loss.modules import W2Loss, WassersteinLoss
 from .loss.pairwise import pairwise_wasserstein
 from .lp import LPSolution, solve_lp
 from .methods.barycenter import barycenter
-from .methods.gromov import GromovWassersteinLoss, gromov_wasserstein
+from .methods.gromov.entry import GromovWassersteinLoss, gromov_wasserstein
 from .solver.api import solve, solve_sample
 from .solver.options import SolverOptions
 from .solver.problem.rounding import round_plan

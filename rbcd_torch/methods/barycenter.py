@@ -1,7 +1,7 @@
 """Wasserstein barycentres with free support, by Cuturi and Doucet's fixed-point iteration."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,7 +26,18 @@ from ..solver.results import Optima
 from ..solver.spans import Spans, firsts
 
 #: The points have settled once a step gains less than this share of the objective.
-_SETTLED = 1e-12
+_LEAST_GAIN = 1e-12
+#: They have also settled once a step is within 1e-15 of their coordinates, which is rounding.
+_SQUARED_ROUNDING = 1e-30
+
+
+class _JoinedClouds(NamedTuple):
+    """All clouds, end to end."""
+
+    points: Floats
+    #: None stands for uniform weights.
+    weights: Floats | None
+    sizes: Ints
 
 
 @uncompiled
@@ -72,85 +83,90 @@ def barycenter(
         >>> barycenter(clouds, shares=[3, 1]).flatten().sort().values
         tensor([1.0000, 3.5000])
     """
-    inputs, max_iter = read_sets(xs, None, a, None), checks.check_count("max_iter", max_iter, 1)
-    sizes, (points, weights) = np.array(inputs.sizes[0]), arrays_of(inputs.x, inputs.a)
-    check_clouds(
-        "xs", points, "a", weights, sizes, read_settings(None, power=True, reduction="sum")
-    )
-    given = read("shares", np.ones(len(sizes)) if shares is None else shares).tensor.double()
-    parts = _checked_shares(arrays_of(given)[0], len(sizes))
-    points = np.ascontiguousarray(points, np.float64)
-    start = _start(points, weights, sizes, int(parts.argmax()), init, size)
-    spans = Spans(len(sizes), 0, firsts(sizes), 0, firsts(sizes), len(start), sizes)
-    optima = _settle(start, points, weights, spans, parts, max_iter, progress)
-    (row, col, mass), problem = optima.plan, optima.problem.astype(np.int64)
-    pulls = (given / given.sum())[torch.from_numpy(problem)] * torch.from_numpy(mass * len(start))
-    pulled = pulls[:, None] * selected(inputs.x, spans.y[problem] + col)
-    found = pulled.new_zeros(start.shape).index_add(
-        0, torch.from_numpy(row.astype(np.int64)), pulled
-    )
-    return handed_back(found, 0.0, inputs)
+    inputs = read_sets(xs, None, a, None)
+    max_iter = checks.check_count("max_iter", max_iter, 1)
+    sizes = np.array(inputs.sizes[0], np.int64)
+    points, weights = arrays_of(inputs.x, inputs.a)
+    settings = read_settings(None, power=True, reduction="sum")
+    check_clouds("xs", points, "a", weights, sizes, settings)
+    clouds = _JoinedClouds(np.ascontiguousarray(points, np.float64), weights, sizes)
+    share_tensor = _read_shares(shares, len(sizes))
+    (share_array,) = arrays_of(share_tensor)
+    if size is not None:
+        size = checks.check_count("size", size, 1)
+    if init is None:
+        start = _draw_start(clouds, int(share_array.argmax()), size)
+    else:
+        start = _read_start(init, size, points.shape[1])
+    optima = _iterate(start, clouds, share_array, max_iter, progress)
+    means = _partner_means(inputs.x, share_tensor, sizes, optima, len(start))
+    return handed_back(means, 0.0, inputs)
 
 
-def _checked_shares(shares: Floats, count: int) -> Floats:
-    if shares.shape != (count,):
+def _read_shares(shares: Any, count: int) -> Tensor:
+    """Give the shares in float64, scaled to the total 1, with their graph."""
+    tensor = read("shares", np.ones(count) if shares is None else shares).tensor.double()
+    if tensor.shape != (count,):
         raise ValueError(
-            f"shares must have shape ({count},), one for each cloud, not {shares.shape}"
+            f"shares must have shape ({count},), one for each cloud, not {tuple(tensor.shape)}"
         )
-    checks.check_weights("shares", shares, count)
-    return shares / shares.sum()
+    checks.check_weights("shares", arrays_of(tensor)[0], count)
+    return tensor / tensor.sum()
 
 
-def _start(points: Floats, weights: Any, sizes: Ints, k: int, init: Any, size: Any) -> Floats:
-    """Check the user's start, or take evenly spaced quantiles of cloud k in a shuffled order."""
-    size = None if size is None else checks.check_count("size", size, 1)
-    if init is not None:
-        start = checks.check_points("init", arrays_of(read("init", init).tensor)[0])
-        checks.refuse_not_finite("init", start)
-        checks.check_dimensions(("init", "xs"), start.shape[1], points.shape[1])
-        if size not in (None, len(start)):
-            raise ValueError(f"size is {size}, but init has {len(start)} points")
-        return start
-    weights = np.ones(len(points)) if weights is None else weights
-    size = size or int(np.add.reduceat(weights > 0, firsts(sizes), dtype=int).max())
+def _read_start(init: Any, size: int | None, dimension: int) -> Floats:
+    start = checks.check_points("init", arrays_of(read("init", init).tensor)[0])
+    checks.refuse_not_finite("init", start)
+    checks.check_dimensions(("init", "xs"), start.shape[1], dimension)
+    if size not in (None, len(start)):
+        raise ValueError(f"size is {size}, but init has {len(start)} points")
+    return start
+
+
+def _draw_start(clouds: _JoinedClouds, k: int, size: int | None) -> Floats:
+    """Shuffle cloud k, and take its points at evenly spaced levels of the cumulative weight."""
+    weights = np.ones(len(clouds.points)) if clouds.weights is None else clouds.weights
+    first_points = firsts(clouds.sizes)
+    if size is None:  # It is the size of the largest cloud, without its padding.
+        size = int(np.add.reduceat(weights > 0, first_points, dtype=np.int64).max())
     checks.check_size("the barycentre", size)
-    order = firsts(sizes)[k] + np.random.default_rng(0).permutation(sizes[k])
-    passed = np.cumsum(weights[order])
-    return points[order[np.searchsorted(passed, (np.arange(size) + 0.5) / size * passed[-1])]]
+    order = first_points[k] + np.random.default_rng(0).permutation(clouds.sizes[k])
+    cumulative = np.cumsum(weights[order])
+    levels = (np.arange(size) + 0.5) / size * cumulative[-1]
+    return clouds.points[order[np.searchsorted(cumulative, levels)]]
 
 
-def _settle(
-    centre: Floats,
-    points: Floats,
-    weights: Any,
-    spans: Spans,
-    shares: Floats,
-    max_iter: int,
-    progress: bool,
+def _iterate(
+    support: Floats, clouds: _JoinedClouds, shares: Floats, max_iter: int, progress: bool
 ) -> Optima:
-    """Step until the points stay where they are, and give the last plans."""
-    starts: Any = None
+    """Move the barycentre's points, `support`, until they settle. Give the last plans."""
+    size = len(support)
+    first_points = firsts(clouds.sizes)
+    spans = Spans(len(shares), 0, first_points, 0, first_points, size, clouds.sizes)
+    request = Request(keeps_starts=True)
+    warm_starts: Any = None
     with progress_bar(max_iter, "step", progress) as tick:
         for _ in range(max_iter):
-            source = sources.Clouds(centre, points, SQUARED)
-            batch = Batch(source, None, weights, spans, Exact(), "xs[{}]".format)
-            optima, starts, _, _ = solve_batch(
-                batch, Request(keeps_starts=True), torch.get_num_threads(), starts
-            )
-            (row, col, mass), problem = optima.plan, optima.problem
-            # The mean is taken of the moves, which keep their digits far from the origin.
-            moves = (points[spans.y[problem] + col] - centre[row]).T * (mass * shares[problem])
-            step = np.column_stack([sums_by(row, axis, len(centre)) for axis in moves]) * len(
-                centre
-            )
-            centre = centre + step
+            source = sources.Clouds(support, clouds.points, SQUARED)
+            batch = Batch(source, None, clouds.weights, spans, Exact(), "xs[{}]".format)
+            results = solve_batch(batch, request, torch.get_num_threads(), warm_starts)
+            warm_starts = results.starts
+            optima = results.optima
+
+            # The mean is taken of the displacements, which keep their digits far from the origin.
+            row, col, mass = optima.plan
+            displacements = clouds.points[first_points[optima.problem] + col] - support[row]
+            weighted = displacements.T * (mass * shares[optima.problem])
+            step = size * np.column_stack([sums_by(row, axis, size) for axis in weighted])
+            support = support + step
             if tick:
                 tick(1)
-            rounding = 1e-30 * np.square(centre).sum()
-            if (
-                np.square(step).sum()
-                <= _SETTLED * len(centre) * shares @ optima.values(2) + rounding
-            ):
+
+            # With the plans held fixed, the step lowers the objective by its mean squared length.
+            gain = np.square(step).sum() / size
+            objective = shares @ optima.values(2)
+            rounding = _SQUARED_ROUNDING * np.square(support).sum() / size
+            if gain <= _LEAST_GAIN * objective + rounding:
                 return optima
     warnings.warn(
         f"barycenter reached max_iter={max_iter} before its points had settled. Raise it, or go on "
@@ -159,3 +175,16 @@ def _settle(
         stacklevel=4,
     )
     return optima
+
+
+def _partner_means(
+    points: Tensor, shares: Tensor, sizes: Ints, optima: Optima, size: int
+) -> Tensor:
+    """Give the mean of where the plans send each of the `size` points, with its graph."""
+    row, col, mass = optima.plan
+    cloud = optima.problem.astype(np.int64)
+    partners = selected(points, firsts(sizes)[cloud] + col)
+    arc_weights = shares[torch.from_numpy(cloud)] * torch.from_numpy(mass * size)
+    means = partners.new_zeros(size, partners.shape[1])
+    rows = torch.from_numpy(row.astype(np.int64))
+    return means.index_add(0, rows, arc_weights[:, None] * partners)

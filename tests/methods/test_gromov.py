@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import ot
 import pytest
+import scipy.sparse
 import torch
 from scipy.spatial.distance import cdist
 from scipy.stats import ortho_group
@@ -145,7 +146,7 @@ def test_a_rotated_shuffled_copy_is_at_zero_even_if_it_is_symmetric(metric, shap
 @pytest.mark.parametrize("metric", ["sqeuclidean", "precomputed"])
 def test_the_objective_never_rises_and_a_cap_warns(rng, metric):
     x, y = spaces(rng, metric, 150, 140)
-    with pytest.warns(RuntimeWarning, match="reached max_iter=1 "):
+    with pytest.warns(RuntimeWarning, match=r"reached max_iter=\d "):
         values = [gromov_wasserstein(x, y, metric=metric, max_iter=k).item() for k in range(1, 9)]
     assert values == sorted(values, reverse=True) and values[-1] < values[0]
 
@@ -204,6 +205,56 @@ def test_the_module_follows_its_minimum_and_starts_cold_on_fresh_samples(rng, me
     torch.testing.assert_close(loss(x, y, key="other"), best)
 
 
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_cosine_distance_that_rounds_below_zero_is_taken(rng, autocast):
+    def cosine(x, y):
+        x, y = (z / z.norm(dim=-1, keepdim=True) for z in (x, y))
+        return 1 - x @ y.mT
+
+    x = torch.from_numpy(rng.normal(size=(40, 16))).float()
+    y = torch.from_numpy(rng.normal(size=(30, 8))).float()
+    assert cosine(x, x).min() < 0
+    with torch.autocast("cpu", enabled=autocast):
+        value = gromov_wasserstein(x, y, metric=cosine)
+        A, B = (cosine(z[None], z[None])[0].float() for z in (x, y))
+    torch.testing.assert_close(value, gromov_wasserstein(A, B, metric="precomputed"))
+
+
+def test_a_learned_metric_gets_its_gradient_under_autocast(rng):
+    layer = torch.nn.Linear(3, 4)
+
+    def metric(x, y):
+        return (layer(x)[:, :, None] - layer(y)[:, None]).square().sum(-1)
+
+    x, y = torch.from_numpy(rng.normal(size=(2, 9, 3))).float()
+    with torch.autocast("cpu"):
+        value = gromov_wasserstein(x, y, metric=metric)
+    assert torch.autograd.grad(value, layer.weight)[0].any()
+
+
+@pytest.mark.parametrize(
+    "sparse",
+    [
+        scipy.sparse.csr_array,
+        lambda A: scipy.sparse.coo_matrix(A > 0),
+        lambda A: torch.from_numpy(A).to_sparse(),
+    ],
+)
+def test_a_sparse_adjacency_has_zeros_for_its_missing_entries(rng, sparse):
+    A, B, other = (1.0 * (rng.random((n, n)) < 0.3) for n in (9, 7, 5))
+    for dense, given in ((A, sparse(A)), ([A, other], [sparse(A), sparse(other)])):
+        value = gromov_wasserstein(given, B, metric="precomputed")
+        torch.testing.assert_close(value, gromov_wasserstein(dense, B, metric="precomputed"))
+
+
+def test_the_stored_entries_of_a_sparse_matrix_get_their_gradient(rng):
+    (A,) = leaves(rng.random((8, 8)) * (rng.random((8, 8)) < 0.4))
+    B = rng.random((6, 6))
+    (expected,) = torch.autograd.grad(gromov_wasserstein(A, B, metric="precomputed"), A)
+    (found,) = torch.autograd.grad(gromov_wasserstein(A.to_sparse(), B, metric="precomputed"), A)
+    torch.testing.assert_close(found.to_dense(), expected * (A > 0))
+
+
 ONE = np.arange(6.0).reshape(3, 2)
 
 
@@ -223,11 +274,17 @@ ONE = np.arange(6.0).reshape(3, 2)
         ({"metric": lambda x, y: x}, "the metric must map"),
         ({"metric": lambda x, y: -torch.cdist(x, y)}, "negative distance"),
         ({"alpha": 2}, "alpha must be"),
+        *[({"starts": bad}, "starts must be an integer") for bad in (0, -1, 2.0, True, None, "3")],
+        ({"x": scipy.sparse.eye(3)}, 'x is sparse.*metric="precomputed"'),
+        ({"C": scipy.sparse.eye(3)}, "C is sparse"),
+        ({"x": scipy.sparse.eye(3, 4), "metric": "precomputed"}, "x must hold square matrices"),
+        ({"x": np.ones((2, 3, 2)), "b": np.ones((3, 3))}, "x has 2, b has 3"),
+        ({"x": np.ones((3, 0))}, "no coordinates"),
+        ({"x": 1e200 * ONE @ ONE.T, "y": np.eye(2), "metric": "precomputed"}, "overflow"),
         ({"init": np.ones((2, 2))}, "init must have shape"),
         ({"x": 1e100 * ONE}, "overflow"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         gromov_wasserstein(**{"x": ONE, "y": ONE} | options)

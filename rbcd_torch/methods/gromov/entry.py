@@ -1,17 +1,31 @@
 """The Gromov-Wasserstein loss, as a function and as a module."""
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, overload
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._common.dynamo import uncompiled
-from .._common.public import public
-from ..loss.inputs import Clouds, Distance, Number, Weights
-from ..loss.module_base import WarmModule
-from .gromov_batch import Choices, evaluate, read_choices, read_init
-from .spaces import read_pairs
+from ..._common import checks
+from ..._common.arrays import concatenated, ids
+from ..._common.dynamo import uncompiled
+from ..._common.public import public
+from ...loss.autograd import handed_back
+from ...loss.evaluate import sparse_plan
+from ...loss.inputs import Clouds, Distance, Number, Weights
+from ...loss.module_base import WarmModule
+from ...loss.transforms import untransformed
+from ...solver.kernels.plans import Plan
+from ...solver.options import Options
+from ...solver.problem.user_plans import check_plan
+from .groups import GromovSettings, find_minima
+from .minimum import Minimum, StartPlan
+from .spaces import SpacePairs, read_pairs
+from .within import METRICS
 
 
 @overload
@@ -25,6 +39,7 @@ def gromov_wasserstein(
     C: Clouds | None = None,
     alpha: Number = 0.5,
     init: Any = None,
+    starts: int = 1,
     reduction: str = "mean",
     max_iter: int = 1000,
     return_plan: Literal[False] = False,
@@ -40,6 +55,7 @@ def gromov_wasserstein(
     C: Clouds | None = None,
     alpha: Number = 0.5,
     init: Any = None,
+    starts: int = 1,
     reduction: str = "mean",
     max_iter: int = 1000,
     return_plan: Literal[True],
@@ -55,6 +71,7 @@ def gromov_wasserstein(
     C: Clouds | None = None,
     alpha: Number = 0.5,
     init: Any = None,
+    starts: int = 1,
     reduction: str = "mean",
     max_iter: int = 1000,
     return_plan: bool,
@@ -70,6 +87,7 @@ def gromov_wasserstein(
     C: Clouds | None = None,
     alpha: Number = 0.5,
     init: Any = None,
+    starts: int = 1,
     reduction: str = "mean",
     max_iter: int = 1000,
     return_plan: bool = False,
@@ -85,13 +103,17 @@ def gromov_wasserstein(
         x, y: Points, of shapes (n, d) and (m, e). Batches and lists are as for `W2Loss`.
         a, b: Their weights, which are scaled to sum 1. The default is uniform.
         metric: "sqeuclidean", or any metric of `W2Loss`. With "precomputed", x and y are A and B,
-            which need not be symmetric. Only "sqeuclidean" without `C` needs no n x n matrix.
+            which need not be symmetric. They may be sparse, with zeros for the missing entries.
+            Only "sqeuclidean" without `C` needs no n x n matrix.
         C: Costs between the clouds, of shape (n, m), or a batch or a list of them. The objective is
             then `alpha` times the above, plus `(1 - alpha) * (P * C).sum()`.
         alpha: A number from 0 to 1. It matters only with `C`.
-        init: A plan to start from, or one for each problem. The default is the product plan.
+        init: A plan to start from, or one for each problem. By default the first plan pairs points
+            whose distances to the others are alike.
+        starts: Try this many starts, the same at each call, and keep the lowest minimum. `init`
+            takes the place of the first.
         reduction: Over a batch: "mean", "sum" or "none".
-        max_iter: The most steps. A `RuntimeWarning` tells if the plan had not settled by then.
+        max_iter: The most steps from a start. A `RuntimeWarning` tells if the plan had not settled.
         return_plan: Also return the plan, as a sparse tensor without gradient.
 
     Returns:
@@ -111,9 +133,10 @@ def gromov_wasserstein(
         >>> round(value.item(), 9), plan.to_dense().argmax(1).tolist()
         (0.0, [1, 2, 0])
     """
-    choices = read_choices(metric, alpha, reduction, max_iter)
-    given = read_pairs(x, y, a, b, C, metric)
-    return evaluate(given, choices, read_init(init, given), return_plan)[0]
+    settings = _read_settings(metric, alpha, reduction, max_iter, starts)
+    problems = read_pairs(x, y, a, b, C, metric)
+    minima, values = find_minima(problems, settings, _read_init(init, problems))
+    return _make_output(problems, settings, minima, values, return_plan)
 
 
 @public()
@@ -127,8 +150,8 @@ class GromovWassersteinLoss(WarmModule):
     Each argument is also an attribute. Setting one checks it, and it holds from the next call on.
 
     Args:
-        metric, alpha, reduction, max_iter: These are as for `gromov_wasserstein`.
-        warm_start: Start each call from the last one with the same `key`.
+        metric, alpha, starts, reduction, max_iter: These are as for `gromov_wasserstein`.
+        warm_start: Let the last plan with the same `key` take the place of the first start.
 
     Returns:
         The call `(x, y, a=None, b=None, *, C=None, init=None, key=None, return_plan=False)` gives
@@ -147,13 +170,15 @@ class GromovWassersteinLoss(WarmModule):
     _defaults: ClassVar[dict[str, Any]] = {
         "metric": "sqeuclidean",
         "alpha": 0.5,
+        "starts": 1,
         "reduction": "mean",
         "warm_start": True,
         "max_iter": 1000,
     }
-    _settings: Choices
+    _settings: GromovSettings
     metric: Distance
     alpha: float
+    starts: int
     reduction: str
     max_iter: int
 
@@ -162,16 +187,24 @@ class GromovWassersteinLoss(WarmModule):
         *,
         metric: Distance = "sqeuclidean",
         alpha: Number = 0.5,
+        starts: int = 1,
         reduction: str = "mean",
         warm_start: bool = True,
         max_iter: int = 1000,
     ) -> None:
-        options = {"metric": metric, "alpha": alpha, "reduction": reduction, "max_iter": max_iter}
-        super().__init__(options | {"warm_start": warm_start})
+        options = {
+            "metric": metric,
+            "alpha": alpha,
+            "starts": starts,
+            "reduction": reduction,
+            "warm_start": warm_start,
+            "max_iter": max_iter,
+        }
+        super().__init__(options)
 
-    def _read_options(self, options: dict[str, Any]) -> tuple[Choices, dict[str, Any]]:
-        choices = read_choices(*(options[name] for name in Choices._fields))
-        return choices, choices._asdict()
+    def _read_options(self, options: dict[str, Any]) -> tuple[GromovSettings, dict[str, Any]]:
+        settings = _read_settings(**{name: options[name] for name in GromovSettings._fields})
+        return settings, settings._asdict()
 
     @overload
     def forward(
@@ -226,13 +259,79 @@ class GromovWassersteinLoss(WarmModule):
         return_plan: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Compute the loss between the spaces `x` and `y`, with the weights `a` and `b`."""
-        given, training = read_pairs(x, y, a, b, C, self.metric), torch.is_grad_enabled()
-        warm = init is None and self.warm_start
-        starts = self._starts.get(key, training) if warm else read_init(init, given)
-        output, starts = evaluate(given, self._settings, starts, return_plan)
+        problems = read_pairs(x, y, a, b, C, self.metric)
+        is_training = torch.is_grad_enabled()
+        if init is None and self.warm_start:
+            given = self._starts.get(key, is_training)
+        else:
+            given = _read_init(init, problems)
+        minima, values = find_minima(problems, self._settings, given)
         if self.warm_start:
-            self._starts.put(key, training, starts)
-        return output
+            next_starts = {k: minimum.as_start() for k, minimum in enumerate(minima)}
+            self._starts.put(key, is_training, next_starts)
+        return _make_output(problems, self._settings, minima, values, return_plan)
 
     if TYPE_CHECKING:
         __call__ = forward
+
+
+def _read_settings(
+    metric: Any, alpha: Any, reduction: Any, max_iter: Any, starts: Any
+) -> GromovSettings:
+    if not callable(metric):
+        checks.check_choice("metric", metric, METRICS)
+    alpha = checks.as_number("alpha", alpha)
+    if not (checks.is_real(alpha) and 0 <= alpha <= 1):
+        raise ValueError(f"alpha must be a number from 0 to 1, not {alpha!r}")
+    checks.check_choice("reduction", reduction, ("mean", "sum", "none"))
+    max_iter = checks.check_count("max_iter", max_iter, 1)
+    starts = checks.check_count("starts", starts, 1)
+    return GromovSettings(metric, float(alpha), reduction, max_iter, starts)
+
+
+def _read_init(init: Any, problems: SpacePairs) -> Mapping[int, StartPlan]:
+    """Give each problem's `init`, scaled to the total 1."""
+    if init is None:
+        return {}
+    options = Options(init=init)
+    starts = {}
+    for k, pair in enumerate(problems.pairs):
+        given = options.for_problem(k, len(problems.pairs)).init
+        checked = untransformed(partial(check_plan, "init", given, pair.shape))
+        entries = scipy.sparse.coo_array(checked)
+        total = entries.sum()
+        if total == 0:
+            raise ValueError("init must be a plan, but it is all zeros")
+        row = entries.row.astype(np.uint32)
+        col = entries.col.astype(np.uint32)
+        starts[k] = StartPlan(Plan(row, col, entries.data / total), pair.shape)
+    return starts
+
+
+def _make_output(
+    problems: SpacePairs,
+    settings: GromovSettings,
+    minima: list[Minimum],
+    values: Tensor,
+    return_plan: bool,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Reduce the values to the loss, in the dtype and on the device of the inputs."""
+    if not all(minimum.is_settled for minimum in minima):
+        warnings.warn(
+            f"Gromov-Wasserstein reached max_iter={settings.max_iter} before its plan had settled, "
+            "so the value and its gradients are not those of a local minimum. Raise the limit.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    if settings.reduction == "mean":
+        values = values.mean()
+    elif settings.reduction == "sum" or not problems.is_batch:
+        values = values.sum()
+    largest = max(abs(minimum.value) for minimum in minima)
+    loss = handed_back(values, largest, problems.inputs)
+    if not return_plan:
+        return loss
+    arcs = concatenated(minimum.plan for minimum in minima)
+    problem_of_arc = np.repeat(ids(len(minima)), [len(minimum.plan.row) for minimum in minima])
+    plan = sparse_plan(arcs, problem_of_arc, problems.spans, problems.is_batch, problems.inputs)
+    return loss, plan
