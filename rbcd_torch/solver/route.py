@@ -2,6 +2,11 @@
 
 Every choice that depends on a problem's size is made here, and changes the time alone: the same
 certificate ends each route. The coarser problems of a start come back here for their own routes.
+
+Throughout, a problem has n rows and m columns, and its points have d coordinates. In an
+`assignment`, n equals m and all points weigh the same. `clustered` points are in k-d order, and
+`squared` costs are squared distances. `priced_by` is the kind of costs, and the *pool* is the arcs
+that the descent keeps between passes of pricing.
 """
 
 import math
@@ -12,7 +17,10 @@ import numpy as np
 from .ground.base import GroundCost
 from .kernels.small import GREEDY, MATCHED, SORTED
 
+#: Points keep the user's order, or get the k-d order of their own coordinates ("cells"), or that of
+#: a few coordinates that are found from their costs ("hidden cells").
 Order = Literal["given", "cells", "hidden cells"]
+#: The cold starts of `starts/`.
 StartName = Literal[
     "sorted",
     "dense matching",
@@ -22,22 +30,26 @@ StartName = Literal[
     "greedy",
     "sparse matching",
 ]
+#: The kinds of costs in `costs/`.
 Pricing = Literal[
     "matrix", "rows", "index", "line", "circle", "products", "tiles", "shards", "stored", "function"
 ]
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
-#: Up to this many, a weighted problem is solved faster than a coarser one would help it.
+#: Up to this many, a weighted problem is solved faster without the help of a coarser one.
 COARSEST = 128
-#: Up to this dimension, neighbours can stand in for one another however few the points are.
+#: Up to this dimension, neighbours have similar costs however few the points are.
 LOW_DIMENSION = 5
-#: In the plane, the index repays its set-up from this many points a side on. Each further dimension
-#: makes its boxes prune less, and multiplies the number: for squares, and for other costs.
-INDEX_SIZE, INDEX_GROWTH, LOOSE_GROWTH = 256, 2.0, 2.75
+#: In the plane, the index repays its set-up from this many points a side on.
+INDEX_SIZE = 256
+#: Each further dimension makes its boxes prune less, and multiplies that number by this factor.
+INDEX_GROWTH = 2.0
+#: This is the factor for costs other than squared distances, whose bounds are looser.
+LOOSE_GROWTH = 2.75
 #: Beyond this many rows, an auction reads a given matrix from main memory, and levels are faster.
 CACHED_SIZE = 1300
-#: Equal points are merged if one recurs more often than this, and so would crowd out other arcs.
+#: Equal points are merged if one recurs more often than this, lest it fill a row's best arcs.
 MOST_REPEATS = 8
 #: From this many coordinates on, it is faster to check that points are in order than to copy them.
 COPIED_SIZE = 1 << 14
@@ -45,13 +57,13 @@ COPIED_SIZE = 1 << 14
 ORDERED_AT_ONCE = 100_000
 #: HiGHS solves an LP with fewer nonzeros than this too soon for Ctrl-C to matter.
 BRIEF_LP = 20_000
-#: This many arcs of each row are kept at hand.
+#: Pricing puts this many arcs of a row into the pool.
 WIDTH = 12
-#: Where whole regions tie, only this many of them are chosen by their reduced cost.
+#: Where whole regions tie, only this many of a row's arcs are chosen by their reduced cost.
 TIED_WIDTH = 5
-#: A stale pool gets this many new arcs in each row.
+#: When a warm start renews its pool, each row gets this many new arcs.
 RENEWED = 8
-#: Beyond this dimension points count as images, whose every cost is dear.
+#: Beyond this dimension points count as images, for which each exact cost is slow to compute.
 IMAGE_DIMENSION = 256
 #: An auction samples its first duals from the table, if that holds more rows than this.
 SURVEYED_TABLE = 48
@@ -59,9 +71,9 @@ SURVEYED_TABLE = 48
 TILED_SIZE = 4000
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
-#: If they cannot tell the best columns apart in this share of the rows, exact rows are faster.
+#: Exact costs are faster if those products leave this share of the rows, or of the pairs, in doubt.
 DOUBTFUL = 1 / 16
-#: So they are if this share of the rows gets its best few columns in the wrong order.
+#: They are also faster if the products misrank the best few columns in this share of the rows.
 MISRANKED = 1 / 8
 #: A matrix in which at most this share of the pairs is allowed is solved from those alone.
 SPARSE = 1 / 8
@@ -73,13 +85,14 @@ FIRST_BLOCK = 512
 SWEPT = 0.25
 #: How many arcs to choose each eager pivot from.
 EAGER_BLOCK = 64
-#: A weighted problem's last pivots are eager for the work of this many passes, and then by pieces.
+#: A weighted problem's last pivots are eager for the work of this many passes over the pool.
+#: Those that remain are made by pieces (`descent/pivoting.py`).
 EAGER_PASSES = 16
 #: Under KL penalties, the marginals are fitted to the tree this often between passes of pricing.
 REBALANCES = 12
 #: Pivots between those fits look at this many arcs for each point.
 NEAR_TIGHT = 2
-#: After this many passes without a better value or gap, light points hold the run up.
+#: After this many passes without a better value or gap, the rounding at light points is the cause.
 IDLE_PASSES = 3
 #: A coarse level under KL penalties is solved to this relative gap.
 COARSE_GAP = 1e-4
@@ -91,14 +104,18 @@ SMALL_PAIRS = 200 * 200
 #: Up to this many entries, the matrices of a batch of assignments are solved in one kernel.
 SMALL_MATRIX = DENSE_SIZE**2
 
-# Where a warm solve was measured to cost as much as a cold one:
-STALE = 0.18  # this share of the pool's arcs improves on the old tree;
-STRIDE = 3  # the points have moved by this many times their spacing;
-DEFORMED = 0.5  # their sketch has moved this far since they were ordered;
-REWEIGHED = 0.08  # this share of the mass has moved.
+# At each of the next four limits, a warm solve was measured to take as long as a cold one.
+#: The share of the pool's arcs that improve on the old tree.
+STALE = 0.18
+#: How far the points have moved since the last solve, as a multiple of their spacing.
+STRIDE = 3
+#: The squared distance that their sketch (`starts/warm.py`) has moved since they were ordered.
+DEFORMED = 0.5
+#: The sum of the changes in one side's weights, as a share of their total.
+REWEIGHED = 0.08
 #: Beyond this many points, a matching from stale duals can take ten times as long as a cold one.
 REMATCHED_SIZE = 40_000
-#: An auction takes the old duals to be this much closer than no guess. It widens that if need be.
+#: An auction's first epsilon from old duals is this share of a cold one's. It rises if need be.
 REBID = 0.005
 
 
@@ -114,22 +131,23 @@ class Route(NamedTuple):
 
 
 def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
-    """A dense matching needs no order and no warm start, and takes repeats in its stride."""
+    """Tell whether a dense matching applies. It needs no order, no merging and no warm start."""
     return uniform and n == m <= DENSE_SIZE
 
 
 def shares_problems(n: int, m: int) -> bool:
-    """Tell whether threads share out a batch. Smaller solves would only fight over the GIL."""
+    """Tell whether threads share out a batch. Smaller solves mostly wait for the GIL."""
     return max(n, m) >= 200
 
 
 def small_limits(d: int) -> tuple[int, int, int]:
     """Give the small-problem kernel's most pairs, most in an assignment, and most points.
 
-    It has no float32 filter, and it sorts by insertion.
+    It has no float32 filter, which limits the pairs in many dimensions. It sorts by insertion,
+    which limits the points.
     """
-    exact = PRODUCT_WORK // max(d, 1)
-    return min(SMALL_PAIRS, exact), min(DENSE_SIZE**2, exact), 1024
+    without_filter = PRODUCT_WORK // max(d, 1)
+    return min(SMALL_PAIRS, without_filter), min(DENSE_SIZE**2, without_filter), 1024
 
 
 def is_small_shipment(mass: float, total: float) -> bool:
@@ -139,7 +157,9 @@ def is_small_shipment(mass: float, total: float) -> bool:
 
 def small_seconds(n: Any, m: Any, d: int) -> Any:
     """Estimate the seconds that the small-problem kernel takes, for arrays of sizes."""
-    return 1e-9 * ((n + m) * (100 + 6 * np.minimum(n, m).clip(0, DENSE_SIZE)) + n * m * d / 8)
+    solving = (n + m) * (100 + 6 * np.minimum(n, m).clip(0, DENSE_SIZE))
+    computing_costs = n * m * d / 8
+    return 1e-9 * (solving + computing_costs)
 
 
 def pairs_on_matrix(n: int, m: int, d: int) -> bool:
@@ -149,13 +169,15 @@ def pairs_on_matrix(n: int, m: int, d: int) -> bool:
     """
     if n * m <= SMALL_MATRIX:
         return n != m or n * m * d <= PRODUCT_WORK
-    return 4 * min(n, m) <= max(n, m) and min(n, m) <= 2 * DENSE_SIZE and n * m <= 1 << 24
+    is_thin = 4 * min(n, m) <= max(n, m) and min(n, m) <= 2 * DENSE_SIZE
+    return is_thin and n * m <= 1 << 24
 
 
 def tries_paths(n: int, m: int, free: int, tied: int) -> bool:
     """Tell whether shortest paths go on from a greedy pass that has left `free` rows of n.
 
-    Spare columns and ties end a search early. Without either, an auction is faster.
+    `tied` counts the rows whose least cost is tied. Spare columns and ties end a search early.
+    Without either, an auction is faster.
     """
     return n != m or 8 * free <= n or 2 * tied >= n
 
@@ -166,23 +188,28 @@ def lists_columns(n: int, free: int, tied: int) -> bool:
 
 
 def path_length(n: int, tied: int) -> int:
-    """Give the reads of each row after which paths give way to the simplex, which ties slow too."""
+    """Give how often shortest paths may read each row, on average, before the simplex takes over.
+
+    Ties slow the simplex too, so with many of them the paths go on for longer.
+    """
     return 60 if 2 * tied < n else 240
 
 
 def pairing_seconds(n: Any, m: Any) -> Any:
     """Estimate the seconds that the kernel of small assignments takes, for arrays of sizes."""
-    return (
-        2e-9
-        * np.minimum(n * m, DENSE_SIZE**2)
-        * (1 + 4 * np.minimum(n, m) / (np.maximum(n, m) + 1))
-    )
+    entries = np.minimum(n * m, DENSE_SIZE**2)
+    passes = 1 + 4 * np.minimum(n, m) / (np.maximum(n, m) + 1)  # Spare columns shorten the paths.
+    return 2e-9 * entries * passes
 
 
 def small_calls(seconds: float, threads: int) -> int:
-    """Cut a kernel's work into calls that end soon enough for Ctrl-C, and repay a thread."""
-    shared = min(int(seconds / 4e-4), 4 * threads) if threads > 1 else 1
-    return max(math.ceil(seconds / 0.02), shared, 1)
+    """Give the number of calls to cut a kernel's work into, if it takes so many seconds.
+
+    Each call must end soon enough for Ctrl-C. Each thread gets several, if the work is long enough.
+    """
+    for_interrupts = math.ceil(seconds / 0.02)
+    for_threads = min(int(seconds / 4e-4), 4 * threads) if threads > 1 else 1
+    return max(for_interrupts, for_threads, 1)
 
 
 def seeks_sparse(entries: int) -> bool:
@@ -191,7 +218,7 @@ def seeks_sparse(entries: int) -> bool:
 
 
 def refines_prices(n: int, m: int) -> bool:
-    """Tell whether a matrix may be made, to cancel huge prices that some points must pay."""
+    """Tell whether a matrix may be made, to cancel huge penalties that some points must pay."""
     return n * m <= 1 << 24
 
 
@@ -206,7 +233,7 @@ def holds_matrix(n: int, m: int, room: int) -> bool:
 
 
 def function_pairs(d: int) -> int:
-    """Give the pairs in one call of a user's function, which may make an array of d for each."""
+    """Give the pairs in one call of a user's function, which may hold d numbers for each."""
     return min(max((1 << 23) // max(d, 1), 1 << 12), 1 << 18)
 
 
@@ -216,17 +243,20 @@ def lists_pairs(n: int, d: int) -> bool:
 
 
 def pads_together(count: int, smallest: int, n: int) -> bool:
-    """Tell whether a Gromov-Wasserstein problem of n points joins `count` from `smallest` on."""
+    """Tell whether a Gromov-Wasserstein problem of n points joins a padded batch.
+
+    That batch has `count` problems so far, of which the smallest has `smallest` points.
+    """
     return n <= min(COARSEST, 2 * smallest + 16) and count * n * n < 1 << 21
 
 
 def keeps_float32(d: int, ground: GroundCost) -> bool:
-    """Images take longer to copy into float64 than to match, so the kernels convert on load."""
+    """Tell whether points stay in float32. Images take longer to copy to float64 than to match."""
     return d > IMAGE_DIMENSION and ground.is_chordal() and not ground.is_periodic
 
 
 def sorts(d: int, ground: GroundCost) -> bool:
-    """Sorting is optimal on a line. On a circle, only W1 has a closed form for where to cut it."""
+    """Tell whether sorting is optimal. On a circle, only W1 has a closed form for where to cut."""
     return d == 1 and ground.is_norm() and (ground.p == 1 or not ground.is_periodic)
 
 
@@ -236,21 +266,23 @@ def seeks_line(n: int, ground: GroundCost) -> bool:
 
 
 def _is_indexed(n: int, m: int, d: int, ground: GroundCost) -> bool:
+    """Tell whether a spatial index repays its set-up."""
     growth = INDEX_GROWTH if ground.is_squared() else LOOSE_GROWTH
     return d < 20 and n * m > (INDEX_SIZE * growth ** max(d - 2, 0)) ** 2
 
 
 def _is_tiled(n: int, m: int, d: int, ground: GroundCost) -> bool:
-    """Tiles need clusters, which noise in very many dimensions lacks.
+    """Tell whether pricing by tiles beats a table of products.
 
-    Their floors take n m / 32 bytes, which must stay moderate.
+    Tiles need clusters, which noise in very many dimensions lacks. Their floors take n m / 32
+    bytes, which must stay moderate.
     """
     plain = ground.is_squared() and not ground.is_periodic
     return plain and d <= 100 and TILED_SIZE**2 < n * m <= 1 << 34
 
 
 def point_order(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> Order:
-    """Cells come from the points themselves, or from a few coordinates behind their costs."""
+    """Choose the order of points that are not sorted on a line or a circle."""
     if _is_indexed(n, m, d, ground):
         return "cells"
     if assignment:  # An auction on the table needs no order.
@@ -261,7 +293,9 @@ def point_order(n: int, m: int, d: int, ground: GroundCost, assignment: bool) ->
 
 
 def matrix_order(n: int, assignment: bool) -> Order:
-    return "hidden cells" if n > (CACHED_SIZE if assignment else DENSE_SIZE) else "given"
+    """Choose the order of points that have no coordinates, or too many to order them by."""
+    most_unordered = CACHED_SIZE if assignment else DENSE_SIZE
+    return "hidden cells" if n > most_unordered else "given"
 
 
 def explained(assignment: bool) -> float:
@@ -276,16 +310,17 @@ def pricing(n: int, m: int, d: int, ground: GroundCost, clustered: bool) -> Pric
     """Choose how to price points that are not sorted on a line or a circle."""
     if clustered and _is_indexed(n, m, d, ground):
         return "index"
-    by_products = ground.is_chordal() and not ground.is_periodic
     if clustered and _is_tiled(n, m, d, ground):
         return "tiles"
+    by_products = ground.is_chordal() and not ground.is_periodic
     return "products" if by_products and n * m * d > PRODUCT_WORK else "rows"
 
 
 def shards(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> bool:
     """Tell whether ranks price their own rows. That repays its messages where products dominate.
 
-    Shards have no order, which a weighted problem misses less than it gains only between images.
+    Shards have no k-d order. A weighted problem is slower without one, so it gains from shards only
+    between images.
     """
     many_axes = d >= IMAGE_DIMENSION // 2 if assignment else d > IMAGE_DIMENSION
     large = min(n, m) > 2 * DENSE_SIZE and n * m * d >= SHARDED_WORK
@@ -306,22 +341,24 @@ def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
         case "tiles":
             return 512
         case "products":  # After a torch operation its threads spin, so share only long work.
-            return max(48, min(192 * max(1, (1 << 19) // (m * d)), (1 << 33) // (m * d)))
-    return 1 << 62  # A scan of a line has done its work before it is asked.
+            worth_a_thread = 192 * max(1, (1 << 19) // (m * d))
+            interruptible = (1 << 33) // (m * d)
+            return max(48, min(worth_a_thread, interruptible))
+    return 1 << 62  # On a line or a circle, making the scan has already priced every row.
 
 
 def index_width(n: int, squared: bool) -> int:
-    """Costs other than squares have many near ties, and so a large problem keeps more arcs."""
+    """Give the index's arcs for each row. Costs other than squares have more near ties."""
     return WIDTH if squared or n <= 4096 else 16
 
 
 def product_width(d: int) -> int:
-    """Images keep fewer arcs for each row, since an exact cost reads 2 d numbers."""
+    """Give the products' arcs for each row. Images get fewer: an exact cost reads 2 d numbers."""
     return WIDTH // 2 if d > IMAGE_DIMENSION else WIDTH
 
 
 def tabled_rows(n: int, m: int, fitting: int) -> int:
-    """Give the rows of costs to keep, if so many fit the memory. A dense matching needs all."""
+    """Give the rows of a table, of which `fitting` fit the memory. A dense matching needs all."""
     return n if n * m <= DENSE_SIZE**2 else min(n, fitting)
 
 
@@ -336,7 +373,7 @@ def spreads_coarse_plan(priced_by: Pricing, has_dummies: bool) -> bool:
 
 
 def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> StartName:
-    """Choose a cold start. In an `assignment` all points weigh the same."""
+    """Choose a cold start."""
     if min(n, m) == 1:
         return "sorted"
     if priced_by == "stored":
@@ -345,27 +382,27 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
     if n <= DENSE_SIZE:
         return "dense matching"
-    return (
-        "matching by levels"
-        if clustered and priced_by in ("index", "matrix", "tiles", "function")
-        else "auction"
-    )
+    if clustered and priced_by in ("index", "matrix", "tiles", "function"):
+        return "matching by levels"
+    return "auction"
 
 
 def coarse_rounds(priced_by: Pricing, squared: bool) -> int:
     """Give the rounds of matching on a coarse level, whose duals are only a guess for the next."""
-    return 3 if priced_by != "index" else 1 if squared else 2
+    if priced_by != "index":
+        return 3
+    return 1 if squared else 2
 
 
 def needs_auction(n: int, free: int) -> bool:
-    """Shortest paths cost less for a few free rows, and much more for many."""
+    """Tell whether an auction matches `free` rows. Shortest paths are faster only for a few."""
     return free > max(1000, n // 8)
 
 
 def unfinished_rows(n: int, tabled: int) -> int:
     """Give the rows that an auction's phase may leave waiting, if not all are in its table.
 
-    The last bids come one after another, and each would wait for its row to be fetched.
+    The last bids come one after another, and each would wait for its row to be computed.
     """
     return 0 if tabled == n else n // 64
 
@@ -373,14 +410,15 @@ def unfinished_rows(n: int, tabled: int) -> int:
 def reprices(n: int, squared: bool) -> bool:
     """Tell whether an auction on a pool looks for missing arcs half-way.
 
-    At the end they would need paths across the whole problem. W1's ties would flood the pool.
+    At the end they would need paths across the whole problem. Under W1, ties would add too many.
     """
     return squared and n > 50_000
 
 
 def block_sizes(n: int, has_dummy_row: bool) -> list[int]:
-    """Give the rows of a block in each sweep. The second of a size heals the first one's seams.
+    """Give the rows of a block in each sweep.
 
+    Each size comes twice, since the second sweep can pivot across the first one's borders.
     To share out a dummy row takes time, which only twice as many rows repay.
     """
     sizes: list[int] = []
@@ -388,19 +426,21 @@ def block_sizes(n: int, has_dummy_row: bool) -> list[int]:
         return sizes
     size = FIRST_BLOCK
     while 3 * size <= n:
-        sizes, size = [*sizes, size, size], 4 * size
+        sizes += [size, size]
+        size *= 4
     return sizes
 
 
 def sweeps(clustered: bool, assignment: bool) -> bool:
-    """Blocks hand back only arcs with flow, and so would lose half of an assignment's tree."""
+    """Tell whether blocks apply. They drop arcs without flow: half of an assignment's tree."""
     return clustered and not assignment
 
 
 def restarts(n: int, pooled: int, improving: int, its_start: StartName, priced_by: str) -> bool:
-    """Tell whether a warm solve would outlast a cold one.
+    """Tell whether a warm solve would take longer than a cold one, which begins by `its_start`.
 
-    Weighted pivots lengthen with n, and so do the paths of a matching that is redone.
+    Of the `pooled` arcs, `improving` ones improve on the old tree. Weighted pivots lengthen with n,
+    and so do the paths of a matching that is redone.
     """
     if priced_by == "index" and its_start == "coarse to fine" and improving > 30 * n**0.5:
         return True
@@ -410,8 +450,9 @@ def restarts(n: int, pooled: int, improving: int, its_start: StartName, priced_b
 def rematches(n: int, improving: int, pivoted: bool) -> bool:
     """Tell whether a warm matching is redone faster than it is pivoted.
 
-    Shortest paths leave ties outside the tree, and any move makes half of those improve. They are
-    cheap to pivot away, so they do not count.
+    `pivoted` tells whether the last solve ended by pivots rather than by shortest paths. Paths
+    leave ties outside the tree, and any move makes half of those improve. They are cheap to pivot
+    away, so more improving arcs are allowed after paths.
     """
     return improving > 3000 + (0.25 if pivoted else 0.6) * n
 
@@ -427,29 +468,37 @@ def pivot_block(nodes: int) -> int:
 
 
 def least_pivots(nodes: int) -> int:
-    """If fresh potentials serve fewer pivots than this, it is cheaper to keep them up to date."""
+    """Give the fewest pivots that repay a refresh of all potentials. Fewer are made eagerly."""
     return 60 if nodes > 2500 else 0
 
 
 class PieceSizes(NamedTuple):
-    pieces: int  # The most. Each pivot visits them all, and joining them again visits all nodes.
-    watched: int  # The arcs that are closest to improving.
+    #: The most pieces. Each pivot visits them all, and to join them again visits all nodes.
+    pieces: int
+    watched: int  # How many arcs to watch, of those that are closest to improving.
     block: int  # How many of those to choose each pivot from.
 
 
 def piece_sizes(nodes: int) -> PieceSizes:
-    return PieceSizes(max(256, math.isqrt(nodes)), 3 * nodes // 2, max(nodes // 100, 1))
+    return PieceSizes(
+        pieces=max(256, math.isqrt(nodes)), watched=3 * nodes // 2, block=max(nodes // 100, 1)
+    )
 
 
 def rule(method: str, priced: bool, swept: bool = False) -> str:
+    """Describe the working sets of a solve. `swept` tells whether it has used blocks."""
     if not priced:
         return f"{method} as published"
-    return f"{method} with priced arcs" + " and blocks" * swept
+    if swept:
+        return f"{method} with priced arcs and blocks"
+    return f"{method} with priced arcs"
 
 
 def small_route(start: int, given: bool, method: str) -> Route:
-    """Describe a solve by the small-problem kernel, which numbers its starts."""
+    """Describe a solve by the small-problem kernel, which numbers its starts.
+
+    `given` tells whether the costs came as a matrix, rather than from points.
+    """
     names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
-    return Route(
-        names[start], "matrix" if given else "rows", f"{method} on all arcs, in one kernel"
-    )
+    priced_by = "matrix" if given else "rows"
+    return Route(names[start], priced_by, f"{method} on all arcs, in one kernel")

@@ -1,6 +1,7 @@
-"""Any costs, with a dummy row and a dummy column where mass stays, at a price.
+"""Any costs, plus a dummy row and a dummy column for the mass that stays and pays a penalty.
 
-A dummy is a neighbour of every point, so all of its arcs are offered, without a search.
+A dummy has an arc to every point of the other side, and none can be ruled out by position. So
+pricing offers all of them, without a search. Each dummy comes after the real points of its side.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,10 @@ from ..kernels.tree import Arcs
 from .base import (
     Costs,
     Groups,
-    KnownScan,
     Lift,
     PricedCosts,
     Scan,
+    ScanWithDuals,
     Violations,
     merge_arcs,
     violated_arcs,
@@ -25,79 +26,102 @@ from .base import (
 
 
 class DummyPenalties(NamedTuple):
-    """These are the costs from each row to the dummy column, and from the dummy row to each column.
+    """These are the costs of the dummies' arcs."""
 
-    `corner` is the cost between the two dummies, where any flow means that more mass moves.
-    """
-
-    rows: Floats
-    cols: Floats
-    corner: float
+    rows: Floats  # From each real row to the dummy column.
+    cols: Floats  # From the dummy row to each real column.
+    corner: float  # Between the two dummies. Flow there means that more real mass moves.
 
     def pairs(self, real_pairs: Callable[[Ids, Ids], Floats], row: Ids, col: Ids) -> Floats:
-        """Give the costs of pairs among which the dummies come after the real points."""
-        real_row, real_col = row < len(self.rows), col < len(self.cols)
-        out, both = np.full(len(row), self.corner), where(real_row & real_col)
-        out[both] = real_pairs(row.take(both), col.take(both))
-        staying, unserved = where(real_row > real_col), where(real_col > real_row)
-        out[staying], out[unserved] = self.rows[row[staying]], self.cols[col[unserved]]
-        return out
+        """Give the costs of any pairs. `real_pairs` gives those between real points."""
+        row_is_real = row < len(self.rows)
+        col_is_real = col < len(self.cols)
+        costs = np.full(len(row), self.corner)
+        real = where(row_is_real & col_is_real)
+        costs[real] = real_pairs(row.take(real), col.take(real))
+        to_dummy = where(row_is_real > col_is_real)
+        costs[to_dummy] = self.rows[row[to_dummy]]
+        from_dummy = where(col_is_real > row_is_real)
+        costs[from_dummy] = self.cols[col[from_dummy]]
+        return costs
 
 
 class DummyCosts(PricedCosts):
-    def __init__(self, real: Costs, dummies: tuple[bool, bool], prices: DummyPenalties) -> None:
+    def __init__(self, real: Costs, dummies: tuple[bool, bool], penalties: DummyPenalties) -> None:
         """`dummies` tells whether there is a dummy row, and whether there is a dummy column."""
-        self.real, self.dummies, self._prices = real, dummies, prices
-        self.n, self.m = real.n + dummies[0], real.m + dummies[1]
-        self.kind, self.width, self.clustered = real.kind, real.width, real.clustered
+        self.real = real
+        self.dummies = dummies
+        self._has_dummy_row, self._has_dummy_col = dummies
+        self._penalties = penalties
+        self.n = real.n + self._has_dummy_row
+        self.m = real.m + self._has_dummy_col
+        self.kind = real.kind
+        self.width = real.width
+        self.clustered = real.clustered
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        return self._prices.pairs(self.real.pairs, row, col)
+        return self._penalties.pairs(self.real.pairs, row, col)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        return KnownScan(self.real.scan(v[: self.real.m], partner[: self.real.m]), v)
+        m = self.real.m
+        return ScanWithDuals(self.real.scan(v[:m], partner[:m]), v)
 
-    def _completed(
-        self, arcs: Arcs | None, u: Floats, rows: Ids, v: Floats, dummy_row: bool
+    def _add_dummy_column(
+        self, arcs: Arcs | None, u: Floats, rows: Ids, v: Floats
     ) -> tuple[Arcs, Floats]:
-        """Add the arcs from the real `rows` to the dummy column, and those from the dummy row."""
-        rows = rows[: len(rows) * self.dummies[1]]
-        staying = Arcs(rows, np.full(len(rows), self.real.m, np.uint32), self._prices.rows[rows])
-        arcs = merge_arcs(staying, arcs, self.m, self.m)
-        u = np.minimum(u, staying.cost - v[-1]) if len(rows) else u
-        if not dummy_row:
-            return arcs, u
-        unserved = self.arcs(np.full(self.m, self.real.n, np.uint32), ids(self.m))
-        return concatenated([arcs, unserved]), np.append(u, (unserved.cost - v).min())
+        """Add the arc from each of the real `rows` to any dummy column, and lower u to suit it."""
+        if not self._has_dummy_col:
+            rows = rows[:0]
+        col = np.full(len(rows), self.real.m, np.uint32)
+        to_dummy = Arcs(rows, col, self._penalties.rows[rows])
+        if len(rows):
+            u = np.minimum(u, to_dummy.cost - v[-1])
+        return merge_arcs(to_dummy, arcs, self.m, self.m), u
+
+    def _add_dummy_row(self, arcs: Arcs, u: Floats, v: Floats) -> tuple[Arcs, Floats]:
+        """Append all arcs of the dummy row, and its feasible dual."""
+        from_dummy = self.arcs(np.full(self.m, self.real.n, np.uint32), ids(self.m))
+        return concatenated([arcs, from_dummy]), np.append(u, (from_dummy.cost - v).min())
 
     def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        assert isinstance(scan, KnownScan)
-        real = rows[rows < self.real.n]
-        found = self.real.best_arcs(scan.read, real, budget)
-        return self._completed(*found, real, scan.v, len(real) < len(rows))
+        assert isinstance(scan, ScanWithDuals)
+        real_rows = rows[rows < self.real.n]
+        arcs, u = self.real.best_arcs(scan.read, real_rows, budget)
+        arcs, u = self._add_dummy_column(arcs, u, real_rows, scan.v)
+        if len(real_rows) < len(rows):
+            arcs, u = self._add_dummy_row(arcs, u, scan.v)
+        return arcs, u
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
-        assert isinstance(scan, KnownScan)
-        n, m = self.real.n, self.real.m
-        found = self.real.violations(scan.read, u[:n], v[:m], budget)
-        arcs, least = self._completed(found.arcs, found.u, ids(n), v, self.dummies[0])
+        assert isinstance(scan, ScanWithDuals)
+        real = self.real.violations(scan.read, u[: self.real.n], v[: self.real.m], budget)
+        arcs, feasible_u = self._add_dummy_column(real.arcs, real.u, ids(self.real.n), v)
+        if self._has_dummy_row:
+            arcs, feasible_u = self._add_dummy_row(arcs, feasible_u, v)
         arcs = violated_arcs(arcs, u, v)
-        return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(least, u))
+        return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(feasible_u, u))
 
-    def grouped(self, rows: Groups, cols: Groups) -> tuple[PricedCosts, Lift]:
-        """The groups are those of the real points."""
-        smaller, real_lift = self.real.grouped(rows, cols)
-        means = [
-            sums_by(ids(len(side.share)) // side.size, side.share * prices, 0)
-            for side, prices in ((rows, self._prices.rows), (cols, self._prices.cols))
-        ]
+    def coarsen(self, rows: Groups, cols: Groups) -> tuple[PricedCosts, Lift]:
+        """The groups are those of the real points. Each gets its members' mean penalty."""
+        coarse_real, lift_real = self.real.coarsen(rows, cols)
+        coarse_penalties = DummyPenalties(
+            _group_means(self._penalties.rows, rows),
+            _group_means(self._penalties.cols, cols),
+            self._penalties.corner,
+        )
 
         def lift(u: Floats, partner: Ids, budget: Budget) -> Floats:
-            n = smaller.n
-            v = real_lift(u[:n], partner[:n], budget)
-            v = np.minimum(v, self._prices.cols - u[-1]) if self.dummies[0] else v
-            return np.append(v, (means[0] - u[:n]).min()) if self.dummies[1] else v
+            n = coarse_real.n
+            v = lift_real(u[:n], partner[:n], budget)
+            if self._has_dummy_row:
+                v = np.minimum(v, self._penalties.cols - u[-1])
+            if self._has_dummy_col:
+                v = np.append(v, (coarse_penalties.rows - u[:n]).min())
+            return v
 
-        return DummyCosts(
-            smaller, self.dummies, DummyPenalties(means[0], means[1], self._prices.corner)
-        ), lift
+        return DummyCosts(coarse_real, self.dummies, coarse_penalties), lift
+
+
+def _group_means(values: Floats, groups: Groups) -> Floats:
+    group = ids(len(groups.share)) // groups.size
+    return sums_by(group, groups.share * values, 0)

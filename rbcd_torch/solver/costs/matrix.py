@@ -16,7 +16,8 @@ class MatrixCosts(Costs):
     kind = "matrix"
 
     def __init__(self, matrix: Floats, clustered: bool = False) -> None:
-        self._matrix, self.clustered = matrix, clustered
+        self._matrix = matrix
+        self.clustered = clustered
         self.n, self.m = matrix.shape
         self.rows_at_once = route.rows_at_once(self.kind, self.m)
 
@@ -26,18 +27,21 @@ class MatrixCosts(Costs):
     def scan(self, v: Floats, partner: Ids) -> Scan:
         return lambda query, answer: scan_matrix(self._matrix, query.rows, v, query, answer)
 
-    def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
-        group = ids(len(cols.share)) // cols.size
-        means = np.zeros((-(-len(rows.share) // 2), group[-1] + 1))
-        average(self._matrix, rows.share, group, cols.share, means)
+    def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
+        """The cost between two groups is their members' mean. Rows must be grouped in twos."""
+        col_group = ids(len(cols.share)) // cols.size
+        means = np.zeros(((len(rows.share) + 1) // 2, col_group[-1] + 1))
+        average(self._matrix, rows.share, col_group, cols.share, means)
 
         def lift(u: Floats, partner: Ids, budget: Budget) -> Floats:
-            # A row differs from its pair's mean by about a constant, read off at the partner.
+            # Take the c-transform over each group's first row. That row's costs exceed the group's
+            # mean by about a constant, which is measured at the group's partner and added to u.
             first = 2 * ids(len(u))
             second = np.minimum(first + 1, np.uint32(len(rows.share) - 1))
             col = np.minimum(partner, np.uint32(self.m - 1))
             excess = (self.pairs(first, col) - self.pairs(second, col)) * rows.share[second]
-            return self.c_transform(first, u + excess * (col == partner), partner, budget)
+            has_real_partner = col == partner
+            return self.c_transform(first, u + excess * has_real_partner, partner, budget)
 
         return MatrixCosts(means, clustered=True), lift
 
@@ -51,37 +55,41 @@ class MatrixCosts(Costs):
 
 
 class OrderedMatrixCosts(MatrixCosts):
-    """These are a matrix's lines in another order. They are copied only if a start needs that.
+    """These are `original[rows][:, cols]`, for two permutations. A cold start makes that copy.
 
-    A warm solve reads them in place, since the copy would take longer than all the rest.
+    A warm solve reads the original in place, since the copy would take longer than all the rest.
     """
 
     clustered = True
 
-    def __init__(self, given: Floats, rows: Ids, cols: Ids) -> None:
-        self._given, self._rows, self._cols = given, rows, cols
-        self.n, self.m = given.shape
+    def __init__(self, original: Floats, rows: Ids, cols: Ids) -> None:
+        self._original = original
+        self._rows = rows
+        self._cols = cols
+        self.n, self.m = original.shape
         self.rows_at_once = route.rows_at_once(self.kind, self.m)
 
     @cached_property
     def _matrix(self) -> Floats:  # type: ignore[override]
-        out = np.empty((self.n, self.m))
-        gather(self._given, self._rows, self._cols, out)
-        return out
+        matrix = np.empty((self.n, self.m))
+        gather(self._original, self._rows, self._cols, matrix)
+        return matrix
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        return self._given.take(keys_of(self._rows.take(row), self._cols.take(col), self.m))
+        return self._original.take(keys_of(self._rows.take(row), self._cols.take(col), self.m))
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        if "_matrix" in vars(self):
+        is_copied = "_matrix" in vars(self)
+        if is_copied:
             return super().scan(v, partner)
-        place = np.empty(self.m, np.uint32)
-        place[self._cols] = ids(self.m)
-        given_v = v.take(place)
+        node_of_col = np.empty(self.m, np.uint32)
+        node_of_col[self._cols] = ids(self.m)
+        original_v = v.take(node_of_col)
 
         def read(query: Query, answer: Answer) -> int:
-            count = scan_matrix(self._given, self._rows.take(query.rows), given_v, query, answer)
-            answer.col[:count] = place.take(answer.col[:count])
+            original_rows = self._rows.take(query.rows)
+            count = scan_matrix(self._original, original_rows, original_v, query, answer)
+            answer.col[:count] = node_of_col.take(answer.col[:count])
             return count
 
         return read

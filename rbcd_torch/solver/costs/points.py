@@ -1,4 +1,4 @@
-"""What all costs between point clouds share. They are computed on demand."""
+"""What all costs between point clouds share. A cost is computed when it is needed."""
 
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +13,8 @@ from ..kernels.distances import pack
 from ..kernels.lanes import LANES
 from .base import Costs, Groups, Lift, Table
 
+#: The subclasses of `PointCosts` by their `kind`. They register themselves: this file has to make
+#: them, since a coarser problem may need another kind, but cannot import what imports it.
 _KINDS: dict[str, type["PointCosts"]] = {}
 
 
@@ -24,27 +26,34 @@ def point_costs(
     clustered: bool,
     kind: route.Pricing | None = None,
 ) -> "PointCosts":
-    """Make costs of the `kind` that the route names. `room` is the bytes that a table may take."""
+    """Make costs of this `kind`, by default the route's. A table may take `room` bytes."""
     kind = kind or route.pricing(len(x), len(y), x.shape[1], ground, clustered)
     return _KINDS[kind](x, y, ground, room, clustered)
 
 
-def packed(points: Floats, width: int, dtype: type, centre: Floats, scale: float) -> Any:
-    out: Any = np.empty((-(-len(points) // width), points.shape[1], width), dtype)
-    pack(points, centre, scale, out)
-    return out
+def pack_points(points: Any, width: int, dtype: type, centre: Floats, scale: float) -> Any:
+    """Give `(points - centre) * scale` in the shape (runs, d, width), for vector loads.
+
+    A run is `width` consecutive points. Copies of the last point fill the last run.
+    """
+    runs = (len(points) + width - 1) // width
+    packed: Any = np.empty((runs, points.shape[1], width), dtype)
+    pack(points, centre, scale, packed)
+    return packed
 
 
 def _centroids(points: Floats, groups: Groups) -> Floats:
     weighted = points[: len(groups.share)] * groups.share[:, None]
     centroids = weighted[:: groups.size].copy()
     for member in range(1, groups.size):
-        others = weighted[member :: groups.size]
-        centroids[: len(others)] += others
+        members = weighted[member :: groups.size]  # The last group may lack this member.
+        centroids[: len(members)] += members
     return centroids
 
 
 class PointCosts(Costs):
+    """These are the costs from the rows `x` to the columns `y`. A subclass adds the scan."""
+
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             _KINDS[cls.kind] = cls
@@ -52,13 +61,19 @@ class PointCosts(Costs):
     def __init__(
         self, x: Floats, y: Floats, ground: GroundCost, room: int, clustered: bool
     ) -> None:
-        self.x, self.y, self.ground, self.room, self.clustered = x, y, ground, room, clustered
-        self.n, self.m, self.squared = len(x), len(y), ground.is_squared()
+        self.x = x
+        self.y = y
+        self.ground = ground
+        self.room = room
+        self.clustered = clustered
+        self.n = len(x)
+        self.m = len(y)
+        self.squared = ground.is_squared()
         self.rows_at_once = route.rows_at_once(self.kind, self.m, x.shape[1])
 
     @cached_property
-    def _runs(self) -> Floats:
-        return packed(self.y, LANES, np.float64, np.zeros(self.y.shape[1]), 1.0)
+    def _packed_y(self) -> Floats:
+        return pack_points(self.y, LANES, np.float64, np.zeros(self.y.shape[1]), 1.0)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self.ground.pairs(self.x, self.y, row, col)
@@ -66,14 +81,17 @@ class PointCosts(Costs):
     def table(self, budget: Budget) -> Table:
         return point_costs(self.x, self.y, self.ground, self.room, False, "rows").table(budget)
 
-    def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
-        x, y = _centroids(self.x, rows), _centroids(self.y, cols)
+    def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
+        """A group lies at its members' centroid."""
+        x = _centroids(self.x, rows)
+        y = _centroids(self.y, cols)
         return point_costs(x, y, self.ground, self.room, True), partial(self.c_transform_from, x)
 
     def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         return self.c_transform_from(self.x[rows], u, partner, budget)
 
     def c_transform_from(self, points: Floats, u: Floats, partner: Ids, budget: Budget) -> Floats:
-        """Do what `transform` does, for rows at any `points`. One pass needs no table."""
-        back = point_costs(self.y, points, self.ground, 0, self.clustered)
-        return back.row_minima(u, partner, budget)
+        """Do what `c_transform` does, for rows at any `points`."""
+        # A single pass would not read a table again, so it gets no room for one.
+        transposed = point_costs(self.y, points, self.ground, 0, self.clustered)
+        return transposed.row_minima(u, partner, budget)

@@ -1,4 +1,4 @@
-"""Costs whose whole rows are computed. Those that fit the memory are kept."""
+"""Costs that are priced by computing whole rows. The rows that fit the memory stay in a table."""
 
 from abc import abstractmethod
 from typing import Any
@@ -15,56 +15,61 @@ from .base import Costs, Scan, Table
 from .points import PointCosts
 
 
-class KeptRows(Costs):
-    #: The bytes that the kept rows may take.
+class ComputedRows(Costs):
+    """A subclass says how rows are allocated and computed."""
+
+    #: The bytes that the table may take.
     room: int
-    _kept: Any = None
+    #: The table's matrix. It is computed on first use, since some solves never read it.
+    _matrix: Any = None
 
     @abstractmethod
-    def _blank(self, count: int) -> Any:
-        """Allocate so many rows."""
+    def _allocate_rows(self, count: int) -> Any: ...
 
     @abstractmethod
-    def _write(self, rows: Ids, out: Any) -> None:
-        """Write the costs of these rows."""
+    def _compute_rows(self, rows: Ids, out: Any) -> None: ...
 
-    def lines(self, rows: Ids) -> Any:
-        out = self._blank(len(rows))
-        self._write(rows, out)
-        return out
+    def table_rows(self, rows: Ids) -> Any:
+        matrix = self._allocate_rows(len(rows))
+        self._compute_rows(rows, matrix)
+        return matrix
 
-    def _keep(self, budget: Budget) -> Any:
-        if self._kept is None:
-            table = self._blank(
-                route.tabled_rows(self.n, self.m, self.room // self._blank(1).nbytes)
-            )
-            rows, count = ids(len(table)), self.rows_at_once
-            parts = [slice(at, at + count) for at in range(0, len(table), count)]
-            budget.map(lambda part, _: self._write(rows[part], table[part]), parts)
-            self._kept = table
-        return self._kept
+    def _fill_table(self, budget: Budget) -> None:
+        if self._matrix is not None:
+            return
+        fitting = self.room // self._allocate_rows(1).nbytes
+        rows = ids(route.tabled_rows(self.n, self.m, fitting))
+        matrix = self._allocate_rows(len(rows))
+        count = self.rows_at_once
+        parts = [slice(first, first + count) for first in range(0, len(rows), count)]
+        budget.map(lambda part, _: self._compute_rows(rows[part], matrix[part]), parts)
+        self._matrix = matrix
 
     def table(self, budget: Budget) -> Table:
-        return Table(self._keep(budget))
+        self._fill_table(budget)
+        return Table(self._matrix)
 
     def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
-        self._keep(budget)
+        self._fill_table(budget)
         return super().ask(scan, rows, limit, k, budget)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
         def read(query: Query, answer: Answer) -> int:
-            if len(query.rows) and query.rows.max() < len(self._kept):
-                return scan_matrix(self._kept, query.rows, v, query, answer)
-            return scan_matrix(self.lines(query.rows), ids(len(query.rows)), v, query, answer)
+            rows = query.rows
+            if len(rows) and rows.max() < len(self._matrix):
+                return scan_matrix(self._matrix, rows, v, query, answer)
+            return scan_matrix(self.table_rows(rows), ids(len(rows)), v, query, answer)
 
         return read
 
 
-class RowCosts(KeptRows, PointCosts):
+class RowCosts(ComputedRows, PointCosts):
+    """These are the exact costs between points, under any ground cost."""
+
     kind: route.Pricing = "rows"
 
-    def _blank(self, count: int) -> Any:
-        return np.empty((count, len(self._runs) * LANES))
+    def _allocate_rows(self, count: int) -> Any:
+        return np.empty((count, len(self._packed_y) * LANES))
 
-    def _write(self, rows: Ids, out: Any) -> None:
-        cost_rows(self.ground, self.x, self._runs, rows, out)
+    def _compute_rows(self, rows: Ids, out: Any) -> None:
+        cost_rows(self.ground, self.x, self._packed_y, rows, out)

@@ -10,6 +10,7 @@ from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.lanes import LANES
+from ..kernels.ranking import Answer, Query
 from ..kernels.sparse import look_up, scan_stored
 from ..kernels.tree import Arcs
 from .base import Costs, Groups, Lift, Scan, Table, row_offsets
@@ -20,27 +21,38 @@ class StoredCosts(Costs):
     width = LANES
 
     def __init__(self, stored: Arcs, n: int, m: int, stand_in: float, clustered: bool) -> None:
-        """The arcs are sorted by row, and then by column."""
-        self.stored, self.start, self.stand_in = stored, row_offsets(stored, n), stand_in
-        self.n, self.m, self.clustered = n, m, clustered
-        self.rows_at_once = route.rows_at_once("matrix", 1 + len(stored.row) // n)
+        """The `stored` arcs are sorted by row, and then by column."""
+        self._stored = stored
+        self._offsets = row_offsets(stored, n)
+        self._stand_in = stand_in
+        self.n = n
+        self.m = m
+        self.clustered = clustered
+        arcs_per_row = 1 + len(stored.row) // n
+        self.rows_at_once = route.rows_at_once("matrix", arcs_per_row)
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        out = np.empty(len(row))
-        look_up(self.stored, self.start, self.stand_in, row, col, out)
-        return out
+        costs = np.empty(len(row))
+        look_up(self._stored, self._offsets, self._stand_in, row, col, costs)
+        return costs
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        missing = self.stand_in - float(v.max())
-        return lambda query, answer: scan_stored(self.stored, self.start, missing, v, query, answer)
+        least_without_arcs = self._stand_in - float(v.max())
+
+        def read(query: Query, answer: Answer) -> int:
+            return scan_stored(self._stored, self._offsets, least_without_arcs, v, query, answer)
+
+        return read
 
     def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
-        every, v = np.full(self.n, -np.inf), np.full(self.m, self.stand_in - u.max())
-        every[rows] = u
-        np.minimum.at(v, self.stored.col, self.stored.cost - every.take(self.stored.row))
+        all_u = np.full(self.n, -np.inf)  # This rules out the rows that are not listed.
+        all_u[rows] = u
+        row, col, cost = self._stored
+        v = np.full(self.m, self._stand_in - u.max())
+        np.minimum.at(v, col, cost - all_u.take(row))
         return v
 
-    def grouped(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
+    def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         raise NotImplementedError("a group's pairs are not all allowed, so no route forms one")
 
     def table(self, budget: Budget) -> Table:

@@ -1,17 +1,20 @@
 """Spatial blocks: working sets that are solved side by side, each on a small tree of its own.
 
 A block is a compact set of rows, the columns that they send mass to, and the pool's arcs among
-them. The blocks of a sweep share no arc of the plan, so each may keep its own marginals. Small
-blocks make the many short pivots cheaply, and leave only the long ones to the whole tree.
+them. A *sweep* puts each row in one block, and solves all blocks. They share no arc of the plan, so
+each may keep its own marginals. Small blocks make the many short pivots cheaply, and leave only the
+long ones to the whole tree.
+
+Throughout, `cost` has the cost of each arc of `plan`, and `block` has the block of each row.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, concatenated, take, where
+from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take, where
 from ..._common.budget import Budget
-from ..costs.base import row_offsets
+from ..costs.base import empty_arcs, row_offsets
 from ..kernels.blocks import Listed, cut_out, grow, list_groups
 from ..kernels.plans import Plan
 from ..kernels.tree import Arcs
@@ -20,7 +23,7 @@ from .spanning import tree_arcs, tree_despite_cycles
 
 
 class Blocks:
-    """Under this rule each sweep has larger blocks than the last, around new random seeds."""
+    """This rule grows the blocks of each sweep around new random rows, its seeds."""
 
     def __init__(self, seed: int | None) -> None:
         self._seed = seed
@@ -29,13 +32,14 @@ class Blocks:
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(self._seed)
 
-    def partition(self, size: int, partner: Ids, pool: Arcs, start: Ints) -> Ids:
-        """Give each row its block. Rows are in k-d order, so a seed in each run spreads them."""
-        n = len(start) - 1
+    def partition(self, size: int, partner: Ids, pool: Arcs, offsets: Ints) -> Ids:
+        """Give each row a block, of about `size` rows. `offsets` indexes the pool by row."""
+        n = len(offsets) - 1
         count = max(round(n / size), 2)
-        seeds = ((np.arange(count) + self._rng.random(count)) * (n // count)).astype(np.uint32)
+        # The rows are in k-d order, so one seed in each run of rows spreads the seeds evenly.
+        seeds = ((ids(count) + self._rng.random(count)) * (n // count)).astype(np.uint32)
         block = np.empty(n, np.uint32)
-        grow(pool, start, partner, seeds, np.empty_like(block), block)
+        grow(pool, offsets, partner, seeds, np.empty_like(block), block)
         return block
 
     def sweep(
@@ -48,90 +52,126 @@ class Blocks:
         n: int,
         budget: Budget,
     ) -> tuple[Plan, Floats]:
-        """Sweep with blocks of each size in turn. Row n, if there is one, is a dummy."""
-        start, partner = row_offsets(pool, n), np.zeros(len(v), np.uint32)
-        real, has_dummy = take(pool, slice(start[-1])), plan.row.max() == n
-        if has_dummy:  # A column that no real row serves goes with a row that would.
-            partner[real.col] = real.row
+        """Sweep with blocks of each size in turn, and give the new plan and its arcs' costs.
+
+        There are n real rows. Row n, if the plan has one, is a dummy.
+        """
+        offsets = row_offsets(pool, n)
+        real_pool = take(pool, slice(offsets[-1]))
+        has_dummy = plan.row.max() == n
+        partner = np.zeros(len(v), np.uint32)  # A real row that sends mass to each column.
+        if has_dummy:  # A column that only the dummy serves gets a row that has it in the pool.
+            partner[real_pool.col] = real_pool.row
         for size in sizes:
             if budget.expired():
                 break
-            served = take(plan, plan.row < n) if has_dummy else plan
-            partner[served.col] = served.row
-            block = self.partition(size, partner, real, start)
+            real_plan = take(plan, plan.row < n) if has_dummy else plan
+            partner[real_plan.col] = real_plan.row
+            block = self.partition(size, partner, real_pool, offsets)
             if has_dummy:
-                plan, cost = _sweep_with_dummy(plan, cost, block, partner, pool, v, budget)
+                plan, cost = _solve_blocks_with_dummy(plan, cost, block, partner, pool, v, budget)
             else:
-                plan, cost = sweep(plan, cost, block, real, start, v, budget)
+                plan, cost = _solve_blocks(plan, cost, block, real_pool, offsets, v, budget)
         return plan, cost
 
 
-def _listed(group: Ids, count: int) -> Listed:
-    out = Listed(np.empty(len(group), np.uint32), np.zeros(count + 1, np.int64))
-    list_groups(group, out)
-    return out
+def _list_members(group: Ids, count: int) -> Listed:
+    """List the members of each of `count` groups, given the group of each."""
+    listed = Listed(np.empty(len(group), np.uint32), np.zeros(count + 1, np.int64))
+    list_groups(group, listed)
+    return listed
 
 
-def sweep(
-    plan: Plan, cost: Floats, block: Ids, pool: Arcs, start: Ints, v: Floats, budget: Budget
+def _solve_blocks(
+    plan: Plan, cost: Floats, block: Ids, pool: Arcs, offsets: Ints, v: Floats, budget: Budget
 ) -> tuple[Plan, Floats]:
     """Solve each block's subproblem, and give the new plan and the costs of its arcs.
 
-    Blocks that share columns leave cycles in it.
+    Blocks that share columns can leave cycles in that plan.
     """
-    count = int(block.max()) + 1
-    rows, arcs = _listed(block, count), _listed(block.take(plan.row), count)
-    place, degree = np.empty(len(block), np.uint32), np.diff(start)
-    place[rows.members] = np.arange(len(block)) - np.repeat(rows.start[:-1], np.diff(rows.start))
+    block_count = int(block.max()) + 1
+    rows_by_block = _list_members(block, block_count)
+    arcs_by_block = _list_members(block.take(plan.row), block_count)
+    sizes = np.diff(rows_by_block.start)
+    local_row = np.empty(len(block), np.uint32)  # Each row's number within its block.
+    local_row[rows_by_block.members] = ids(len(block)) - np.repeat(rows_by_block.start[:-1], sizes)
+    pool_degree = np.diff(offsets)
 
-    def solve(k: int, share: Budget) -> tuple[Plan, Floats]:
-        members = rows.members[rows.start[k] : rows.start[k + 1]]
-        which = arcs.members[arcs.start[k] : arcs.start[k + 1]]
-        own, paid = take(plan, which), cost[which]
-        if share.expired():
-            return own, paid
-        size, cols = int(degree.take(members).sum()), np.empty(len(own.col), np.uint32)
-        inside = Arcs(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
-        local = np.empty(len(v), np.uint32)
-        used = Arcs(own.row, own.col, paid)
-        width, size = cut_out(members, place, used, pool, start, cols, local, inside)
-        tree = tree_despite_cycles(len(members), own, paid, v.take(cols[:width]))
-        optimise(tree, take(inside, slice(size)), share)
-        best, paid, _ = tree_arcs(tree, 1)
-        return Plan(members.take(best.row), cols.take(best.col), best.mass), paid
+    def solve_block(k: int, thread_budget: Budget) -> tuple[Plan, Floats]:
+        rows = rows_by_block.members[rows_by_block.start[k] : rows_by_block.start[k + 1]]
+        arcs = arcs_by_block.members[arcs_by_block.start[k] : arcs_by_block.start[k + 1]]
+        block_plan = take(plan, arcs)
+        block_cost = cost[arcs]
+        if thread_budget.expired():
+            return block_plan, block_cost
+        # `cut_out` lists the block's columns and its pool, and renumbers `block_plan` in place.
+        plan_arcs = Arcs(block_plan.row, block_plan.col, block_cost)
+        cols = np.empty(len(arcs), np.uint32)
+        local_col = np.empty(len(v), np.uint32)
+        block_pool = empty_arcs(int(pool_degree.take(rows).sum()))
+        col_count, arc_count = cut_out(
+            rows, local_row, plan_arcs, pool, offsets, cols, local_col, block_pool
+        )
+        tree = tree_despite_cycles(len(rows), block_plan, block_cost, v.take(cols[:col_count]))
+        optimise(tree, take(block_pool, slice(arc_count)), thread_budget)
+        best, best_cost, _ = tree_arcs(tree, 1)
+        return Plan(rows.take(best.row), cols.take(best.col), best.mass), best_cost
 
-    largest_first = np.argsort(-np.diff(rows.start), kind="stable").tolist()
-    plans, costs = zip(*budget.map(solve, largest_first), strict=True)
+    largest_first = np.argsort(-sizes, kind="stable").tolist()
+    plans, costs = zip(*budget.map(solve_block, largest_first), strict=True)
     return concatenated(plans), np.concatenate(costs)
 
 
-def _sweep_with_dummy(
+def _solve_blocks_with_dummy(
     plan: Plan, cost: Floats, block: Ids, partner: Ids, pool: Arcs, v: Floats, budget: Budget
 ) -> tuple[Plan, Floats]:
     """Give each block its own copy of the dummy row, for the columns whose partners it holds.
 
-    The last column is shared out evenly. If it is a dummy too, that lets each block choose how much
-    of its mass stays.
+    The *corner* is the arc from the dummy row to the last column. Its flow is shared evenly among
+    the copies. If that column is a dummy too, each block thus chooses how much of its mass stays.
     """
-    n, last, owner = len(block), len(v) - 1, block.take(partner)
-    shared = np.flatnonzero((plan.row == n) & (plan.col == last))
-    shared = shared[plan.mass[shared] > n]
-    copies = where(np.bincount(block if len(shared) else owner[plan.col[plan.row == n]]))
-    row_of = np.zeros(int(block.max()) + 1, np.uint32)  # Zero stands for a block without a copy.
-    row_of[copies] = n + np.arange(len(copies))
-    plan = plan._replace(row=np.where(plan.row == n, row_of[owner[plan.col]], plan.row))
-    offers = take(pool, slice(first := np.searchsorted(pool.row, np.uint32(n)), None))
-    offers = offers._replace(row=row_of[owner[offers.col]])
-    offers = take(offers, (offers.row > 0) & (offers.col < last))
-    for at in shared:
-        count, others = len(copies), np.arange(len(cost)) != at
-        parts = (plan.mass[at] + np.arange(count)) // count
-        corners = Arcs(row_of[copies], np.full(count, last, np.uint32), np.full(count, cost[at]))
-        plan = concatenated([take(plan, others), Plan(corners.row, corners.col, parts)])
-        cost, offers = np.append(cost[others], corners.cost), concatenated([offers, corners])
-    pool = concatenated([take(pool, slice(first)), take(offers, np.argsort(offers.row))])
-    start = row_offsets(pool, n + len(copies))
-    plan, cost = sweep(plan, cost, np.append(block, copies), pool, start, v, budget)
-    kept, corner = np.ones(len(cost), bool), np.flatnonzero((plan.row >= n) & (plan.col == last))
-    plan.mass[corner[:1]], kept[corner[1:]] = plan.mass[corner].sum(), False
-    return take(plan._replace(row=np.minimum(plan.row, np.uint32(n))), kept), cost[kept]
+    n = len(block)
+    last_col = len(v) - 1
+    block_of_col = block.take(partner)
+    from_dummy = plan.row == n
+    # The corner is shared only if it has enough flow for each copy to get some.
+    corners = np.flatnonzero(from_dummy & (plan.col == last_col) & (plan.mass > n))
+    needs_copy = block if len(corners) else block_of_col[plan.col[from_dummy]]
+    blocks_with_copy = where(np.bincount(needs_copy))
+    copy_count = len(blocks_with_copy)
+    copies = n + ids(copy_count)  # The copies are rows, numbered from n on.
+    copy_of_block = np.zeros(int(block.max()) + 1, np.uint32)  # Zero stands for no copy.
+    copy_of_block[blocks_with_copy] = copies
+    copy_of_col = copy_of_block[block_of_col]
+
+    # Hand the dummy row's arcs to the copies, in the plan and in the pool.
+    plan = plan._replace(row=np.where(from_dummy, copy_of_col[plan.col], plan.row))
+    real_count = np.searchsorted(pool.row, np.uint32(n))
+    real_pool = take(pool, slice(real_count))
+    dummy_pool = take(pool, slice(real_count, None))
+    dummy_pool = dummy_pool._replace(row=copy_of_col[dummy_pool.col])
+    dummy_pool = take(dummy_pool, (dummy_pool.row > 0) & (dummy_pool.col < last_col))
+    for corner in corners:
+        # These flows differ by at most one unit, and add up to the corner's exactly.
+        flows = (plan.mass[corner] + np.arange(copy_count, dtype=np.int64)) // copy_count
+        col = np.full(copy_count, last_col, np.uint32)
+        shared = Arcs(copies, col, np.full(copy_count, cost[corner]))
+        others = ids(len(cost)) != corner
+        plan = concatenated([take(plan, others), Plan(copies, col, flows)])
+        cost = np.append(cost[others], shared.cost)
+        dummy_pool = concatenated([dummy_pool, shared])
+    pool = concatenated([real_pool, take(dummy_pool, np.argsort(dummy_pool.row))])
+
+    block = np.append(block, blocks_with_copy)
+    plan, cost = _solve_blocks(plan, cost, block, pool, row_offsets(pool, len(block)), v, budget)
+    return _merge_dummy_copies(plan, cost, n, last_col)
+
+
+def _merge_dummy_copies(plan: Plan, cost: Floats, n: int, last_col: int) -> tuple[Plan, Floats]:
+    """Make the rows from n on one dummy row again. They share no column but the last."""
+    corners = np.flatnonzero((plan.row >= n) & (plan.col == last_col))
+    plan.mass[corners[:1]] = plan.mass[corners].sum()
+    remains = np.ones(len(cost), bool)
+    remains[corners[1:]] = False
+    plan = plan._replace(row=np.minimum(plan.row, np.uint32(n)))
+    return take(plan, remains), cost[remains]

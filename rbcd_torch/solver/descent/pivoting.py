@@ -1,9 +1,18 @@
-"""Solving a subproblem on a tree, with the kind of pivot that suits what is left to do."""
+"""Solving a subproblem on a tree, with the kind of pivot that suits what is left to do.
+
+- `kernels/simplex.py` makes many pivots between refreshes of all potentials. That is fastest while
+  improving arcs are plentiful.
+- `kernels/eager.py` updates the potentials after each pivot. That suits assignments, and the last
+  pivots of other problems.
+- `kernels/pieces.py` shifts the potentials of whole pieces of the tree, and watches only the arcs
+  that nearly improve. It takes over if those last pivots drag on.
+"""
 
 import numpy as np
 
 from ..._common.budget import SLICE, Budget
 from .. import route
+from ..costs.base import empty_arcs
 from ..kernels import pieces, simplex
 from ..kernels.eager import empty_thread, pivot_eagerly
 from ..kernels.tree import Arcs, Tree
@@ -11,37 +20,48 @@ from ..kernels.tree import Arcs, Tree
 
 def optimise(tree: Tree, arcs: Arcs, budget: Budget, assignment: bool = False) -> None:
     """Pivot to the best plan on the tree and `arcs`, or until the deadline."""
-    start, nodes, thread = 0, len(tree.order), empty_thread(tree)
-    block, least = route.pivot_block(nodes), route.least_pivots(nodes)
-    while start >= 0 and not budget.expired():
+    thread = empty_thread(tree)
+    work_space = thread.depth[:-1]  # The eager kernel fills the thread afresh in each call.
+    block = route.pivot_block(len(tree.order))
+    least_pivots = route.least_pivots(len(tree.order))
+    next_arc = 0  # Each kernel returns the arc to go on from, or -1 at the optimum.
+    while next_arc >= 0 and not budget.expired():
         if assignment:
-            start = pivot_eagerly(tree, thread, arcs, start, route.EAGER_BLOCK, 2 * SLICE)
+            next_arc = pivot_eagerly(tree, thread, arcs, next_arc, route.EAGER_BLOCK, 2 * SLICE)
             continue
-        start, few = simplex.pivot(tree, thread.depth[:-1], arcs, start, block, least, 4 * SLICE)
-        if few:
-            work = min(route.EAGER_PASSES * len(arcs.row), 2 * SLICE)
-            start = pivot_eagerly(tree, thread, arcs, start, route.EAGER_BLOCK, work)
-            if start >= 0:
+        next_arc, pivots_are_few = simplex.pivot(
+            tree, work_space, arcs, next_arc, block, least_pivots, 4 * SLICE
+        )
+        if pivots_are_few:
+            steps = min(route.EAGER_PASSES * len(arcs.row), 2 * SLICE)
+            next_arc = pivot_eagerly(tree, thread, arcs, next_arc, route.EAGER_BLOCK, steps)
+            if next_arc >= 0:
                 pivot_in_pieces(tree, arcs, budget)
 
 
 def pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
-    """Pivot by pieces for a few turns. Each watches the arcs that improve, or nearly do."""
-    count, sizes = len(arcs.row), route.piece_sizes(len(tree.order))
-    state, which = pieces.empty_pieces(tree, sizes.pieces), np.empty(count, np.uint32)
-    sifted = Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
+    """Pivot by pieces for a few turns. Each turn watches the arcs that improve, or nearly do."""
+    sizes = route.piece_sizes(len(tree.order))
+    state = pieces.empty_pieces(tree, sizes.pieces)
+    watched = empty_arcs(len(arcs.row))
+    positions = np.empty(len(arcs.row), np.uint32)  # Where each watched arc is in `arcs`.
     for _ in range(route.PIECE_TURNS):
-        limit = _reduced_cost_at(tree, arcs, sizes.watched)
-        listed = which[: pieces.sift(tree, state, arcs, limit, sifted, which)]
-        made = pieces.pivot_in_pieces(tree, state, arcs, sifted, listed, sizes.block, 8 * SLICE)
-        if not made or budget.expired():
+        limit = _reduced_cost_of_rank(tree, arcs, sizes.watched)
+        count = pieces.sift(tree, state, arcs, limit, watched, positions)
+        pivots = pieces.pivot_in_pieces(
+            tree, state, arcs, watched, positions[:count], sizes.block, 8 * SLICE
+        )
+        if not pivots or budget.expired():
             return
 
 
-def _reduced_cost_at(tree: Tree, arcs: Arcs, rank: int) -> float:
-    """Estimate the reduced cost of this rank, among the non-tree arcs that do not improve."""
-    stride = len(arcs.row) // 512 | 1  # Odd, so as not to fall in step with the rows.
-    i, j = arcs.row[::stride], arcs.col[::stride] + np.uint32(tree.n)
+def _reduced_cost_of_rank(tree: Tree, arcs: Arcs, rank: int) -> float:
+    """Estimate from a sample the `rank`-th smallest positive reduced cost outside the tree."""
+    stride = (len(arcs.row) // 512) | 1  # An even one might hit the same place in every row.
+    i = arcs.row[::stride]
+    j = arcs.col[::stride] + np.uint32(tree.n)
     reduced = arcs.cost[::stride] + tree.potential[j] - tree.potential[i]
-    reduced = np.sort(reduced[(reduced > 0) & (tree.parent[i] != j) & (tree.parent[j] != i)])
-    return float(reduced[rank // stride]) if rank // stride < len(reduced) else np.inf
+    outside_tree = (tree.parent[i] != j) & (tree.parent[j] != i)
+    reduced = np.sort(reduced[(reduced > 0) & outside_tree])
+    sample_rank = rank // stride
+    return float(reduced[sample_rank]) if sample_rank < len(reduced) else np.inf

@@ -1,4 +1,4 @@
-"""Feasible plans in the solver's integer units: making, completing and thinning them."""
+"""Feasible plans in the solver's integer units: making, completing and measuring them."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,9 +9,12 @@ from ..._common.arrays import Ids, Ints, concatenated, copied, ends_of, take, wh
 from ..kernels import plans
 from ..kernels.plans import Plan
 
+#: A long plan is handled in parts of this many arcs, between which a deadline or Ctrl-C is seen.
+_PART_ARCS = 16384
+
 
 class Masses(NamedTuple):
-    """The masses are positive integers, with the same total on both sides."""
+    """The rows' supply and the columns' demand are positive integers. Each adds up to `total`."""
 
     supply: Ints
     demand: Ints
@@ -19,9 +22,12 @@ class Masses(NamedTuple):
 
     @property
     def is_assignment(self) -> bool:
-        n, m = len(self.supply), len(self.demand)
-        # Masses that total the same are all equal if none exceeds the mean.
-        return n == m and bool(max(self.supply.max(), self.demand.max()) <= self.total // n)
+        """Tell whether the sides are equally large, and all nodes have the same mass."""
+        n = len(self.supply)
+        if len(self.demand) != n:
+            return False
+        # The masses are all equal if none exceeds their mean.
+        return bool(max(self.supply.max(), self.demand.max()) <= self.total // n)
 
 
 def _empty_plan(size: int) -> Plan:
@@ -29,64 +35,83 @@ def _empty_plan(size: int) -> Plan:
 
 
 def staircase(supply: Ints, demand: Ints) -> Plan:
-    """Make the monotone plan, which is optimal for sorted points on a line."""
+    """Make the plan of the north-west corner rule, which is optimal for sorted points on a line."""
     plan = _empty_plan(len(supply) + len(demand) - 1)
     plans.staircase(supply, demand, plan)
     return plan
 
 
-def greedy_plan(row: Ids, col: Ids, masses: Masses, most: Ints | None = None) -> Plan:
-    """Fill the arcs in order, up to `most` first if that is given, and the rest by a staircase.
+def greedy_plan(row: Ids, col: Ids, masses: Masses, first_flow: Ints | None = None) -> Plan:
+    """Fill the listed arcs in order, and ship the mass that remains by a staircase.
 
-    Without `most` each arc exhausts one of its ends, so the result is a forest.
+    With `first_flow`, an earlier pass gives each arc up to that much. Without it, each arc exhausts
+    its row or its column, so the result is a forest.
     """
-    supply, demand = masses.supply.copy(), masses.demand.copy()
+    supply = masses.supply.copy()
+    demand = masses.demand.copy()
     plan = Plan(row, col, np.zeros(len(row), np.int64))
-    if most is not None:
-        plans.fill(plan, most, supply, demand)
-    plans.fill(plan, np.full(len(row), masses.total), supply, demand)
-    rows, cols = where(supply), where(demand)
-    if len(rows):
-        rest = staircase(supply[rows], demand[cols])
-        plan = concatenated([plan, Plan(rows[rest.row], cols[rest.col], rest.mass)])
+    if first_flow is not None:
+        plans.fill(plan, first_flow, supply, demand)
+    plans.fill(plan, np.full(len(row), masses.total, np.int64), supply, demand)
+    open_rows = where(supply)
+    open_cols = where(demand)
+    if len(open_rows):
+        rest = staircase(supply[open_rows], demand[open_cols])
+        plan = concatenated([plan, Plan(open_rows[rest.row], open_cols[rest.col], rest.mass)])
     return take(plan, plan.mass > 0)
 
 
 def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
-    """Spread a plan between groups over their members, given the first member of each."""
-    out = _empty_plan(len(coarse.row) + len(supply) + len(demand))
-    work = (first_row.copy(), first_col.copy(), supply.copy(), demand.copy())
-    return take(out, slice(plans.refine(coarse, *work, out)))
+    """Share a plan between groups among their members, which have this `supply` and `demand`.
+
+    A group is a run of members. `first_row` and `first_col` have the first member of each.
+    """
+    fine = _empty_plan(len(coarse.row) + len(supply) + len(demand))
+    count = plans.refine(
+        coarse, first_row.copy(), first_col.copy(), supply.copy(), demand.copy(), fine
+    )
+    return take(fine, slice(count))
 
 
 def without_roundoff(plan: Plan, masses: Masses) -> Plan:
+    """Drop the tiny flows that only make up for the rounding of weights to masses."""
     plan = copied(plan)
-    return take(plan, slice(plans.drop_roundoff(plan, *masses)))
+    count = plans.drop_roundoff(plan, masses.supply, masses.demand, masses.total)
+    return take(plan, slice(count))
 
 
 def marginals(plan: Plan, n: int, m: int) -> tuple[Ints, Ints]:
-    sent, received = np.zeros(n, np.int64), np.zeros(m, np.int64)
+    """Give the mass that each row sends, and that each column receives."""
+    sent = np.zeros(n, np.int64)
+    received = np.zeros(m, np.int64)
     plans.add_marginals(plan, sent, received)
     return sent, received
 
 
 def marginal_error(sent: Ints, received: Ints, masses: Masses) -> float:
+    """Give ‖sent - supply‖ + ‖received - demand‖, as a share of the total mass."""
     errors = (sent - masses.supply, received - masses.demand)
     return sum(float(np.sqrt(np.square(error / masses.total).sum())) for error in errors)
 
 
 def split_plan(plan: Plan) -> Iterator[Plan]:
-    return (take(plan, slice(at, at + 16384)) for at in range(0, len(plan.row), 16384))
+    """Yield the plan's arcs in parts."""
+    for first in range(0, len(plan.row), _PART_ARCS):
+        yield take(plan, slice(first, first + _PART_ARCS))
 
 
 def product_parts(masses: Masses) -> Iterator[Plan]:
-    """Yield the product plan, a few rows at a time. Rounding running sums keeps the rows exact."""
+    """Yield the product plan, `supply[i] * demand[j] / total`, a few rows at a time.
+
+    The running sums of each row are rounded, rather than its flows, so that it adds up exactly.
+    """
     m = len(masses.demand)
-    shares = np.cumsum(masses.demand) / masses.total
-    count = max(1, 16384 // m)
+    running_shares = np.cumsum(masses.demand) / masses.total
+    count = max(1, _PART_ARCS // m)
     for first in range(0, len(masses.supply), count):
         supply = masses.supply[first : first + count, None]
-        running = np.minimum((supply * shares).astype(np.int64), supply)
-        running[:, -1] = supply[:, 0]
-        flow = np.diff(running, prepend=0).ravel()
-        yield Plan(*ends_of(np.arange(first * m, first * m + len(flow)), m), flow)
+        running_sums = np.minimum((supply * running_shares).astype(np.int64), supply)
+        running_sums[:, -1] = supply[:, 0]
+        flow = np.diff(running_sums, prepend=0).ravel()
+        keys = np.arange(first * m, first * m + len(flow), dtype=np.int64)
+        yield Plan(*ends_of(keys, m), flow)

@@ -1,5 +1,9 @@
-"""The iterate of the published algorithms: any feasible plan, changed only on the drawn entries."""
+"""The iterate of the published algorithms: any feasible plan, changed only on the drawn entries.
 
+An entry's key is `i * m + j`.
+"""
+
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -7,23 +11,32 @@ import numpy as np
 from ..._common.arrays import Ids, Ints, concatenated, ends_of, keys_of, take, where
 from ..._common.budget import Budget
 from ..._common.checks import check_memory
-from ..costs.base import PairCosts, PricedCosts
+from ..costs.base import PricedCosts
+from ..costs.stored import StoredCosts
 from ..kernels.plans import Plan, add_marginals, weighted_sum
+from ..kernels.tolerances import VALUE_TIE
+from ..kernels.tree import Arcs
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginal_error, marginals, product_parts, split_plan
 from .spanning import cancel_cycles, tree_arcs, tree_of
 from .working_sets import NO_KEYS, Draw
 
+#: A running sum may have drifted by this share of its terms' absolute sum: hundreds of roundings.
+_RUNNING_SUM_ERROR = 1e-13
+#: The entries of a dense plan to search for nonzeros at a time.
+_DENSE_PART = 1 << 20
+
 
 class DenseEntries:
-    """The product plan has no zeros, so a full array is the smallest way to hold it."""
+    """These begin as the product plan. That has no zeros, so a full array holds it best."""
 
     def __init__(self, masses: Masses) -> None:
-        size = len(masses.supply) * len(masses.demand)
+        self._m = len(masses.demand)
+        size = len(masses.supply) * self._m
         advice = "Use pricing=True, or pass a sparse plan as init=."
         check_memory("the product plan", 8 * size, advice)
-        self._flow, self._m = np.empty(size, np.int64), len(masses.demand)
+        self._flow = np.empty(size, np.int64)
         for part in product_parts(masses):
             self._flow[keys_of(part.row, part.col, self._m)] = part.mass
 
@@ -34,42 +47,51 @@ class DenseEntries:
         self._flow[keys] = flow
 
     def parts(self) -> Iterable[Plan]:
-        for start in range(0, len(self._flow), 1 << 20):
-            keys = start + np.flatnonzero(self._flow[start : start + (1 << 20)])
+        """Yield the nonzero entries, in parts."""
+        for first in range(0, len(self._flow), _DENSE_PART):
+            keys = first + np.flatnonzero(self._flow[first : first + _DENSE_PART])
             yield Plan(*ends_of(keys, self._m), self._flow[keys])
 
 
 class SparseEntries:
-    """A plan is held here as its nonzeros, sorted by key."""
+    """These are the nonzero entries of a plan, sorted by key."""
 
     def __init__(self, plan: Plan, m: int) -> None:
-        self._keys, at = np.unique(keys_of(plan.row, plan.col, m), return_inverse=True)
-        self._flow, self._m = np.zeros(len(self._keys), np.int64), m
-        np.add.at(self._flow, at, plan.mass)
+        self._m = m
+        self._keys, positions = np.unique(keys_of(plan.row, plan.col, m), return_inverse=True)
+        self._flow = np.zeros(len(self._keys), np.int64)
+        np.add.at(self._flow, positions, plan.mass)
 
     def _find(self, keys: Ints) -> tuple[Ints, np.ndarray]:
-        at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        return at, self._keys[at] == keys
+        """Give a position for each key, and whether the key is stored there."""
+        positions = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return positions, self._keys[positions] == keys
 
     def read(self, keys: Ints) -> Ints:
-        at, found = self._find(keys)
-        return self._flow[at] * found
+        positions, is_stored = self._find(keys)
+        return self._flow[positions] * is_stored
 
     def write(self, keys: Ints, flow: Ints) -> None:
         """Set the entries at `keys`, which must be sorted."""
-        at, found = self._find(keys)
-        self._flow[at[found]] = 0
-        kept, new = self._flow > 0, flow > 0
-        at = np.searchsorted(self._keys[kept], keys[new])
-        self._keys = np.insert(self._keys[kept], at, keys[new])
-        self._flow = np.insert(self._flow[kept], at, flow[new])
+        positions, is_stored = self._find(keys)
+        self._flow[positions[is_stored]] = 0
+        remains = self._flow > 0
+        other_keys = self._keys[remains]
+        is_nonzero = flow > 0
+        positions = np.searchsorted(other_keys, keys[is_nonzero])
+        self._keys = np.insert(other_keys, positions, keys[is_nonzero])
+        self._flow = np.insert(self._flow[remains], positions, flow[is_nonzero])
 
     def parts(self) -> Iterable[Plan]:
         return [Plan(*ends_of(self._keys, self._m), self._flow)]
 
 
 class PublishedIterate:
-    """The published algorithms have no duals, so the caller supplies the optimum's lower bound."""
+    """The published algorithms have no duals, so their gap is measured against a `reference`.
+
+    That is the bound that a priced solve of the same problem has reached. The plan's cost, its
+    marginals and its nonzeros are running totals, since a step changes only a few entries.
+    """
 
     def __init__(
         self,
@@ -80,48 +102,57 @@ class PublishedIterate:
         backend: str,
         budget: Budget,
     ) -> None:
-        self._costs, self._masses, self._entries = costs, masses, entries
-        self._reference, self._backend, self._budget = reference, backend, budget
+        self._costs = costs
+        self._masses = masses
+        self._entries = entries
+        self._reference = reference
+        self._backend = backend
+        self._budget = budget
+        #: The keys and the old flows of each change since `mark`. None if no rule needs them.
         self._changes: list[tuple[Ints, Ints]] | None = None
-        self._measure()
+        self._recompute_totals()
 
-    def _measure(self) -> None:
-        self._sent, self._received = (
-            np.zeros(self._costs.n, np.int64),
-            np.zeros(self._costs.m, np.int64),
-        )
-        self._cost = self._size = 0.0
+    def _recompute_totals(self) -> None:
+        self._sent = np.zeros(self._costs.n, np.int64)
+        self._received = np.zeros(self._costs.m, np.int64)
+        self._cost = 0.0
+        self._absolute_cost = 0.0  # The sum of the absolute terms that have gone into `_cost`.
         self._nonzeros = 0
         for part in self._entries.parts():
-            self._account(part)
+            self._add_to_totals(part)
             self._nonzeros += len(part.row)
 
-    def _account(self, change: Plan) -> None:
+    def _add_to_totals(self, change: Plan) -> None:
         add_marginals(change, self._sent, self._received)
-        shares, paid = change.mass / self._masses.total, self._costs.pairs(change.row, change.col)
-        self._cost += weighted_sum(shares, paid)
-        self._size += weighted_sum(np.abs(shares), np.abs(paid))
+        shares = change.mass / self._masses.total
+        costs = self._costs.pairs(change.row, change.col)
+        self._cost += weighted_sum(shares, costs)
+        self._absolute_cost += weighted_sum(np.abs(shares), np.abs(costs))
 
     def plan(self) -> Plan:
         return concatenated(self._entries.parts())
 
     def bound(self) -> Bound:
-        best, margin, proved, _ = self._reference
-        if abs(self._cost - best) < 1e-13 * self._size and self._size > 4 * abs(self._cost):
-            self._measure()  # The running sum has cancelled too much to judge by.
-        optimal = proved and self._cost - best <= margin + 1e-12 * abs(best)
-        return Bound(self._cost, max(self._cost - best, 0.0) + margin, optimal)
+        reference = self._reference
+        within_drift = abs(self._cost - reference.cost) < _RUNNING_SUM_ERROR * self._absolute_cost
+        terms_have_cancelled = self._absolute_cost > 4 * abs(self._cost)
+        if within_drift and terms_have_cancelled:
+            self._recompute_totals()
+        excess = self._cost - reference.cost
+        optimal = reference.optimal and excess <= reference.gap + VALUE_TIE * abs(reference.cost)
+        return Bound(self._cost, max(excess, 0.0) + reference.gap, optimal)
 
     def improve(self, draw: Draw) -> None:
         keys = np.sort(draw.keys)
-        block = Plan(*ends_of(keys, self._costs.m), self._entries.read(keys))
-        flow = solve_block(block, self._costs, self._backend, self._budget)
-        changed = flow != block.mass
+        row, col = ends_of(keys, self._costs.m)
+        old_flow = self._entries.read(keys)
+        flow = _solve_subproblem(Plan(row, col, old_flow), self._costs, self._backend, self._budget)
+        changed = flow != old_flow
         self._entries.write(keys[changed], flow[changed])
-        self._account(take(Plan(block.row, block.col, flow - block.mass), changed))
-        self._nonzeros += int(np.count_nonzero(flow) - np.count_nonzero(block.mass))
+        self._add_to_totals(take(Plan(row, col, flow - old_flow), changed))
+        self._nonzeros += int(np.count_nonzero(flow) - np.count_nonzero(old_flow))
         if self._changes is not None:
-            self._changes.append((keys[changed], block.mass[changed]))
+            self._changes.append((keys[changed], old_flow[changed]))
 
     def health(self) -> tuple[float, int]:
         return marginal_error(self._sent, self._received, self._masses), self._nonzeros
@@ -131,49 +162,58 @@ class PublishedIterate:
 
     def changed_keys(self) -> Ints:
         assert self._changes is not None, "the rule marks the start"
-        keys, flow = map(np.concatenate, zip(*self._changes, strict=True))
+        keys, old_flow = map(np.concatenate, zip(*self._changes, strict=True))
         keys, earliest = np.unique(keys, return_index=True)
-        moved = self._entries.read(keys) != flow[earliest]
-        self._changes = [(keys[moved], flow[earliest][moved])]
-        return keys[moved]
+        flow_at_mark = old_flow[earliest]
+        changed = self._entries.read(keys) != flow_at_mark
+        self._changes = [(keys[changed], flow_at_mark[changed])]  # This keeps the list short.
+        return keys[changed]
 
 
-class _BlockCosts(PairCosts):
-    """These are the costs of a subproblem, whose rows and columns are numbered afresh."""
+def _solve_subproblem(drawn: Plan, costs: PricedCosts, backend: str, budget: Budget) -> Ints:
+    """Find the best flows on the `drawn` entries that keep those entries' own marginals.
 
-    def __init__(self, costs: PricedCosts, rows: Ids, cols: Ids) -> None:
-        self._costs, self._rows, self._cols = costs, rows, cols
-        self.n, self.m = len(rows), len(cols)
-
-    def pairs(self, row: Ids, col: Ids) -> np.ndarray:
-        return self._costs.pairs(self._rows[row], self._cols[col])
-
-
-def solve_block(block: Plan, costs: PricedCosts, backend: str, budget: Budget) -> Ints:
-    """Find the best flows on the block's sorted entries that keep the block's own marginals."""
-    sent, received = marginals(block, costs.n, costs.m)
-    usable = np.flatnonzero((sent[block.row] > 0) & (received[block.col] > 0))
+    The entries are sorted by key. The subproblem has only the rows and columns with mass on them.
+    """
+    sent, received = marginals(drawn, costs.n, costs.m)
+    usable = np.flatnonzero((sent[drawn.row] > 0) & (received[drawn.col] > 0))
     if len(usable) == 0:
-        return block.mass
-    rows, cols = where(sent), where(received)
-    row = (np.cumsum(sent > 0, dtype=np.uint32) - np.uint32(1))[block.row[usable]]
-    col = (np.cumsum(received > 0, dtype=np.uint32) - np.uint32(1))[block.col[usable]]
-    local = _BlockCosts(costs, rows, cols)
-    arcs, flow = local.arcs(row, col), np.zeros_like(block.mass)
-    if backend == "highs":
-        from .highs import transport_with_highs
-
-        best = transport_with_highs(arcs, Masses(sent[rows], received[cols], sent.sum()), budget)
-        if best is None:
-            return block.mass
-        # HiGHS takes a very light row or column for an empty one, so that keeps its entries.
-        sent, received = marginals(Plan(row, col, best), local.n, local.m)
-        flow[usable] = np.where((sent[row] == 0) | (received[col] == 0), block.mass[usable], best)
-        return flow
-    start = Plan(row, col, block.mass[usable])
-    tree = tree_of(local, cancel_cycles(split_plan(start), local, Budget(1)))
-    optimise(tree, arcs, budget)
-    plan = tree_arcs(tree, 1)[0]
-    at = np.searchsorted(keys_of(row, col, local.m), keys_of(plan.row, plan.col, local.m))
-    flow[usable[at]] = plan.mass
+        return drawn.mass
+    row, col, old_flow = take(drawn, usable)
+    arcs = Arcs(_renumber(row, sent > 0), _renumber(col, received > 0), costs.pairs(row, col))
+    masses = Masses(sent[where(sent)], received[where(received)], sent.sum())
+    solve = _solve_by_highs if backend == "highs" else _solve_by_simplex
+    flow = np.zeros_like(drawn.mass)
+    flow[usable] = solve(arcs, old_flow, masses, budget)
     return flow
+
+
+def _renumber(nodes: Ids, is_included: np.ndarray) -> Ids:
+    """Give each of `nodes` its number among the included ones."""
+    return (np.cumsum(is_included, dtype=np.uint32) - np.uint32(1))[nodes]
+
+
+def _solve_by_simplex(arcs: Arcs, old_flow: Ints, masses: Masses, budget: Budget) -> Ints:
+    n = len(masses.supply)
+    m = len(masses.demand)
+    costs = StoredCosts(arcs, n, m, math.inf, False)
+    forest = cancel_cycles(split_plan(Plan(arcs.row, arcs.col, old_flow)), costs, Budget(1))
+    tree = tree_of(costs, forest)
+    optimise(tree, arcs, budget)
+    best, _, _ = tree_arcs(tree, 1)
+    positions = np.searchsorted(keys_of(arcs.row, arcs.col, m), keys_of(best.row, best.col, m))
+    flow = np.zeros_like(old_flow)
+    flow[positions] = best.mass
+    return flow
+
+
+def _solve_by_highs(arcs: Arcs, old_flow: Ints, masses: Masses, budget: Budget) -> Ints:
+    from .highs import transport_with_highs
+
+    flow = transport_with_highs(arcs, masses, budget)
+    if flow is None:
+        return old_flow
+    # HiGHS takes a very light row or column for an empty one. Its entries keep their old flows.
+    plan = Plan(arcs.row, arcs.col, flow)
+    sent, received = marginals(plan, len(masses.supply), len(masses.demand))
+    return np.where((sent[arcs.row] == 0) | (received[arcs.col] == 0), old_flow, flow)

@@ -1,6 +1,16 @@
-"""The user's problem, the tidier one that the solver sees, and the way back.
+"""The user's problem, the form in which the solver sees it, and the way back.
 
-`points` and `matrix` check the input, and `dummies` adds a dummy point to each side of either. A
-`layout` drops, merges and orders the points, and gives them integer masses. `result` undoes that,
-with `light` for the weights that integers cannot hold.
+`base` defines a `Problem`. Each kind checks its input, and chooses its layout and its costs:
+
+- `from_points`: two clouds under a ground cost.
+- `from_shards`: the same, with the first cloud spread over several processes.
+- `from_matrix`, `from_sparse` and `from_function`: costs that the user supplies. `user_costs` has
+  what those three share.
+- `with_dummies`: any problem, plus a dummy point on each side, for mass that stays.
+
+A `layout` drops, merges and orders the points, and holds their integer masses. `embedding` finds
+coordinates to order them by, where the problem has none or too many. `result` undoes the layout.
+
+Refinement uses `light`, for weights too small for integer masses, and `reduced`, for huge costs.
+`user_plans` reads a plan that the user passes, and `rounding` is the public `round_plan`.
 """

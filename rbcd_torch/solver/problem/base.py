@@ -1,4 +1,8 @@
-"""A transport problem as the user poses it: checked, and with costs within float64's range."""
+"""A transport problem as the user poses it: checked, and with costs within float64's range.
+
+The user's *weights* become *shares*, which total 1, and then the solver's integer *masses*.
+Weights of None are uniform. A point is *live* if its weight is positive, and otherwise *empty*.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,12 +19,14 @@ from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout, Side, kd_order
 
-#: A side may have a number for each point, in which equal points must agree to be merged.
+#: Each side may have a label for each point. Equal points are merged only if their labels agree.
 Labels = tuple[Floats | None, Floats | None]
-#: The dual of a far-off point without weight is kept to this, so that its weight cancels it.
-FAR = 1e300
-_RESOLVED = 1 << 46
+#: No empty point gets a larger dual. It must be finite, so that its product with the weight is 0.
+LARGEST_DUAL = 1e300
+#: A pass over all pairs takes this many at a time, which bounds its temporary arrays.
 BLOCK_PAIRS = 1 << 18
+#: A point of less mass is light: rounding to whole units can change its weight by over 1e-14.
+_LIGHT_MASS = 1 << 46
 
 
 def in_user_units(cost: Any, length: Any, power: float) -> Any:
@@ -28,77 +34,91 @@ def in_user_units(cost: Any, length: Any, power: float) -> Any:
     if isinstance(length, float) and length == 1:
         return cost
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        half = np.float64(length) ** (power / 2)
-        return np.where(cost == 0, 0.0, cost * half * half)
-
-
-def shares_of(weights: Floats | None, count: int) -> Floats:
-    if weights is None:
-        return np.full(count, 1 / count)
-    scaled = weights / weights.max()
-    return scaled / scaled.sum()
+        root = np.float64(length) ** (power / 2)
+        return np.where(cost == 0, 0.0, cost * root * root)
 
 
 def weights_of(weights: Floats | None, count: int) -> Floats:
-    """Give the weights as they are. Those left out total 1."""
+    """Give the weights as an array. None stands for uniform weights that total 1."""
     return np.full(count, 1 / max(count, 1)) if weights is None else weights
+
+
+def shares_of(weights: Floats | None, count: int) -> Floats:
+    """Scale the weights to the total 1."""
+    if weights is None:
+        return np.full(count, 1 / count)
+    scaled = weights / weights.max()  # The sum of the weights themselves might overflow.
+    return scaled / scaled.sum()
 
 
 def total_mass(n: int, m: int) -> int:
     """Give a total of about 2⁶¹ that n and m divide, so that uniform weights are exact."""
-    return n * m << 61 - (n * m).bit_length()
-
-
-def atoms_of(weights: Floats | None, count: int) -> Ids:
-    return ids(count) if weights is None else where(weights)
+    return (n * m) << (61 - (n * m).bit_length())
 
 
 def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
-    """Give integer masses. However light an atom is, it gets one unit, and so an arc."""
-    if weights is None or (weights := weights[atoms]).min() == weights.max():
+    """Share `total` units among the points `atoms`. Even the lightest gets one, and so an arc."""
+    if weights is not None:
+        weights = weights[atoms]
+    if weights is None or weights.min() == weights.max():
         return np.full(len(atoms), total // len(atoms), np.int64)
-    mass = np.maximum(np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64), 1)
+    rounded = np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64)
+    mass = np.maximum(rounded, 1)
     mass[mass.argmax()] += total - mass.sum()
     return mass
 
 
+def _live_points(weights: Floats | None, count: int) -> Ids:
+    return ids(count) if weights is None else where(weights)
+
+
 class Problem(ABC):
-    """A problem has costs and weights. Making one checks its input."""
+    """A problem has n rows of weights a, m columns of weights b, and the costs between them.
+
+    Making one checks its input. Its methods number points as the user does, and give costs in the
+    solver's units.
+    """
 
     n: int
     m: int
     #: The user's cost is the solver's times `length ** power`.
     length = 1.0
     power = 1.0
-    #: Whether a large finite cost stands in for infinite ones.
+    #: Whether some pairs are forbidden. A large finite cost, the *stand-in*, replaces their `inf`.
     forbids = False
-    #: Whether all mass moves. Sorting and matching rely on it.
+    #: Whether the plan must move all mass. Sorting and matching rely on that.
     moves_all_mass = True
-    #: No cost that is allowed is larger in size than about this.
+    #: About the largest absolute cost of an allowed pair, or more.
     ceiling: float
-    #: The points without weight that are not finite, and so have no dual. Columns count from n.
+    #: The empty points whose coordinates or costs are not numbers, so that they have no dual.
+    #: Column j is listed as n + j.
     undefined = np.empty(0, np.int64)
-    _labels: Labels = (None, None)
+    labels: Labels = (None, None)
 
     def __init__(self, n: int, m: int, a: Any, b: Any) -> None:
-        self.n, self.m = n, m
-        self.a, self.b = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
-        self.live_rows, self.live_cols = atoms_of(self.a, n), atoms_of(self.b, m)
+        self.n = n
+        self.m = m
+        self.a = checks.check_weights("a", a, n)
+        self.b = checks.check_weights("b", b, m)
+        self.live_rows = _live_points(self.a, n)
+        self.live_cols = _live_points(self.b, m)
 
     def with_weights(self, a: Floats, b: Floats) -> "Problem":
+        """Give a problem with the same costs and other weights."""
         other = copy.copy(self)
         Problem.__init__(other, self.n, self.m, a, b)
         return other
 
     def with_staying_mass(self, labels: Labels = (None, None)) -> "Problem":
-        """Give the same problem for a plan that need not move all mass."""
+        """Give the same problem, for a plan that need not move all mass."""
         other = copy.copy(self)
-        other.moves_all_mass, other._labels = False, labels
+        other.moves_all_mass = False
+        other.labels = labels
         return other
 
-    @property
-    def labels(self) -> Labels:
-        return self._labels
+    def with_stand_in_above(self, size: float) -> "Problem":
+        """Give the same problem, with a stand-in that also outweighs other costs of this size."""
+        return self
 
     @property
     def weights(self) -> tuple[Floats, Floats]:
@@ -110,7 +130,7 @@ class Problem(ABC):
 
     @property
     def points(self) -> tuple[Floats, Floats] | None:
-        """These are both clouds, or None if the costs are given."""
+        """These are both clouds, or None if the costs do not come from clouds in this process."""
         return None
 
     @property
@@ -122,7 +142,7 @@ class Problem(ABC):
         return in_user_units(cost, self.length, self.power)
 
     def plain_layout(self) -> Layout:
-        """Lay the problem out in the user's order and orientation, less the empty points."""
+        """Lay out the live points in the user's order and orientation."""
         total = total_mass(len(self.live_rows), len(self.live_cols))
         rows = Side(self.live_rows, masses_of(self.a, self.live_rows, total), None)
         cols = Side(self.live_cols, masses_of(self.b, self.live_cols, total), None)
@@ -132,64 +152,65 @@ class Problem(ABC):
     def layout(self, budget: Budget) -> Layout:
         """Choose the layout that is fastest to solve."""
 
-    def _ordered_by_costs(self, layout: Layout, budget: Budget) -> Layout:
-        """Put both sides in k-d order, if the costs betray a few coordinates to do it by."""
+    def _order_by_costs(self, layout: Layout, budget: Budget) -> Layout:
+        """Put both sides in k-d order, if a few coordinates for each point explain the costs."""
         rows, cols = layout.orient(layout.rows.nodes, layout.cols.nodes)
-        needed = route.explained(
-            self.moves_all_mass and layout.masses.is_assignment and self.points is None
-        )
-        sample = typical_sample(self.block, rows, cols, needed)
-        if sample.share <= needed:
+        assignment = self.moves_all_mass and layout.masses.is_assignment
+        needed_share = route.explained(assignment and self.points is None)
+        sample = typical_sample(self.block, rows, cols, needed_share)
+        if sample.share <= needed_share:
             return layout
-        points = hidden_points(self.block, rows, cols, sample)
-        orders = (kd_order(side, np.ones(side.shape[1]), budget) for side in layout.orient(*points))
-        return layout.reordered(*orders)._replace(clustered=True)
+        x, y = layout.orient(*hidden_points(self.block, rows, cols, sample))
+        stretch = np.ones(x.shape[1])
+        layout = layout.reorder(kd_order(x, stretch, budget), kd_order(y, stretch, budget))
+        return layout._replace(clustered=True)
 
     @abstractmethod
     def costs(self, layout: Layout, room: int) -> PricedCosts:
-        """Give the costs in this layout. `room` is the bytes that a table of them may take."""
-
-    def block(self, rows: Ids, cols: Ids) -> Floats:
-        """Give the matrix of costs between any of the user's points, in the solver's units."""
-        return block_of(self.pairs, rows, cols)
+        """Give the costs between the layout's nodes. A table of them may take `room` bytes."""
 
     @abstractmethod
     def pairs(self, row: Ids, col: Ids) -> Floats:
-        """Give the costs of a list of the user's pairs, in the solver's units."""
+        """Give the cost of each pair `(row[k], col[k])`."""
+
+    def block(self, rows: Ids, cols: Ids) -> Floats:
+        """Give the matrix of costs from each of `rows` to each of `cols`."""
+        return block_of(self.pairs, rows, cols)
 
     def nearest(self, side: int, points: Ids, others: Ids, duals: Floats) -> tuple[Ids, Floats]:
-        """For some rows (side 0) or columns (1), find the least `cost - dual` among `others`.
+        """For each of `points`, find the one of `others` with the least `cost - dual`.
 
-        It gives the best of those others, and that value. `duals` has an entry for all of them.
+        `points` are rows if `side` is 0, and columns if it is 1. `others` are some points of the
+        opposite side, and `duals` covers all of that side. Returns those found, and their values.
         """
-        best, least = np.empty(len(points), np.uint32), np.empty(len(points))
-        count, duals = max(1, (1 << 18) // len(others)), duals[others]
-        for at in range(0, len(points), count):
-            some = points[at : at + count]
-            values = (self.block(others, some).T if side else self.block(some, others)) - duals
-            values = np.fmin(values, FAR)  # This also takes the place of inf - inf.
-            best[at : at + count], least[at : at + count] = others[values.argmin(1)], values.min(1)
+        best = np.empty(len(points), np.uint32)
+        least = np.empty(len(points))
+        other_duals = duals[others]
+        count = max(1, BLOCK_PAIRS // len(others))
+        for first in range(0, len(points), count):
+            part = slice(first, first + count)
+            costs = self.block(others, points[part]).T if side else self.block(points[part], others)
+            values = np.fmin(costs - other_duals, LARGEST_DUAL)  # `fmin` also replaces inf - inf.
+            best[part] = others[values.argmin(1)]
+            least[part] = values.min(1)
         return best, least
 
-    def with_stand_in_above(self, size: float) -> "Problem":
-        """Make the cost of a forbidden pair outweigh other costs of this size too."""
-        return self
-
     def forbidden_arcs(self, plan: Plan) -> np.ndarray:
-        """Tell which of a plan's arcs are forbidden pairs."""
+        """Tell for each of the plan's arcs whether it is forbidden."""
         return np.zeros(len(plan.row), bool)
 
     def uses_forbidden_pair(self, plan: Plan) -> bool:
-        """Tell whether the plan uses a forbidden pair."""
         return self.forbids and bool(self.forbidden_arcs(plan).any())
 
     def has_light_points(self, layout: Layout) -> bool:
-        weighted = self.a is not None or self.b is not None
-        return weighted and min(layout.rows.mass.min(), layout.cols.mass.min()) < _RESOLVED
+        """Tell whether the layout's integer masses are too coarse for some weight (`light.py`)."""
+        if self.a is None and self.b is None:
+            return False
+        return min(layout.rows.mass.min(), layout.cols.mass.min()) < _LIGHT_MASS
 
     def pays_huge_costs(self, plan: Plan) -> bool:
-        """Tell whether the plan pays given costs that are huge beside its others."""
+        """Tell whether the plan pays huge costs beside small ones, and `reduced.py` may be used."""
         return False
 
     def check_value(self, plan: Plan, value: float) -> None:  # noqa: B027
-        """Raise if rounding has robbed the plan's cost of its meaning."""
+        """Raise if the plan's cost, `value`, is wrong because its terms have underflowed."""

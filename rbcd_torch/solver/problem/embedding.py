@@ -1,4 +1,9 @@
-"""Finding few coordinates behind a matrix or points with many."""
+"""Finding a few coordinates for each point, from the costs alone.
+
+Squared distances in d dimensions form a matrix of rank d, once each row and each column has lost
+its mean. So the leading singular vectors of a sample of costs tell whether a few coordinates
+explain them, and give those coordinates. They only choose an order, so they need not be accurate.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,62 +12,65 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, golden_ids
 
-_LANDMARKS, _RANK = 24, 4
-#: By luck alone, the share of one sample's variance that has that rank can be off by this much.
-_NOISE = 0.1
+#: A sample has this many rows and this many columns, its landmarks.
+_LANDMARKS = 24
+#: The most coordinates to find.
+_RANK = 4
+#: By chance alone, one sample's `share` can be off by this much.
+_SAMPLING_ERROR = 0.1
 
+#: It gives the matrix of costs between some rows and some columns.
 _Block = Callable[[Ids, Ids], Floats]
 
 
 class Sample(NamedTuple):
-    """A sample is the singular value decomposition of the costs between some landmarks."""
+    """The centred costs between the landmarks are `unit * left @ diag(singular_values) @ right`."""
 
-    share: float  # The share of the costs' variance that rank 4 explains.
+    share: float  # The share of their variance that the first `_RANK` singular values explain.
     rows: Ids
     cols: Ids
-    size: float
+    unit: float
     left: Floats
-    strength: Floats
+    singular_values: Floats
     right: Floats
 
 
-def _centred(block: Floats, size: float) -> Floats:
-    block = np.clip(block, -1e50 * size, 1e50 * size) / size
-    return block - block.mean(1, keepdims=True)
+def _centre_rows(costs: Floats, unit: float) -> Floats:
+    """Give `costs / unit` less each row's mean. Outliers are clipped, so squares stay finite."""
+    costs = np.clip(costs, -1e50 * unit, 1e50 * unit) / unit
+    return costs - costs.mean(1, keepdims=True)
 
 
-def _sample(block: _Block, rows: Ids, cols: Ids, draw: int) -> Sample:
-    first = 1 + draw * _LANDMARKS
-    rows, cols = (side[golden_ids(_LANDMARKS, len(side), first)] for side in (rows, cols))
+def _draw_sample(block: _Block, rows: Ids, cols: Ids, number: int) -> Sample:
+    """Draw a sample. Each `number` gives other landmarks."""
+    first = 1 + number * _LANDMARKS
+    rows = rows[golden_ids(_LANDMARKS, len(rows), first)]
+    cols = cols[golden_ids(_LANDMARKS, len(cols), first)]
     costs = block(rows, cols)
-    size = float(np.abs(costs).max()) or 1.0
-    costs = _centred(costs, size)
-    left, strength, right = np.linalg.svd(costs - costs.mean(0))
-    variance = np.square(strength).sum()
-    share = np.square(strength[:_RANK]).sum() / variance if variance > 1e-100 else 0.0
-    return Sample(share, rows, cols, size, left, strength, right)
+    unit = float(np.abs(costs).max()) or 1.0
+    costs = _centre_rows(costs, unit)
+    left, singular_values, right = np.linalg.svd(costs - costs.mean(0))
+    variance = np.square(singular_values).sum()
+    share = np.square(singular_values[:_RANK]).sum() / variance if variance > 1e-100 else 0.0
+    return Sample(share, rows, cols, unit, left, singular_values, right)
 
 
-def typical_sample(block: _Block, rows: Ids, cols: Ids, needed: float) -> Sample:
-    """Draw a sample, or the median of three if the first one's share is close to `needed`."""
-    first = _sample(block, rows, cols, 0)
-    if abs(first.share - needed) >= _NOISE:
+def typical_sample(block: _Block, rows: Ids, cols: Ids, needed_share: float) -> Sample:
+    """Draw a sample, or the median of three if the first one's share is near `needed_share`."""
+    first = _draw_sample(block, rows, cols, 0)
+    if abs(first.share - needed_share) >= _SAMPLING_ERROR:
         return first
-    three = [first, _sample(block, rows, cols, 1), _sample(block, rows, cols, 2)]
-    return sorted(three, key=lambda sample: sample.share)[1]
+    samples = [first, _draw_sample(block, rows, cols, 1), _draw_sample(block, rows, cols, 2)]
+    return sorted(samples, key=lambda sample: sample.share)[1]
 
 
 def hidden_points(block: _Block, rows: Ids, cols: Ids, sample: Sample) -> tuple[Floats, Floats]:
-    """Find coordinates for `rows` and `cols`, from a sample of their costs of about low rank.
-
-    Squared distances in a few dimensions have such a rank, once each row and column has lost its
-    mean. The coordinates only choose an order, so they need not be accurate.
-    """
-    kept = np.flatnonzero(sample.strength[:_RANK] > 1e-3 * sample.strength[0])
-    scale = sample.strength[kept] ** -0.5
-    across = _centred(block(rows, sample.cols), sample.size)
-    down = _centred(block(sample.rows, cols).T, sample.size)
-    return (
-        np.einsum("ik,kr->ir", across, sample.right[kept].T * scale, order="C"),
-        np.einsum("jk,kr->jr", down, sample.left[:, kept] * scale, order="C"),
-    )
+    """Give coordinates for `rows` and for `cols`, from their costs to the sample's landmarks."""
+    singular_values = sample.singular_values
+    axes = np.flatnonzero(singular_values[:_RANK] > 1e-3 * singular_values[0])
+    scale = singular_values[axes] ** -0.5
+    row_costs = _centre_rows(block(rows, sample.cols), sample.unit)
+    col_costs = _centre_rows(block(sample.rows, cols).T, sample.unit)
+    x = np.einsum("ik,kr->ir", row_costs, sample.right[axes].T * scale, order="C")
+    y = np.einsum("jk,kr->jr", col_costs, sample.left[:, axes] * scale, order="C")
+    return x, y

@@ -16,92 +16,123 @@ from ..ground.base import GroundCost
 from ..kernels.distances import extremes
 from ..kernels.plans import Plan
 from .base import Problem
-from .layout import Layout, kd_order, merged, rows_of, upright, with_labels
+from .layout import Layout, kd_order, merge_equal_points, take_points, with_labels
 
-#: Points are rescaled for a power above the first, or costs more than the second octaves from 1.
-_STEEP, _OCTAVES = 8, 200
+#: Points are rescaled if the power p exceeds this, since their costs then span a wide range.
+_HIGH_POWER = 8
+#: They are also rescaled if the largest cost, or squared distance, is beyond 2 to ± this power.
+_EXTREME_EXPONENT = 200
+#: Below this, a cost is so near float64's underflow that it may have lost digits.
+_TINY_COST = 1e-290
+#: Below this, the same holds for the square of a distance.
+_TINY_DISTANCE = 1e-140
+#: A cloud is straight if its squared distances from a line are within this share of its squared
+#: length. That allows each coordinate some hundreds of roundings.
+_STRAIGHT = 1e-26
 
 
 class PointProblem(Problem):
     def __init__(self, x: Any, y: Any, a: Any, b: Any, ground: GroundCost) -> None:
         """`x` and `y` are arrays of shapes (n, d) and (m, d), and `ground` is fitted to that d."""
         d = x.shape[1]
-        narrow = x.dtype == y.dtype == np.float32 and route.keeps_float32(d, ground)
-        dtype = np.float32 if narrow else np.float64
-        x, y = checks.check_points("x", x, dtype), checks.check_points("y", y, dtype)
+        keeps_float32 = x.dtype == y.dtype == np.float32 and route.keeps_float32(d, ground)
+        dtype = np.float32 if keeps_float32 else np.float64
+        x = checks.check_points("x", x, dtype)
+        y = checks.check_points("y", y, dtype)
         super().__init__(len(x), len(y), a, b)
         self.power = ground.p
-        (x, *x_span), (y, *y_span) = self._read("x", x, 0), self._read("y", y, 1)
-        reach = max(x_span[1], y_span[1]) / 2 - min(x_span[0], y_span[0]) / 2
+
+        x_low, x_high = _check_live_points("x", x, self.live_rows)
+        y_low, y_high = _check_live_points("y", y, self.live_cols)
+        x, undefined_rows = _replace_undefined_points(x, self.live_rows)
+        y, undefined_cols = _replace_undefined_points(y, self.live_cols)
+        if undefined_rows or undefined_cols:
+            self.undefined = np.array(
+                undefined_rows + [self.n + j for j in undefined_cols], np.int64
+            )
+
+        half_range = max(x_high, y_high) / 2 - min(x_low, y_low) / 2  # The range might overflow.
         if ground.is_periodic:
-            x, y, reach = ground.wrapped(x), ground.wrapped(y), min(reach, ground.period.max() / 4)
+            x = ground.wrapped(x)
+            y = ground.wrapped(y)
+            half_range = min(half_range, ground.period.max() / 4)
         # No distance exceeds 2^exponent.
-        exponent = math.frexp(reach)[1] + 1 + math.log2(ground.diagonal(d))
-        extreme = self.power > _STEEP or abs(exponent) * max(self.power, 2) > _OCTAVES
-        if reach and extreme and ground.is_norm():
-            # Put the largest cost near the top of the range, which leaves most room below it.
-            shift = math.ceil(exponent - min(100, 900 / self.power))
-            self.length = 2.0 ** min(max(shift, -1000), 1000)
-            with np.errstate(over="ignore"):  # Points without weight may lie anywhere.
-                x, y = (np.asarray(points, np.float64) / self.length for points in (x, y))
+        exponent = math.frexp(half_range)[1] + 1 + math.log2(ground.diagonal(d))
+        is_extreme = abs(exponent) * max(self.power, 2) > _EXTREME_EXPONENT
+        if half_range and (is_extreme or self.power > _HIGH_POWER) and ground.is_norm():
+            self.length = _unit_of_length(exponent, self.power)
+            with np.errstate(over="ignore"):  # Empty points may lie anywhere.
+                x = np.asarray(x, np.float64) / self.length
+                y = np.asarray(y, np.float64) / self.length
                 ground = ground.in_units_of(self.length)
-        self.x, self.y, self.ground = x, y, ground
+        self.x = x
+        self.y = y
+        self.ground = ground
         self.ceiling = 2.0 ** min((exponent - math.log2(self.length)) * self.power, 900)
 
     @property
     def points(self) -> tuple[Floats, Floats]:
         return self.x, self.y
 
-    def _read(self, name: str, points: Floats, side: int) -> tuple[Floats, float, float]:
-        """Give finite points, and the least and greatest coordinate of those with weight."""
-        live = (self.live_rows, self.live_cols)[side]
-        span = extremes((points[live] if len(live) < len(points) else points).ravel())
-        if math.isnan(span[0]):
-            shown = np.zeros_like(points)
-            shown[live] = points[live]
-            checks.refuse_not_finite(name, shown)
-        if len(live) < len(points) and math.isnan(extremes(points.ravel())[0]):
-            junk: Any = ~np.isfinite(points).all(1)
-            self.undefined = np.append(self.undefined, side * self.n + np.flatnonzero(junk))
-            points = np.where(junk[:, None], points[live[0]], points)
-        return points, *span
-
     def layout(self, budget: Budget) -> Layout:
         layout = self.plain_layout()
-        if self.is_small_assignment and self.x.shape[1] > 1:
+        d = self.x.shape[1]
+        if self.is_small_assignment and d > 1:
             return layout
-        rows, cols = map(merged, layout.sides, map(with_labels, self.points, self.labels))
-        layout = upright(Layout(rows, cols, layout.total))
-        assignment = self.moves_all_mass and layout.masses.is_assignment
+        row_labels, col_labels = self.labels
+        rows = merge_equal_points(layout.rows, with_labels(self.x, row_labels))
+        cols = merge_equal_points(layout.cols, with_labels(self.y, col_labels))
+        layout = Layout(rows, cols, layout.total).with_larger_side_as_rows()
         x, y = self.node_points(layout)
-        if self.moves_all_mass and (axis := self._common_line(x, y)) is not None:
-            orders = (np.argsort((points * axis).sum(1), kind="stable") for points in (x, y))
-            return layout.reordered(*orders)._replace(monotone=True)
-        order = route.point_order(len(x), len(y), x.shape[1], self.ground, assignment)
-        if order != "cells":
-            return layout if order == "given" else self._ordered_by_costs(layout, budget)
-        # Stretching x along an axis and shrinking y alike leaves the W2 plan as it is. Cells suit
-        # the plan best when they are cut in the frame where both clouds have the same shape.
-        frame = np.ones(x.shape[1])
-        if self.ground.is_squared() and self.moves_all_mass and not self.ground.is_periodic:
-            spread = [points[:: 1 + len(points) // 256].std(0) + 1e-150 for points in (x, y)]
-            frame = np.clip(spread[1] / spread[0], 1e-30, 1e30)
-        layout = layout.reordered(kd_order(x, frame, budget), kd_order(y, 1 / frame, budget))
+
+        direction = self._sorting_direction(x, y)
+        if direction is not None:
+            row_order = np.argsort((x * direction).sum(1), kind="stable")
+            col_order = np.argsort((y * direction).sum(1), kind="stable")
+            return layout.reorder(row_order, col_order)._replace(monotone=True)
+
+        assignment = self.moves_all_mass and layout.masses.is_assignment
+        order = route.point_order(len(x), len(y), d, self.ground, assignment)
+        if order == "given":
+            return layout
+        if order == "hidden cells":
+            return self._order_by_costs(layout, budget)
+        stretch = self._stretch(x, y)
+        layout = layout.reorder(kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget))
         return layout._replace(clustered=True)
 
-    def _common_line(self, x: Floats, y: Floats) -> Floats | None:
-        """Seek a direction along which sorting is optimal. For W2, one straight cloud will do."""
+    def _sorting_direction(self, x: Floats, y: Floats) -> Floats | None:
+        """Seek a direction along which sorting is optimal. For W2, one straight cloud gives one."""
+        if not self.moves_all_mass:
+            return None
         if route.sorts(x.shape[1], self.ground):
             return np.ones(1)
-        if route.seeks_line(len(x), self.ground):
-            for points in (x, y):
-                if _direction(points[:4]) is not None and (axis := _direction(points)) is not None:
-                    return axis
+        if not route.seeks_line(len(x), self.ground):
+            return None
+        for points in (x, y):
+            if _line_direction(points[:4]) is None:  # A few points rule out most clouds.
+                continue
+            direction = _line_direction(points)
+            if direction is not None:
+                return direction
         return None
 
+    def _stretch(self, x: Floats, y: Floats) -> Floats:
+        """Give a factor for each axis, by which x is stretched and y shrunk when cells are cut.
+
+        That leaves the W2 plan as it is. Cells suit the plan best when they are cut in the frame
+        where both clouds have the same shape.
+        """
+        if not self.moves_all_mass or not self.ground.is_squared() or self.ground.is_periodic:
+            return np.ones(x.shape[1])
+        x_spread = x[:: 1 + len(x) // 256].std(0) + 1e-150
+        y_spread = y[:: 1 + len(y) // 256].std(0) + 1e-150
+        return np.clip(y_spread / x_spread, 1e-30, 1e30)
+
     def node_points(self, layout: Layout) -> tuple[Floats, Floats]:
+        """Give the coordinates of the solver's rows, and of its columns."""
         x, y = layout.orient(self.x, self.y)
-        return rows_of(x, layout.rows.nodes), rows_of(y, layout.cols.nodes)
+        return take_points(x, layout.rows.nodes), take_points(y, layout.cols.nodes)
 
     def costs(self, layout: Layout, room: int) -> Costs:
         x, y = self.node_points(layout)
@@ -120,20 +151,56 @@ class PointProblem(Problem):
         return np.ascontiguousarray(table.matrix[:, : len(y)])
 
     def check_value(self, plan: Plan, value: float) -> None:
-        if value < 1e-290 and not np.array_equal(x := self.x[plan.row], y := self.y[plan.col]):
-            apart = float(np.abs(x - y).max())
-            if apart < 1e-140 or self.power * math.log10(apart) < -290:
-                raise ValueError(
-                    f"x and y span too many orders of magnitude for p={self.power:g}: "
-                    "the costs of the matched pairs underflow float64"
-                )
+        if not value < _TINY_COST:
+            return
+        x = self.x[plan.row]
+        y = self.y[plan.col]
+        if np.array_equal(x, y):  # The value is truly zero.
+            return
+        longest_move = float(np.abs(x - y).max())
+        if longest_move < max(_TINY_DISTANCE, _TINY_COST ** (1 / self.power)):
+            raise ValueError(
+                f"x and y span too many orders of magnitude for p={self.power:g}: "
+                "the costs of the matched pairs underflow float64"
+            )
 
 
-def _direction(points: Floats) -> Floats | None:
-    """Give a cloud's direction, or None unless it lies on a line to float64's rounding."""
+def _check_live_points(name: str, points: Floats, live: Ids) -> tuple[float, float]:
+    """Refuse a live point that is not finite. Give the live ones' least and greatest coordinate."""
+    live_points = points[live] if len(live) < len(points) else points
+    low, high = extremes(live_points.ravel())
+    if math.isnan(low):
+        # The message names the first bad point by the user's index, and must skip empty points.
+        masked = np.zeros_like(points)
+        masked[live] = live_points
+        checks.refuse_not_finite(name, masked)
+    return low, high
+
+
+def _replace_undefined_points(points: Floats, live: Ids) -> tuple[Floats, list[int]]:
+    """Put a live point in the place of each empty point that is not finite, and list those."""
+    if len(live) == len(points) or not math.isnan(extremes(points.ravel())[0]):
+        return points, []
+    is_undefined: Any = ~np.isfinite(points).all(1)
+    points = np.where(is_undefined[:, None], points[live[0]], points)
+    return points, np.flatnonzero(is_undefined).tolist()
+
+
+def _unit_of_length(exponent: float, power: float) -> float:
+    """Choose a power of two as the unit for distances of up to 2^exponent.
+
+    The longest then measures up to 2¹⁰⁰, and costs up to 2⁹⁰⁰. To put it that near the top of
+    float64's range leaves most room for small costs.
+    """
+    unit_exponent = math.ceil(exponent - min(100, 900 / power))
+    return 2.0 ** min(max(unit_exponent, -1000), 1000)
+
+
+def _line_direction(points: Floats) -> Floats | None:
+    """Give the direction of the line on which a cloud lies, or None if it is not straight."""
     offsets = points - points[0]
     squares = np.square(offsets).sum(1)
-    longest = squares.argmax()
-    axis = offsets[longest] / (math.sqrt(squares[longest]) or 1.0)
-    across = offsets - (offsets * axis).sum(1)[:, None] * axis
-    return axis if np.square(across).max() <= 1e-26 * squares[longest] else None
+    farthest = squares.argmax()
+    direction = offsets[farthest] / (math.sqrt(squares[farthest]) or 1.0)
+    off_line = offsets - (offsets * direction).sum(1)[:, None] * direction
+    return direction if np.square(off_line).max() <= _STRAIGHT * squares[farthest] else None

@@ -1,51 +1,64 @@
 """Points so light that the solver's whole units of mass cannot hold their weights.
 
-The solver rounds them to at least one unit. Its plan is then fitted to the true weights. What finds
-no room on the plan's own arcs is left over, and goes to a heavy point. That is feasible, but need
-not be optimal: `refinement.py` mends it.
+The solver rounds them to at least one unit. Its plan is then fitted to the true weights. The weight
+that finds no room on the plan's own arcs is *left over*, and goes to a heavy point. That is
+feasible, but need not be optimal: `refinement.py` then solves again in finer units.
 """
 
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, concatenated, ends_of, keys_of, take, where
-from ..kernels.light import TOLERATED, fit_masses
+from ..kernels.light import fit_masses
 from ..kernels.plans import Plan
+from ..kernels.tolerances import MISSED_WEIGHT
 from .base import Problem
+
+#: The search for the light points' nearest heavy ones looks at about this many pairs at most.
+_SEARCHED_PAIRS = 1 << 22
 
 
 def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan]:
     """Give the plan's arcs under the true weights, and new arcs for what is left over."""
-    n, weight = problem.n, np.concatenate(problem.shares)
-    ends, mass, left = (
-        np.stack([plan.row, n + plan.col], 1).ravel().astype(np.int64),
-        plan.mass.copy(),
-        weight.copy(),
-    )
-    fit_masses(ends, np.argsort(-weight), weight, mass, left)
-    short = left > TOLERATED * weight
-    rows, cols, room = where(short[:n]), where(short[n:]), left[short].sum() / TOLERATED
-    to_cols, to_rows = (
-        _heavy_points(problem, rows, weight[n:], room),
-        _heavy_points(problem, cols, weight[:n], room),
-    )
-    to_cols, to_rows = (
-        problem.nearest(0, rows, to_cols, v)[0],
-        problem.nearest(1, cols, to_rows, u)[0],
-    )
-    row, col = np.append(rows, to_rows), np.append(to_cols, cols)
-    return take(plan._replace(mass=mass), mass > 0), Plan(row, col, left[short])
+    n = problem.n
+    weights = np.concatenate(problem.shares)  # Column j is node n + j.
+    ends = np.stack([plan.row, n + plan.col], 1).ravel().astype(np.int64)
+    heaviest_first = np.argsort(-weights)
+    flow = plan.mass.copy()
+    leftover = weights.copy()
+    fit_masses(ends, heaviest_first, weights, flow, leftover)
+    fitted_plan = take(plan._replace(mass=flow), flow > 0)
+
+    has_leftover = leftover > MISSED_WEIGHT * weights
+    light_rows = where(has_leftover[:n])
+    light_cols = where(has_leftover[n:])
+    # A point of this weight could take all leftovers, and still meet its weight closely enough.
+    enough_weight = leftover[has_leftover].sum() / MISSED_WEIGHT
+    heavy_cols = _heavy_points(problem, len(light_rows), weights[n:], enough_weight)
+    heavy_rows = _heavy_points(problem, len(light_cols), weights[:n], enough_weight)
+    col_of_row, _ = problem.nearest(0, light_rows, heavy_cols, v)
+    row_of_col, _ = problem.nearest(1, light_cols, heavy_rows, u)
+    row = np.append(light_rows, row_of_col)
+    col = np.append(col_of_row, light_cols)
+    return fitted_plan, Plan(row, col, leftover[has_leftover])
 
 
-def _heavy_points(problem: Problem, light: Ids, weight: Floats, room: float) -> Ids:
-    """Find points that can take the leftovers. A sample will do, unless some are forbidden."""
-    heavy = where((weight > 0) & (weight >= min(room, weight.max() / 2)))
-    return heavy if problem.forbids else heavy[:: 1 + len(heavy) * len(light) // (1 << 22)]
+def _heavy_points(problem: Problem, light_count: int, weights: Floats, enough_weight: float) -> Ids:
+    """Find points that can take the leftovers of `light_count` points of the other side.
+
+    A sample of them will do, unless some pairs are forbidden.
+    """
+    least_weight = min(enough_weight, weights.max() / 2)
+    heavy = where((weights > 0) & (weights >= least_weight))
+    if problem.forbids:
+        return heavy
+    return heavy[:: 1 + len(heavy) * light_count // _SEARCHED_PAIRS]
 
 
 def add_plans(first: Plan, second: Plan, m: int) -> Plan:
+    """Give the sum of two plans with m columns. An arc that both have is listed once."""
     if len(second.row) == 0:
         return first
     row, col, mass = concatenated([first, second])
-    keys, at = np.unique(keys_of(row, col, m), return_inverse=True)
-    mass = np.bincount(at, mass)
+    keys, position = np.unique(keys_of(row, col, m), return_inverse=True)
+    mass = np.bincount(position, mass)
     return take(Plan(*ends_of(keys, m), mass), mass > 0)

@@ -37,15 +37,18 @@ def round_plan(
         >>> round_plan([[0.6, 0.0], [0.0, 0.4]]).tolist()
         [[0.5, 0.0], [0.0, 0.5]]
     """
-    checked = check_plan("plan", plan)
-    n, m = checked.shape
+    matrix = check_plan("plan", plan)
+    n, m = matrix.shape
     checks.check_size("plan", min(n, m))
     checks.check_memory("a dense plan", 24 * n * m, "Pass the sparse plan as init= instead.")
-    given = checks.check_weights("a", a, n), checks.check_weights("b", b, m)
+    row_shares = shares_of(checks.check_weights("a", a, n), n)
+    col_shares = shares_of(checks.check_weights("b", b, m), m)
     total = checks.common_total(a, b)
-    rows, cols = shares_of(given[0], n) * total, shares_of(given[1], m) * total
-    dense = shrink_plan(
-        checked.toarray() if scipy.sparse.issparse(checked) else checked, rows, cols
-    )
-    unsent, unmet = np.maximum(rows - dense.sum(1), 0), np.maximum(cols - dense.sum(0), 0)
-    return dense + np.outer(unsent / (unsent.sum() or 1.0), unmet)
+    row_sums = row_shares * total
+    col_sums = col_shares * total
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.toarray()
+    matrix = shrink_plan(matrix, row_sums, col_sums)
+    unsent = np.maximum(row_sums - matrix.sum(1), 0)
+    unreceived = np.maximum(col_sums - matrix.sum(0), 0)
+    return matrix + np.outer(unsent / (unsent.sum() or 1.0), unreceived)

@@ -1,13 +1,16 @@
-"""Auctions with a falling epsilon. They settle a matching's long-range part in about linear time,
-and leave to shortest paths only what is local.
+"""Auctions with a falling epsilon, which find a matching that is nearly optimal.
+
+They settle its long-range part in about linear time, and leave to shortest paths only what is
+local. A row bids for a column by lowering that column's dual v: the literature calls -v its price.
+A *phase* frees all rows, and lets them bid under one epsilon until each has a column.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, golden_ids, ids
+from ..._common.arrays import Floats, Ids, Ints, golden_ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, merge_arcs, row_offsets
@@ -21,200 +24,248 @@ from ..kernels.auction import (
     near_arcs,
 )
 from ..kernels.sparse_paths import FREE
+from ..kernels.tolerances import LEAST_AUCTION_EPSILON
 from ..kernels.tree import Arcs
 
-#: Bids for each row. A first phase that needs more began with too small an epsilon, and a later
-#: one is better left to the shortest paths.
-_FIRST_BIDS, _LATER_BIDS = 12, 40
-_PHASES, _BATCHES = 64, 10
+#: The bids for each row in the first phase. One that needs more began with too small an epsilon.
+_FIRST_BIDS = 12
+#: The bids for each row in a later phase. One that needs more is better left to shortest paths.
+_LATER_BIDS = 40
+#: The most phases in which epsilon rises, and the most in which it falls.
+_MOST_PHASES = 64
+#: The most rounds of `_finish_in_batches`.
+_MOST_BATCHES = 10
+#: The phases end once no more than this share of the rows changes its column: on a pool of arcs,
+#: and on a table of all pairs.
+_SETTLED_ON_ARCS = 0.1
+_SETTLED_ON_TABLE = 1 / 128
+#: The rows from which an auction on a table guesses its first duals.
+_SAMPLED_ROWS = 12
 
-
-#: It lets the first `count` waiting rows bid for a while, and gives the new count and the bids.
+#: Given the number of waiting rows and epsilon, it lets those rows bid for a while. It returns how
+#: many rows then wait, and how many bids were made.
 _Bid = Callable[[int, float], tuple[int, int]]
 
 
-class _Bidding(NamedTuple):
-    bid: _Bid
-    #: A phase may end with this many rows waiting.
-    unfinished: int = 0
+class _Phases:
+    """This runs the phases of one auction. A phase may end with `unfinished` rows still waiting."""
+
+    def __init__(self, auction: Auction, bid: _Bid, budget: Budget, unfinished: int = 0) -> None:
+        self._auction = auction
+        self._bid = bid
+        self._budget = budget
+        self._unfinished = unfinished
+
+    def collect_bids(self, waiting: int, epsilon: float, bids_per_row: int) -> bool:
+        """Let the first `waiting` rows of the queue bid. Tell whether the allowed bids sufficed."""
+        auction = self._auction
+        bids_left = bids_per_row * len(auction.owner)
+        while waiting > self._unfinished and bids_left > 0 and not self._budget.expired():
+            waiting, bids = self._bid(waiting, epsilon)
+            bids_left -= bids
+        # Rows that still wait get the free columns, so that the result is always a matching.
+        auction.owner[auction.owner == FREE] = auction.waiting[:waiting]
+        return waiting <= self._unfinished
+
+    def _run_phase(self, epsilon: float, bids_per_row: int) -> bool:
+        n = len(self._auction.owner)
+        self._auction.owner[:] = FREE
+        self._auction.waiting[:] = ids(n)
+        return self.collect_bids(n, epsilon, bids_per_row)
+
+    def raise_epsilon(self, epsilon: float) -> float:
+        """Raise epsilon until a phase ends within a few bids for each row, and return it."""
+        for _ in range(_MOST_PHASES):
+            if self._run_phase(epsilon, _FIRST_BIDS) or self._budget.expired():
+                break
+            largest = float(np.finfo(self._auction.v.dtype).max) / 2**20  # So v cannot overflow.
+            epsilon = min(16 * epsilon, largest)
+        return epsilon
+
+    def lower_epsilon(
+        self,
+        epsilon: float,
+        least_epsilon: float,
+        settled_share: float,
+        prepare: Callable[[], None] = lambda: None,
+    ) -> float:
+        """Run phases until at most `settled_share` of the rows moves, and give the last epsilon.
+
+        `prepare` is called ahead of each phase.
+        """
+        owner = self._auction.owner
+        for _ in range(_MOST_PHASES):
+            prepare()
+            if epsilon <= least_epsilon or self._budget.expired():
+                break
+            old_owner = owner.copy()
+            epsilon /= 4
+            finished = self._run_phase(epsilon, _LATER_BIDS)
+            if not finished or np.count_nonzero(owner != old_owner) <= settled_share * len(owner):
+                break
+        return epsilon
 
 
-def _let_bid(
-    auction: Auction, bidding: _Bidding, count: int, epsilon: float, bids: int, budget: Budget
-) -> bool:
-    """Let `count` waiting rows make about this many bids, and tell whether that was enough."""
-    while count > bidding.unfinished and bids > 0 and not budget.expired():
-        count, made = bidding.bid(count, epsilon)
-        bids -= made
-    auction.owner[auction.owner == FREE] = auction.waiting[:count]  # So it is a matching anyway.
-    return count <= bidding.unfinished
-
-
-def _phase(
-    auction: Auction, bidding: _Bidding, epsilon: float, patience: int, budget: Budget
-) -> bool:
-    n = len(auction.waiting)
-    auction.owner[:], auction.waiting[:] = FREE, ids(n)
-    return _let_bid(auction, bidding, n, epsilon, patience * n, budget)
-
-
-def _first_phase(auction: Auction, bidding: _Bidding, epsilon: float, budget: Budget) -> float:
-    """Raise epsilon until a phase ends soon. Returns that epsilon."""
-    for _ in range(_PHASES):
-        if _phase(auction, bidding, epsilon, _FIRST_BIDS, budget) or budget.expired():
-            break
-        epsilon = min(16 * epsilon, float(np.finfo(auction.v.dtype).max) / 2**20)
-    return epsilon
-
-
-def _scale(
-    auction: Auction,
-    bidding: _Bidding,
-    epsilon: float,
-    least: Callable[[], float],
-    moving: float,
-    budget: Budget,
-) -> float:
-    """Run phases until at most the share `moving` of the rows moves. Returns the last epsilon."""
-    n = len(auction.owner)
-    for _ in range(_PHASES):
-        if epsilon <= least() or budget.expired():
-            break
-        before, epsilon = auction.owner.copy(), epsilon / 4
-        done = _phase(auction, bidding, epsilon, _LATER_BIDS, budget)
-        if not done or np.count_nonzero(auction.owner != before) <= moving * n:
-            break
-    return epsilon
-
-
-def _opened(v: Any) -> Auction:
+def _new_auction(v: Any) -> Auction:
     return Auction(v, np.empty(len(v), np.uint32), np.empty(len(v), np.uint32))
 
 
-def _columns(auction: Auction) -> Ids:
+def _held_columns(auction: Auction) -> Ids:
+    """Give the column that each row holds."""
     col = np.empty_like(auction.owner)
     col[auction.owner] = ids(len(col))
     return col
 
 
-def _middle(values: Any) -> float:
+def _median(values: Any) -> float:
+    """Give the upper median, or zero if there are no values."""
     return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
 
 
 def auction_on_arcs(
     costs: Costs, pool: Arcs, v: Floats, budget: Budget
 ) -> tuple[Ids, Floats, Arcs]:
-    """Bid on a pool. Give a column for each row, v, and the pool, which may have grown.
+    """Bid on a pool, from a guess at v. Give each row's column, v, and the pool, which may grow.
 
     The pool must hold a perfect matching.
     """
-    n, auction, start = costs.n, _opened(v.copy()), row_offsets(pool, costs.n)
-    first, last = start[:-1][:: 1 + n // 256], start[1:][:: 1 + n // 256] - 1
-    if costs.kind == "stored":  # The first arc is the one held, which need not be allowed.
-        first = np.minimum(first + 1, last)
-    gaps = np.abs((pool.cost[last] - v[pool.col[last]]) - (pool.cost[first] - v[pool.col[first]]))
-    spread = _middle(gaps[gaps > 0]) or 1.0
+    n = costs.n
+    auction = _new_auction(v.copy())
+    offsets = row_offsets(pool, n)
+    spread = _typical_spread(costs, pool, offsets, v)
 
-    def bid(count: int, epsilon: float) -> tuple[int, int]:
+    def bid(waiting: int, epsilon: float) -> tuple[int, int]:
         # A row may have only one arc that is allowed, and would then bid without bound.
-        most, bids = 1024 * max(spread, epsilon), min(SLICE // 8, _FIRST_BIDS * n)
-        return bid_on_arcs(auction, pool, start, count, epsilon, most, bids)
+        largest_bid = 1024 * max(spread, epsilon)
+        most_bids = min(SLICE // 8, _FIRST_BIDS * n)
+        return bid_on_arcs(auction, pool, offsets, waiting, epsilon, largest_bid, most_bids)
 
-    bidding = _Bidding(bid)
-    epsilon = _first_phase(auction, bidding, 4 * spread, budget)
+    phases = _Phases(auction, bid, budget)
+    epsilon = phases.raise_epsilon(4 * spread)
     if route.reprices(n, costs.squared):
-        epsilon = _scale(auction, bidding, epsilon, lambda: spread, 0.1, budget)
-        pool = (
-            pool if budget.expired() else merge_arcs(pool, _preferred(costs, auction, budget), n, n)
-        )
-        start = row_offsets(pool, n)
-    _scale(auction, bidding, epsilon, lambda: spread / 4096, 0.1, budget)
-    return _columns(auction), auction.v, pool
+        epsilon = phases.lower_epsilon(epsilon, spread, _SETTLED_ON_ARCS)
+        if not budget.expired():  # From here on, `bid` reads the larger pool.
+            pool = merge_arcs(pool, _better_arcs(costs, auction, budget), n, n)
+            offsets = row_offsets(pool, n)
+    phases.lower_epsilon(epsilon, spread / 4096, _SETTLED_ON_ARCS)
+    return _held_columns(auction), auction.v, pool
 
 
-def _preferred(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
-    """Find the best few arcs that each row would rather have than its own."""
-    rows, col = ids(costs.n), _columns(auction)
+def _typical_spread(costs: Costs, pool: Arcs, offsets: Ints, v: Floats) -> float:
+    """Estimate how far `cost - v` differs between a row's first and last arc in the pool."""
+    stride = 1 + costs.n // 256
+    first = offsets[:-1][::stride]
+    last = offsets[1:][::stride] - 1
+    if costs.kind == "stored":  # The first arc is the one held, which may be forbidden.
+        first = np.minimum(first + 1, last)
+    first_value = pool.cost[first] - v[pool.col[first]]
+    last_value = pool.cost[last] - v[pool.col[last]]
+    spreads = np.abs(last_value - first_value)
+    return _median(spreads[spreads > 0]) or 1.0
+
+
+def _better_arcs(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
+    """Find the best few arcs of each row, among those that are better than the one it holds."""
+    rows = ids(costs.n)
+    col = _held_columns(auction)
     u = costs.pairs(rows, col) - auction.v[col]
-    found = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
-    return costs.arcs(found.row, found.col)
-
-
-def _survey(sample: Any) -> tuple[Any, float]:
-    """From a few rows of costs, guess v and the size of what it leaves of them."""
-    sample = sample - sample.min(1, keepdims=True)
-    some = sample[:, :: 1 + sample.shape[1] // 32]
-    crossed = np.abs(np.diff(np.diff(some, axis=0), axis=1)).ravel()
-    return sample.min(0), _middle(crossed[crossed > 0]) or float(sample.max()) or 1.0
-
-
-def _finish_in_batches(
-    auction: Auction, bid: _Bid, lists: Shortlists, costs: Costs, epsilon: float, budget: Budget
-) -> None:
-    """Place the rows that the phases have left, without waiting for any single row's costs.
-
-    Each round renews all shortlists at once, and then trusts them while the unhappy rows bid.
-    """
-    for _ in range(_BATCHES):
-        if budget.expired():
-            return
-        costs.shortlist(ids(costs.n), auction.v, lists, budget)
-        listed, held = np.arange(WIDTH) < lists.length[:, None], _columns(auction)
-        values = np.where(listed, lists.cost - auction.v.take(lists.col), np.inf)
-        own = np.where(lists.col == held[:, None], values, np.inf).min(1)
-        unhappy = np.flatnonzero(own > values.min(1) + 1.5 * epsilon)
-        if len(unhappy) == 0:
-            return
-        bounds, lists.bound[:] = lists.bound.copy(), np.inf
-        auction.owner[held[unhappy]], auction.waiting[: len(unhappy)] = FREE, unhappy
-        _let_bid(auction, _Bidding(bid), len(unhappy), epsilon, _FIRST_BIDS * costs.n, budget)
-        lists.bound[:] = bounds
+    answer = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
+    return costs.arcs(answer.row, answer.col)
 
 
 def auction_on_table(
     costs: Costs, v: Floats | None, share: float, budget: Budget
 ) -> tuple[Ids, Floats, Arcs]:
-    """Bid on all pairs. Give a column for each row, v, and the arcs that are about as good.
+    """Bid on all pairs. Give each row's column, v, and the arcs that are about as good as those.
 
-    `v` is a guess, whose error is about this `share` of that of no guess.
+    `v` is a guess, if there is one. Its error is about this `share` of the error without a guess.
+    The auction itself runs in the table's units and dtype.
     """
-    n, (table, unit, offset, error) = costs.n, costs.table(budget)
-    tabled = len(table) > route.SURVEYED_TABLE
-    sample = table[golden_ids(12, len(table))] if tabled else costs.lines(golden_ids(12, n))
-    guess, size = _survey(sample[:, :n])
+    n = costs.n
+    matrix, unit, offset, error = costs.table(budget)
+    if len(matrix) > route.SURVEYED_TABLE:
+        sample = matrix[golden_ids(_SAMPLED_ROWS, len(matrix))]
+    else:
+        sample = costs.table_rows(golden_ids(_SAMPLED_ROWS, n))
+    table_v, cost_scale = _guess_duals_and_scale(sample[:, :n])
     if v is not None:
-        guess = (v - offset) / unit
-        guess = np.clip(guess - _middle(guess), -1e30, 1e30)
-    auction = _opened(guess.astype(table.dtype))
-    lists = empty_shortlists(n, table.dtype)
+        table_v = (v - offset) / unit
+        table_v = np.clip(table_v - _median(table_v), -1e30, 1e30)  # It must fit float32.
+    auction = _new_auction(table_v.astype(matrix.dtype))
+    lists = empty_shortlists(n, matrix.dtype)
+    stride = 1 + n // 64
 
-    def bid(count: int, epsilon: float) -> tuple[int, int]:
-        count, bids, stuck = bid_on_table(
-            auction, table, lists, count, epsilon, min(SLICE // 8, 40 * n)
-        )
-        if stuck:
-            costs.shortlist(auction.waiting[:stuck], auction.v, lists, budget)
-        return count, bids
+    def bid(waiting: int, epsilon: float) -> tuple[int, int]:
+        most_bids = min(SLICE // 8, _LATER_BIDS * n)
+        waiting, bids, stuck = bid_on_table(auction, matrix, lists, waiting, epsilon, most_bids)
+        if stuck:  # These rows have used up their shortlists, and are not in the table.
+            costs.renew_shortlists(auction.waiting[:stuck], auction.v, lists, budget)
+        return waiting, bids
 
-    def least() -> float:
-        """Give the least useful epsilon. A v that has drifted, and lost digits, is recentred."""
-        level = _middle(auction.v[:: 1 + n // 64])
-        if abs(level) > 64 * size:
-            auction.v[:], lists.bound[:] = auction.v - level, -np.inf
-        return max(size * 2.0**-36, blur)
+    def recentre_duals() -> None:
+        """Bids only lower v. Once it has drifted far from zero, it holds too few digits."""
+        drift = _median(auction.v[::stride])
+        if abs(drift) > 64 * cost_scale:
+            auction.v[:] = auction.v - drift
+            lists.bound[:] = -np.inf  # Every row must scan again.
 
-    blur = 0.0 if error is None else _middle(error[:: 1 + n // 64]) / unit / 4
-    bidding = _Bidding(bid, route.unfinished_rows(n, len(table)))
-    epsilon = _first_phase(auction, bidding, share * size / 4, budget)
-    epsilon = _scale(auction, bidding, epsilon, least, 1 / 128, budget)
-    if bidding.unfinished:
+    least_epsilon = cost_scale * LEAST_AUCTION_EPSILON
+    if error is not None:
+        least_epsilon = max(least_epsilon, _median(error[::stride]) / unit / 4)
+    unfinished = route.unfinished_rows(n, len(matrix))
+    phases = _Phases(auction, bid, budget, unfinished)
+    epsilon = phases.raise_epsilon(share * cost_scale / 4)
+    epsilon = phases.lower_epsilon(epsilon, least_epsilon, _SETTLED_ON_TABLE, recentre_duals)
+    if unfinished:
         _finish_in_batches(auction, bid, lists, costs, epsilon, budget)
-    held, (row, col) = _columns(auction), np.empty((2, n * (WIDTH + 1) + 1), np.uint32)
-    errors = np.zeros(n) if error is None else error / unit
-    count, doubtful = near_arcs(lists, auction.v, held, epsilon, errors, row, col)
+
+    held = _held_columns(auction)
+    row, col = np.empty((2, n * (WIDTH + 1) + 1), np.uint32)
+    table_error = np.zeros(n) if error is None else error / unit
+    count, doubtful_rows = near_arcs(lists, auction.v, held, epsilon, table_error, row, col)
     v = auction.v.astype(np.float64) * unit + offset
-    if error is not None and doubtful > route.DOUBTFUL * n and not budget.expired():
-        del table, lists
-        costs.sharpen()
-        return auction_on_table(costs, v, 16 * epsilon / size, budget)
+    if error is not None and doubtful_rows > route.DOUBTFUL * n and not budget.expired():
+        del matrix, lists  # The exact table needs their memory.
+        costs.use_exact_costs()
+        return auction_on_table(costs, v, 16 * epsilon / cost_scale, budget)
     return held, v, costs.arcs(row[:count].copy(), col[:count].copy())
+
+
+def _guess_duals_and_scale(sample: Any) -> tuple[Any, float]:
+    """From a few rows of costs, guess v, and the size of the reduced costs.
+
+    That size is the typical `C[i, j] - C[i, l] - C[k, j] + C[k, l]`, which no duals can change.
+    """
+    sample = sample - sample.min(1, keepdims=True)
+    some_cols = sample[:, :: 1 + sample.shape[1] // 32]
+    differences = np.abs(np.diff(np.diff(some_cols, axis=0), axis=1)).ravel()
+    scale = _median(differences[differences > 0]) or float(sample.max()) or 1.0
+    return sample.min(0), scale
+
+
+def _finish_in_batches(
+    auction: Auction, bid: _Bid, lists: Shortlists, costs: Costs, epsilon: float, budget: Budget
+) -> None:
+    """Place the rows that the phases have left, without computing any single row's costs alone.
+
+    Each round renews all shortlists at once. The rows whose column is not within about epsilon of
+    their best then bid, on their shortlists only.
+    """
+    phases = _Phases(auction, bid, budget)
+    for _ in range(_MOST_BATCHES):
+        if budget.expired():
+            return
+        costs.renew_shortlists(ids(costs.n), auction.v, lists, budget)
+        held = _held_columns(auction)
+        is_listed = ids(WIDTH) < lists.length[:, None]
+        values = np.where(is_listed, lists.cost - auction.v.take(lists.col), np.inf)
+        held_value = np.where(lists.col == held[:, None], values, np.inf).min(1)
+        bidders = np.flatnonzero(held_value > values.min(1) + 1.5 * epsilon)
+        if len(bidders) == 0:
+            return
+        auction.owner[held[bidders]] = FREE
+        auction.waiting[: len(bidders)] = bidders
+        true_bounds = lists.bound.copy()
+        lists.bound[:] = np.inf  # No shortlist then counts as used up.
+        phases.collect_bids(len(bidders), epsilon, _FIRST_BIDS)
+        lists.bound[:] = true_bounds

@@ -1,7 +1,9 @@
-"""The starts for two equally large, uniformly weighted clouds: perfect matchings.
+"""The starts for two equally large, uniformly weighted sides: perfect matchings.
 
-By levels, each level guesses v from a coarser problem, matches the rows over their best few arcs
-under that guess, and prices the result. The rows that fail are matched again.
+A small problem is matched by shortest paths on its whole matrix. Without an order, a large one is
+matched by an auction. In k-d order it is matched by levels: each level guesses v from a coarser
+problem, matches the rows over their best few arcs under that guess, and prices the result. The rows
+that have a violated arc are matched again, in further *rounds*.
 """
 
 import numpy as np
@@ -18,156 +20,196 @@ from ..kernels.dense_paths import assign
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
 from ..kernels.sparse_paths import FREE, Matching, augment, empty_search, find_unsettled
+from ..kernels.tolerances import COST_TIE
 from ..kernels.tree import Arcs
 from .auction import auction_on_arcs, auction_on_table
 
-_ROUNDS = 30  # Then the simplex, which cannot stall, takes over.
+#: After this many rounds the simplex takes over, which cannot stall.
+_MOST_ROUNDS = 30
+#: No row gets this many arcs in one round, so a merge to this width drops none.
+_ALL_ARCS = 64
+#: Multiplying by this, which is near 2³² over the golden ratio, scatters consecutive numbers.
+_SCATTER = np.uint32(2654435761)
 
-#: A perfect matching that is optimal or nearly so, and the arcs that were tried.
-Matched = tuple[Matching, Arcs | None]
+#: A perfect matching that is optimal or nearly so, and the pool of arcs that were tried.
+MatchingAndPool = tuple[Matching, Arcs | None]
 
 
 def matched_start(
     costs: Costs, masses: Masses, matching: Matching, pool: Arcs | None, budget: Budget
 ) -> Basis:
+    """Make the basis of a perfect matching, with the matching's duals."""
     plan = Plan(ids(costs.n), matching.col, masses.supply)
     tree = tree_with_costs(costs.n, plan, matching.cost, matching.v)
     return Basis(costs, masses, tree, pool, budget)
 
 
-def match(costs: Costs, budget: Budget, rounds: int = _ROUNDS) -> Matched:
-    """Find a matching by the route's start. By levels, it matches at most `rounds` times."""
+def match(costs: Costs, budget: Budget, rounds: int = _MOST_ROUNDS) -> MatchingAndPool:
+    """Find a matching in the way that the route names, in at most so many rounds."""
     start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind)
     if start == "sparse matching":
         return rematch(costs, ids(costs.n), np.zeros(costs.n), budget, rounds)
     if start == "auction":
         return match_on_table(costs, None, 1.0, budget)
-    return (
-        _densely(costs, budget) if start == "dense matching" else _by_levels(costs, budget, rounds)
-    )
+    if start == "dense matching":
+        return _match_densely(costs, budget)
+    return _match_by_levels(costs, budget, rounds)
 
 
-def _matching(costs: Costs, col: Ids, v: Floats) -> Matching:
+def _matching_of(costs: Costs, col: Ids, v: Floats) -> Matching:
+    """Make the matching in which row i has the column `col[i]`."""
     rows = ids(costs.n)
-    matching = Matching(col, np.empty_like(col), costs.pairs(rows, col), v)
-    matching.row[col] = rows
-    return matching
+    row_of_col = np.empty_like(col)
+    row_of_col[col] = rows
+    return Matching(col, row_of_col, costs.pairs(rows, col), v)
 
 
-def _duals(matching: Matching) -> Floats:
+def _row_duals(matching: Matching) -> Floats:
+    """Give the u under which each row's own arc is tight."""
     return matching.cost - matching.v[matching.col]
 
 
-def _densely(costs: Costs, budget: Budget) -> Matched:
-    n, (matrix, unit, offset, error) = costs.n, costs.table(budget)
-    if matrix.shape[1] < LANES:
+def _match_densely(costs: Costs, budget: Budget) -> MatchingAndPool:
+    n = costs.n
+    matrix, unit, offset, error = costs.table(budget)
+    if matrix.shape[1] < LANES:  # The kernel loads whole vectors.
         matrix = np.hstack([matrix, np.zeros((n, LANES - matrix.shape[1]))])
     matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
     assign(matrix, matching, True, n * n)
     if error is None:
         return matching, None
-    # The table was rounded, so the arcs that it cannot tell from tight ones are in doubt.
-    matching = _matching(costs, matching.col, matching.v * unit + offset)
-    doubtful = costs.ask(
-        costs.scan(matching.v, matching.row), ids(n), _duals(matching) + error, LANES, budget
-    )
+    # The table was rounded. So match again by exact costs, on the arcs within its error of tight.
+    matching = _matching_of(costs, matching.col, matching.v * unit + offset)
+    scan = costs.scan(matching.v, matching.row)
+    nearly_tight = costs.ask(scan, ids(n), _row_duals(matching) + error, LANES, budget)
     held = Arcs(ids(n), matching.col, matching.cost)
-    pool = merge_arcs(held, costs.arcs(doubtful.row, doubtful.col), n, 64)
-    return _settled(matching, pool, budget) or matching, pool
+    pool = merge_arcs(held, costs.arcs(nearly_tight.row, nearly_tight.col), n, _ALL_ARCS)
+    return _optimise_by_paths(matching, pool, budget) or matching, pool
 
 
-def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget) -> Matched:
+def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget) -> MatchingAndPool:
     """Match by an auction and shortest paths. `v` and `share` go to `auction_on_table`."""
     col, v, pool = auction_on_table(costs, v, share, budget)
-    matching = _matching(costs, col, v)
-    return _settled(matching, pool, budget) or matching, pool
+    matching = _matching_of(costs, col, v)
+    return _optimise_by_paths(matching, pool, budget) or matching, pool
 
 
-def _by_levels(costs: Costs, budget: Budget, rounds: int) -> Matched:
-    size, count = 2, costs.n // 2
-    groups = Groups(size, np.full(size * count, 1 / size))
-    smaller, lift = costs.grouped(groups, groups)
-    coarse, _ = match(smaller, budget, route.coarse_rounds(costs.kind, costs.squared))
+def _match_by_levels(costs: Costs, budget: Budget, rounds: int) -> MatchingAndPool:
+    """Match groups of two neighbours first. If n is odd, the last row and column stay out."""
+    grouped_count = costs.n // 2 * 2
+    groups = Groups(2, np.full(grouped_count, 0.5))
+    coarse_costs, lift = costs.coarsen(groups, groups)
+    coarse, _ = match(coarse_costs, budget, route.coarse_rounds(costs.kind, costs.squared))
+    first_col = 2 * coarse.col
     col = ids(costs.n)
-    col[: size * count] = (size * coarse.col[:, None] + ids(size)).ravel()
+    col[:grouped_count] = (first_col[:, None] + ids(2)).ravel()
     if budget.expired():
-        return _matching(costs, col, np.zeros(costs.n)), None
-    return rematch(costs, col, lift(_duals(coarse), size * coarse.col, budget), budget, rounds)
+        return _matching_of(costs, col, np.zeros(costs.n)), None
+    v = lift(_row_duals(coarse), first_col, budget)
+    return rematch(costs, col, v, budget, rounds)
 
 
-def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _ROUNDS) -> Matched:
-    """Match from a guess at v. The arcs of the matching `col` keep the short lists feasible."""
-    n, free, pool = costs.n, ids(costs.n), None
-    matching = _matching(costs, col, v)
-    fresh = costs.best_arcs(costs.scan(v, matching.row), free, budget)[0]
-    for left in reversed(range(rounds)):
+def rematch(
+    costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _MOST_ROUNDS
+) -> MatchingAndPool:
+    """Match from a guess at v, and from any perfect matching `col`.
+
+    Each row's own arc stays in the pool, so that the pool always holds a perfect matching.
+    """
+    n = costs.n
+    matching = _matching_of(costs, col, v)
+    free = ids(n)  # The rows to match again.
+    new_arcs, _ = costs.best_arcs(costs.scan(v, matching.row), free, budget)
+    pool = None
+    for rounds_left in reversed(range(rounds)):
         if len(free) == 0 or budget.expired():
             break
         held = Arcs(free, matching.col[free], matching.cost[free])
-        pool = merge_arcs(merge_arcs(held, fresh, n, 64), pool, n, 2 * costs.width)
-        settled: Matching | None
-        if costs.tied:
-            col, v = matching.col, matching.v
-            if len(free) == n:
-                col, v, pool = auction_on_arcs(costs, pool, v, budget)
-            settled = _pivoted(costs, col, v, pool, budget)
-        elif route.needs_auction(n, len(free)):
-            col, v, pool = auction_on_arcs(costs, pool, matching.v, budget)
-            settled = _settled(_matching(costs, col, v), pool, budget)
-        else:
-            settled = _augmented(matching, pool, row_offsets(pool, n), free, budget)
-        if settled is None:
+        new_arcs = merge_arcs(held, new_arcs, n, _ALL_ARCS)
+        pool = merge_arcs(new_arcs, pool, n, 2 * costs.width)
+        best, pool = _match_on_pool(costs, matching, pool, free, budget)
+        if best is None:
             break
-        matching = settled
-        if left:
-            free, fresh = _priced(costs, matching, budget)
+        matching = best
+        if rounds_left:
+            free, new_arcs = _price_matching(costs, matching, budget)
     return matching, pool
 
 
-def _pivoted(costs: Costs, col: Ids, v: Floats, pool: Arcs, budget: Budget) -> Matching:
-    """Find the pool's best matching by pivots. Each shortest path would flood a tied region."""
-    plan = Plan(ids(costs.n), col, np.ones(costs.n, np.int64))
-    optimise(tree := tree_of(costs, plan, v), pool, budget, assignment=True)
-    return _matching(costs, assigned_columns(tree), column_duals(tree))
+def _match_on_pool(
+    costs: Costs, matching: Matching, pool: Arcs, free: Ids, budget: Budget
+) -> tuple[Matching | None, Arcs]:
+    """Find the pool's best matching, from one in which only the rows `free` have better arcs.
+
+    It gives None if shortest paths fail. It also gives the pool, which an auction may enlarge.
+    """
+    n = costs.n
+    col = matching.col
+    v = matching.v
+    if costs.tied:
+        if len(free) == n:
+            col, v, pool = auction_on_arcs(costs, pool, v, budget)
+        return _optimise_by_pivots(costs, col, v, pool, budget), pool
+    if route.needs_auction(n, len(free)):
+        col, v, pool = auction_on_arcs(costs, pool, v, budget)
+        return _optimise_by_paths(_matching_of(costs, col, v), pool, budget), pool
+    return _rematch_rows(matching, pool, row_offsets(pool, n), free, budget), pool
 
 
-def _priced(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs]:
-    """Find the rows that have a better arc than their own, and their most promising arcs."""
-    n, v, held_v = costs.n, matching.v, matching.v[matching.col]
-    u = matching.cost - held_v - 2.0**-44 * (np.abs(matching.cost) + np.abs(held_v))
+def _price_matching(costs: Costs, matching: Matching, budget: Budget) -> tuple[Ids, Arcs]:
+    """Find the rows that have a better arc than their own, and new arcs for those rows."""
+    n = costs.n
+    v = matching.v
+    held_v = v[matching.col]
+    u = matching.cost - held_v - COST_TIE * (np.abs(matching.cost) + np.abs(held_v))
     scan = costs.scan(v, matching.row)
-    found = costs.ask(scan, ids(n), u, route.TIED_WIDTH if costs.tied else costs.width, budget)
-    better = violated_arcs(costs.arcs(found.row, found.col), u, v)
-    counts = np.bincount(better.row, minlength=n)
-    few = where((counts > 0) & (counts < costs.width // 2))
-    return where(counts), merge_arcs(costs.best_arcs(scan, few, budget)[0], better, n, 64)
+    width = route.TIED_WIDTH if costs.tied else costs.width
+    answer = costs.ask(scan, ids(n), u, width, budget)
+    violated = violated_arcs(costs.arcs(answer.row, answer.col), u, v)
+    counts = np.bincount(violated.row, minlength=n)
+    # A row with few violated arcs also gets its next best, in case other rows take those few.
+    rows_with_few = where((counts > 0) & (counts < costs.width // 2))
+    next_best, _ = costs.best_arcs(scan, rows_with_few, budget)
+    return where(counts), merge_arcs(next_best, violated, n, _ALL_ARCS)
 
 
-def _settled(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:
-    """Find the best matching on the pool, from one that is nearly so."""
-    free, start = np.empty(len(matching.col), np.uint32), row_offsets(pool, len(matching.col))
-    return _augmented(
-        matching, pool, start, free[: find_unsettled(matching, pool, start, free)], budget
-    )
+def _optimise_by_pivots(costs: Costs, col: Ids, v: Floats, pool: Arcs, budget: Budget) -> Matching:
+    """Find the pool's best matching among ties, where each path would search a whole region."""
+    plan = Plan(ids(costs.n), col, np.ones(costs.n, np.int64))
+    tree = tree_of(costs, plan, v)
+    optimise(tree, pool, budget, assignment=True)
+    return _matching_of(costs, assigned_columns(tree), column_duals(tree))
 
 
-def _augmented(
-    matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget
+def _optimise_by_paths(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:
+    """Find the pool's best matching, by matching again each row that has a better arc there."""
+    n = len(matching.col)
+    offsets = row_offsets(pool, n)
+    free = np.empty(n, np.uint32)
+    count = find_unsettled(matching, pool, offsets, free)
+    return _rematch_rows(matching, pool, offsets, free[:count], budget)
+
+
+def _rematch_rows(
+    matching: Matching, pool: Arcs, offsets: Ints, free: Ids, budget: Budget
 ) -> Matching | None:
     """Match `free` again in a copy, or give None if the pool or the time does not suffice."""
     matching = copied(matching)
     matching.row[matching.col[free]] = FREE
-    # In spatial order, the columns left free would be swept ever further from the rows left free.
-    free = free[np.argsort(free * np.uint32(2654435761))]
-    return matching if match_free_rows(matching, pool, start, free, budget) else None
+    # If the rows came in spatial order, each would push the free columns further from the rows that
+    # remain, and the paths would grow ever longer.
+    free = free[np.argsort(free * _SCATTER)]
+    return matching if match_free_rows(matching, pool, offsets, free, budget) else None
 
 
-def match_free_rows(matching: Matching, pool: Arcs, start: Ints, free: Ids, budget: Budget) -> bool:
+def match_free_rows(
+    matching: Matching, pool: Arcs, offsets: Ints, free: Ids, budget: Budget
+) -> bool:
     """Add `free` to the matching by shortest paths. Tell whether the pool and the time sufficed."""
     search = empty_search(len(matching.row), len(pool.row))
     while len(free):
-        done = augment(matching, pool, start, search, free, SLICE // 16)
-        if done < 0 or budget.expired():
+        matched_count = augment(matching, pool, offsets, search, free, SLICE // 16)
+        if matched_count < 0 or budget.expired():
             return False
-        free = free[done:]
+        free = free[matched_count:]
     return True
