@@ -16,10 +16,11 @@ from geomloss import SamplesLoss
 from rbcd_torch import W2Loss, w2_distance
 from rbcd_torch._common.budget import Budget
 from rbcd_torch.solver.costs.rows import RowCosts
+from rbcd_torch.solver.driver import solve_problem
 from rbcd_torch.solver.ground.euclidean import SQUARED
+from rbcd_torch.solver.marginals.base import EXACT
 from rbcd_torch.solver.options import Request
 from rbcd_torch.solver.problem.from_points import PointProblem
-from rbcd_torch.solver.run import run
 
 from .common import cellular_measure, parser_with_data, table, timed
 from .speed import adam_steps, replay
@@ -30,7 +31,7 @@ def floors(measure: Any) -> Iterator[list[str]]:
     seconds = np.median([replay(W2Loss(), steps)[0] for _ in range(9)])
     yield ["A warm step, forward and backward", f"{1e3 * seconds:.2f}"]
     problem = PointProblem(steps[-1][0].numpy(), steps[-1][1].numpy(), None, None, SQUARED)
-    warm = run(problem, Request(keeps_starts=True), budget).start
+    warm = solve_problem(problem, EXACT, Request(keeps_starts=True), budget).warm
     assert warm is not None
     indexed: Any = problem.costs(warm.layout, 0)
     u, v = warm.tree.potential[:2000] - 1e-12, -warm.tree.potential[2000:-1]

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from rbcd_torch import pairwise_wasserstein, solve_sample
+from tests.certificate import verify_large
 
 from . import workloads
-from .certificate import verify_large
 from .common import Rows, figure, in_new_process, require_equal, run_groups, timed
 
 MAKERS = workloads.PLANES | workloads.SURFACES

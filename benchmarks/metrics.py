@@ -12,9 +12,9 @@ import torch
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from rbcd_torch import WassersteinLoss, linear_sum_assignment, solve, solve_sample
+from tests.certificate import on_sphere, verify_large
 
 from . import peers, workloads
-from .certificate import on_sphere, verify_large
 from .common import RACE, Rows, race, result, run_groups, timed
 
 NAMES = ("cityblock", "chebyshev", "cosine", "angular", "haversine")

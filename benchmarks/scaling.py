@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rbcd_torch import solve_sample
+from tests.certificate import verify_large
 
-from .certificate import verify_large
 from .common import in_new_process, require_equal, table, timed
 
 SIZES = (128, 300, 1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)

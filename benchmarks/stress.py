@@ -3,12 +3,18 @@
 Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
 Every fifth moves only a part of the mass, and every fifth has prices or KL penalties.
 Some take another metric, a function, or sparse costs.
-The kernels run with bounds checks. A problem that takes two minutes ends the run as a hang.
+It runs twice, side by side: with the kernels as we ship them, and with bounds checks, under which
+a negative index is an error too.
 """
 
 import argparse
 import faulthandler
+import math
 import os
+import subprocess
+import sys
+import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 from unittest.mock import patch
@@ -16,7 +22,7 @@ from unittest.mock import patch
 import numpy as np
 import scipy.sparse
 
-from .certificate import cost_matrix, verify, verify_partial, verify_penalised
+from tests.certificate import cost_matrix, verify, verify_partial, verify_penalised
 
 CHAIN = 4
 METRICS = (*["euclidean"] * 8, "cityblock", "chebyshev", "cosine", "angular", "haversine")
@@ -173,7 +179,7 @@ def _on_sphere(
         given = [np.where(z.any(1, keepdims=True), z, 1.0) for z in (x, y)]
         if name == "haversine":
             given = [np.column_stack([np.pi / 2 * np.sin(z[:, 0]), z[:, -1]]) for z in (x, y)]
-        first, second = (metric.placed_array("x", z, None) for z in given)
+        first, second = (metric.embed_array("x", z, None) for z in given)
         near, far = cost_matrix(first, second, 1), cost_matrix(first, -second, 1)
         distances = near**2 if name == "cosine" else 2 * np.arctan2(near, far)
         yield arguments | {"x": given[0], "y": given[1]}, distances**p
@@ -251,24 +257,62 @@ def _check_chain(seed: int, large: bool) -> None:
             _check_function(C, arguments, mass, init.value)
 
 
+def _end_if_hung(seed: int, finished: threading.Event, limit: float) -> None:
+    """End the process once a seed has taken `limit` seconds of processor time.
+
+    Unlike the clock, that does not grow when the machine is busy.
+    """
+    began = time.process_time()
+    while not finished.wait(1):
+        if time.process_time() - began > limit:
+            print(f"seed {seed}: no end after {limit:g} s of processor time", flush=True)
+            faulthandler.dump_traceback()
+            os._exit(1)
+
+
+def run_seeds(seeds: range, large: bool, hang_seconds: float) -> int:
+    """Check these seeds, and count those that fail."""
+    failures = 0
+    for seed in seeds:
+        finished = threading.Event()
+        if hang_seconds:
+            watch = seed, finished, hang_seconds
+            threading.Thread(target=_end_if_hung, args=watch, daemon=True).start()
+        try:
+            check(seed, large)
+        except Exception as error:
+            failures += 1
+            print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
+        finally:
+            finished.set()
+    return failures
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--large", action="store_true", help="sizes at which the routes begin")
+    parser.add_argument("--kernels", choices=["shipped", "checked", "both"], default="both")
+    parser.add_argument(
+        "--hang-seconds",
+        type=float,
+        default=300,
+        help="the processor time after which a seed counts as a hang, or 0 for never",
+    )
     arguments = parser.parse_args()
-    seeds = range(arguments.seed, arguments.seed - (-arguments.problems // CHAIN))
-    failures = 0
-    os.environ["NUMBA_BOUNDSCHECK"] = "1"
-    for seed in seeds:
-        faulthandler.dump_traceback_later(120, exit=True)
-        try:
-            check(seed, arguments.large)
-        except Exception as error:
-            failures += 1
-            print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
-    faulthandler.cancel_dump_traceback_later()
-    print(f"{len(seeds) * CHAIN:,} problems, {failures} failures")
+    if arguments.kernels == "both":
+        command = [sys.executable, "-m", "benchmarks.stress", *sys.argv[1:], "--kernels"]
+        runs = [subprocess.Popen([*command, kernels]) for kernels in ("shipped", "checked")]
+        raise SystemExit(max(abs(run.wait()) for run in runs))
+    # Numba reads this when it is imported, which no line above has done.
+    os.environ["NUMBA_BOUNDSCHECK"] = "1" if arguments.kernels == "checked" else "0"
+    if arguments.hang_seconds:  # Compiling must not count towards a hang.
+        compiling = [sys.executable, "-m", "rbcd_torch.compile"]
+        subprocess.run(compiling, check=True, stdout=subprocess.DEVNULL)
+    seeds = range(arguments.seed, arguments.seed + math.ceil(arguments.problems / CHAIN))
+    failures = run_seeds(seeds, arguments.large, arguments.hang_seconds)
+    print(f"{arguments.kernels} kernels: {len(seeds) * CHAIN:,} problems, {failures} failures")
     raise SystemExit(failures > 0)
 
 

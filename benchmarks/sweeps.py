@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from rbcd_torch import solve_sample
+from tests.certificate import verify_large
 
 from . import peers, workloads
-from .certificate import verify_large
 from .common import Rows, figure, table
 
 

@@ -12,9 +12,9 @@ import torch
 from gudhi.wasserstein import wasserstein_distance
 
 from rbcd_torch import W2Loss, WassersteinLoss, linear_sum_assignment, solve_sample
+from tests.certificate import verify_penalised
 
 from . import peers, workloads
-from .certificate import verify_penalised
 from .common import RACE, Rows, cellular_measure, race, result, run_groups, timed
 from .speed import adam_steps, replay
 

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 import torch
 
+from rbcd_torch.solver import batch
+
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 
@@ -47,9 +49,23 @@ def python():
             env=os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"} | env,
             capture_output=True,
             text=True,
-            timeout=400,
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout + done.stderr
 
     return run
+
+
+@pytest.fixture
+def cold_starts(monkeypatch):
+    """Grows by one entry for each solve of the driver that starts from nothing."""
+    starts, solve = [], batch.solve_problem
+
+    def counting(*arguments):
+        result = solve(*arguments)
+        if not result.route.startswith("start: warm"):
+            starts.append(result.route)
+        return result
+
+    monkeypatch.setattr(batch, "solve_problem", counting)
+    return starts

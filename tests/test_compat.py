@@ -12,8 +12,9 @@ import scipy.optimize
 import scipy.sparse
 import torch
 
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import compat
+
+from .certificate import cost_matrix
 
 SQUARE = [[4, 1, 3], [2, 0, 5], [3, 2, 2]]
 

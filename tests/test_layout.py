@@ -1,32 +1,71 @@
 """Imports point one way."""
 
 import ast
+import graphlib
+import re
 from importlib.util import resolve_name
 
 import pytest
 
 from .conftest import ROOT
 
+PACKAGE = ROOT / "rbcd_torch"
 #: Each may import those after it.
-LAYERS = """methods loss solver.marginals solver.starts solver.problem solver.descent
-    solver.costs solver.ground solver.kernels _common"""
+LAYERS = """deep_particle methods compat loss solver.api solver.assignment solver.assignment_paths
+    solver.assignment_limits solver.batch solver.batch_result solver.sources solver.driver
+    solver.as_published solver.marginals solver.spans solver.refinement solver.result solver.starts
+    solver.problem solver.descent solver.costs solver.options solver.solution solver.route
+    solver.ground solver.kernels _common""".split()  # noqa: SIM905
 
 
-def imported_by(folder):
-    package = f"rbcd_torch.{folder}"
-    for path in (ROOT / package.replace(".", "/")).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                module = resolve_name("." * node.level + (node.module or ""), package)
-                yield from (f"{module}.{name.name}" for name in node.names)
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
 
 
-@pytest.mark.parametrize("layer", LAYERS.split())
-def test_a_folder_uses_only_those_below_it(layer):
-    above = ["deep_particle", *LAYERS.partition(layer)[0].split()]
-    names = list(imported_by(layer))
+def imports_of(path):
+    package = name_of(path).rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{name.name}" for name in node.names)
+
+
+def is_in(name, layer):
+    return f"{name}.".startswith(f"rbcd_torch.{layer}.")
+
+
+def imported_by(layer):
+    paths = [path for path in PACKAGE.rglob("*.py") if is_in(name_of(path), layer)]
+    return [name for path in paths for name in imports_of(path)]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_uses_only_those_below_it(layer):
+    above, names = LAYERS[: LAYERS.index(layer)], imported_by(layer)
     assert names
-    assert [n for n in names if n.startswith(tuple(f"rbcd_torch.{a}." for a in above))] == []
+    assert [name for name in names if any(is_in(name, other) for other in above)] == []
+
+
+def test_every_file_of_the_solver_is_in_a_layer():
+    names = [name_of(path) for path in PACKAGE.glob("solver/**/*.py") if path.stem != "__init__"]
+    assert [name for name in names if not any(is_in(name, layer) for layer in LAYERS)] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {name_of(path): path for path in PACKAGE.rglob("*.py") if path.stem != "__init__"}
+    graph = {
+        module: {m for name in imports_of(path) for m in (name, name.rpartition(".")[0])} & {*paths}
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+@pytest.mark.parametrize("init", sorted(PACKAGE.glob("*/**/__init__.py")), ids=name_of)
+def test_each_folder_names_all_its_files(init):
+    text = init.read_text("utf-8")
+    files = [path.stem for path in init.parent.glob("[a-z]*.py")]
+    folders = [path.parent.name for path in init.parent.glob("*/__init__.py")]
+    assert [name for name in files + folders if not re.search(rf"[`.]{name}\b", text)] == []
 
 
 def test_the_application_uses_public_names_only():

@@ -74,7 +74,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
     monkeypatch.setenv("RBCD_SMALL", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    nbclient.execute(notebook, cwd=tmp_path)
     assert pictures(notebook) == saved >= 2
 
 

@@ -13,11 +13,11 @@ import ot
 import pytest
 import torch
 
-from benchmarks.certificate import cost_matrix, verify, verify_partial, verify_penalised
 from rbcd_torch import SolverOptions, solve, solve_lp, solve_sample
 from rbcd_torch.deep_particle import Settings, cli, read_particles
 from rbcd_torch.solver.options import DEFAULTS
 
+from .certificate import cost_matrix, verify, verify_partial, verify_penalised
 from .conftest import ROOT
 from .references import by_pot, uniform
 

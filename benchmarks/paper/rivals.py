@@ -14,8 +14,8 @@ from rbcd_torch import plot, round_plan, solve_sample
 from rbcd_torch._common.budget import Budget
 from rbcd_torch.datasets import Dataset, paper_dataset
 from rbcd_torch.solver.descent.highs import run_highs
+from tests.certificate import cost_matrix
 
-from ..certificate import cost_matrix
 from ..common import table
 from .setting import Setting, default_ms, published, to_accuracy
 
@@ -98,7 +98,7 @@ def _interior_point(problem: Dataset, best: float) -> str:
     A = scipy.sparse.vstack([scipy.sparse.kron(eye, ones), scipy.sparse.kron(ones, eye)]).tocsc()
     settings = {"solver": "ipm", "run_crossover": "off", "ipm_optimality_tolerance": 1e-3}
     masses, began = n * np.append(problem.a, problem.b), time.perf_counter()
-    highs = run_highs(C.ravel() / best, A, masses, Budget(1), None, **settings)
+    highs = run_highs(C.ravel() / best, A, masses, Budget(1), None, 0.0, **settings)
     seconds, plan = time.perf_counter() - began, np.reshape(highs.getSolution().col_value, (n, n))
     gap = (round_plan(np.maximum(plan, 0) / n, problem.a, problem.b) * C).sum() / best - 1
     return f"{seconds:.1f} (gap {gap:.0e})"

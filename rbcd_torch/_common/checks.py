@@ -1,6 +1,7 @@
 """Input checks. Each error names the argument and the cause."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
@@ -191,6 +192,9 @@ def check_period(period: Any) -> Floats:
     """Give the lengths of a torus as an array, which is empty for flat space."""
     if period is None:
         return np.empty(0)
+    if getattr(period, "requires_grad", False):
+        message = "period gets no gradient, and is read only once. Pass period.detach()."
+        warnings.warn(message, UserWarning, stacklevel=2)
     lengths = real_array("period", period.tolist() if hasattr(period, "detach") else period)
     if lengths.ndim > 1 or lengths.size == 0 or not (lengths > 0).all():
         raise ValueError(

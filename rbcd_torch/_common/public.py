@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 _Class = TypeVar("_Class", bound=type)
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._common.arrays import Floats, keys_of
 from .._common.dynamo import uncompiled
-from ..loss.sparse import read_entries
+from ..loss.reading.sparse_costs import read_entries
 from ..solver.api import solve
-from ..solver.problem.result import InfeasibleError
+from ..solver.result import InfeasibleError
 from .pot_arrays import cast_plan, cast_result, read_pot_arguments
 
 #: These are POT's result codes for the two ways in which a solve can end here.

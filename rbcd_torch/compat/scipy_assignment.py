@@ -7,7 +7,7 @@ from .._common.budget import available_threads
 from .._common.checks import NotFiniteError
 from .._common.dynamo import uncompiled
 from ..solver.assignment import pair_matrix
-from ..solver.problem.result import InfeasibleError
+from ..solver.result import InfeasibleError
 
 
 @uncompiled

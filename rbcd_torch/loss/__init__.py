@@ -1,6 +1,11 @@
 """The solver as PyTorch losses: tensors in, tensors out. Everything here is private.
 
-`modules`, `functional`, `pairwise` and `matchers` are the entry points. They read their `settings`
-and `inputs`, and `evaluate` hands those to the solver. `autograd` puts the result into the graph,
-with the derivatives that `envelope` defines, and that `gradients` computes faster.
+- `modules`, `matrix_module`, `functional`, `pairwise` and `matchers` have the public names, and
+  `module_base` what the modules share. `all_pairs` does the work of `pairwise`.
+- `settings` checks a loss's options, and `reading/` its inputs.
+- `evaluate` hands both to the solver. `plans` turns the solver's plans into sparse tensors.
+- `derivatives/` puts the result into the autograd graph.
+- `own_metric` calls a user's function as the metric.
+- `ranks/` joins or shards the clouds of several processes.
+- `transforms` reaches the numbers in a tensor, also under `torch.func`.
 """

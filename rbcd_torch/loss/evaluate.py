@@ -1,122 +1,114 @@
-"""What every loss does: solve, put the result into the graph, and hand it back like the input."""
+"""What every loss does: solve, put the result into the graph, and return it like the input."""
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Floats, Ids
+from .._common.arrays import Floats
 from ..solver.batch import Batch, Tick, solve_batch
+from ..solver.batch_result import BatchResult
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric
-from ..solver.kernels.plans import Plan
 from ..solver.options import Request
-from ..solver.results import BatchResults
-from ..solver.sources import Clouds, Function, Matrices, Shards, Source, SparseMatrices
-from ..solver.spans import Spans
-from .autograd import attached
-from .gather import as_team
-from .inputs import Inputs, placed
-from .own_metric import distances_of, remeasured
-from .penalties import for_each_point, with_penalties
+from ..solver.sources import (
+    FunctionSource,
+    MatrixSource,
+    PointSource,
+    ShardSource,
+    Source,
+    SparseSource,
+)
+from .derivatives.autograd import attach_derivatives
+from .own_metric import distances_of, measure_arcs
+from .plans import sparse_plan
+from .ranks.gather import solve_as_team
+from .reading.clouds import embed_points
+from .reading.inputs import Inputs
+from .reading.penalties import penalties_by_node, read_penalties
+from .reading.shapes import spans_of
 from .settings import Settings
-from .shapes import spans_of
-from .solved import Solved
-from .transforms import arrays_of, needs_gradient, untransformed
-from .warm_starts import Starts
+from .transforms import arrays_of, needs_gradient
+
+#: The warm starts of a batch, by problem.
+Starts = Mapping[int, Any]
+
+#: Every dtype holds values up to this one.
+_LARGEST_HALF = 65504
+_LARGEST_FLOAT32 = 3e38
 
 
-class Evaluation(NamedTuple):
-    #: The loss, or the loss and the plan.
-    output: Tensor | tuple[Tensor, Tensor]
-    starts: Starts
-
-
-def prepared(inputs: Inputs, settings: Settings) -> Inputs:
+def apply_settings(inputs: Inputs, settings: Settings) -> Inputs:
     """Put the points where the metric measures them, and read the penalties beside them."""
-    inputs = placed(inputs, settings.metric)
-    return inputs if settings.penalty is None else with_penalties(inputs, settings.penalty)
+    return read_penalties(embed_points(inputs, settings.metric), settings.penalty)
 
 
 def evaluate(
     inputs: Inputs, settings: Settings, return_plan: bool, starts: Starts | None = None
-) -> Evaluation:
-    """Compute a loss from the warm `starts`, and make new ones. With None, none are made."""
-    spans, batched = spans_of(inputs)
-    penalties, points = None, inputs.x
+) -> tuple[Tensor | tuple[Tensor, Tensor], BatchResult]:
+    """Give what the user's call returns, and the solver's result.
+
+    The solve begins from the warm `starts`, and makes new ones. With None, none are made.
+    """
+    spans, is_batch = spans_of(inputs)
+    penalties = None
+    d = inputs.x.shape[-1]
     if inputs.penalties is not None:
-        settings = settings.under(penalties := for_each_point(inputs, spans))
-        points = points if len(points) or inputs.y is None else inputs.y  # `[]` has no dimension.
-    settings = settings.in_dimension(points.shape[-1])
-    name = "problem {} of the batch".format if batched else None
-    source, a, b = source_of(inputs, settings)
+        penalties = penalties_by_node(inputs, spans)
+        settings = settings.with_node_penalties(penalties)
+        if len(inputs.x) == 0 and inputs.y is not None:  # `[]` has no dimension of its own.
+            d = inputs.y.shape[-1]
+    settings = settings.in_dimension(d)
+    source, a, b = source_and_weights(inputs, settings)
+    name = "problem {} of the batch".format if is_batch else None
     batch = Batch(source, a, b, spans, settings.marginals, name)
-    request = request_of(inputs, settings, return_plan, starts is not None)
-    rows, keys = inputs.rows, None if inputs.pattern is None else inputs.pattern.keys
-    if rows is None:
-        results = solve_measured(batch, request, starts)
+    if inputs.rank_rows is None:
+        request = request_of(inputs, settings, return_plan, keeps_starts=starts is not None)
+        result = solve_and_measure(batch, request, inputs, starts)
     else:
-        # Rank 0 solves for all, whatever it needs itself. Products outweigh any warm start here.
-        request = Request(settings.options, duals=batch.a is not None or batch.b is not None)
-        assert isinstance(source, Clouds)
-
-        def solve(team: Team) -> BatchResults:
-            shards = Shards(team, source.y, source.ground)
-            return solve_measured(batch._replace(source=shards), request)
-
-        results = as_team(inputs, settings, solve)
-    own_rows = None if rows is None or rows.joined else rows.own
-    solved = Solved(results.optima, spans, settings, own_rows, keys)
-    value = attached(solved, inputs, penalties, settings.reduction if batched else "sum")
-    for outcome, _ in results.reports.values():
-        if not outcome.converged:
-            warnings.warn(
-                f"the transport solver stopped early ({outcome.message.partition(';')[0]}), so the "
-                "loss is only an upper bound. Lift the limit for the exact value.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            break
-    output = (
-        (value, sparse_plan(results.optima.plan, results.optima.problem, spans, batched, inputs))
-        if return_plan
-        else value
-    )
-    return Evaluation(output, results.starts)
+        result = _solve_shards(batch, inputs, settings)
+    if result.from_driver:
+        _warn_if_stopped_early(result)
+    reduction = settings.reduction if is_batch else "sum"
+    loss = _reduced_loss(result, inputs, settings, penalties, reduction)
+    if return_plan:
+        return (loss, sparse_plan(result.plan, result.arc_problem, spans, is_batch, inputs)), result
+    return loss, result
 
 
-def source_of(inputs: Inputs, settings: Settings) -> tuple[Source, Floats | None, Floats | None]:
+def source_and_weights(
+    inputs: Inputs, settings: Settings
+) -> tuple[Source, Floats | None, Floats | None]:
     """Give the source of a loss's costs, and its weights, with all problems end to end."""
-    x, y, a, b = arrays_of(*inputs.tensors)
+    x, y, a, b = arrays_of(inputs.x, inputs.y, inputs.a, inputs.b)
     source: Source
     if settings.ground is not None:
-        source = Clouds(_rows(x), _rows(y), settings.ground)
+        source = PointSource(_point_rows(x), _point_rows(y), settings.ground)
     elif isinstance(settings.metric, FunctionMetric):
-        source = Function(distances_of(settings.metric, inputs))
+        source = FunctionSource(distances_of(settings.metric, inputs))
     elif inputs.pattern is not None:
-        source = SparseMatrices(inputs.pattern.keys, x)
+        source = SparseSource(inputs.pattern.keys, x)
     else:
-        source = Matrices(x.reshape(-1))
-    return source, _flat(a), _flat(b)
+        source = MatrixSource(x.reshape(-1))
+    return source, _flat_weights(a), _flat_weights(b)
 
 
-def solve_measured(
-    batch: Batch, request: Request, starts: Starts | None = None, tick: Tick = None
-) -> BatchResults:
-    """Solve on torch's number of threads. The user's own metric then measures the plans."""
-    if not isinstance(batch.source, Function):
-        return solve_batch(batch, request, torch.get_num_threads(), starts, tick)
-    results = solve_batch(batch, request._replace(plans=True), 1, starts, tick)
-    optima = remeasured(results.optima, batch.spans, batch.source.distances)
-    # Under a penalty, the arcs are only a part of the cost.
-    return results._replace(optima=optima) if batch.marginals.scales_weights else results
+def _point_rows(points: Any) -> Any:
+    if points.ndim == 2:
+        return points
+    return points.reshape(math.prod(points.shape[:2]), points.shape[2])
+
+
+def _flat_weights(weights: Any) -> Floats | None:
+    return None if weights is None else np.ascontiguousarray(weights).reshape(-1)
 
 
 def is_training(inputs: Inputs, settings: Settings) -> bool:
-    """Tell whether a gradient may be asked for. A function's parameters are not in sight."""
+    """Tell whether a gradient may be asked for. Any metric function may have parameters."""
     if isinstance(settings.metric, FunctionMetric) and torch.is_grad_enabled():
         return True
     return needs_gradient(inputs.x, inputs.y, inputs.a, inputs.b, *(inputs.penalties or ()))
@@ -131,31 +123,73 @@ def request_of(
     return Request(settings.options, plans, duals, keeps_starts, propagate=settings.propagate)
 
 
-def _rows(points: Any) -> Any:
-    return (
-        points if points.ndim == 2 else points.reshape(math.prod(points.shape[:2]), points.shape[2])
-    )
+def solve_and_measure(
+    batch: Batch, request: Request, inputs: Inputs, starts: Starts | None = None, tick: Tick = None
+) -> BatchResult:
+    """Solve on torch's number of threads. A metric function then measures the plans' arcs."""
+    if not isinstance(batch.source, FunctionSource):
+        return solve_batch(batch, request, torch.get_num_threads(), starts, tick)
+    result = solve_batch(batch, request._replace(plans=True), 1, starts, tick)
+    measured = measure_arcs(result, batch.source.distances, inputs)
+    # Under a penalty, the arcs are only a part of the cost.
+    return measured if batch.marginals.scales_weights else result
 
 
-def _flat(weights: Any) -> Floats | None:
-    return None if weights is None else np.ascontiguousarray(weights).reshape(-1)
+def _solve_shards(batch: Batch, inputs: Inputs, settings: Settings) -> BatchResult:
+    """Rank 0 solves for all ranks, so it finds whatever any of them may need.
+
+    No warm start is kept: it would save none of the products, which take most of the time.
+    """
+    points = batch.source
+    assert isinstance(points, PointSource)
+    request = Request(settings.options, duals=batch.a is not None or batch.b is not None)
+
+    def solve(team: Team) -> BatchResult:
+        shards = ShardSource(team, points.y, points.ground)
+        return solve_and_measure(batch._replace(source=shards), request, inputs)
+
+    return solve_as_team(inputs, settings, solve)
 
 
-def sparse_plan(plan: Plan, problem: Ids, spans: Spans, batched: bool, inputs: Inputs) -> Any:
-    """Give the plans as one tensor, or as a list of them if the problems differ in size."""
-    row, col, mass = plan
-    ends = np.array([problem, row, col], np.int64)
+def _warn_if_stopped_early(result: BatchResult) -> None:
+    for one in result.from_driver.values():
+        if not one.outcome.converged:
+            cause = one.outcome.message.partition(";")[0]
+            warnings.warn(
+                f"the transport solver stopped early ({cause}), so the loss is only an upper "
+                "bound. Lift the limit for the exact value.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return
 
-    def sparse(arcs: Any, *shape: Any) -> Tensor:
-        indices = torch.from_numpy(ends[-len(shape) :, arcs])
-        entries = torch.tensor(mass[arcs], device="cpu")
-        plan = torch.sparse_coo_tensor(
-            indices, entries, shape, device="cpu", check_invariants=False
-        )
-        return plan.coalesce().to(inputs.dtype).to(inputs.device)
 
-    if inputs.sizes == (None, None):
-        return untransformed(lambda: sparse(slice(None), *[spans.size] * batched, *spans.fewest))
-    order = np.argsort(problem, kind="stable")
-    parts = np.split(order, np.searchsorted(problem[order], np.arange(1, spans.size)))
-    return untransformed(lambda: list(map(sparse, parts, spans.n, spans.m)))
+def _reduced_loss(
+    result: BatchResult,
+    inputs: Inputs,
+    settings: Settings,
+    penalties: Tensor | None,
+    reduction: str,
+) -> Tensor:
+    losses = settings.losses(result)
+    share = 1 / len(losses) if reduction == "mean" else 1.0
+    if reduction == "none":
+        loss = losses
+        largest = np.fmax.reduce(abs(losses))
+    else:
+        loss = losses[0] if len(losses) == 1 else (losses * share).sum()
+        largest = abs(loss)
+    # Each torch operation adds a tenth to a small problem's time, so NumPy does the rounding.
+    is_float32 = inputs.dtype == torch.float32 and not largest > _LARGEST_FLOAT32
+    rounded = np.array(loss, np.float32 if is_float32 else np.float64)
+    tensor = attach_derivatives(rounded, share, result, inputs, settings, penalties)
+    return convert_like_inputs(tensor, largest, inputs)
+
+
+def convert_like_inputs(value: Tensor, largest: float, inputs: Inputs) -> Tensor:
+    """Convert a result to the inputs' dtype and device. `largest` is its largest absolute value."""
+    if largest > _LARGEST_HALF and largest > torch.finfo(inputs.dtype).max:
+        message = f"the loss, {largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    value = value if value.dtype == inputs.dtype else value.to(inputs.dtype)
+    return value if inputs.device.type == "cpu" else value.to(inputs.device)

@@ -7,8 +7,10 @@ from torch import Tensor
 from .._common.dynamo import uncompiled
 from ..solver.ground.named import read_metric
 from ..solver.options import SolverOptions
-from .evaluate import evaluate, prepared
-from .inputs import Clouds, Distance, Number, Penalties, Period, Weights, read_clouds, read_matrix
+from .evaluate import apply_settings, evaluate
+from .reading.clouds import read_clouds
+from .reading.costs import read_weighted_costs
+from .reading.inputs import Clouds, Distance, Number, Penalties, Period, Weights
 from .settings import read_settings
 
 
@@ -125,7 +127,8 @@ def w2_distance(
         unbalanced=unbalanced,
         options=solver_options,
     )
-    return evaluate(prepared(read_clouds(x, y, a, b), settings), settings, return_plan).output
+    inputs = apply_settings(read_clouds(x, y, a, b), settings)
+    return evaluate(inputs, settings, return_plan)[0]
 
 
 @overload
@@ -224,4 +227,5 @@ def transport_cost(
         unbalanced=unbalanced,
         options=solver_options,
     )
-    return evaluate(prepared(read_matrix(C, a, b), settings), settings, return_plan).output
+    inputs = apply_settings(read_weighted_costs(C, a, b), settings)
+    return evaluate(inputs, settings, return_plan)[0]

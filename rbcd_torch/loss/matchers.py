@@ -25,13 +25,15 @@ from ..solver.assignment import (
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric, read_metric
 from ..solver.problem.from_shards import ShardedProblem
-from .gather import as_team, gathered
-from .inputs import Clouds, Distance, Inputs, Number, Period, Values, placed, read_costs
-from .own_metric import distances_of
-from .ranks import is_distributed, led
+from .own_metric import distances_of, warn_if_blocks_differ
+from .ranks.gather import gather_inputs, solve_as_team
+from .ranks.messages import is_distributed, run_on_first_rank
+from .reading.clouds import embed_points
+from .reading.costs import read_costs
+from .reading.inputs import Clouds, Distance, Inputs, Number, Period, Values
+from .reading.sparse_costs import holds_sparse
+from .reading.tensors import is_list_of, read_argument, result_dtype, unpack_container
 from .settings import Settings, read_settings
-from .sparse import holds_sparse
-from .tensors import is_list_of, read, result_dtype, unpacked
 from .transforms import arrays_of
 
 
@@ -87,8 +89,8 @@ def optimal_pairs(
 
 def _read_items(x: Any, y: Any, settings: Settings) -> Inputs:
     """Read two batches, and turn each item into a point that the metric can measure."""
-    source = read("x", x)
-    target = read("y", y)
+    source = read_argument("x", x)
+    target = read_argument("y", y)
     x = source.tensor.detach()
     y = target.tensor.detach()
     # An empty list has no shape for its items, so it takes the other side's.
@@ -104,27 +106,32 @@ def _read_items(x: Any, y: Any, settings: Settings) -> Inputs:
     d = math.prod(x.shape[1:])
     dtype = result_dtype(torch.promote_types(source.dtype, target.dtype), source.device)
     inputs = Inputs(x.reshape(len(x), d), y.reshape(len(y), d), None, None, dtype, source.device)
-    return placed(inputs, settings.metric)
+    return embed_points(inputs, settings.metric)
 
 
 def _pair_across_ranks(x: Any, y: Any, check_settings: Callable[[], Settings]) -> Ints:
     """Pair the joined batches of all ranks.
 
-    `gathered` runs the checks, so that bad input on one rank raises on all of them. Rank 0 alone
+    `gather_inputs` runs the checks, so that bad input on one rank raises on all. Rank 0 alone
     chooses the pairs, since the ranks might break ties differently.
     """
-    inputs = gathered(lambda: _read_items(x, y, check_settings()), check_settings)
+    inputs = gather_inputs(lambda: _read_items(x, y, check_settings()), check_settings)
     settings = check_settings()
-    if inputs.rows is None:  # Rank 0 has all points, so it asks nothing of the others.
-        return led(lambda: None, lambda _: _pair_items(inputs, settings))
-    return as_team(inputs, settings, lambda team: _pair_items(inputs, settings, team))
+    if inputs.rank_rows is None:  # Rank 0 has all points, so it asks nothing of the others.
+        return run_on_first_rank(lambda: None, lambda _: _pair_items(inputs, settings))
+    return solve_as_team(inputs, settings, lambda team: _pair_items(inputs, settings, team))
 
 
 def _pair_items(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
     """Give the pairs. With a `team`, each of its ranks prices its own rows of x."""
     x, y = arrays_of(inputs.x, inputs.y)
     if isinstance(settings.metric, FunctionMetric):
-        return pair_by_function(distances_of(settings.metric, inputs), len(x), len(y))
+        distances = distances_of(settings.metric, inputs)
+        pairs = pair_by_function(distances, len(x), len(y))
+        i, j = pairs
+        largest = max(len(x), len(y))
+        warn_if_blocks_differ(distances, (i, j), 0 * i, distances.pairs(i, j), largest, inputs)
+        return pairs
     ground = settings.in_dimension(y.shape[1]).ground
     assert ground is not None
     threads = torch.get_num_threads()
@@ -177,7 +184,7 @@ def linear_sum_assignment(
         >>> linear_sum_assignment(torch.tensor([[4.0, 1.0, 3.0], [2.0, 0.0, 5.0]]))
         (tensor([0, 1]), tensor([1, 0]))
     """
-    C = unpacked(C)
+    C = unpack_container(C)
     is_sequence = isinstance(C, list | tuple)
     if is_sequence and not C:
         return [], []

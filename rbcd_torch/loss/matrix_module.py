@@ -8,9 +8,10 @@ from torch import Tensor
 from .._common.dynamo import uncompiled
 from .._common.public import public
 from ..solver.options import SolverOptions, read_options
-from .evaluate import prepared
-from .inputs import Clouds, Number, Penalties, Weights, read_matrix
+from .evaluate import apply_settings
 from .module_base import TransportModule
+from .reading.costs import read_weighted_costs
+from .reading.inputs import Clouds, Number, Penalties, Weights
 from .settings import Settings
 
 
@@ -56,13 +57,18 @@ class TransportLoss(TransportModule):
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         read_options(solver_options)  # It names an unknown one.
-        super().__init__(
-            {"reduction": reduction, "warm_start": warm_start, "nan_policy": nan_policy}
-            | {"mass": mass, "unmatched": unmatched, "unbalanced": unbalanced, **solver_options}
-        )
+        options = {
+            "reduction": reduction,
+            "warm_start": warm_start,
+            "nan_policy": nan_policy,
+            "mass": mass,
+            "unmatched": unmatched,
+            "unbalanced": unbalanced,
+        }
+        super().__init__({**options, **solver_options})
 
     def _read_options(self, options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
-        return self._read_shared(options, None, power=True)
+        return self._read_shared_options(options, None, power=True)
 
     @overload
     def forward(
@@ -113,8 +119,9 @@ class TransportLoss(TransportModule):
         return_plan: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Compute the loss for the costs `C`, with the weights `a` and `b`."""
-        settings = self._settings_with(unmatched, unbalanced)
-        return self._evaluate(prepared(read_matrix(C, a, b), settings), settings, key, return_plan)
+        settings = self._settings_for_call(unmatched, unbalanced)
+        inputs = apply_settings(read_weighted_costs(C, a, b), settings)
+        return self._evaluate(inputs, settings, key, return_plan)
 
     if TYPE_CHECKING:
         __call__ = forward

@@ -10,10 +10,11 @@ from .._common.dynamo import uncompiled
 from .._common.public import public
 from ..solver.ground.named import Metric, read_metric
 from ..solver.options import SolverOptions, read_options
-from .evaluate import prepared
-from .gather import gathered
-from .inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights, read_clouds
+from .evaluate import apply_settings
 from .module_base import TransportModule
+from .ranks.gather import gather_inputs
+from .reading.clouds import read_clouds
+from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
 from .settings import Settings
 
 
@@ -84,22 +85,31 @@ class WassersteinLoss(TransportModule):
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         read_options(solver_options)  # It names an unknown one.
-        super().__init__(
-            {"p": p, "power": power, "reduction": reduction, "warm_start": warm_start}
-            | {"period": period, "nan_policy": nan_policy, "mass": mass, "gather": gather}
-            | {"metric": metric, "unmatched": unmatched, "unbalanced": unbalanced, **solver_options}
-        )
+        options = {
+            "p": p,
+            "power": power,
+            "reduction": reduction,
+            "warm_start": warm_start,
+            "period": period,
+            "nan_policy": nan_policy,
+            "gather": gather,
+            "metric": metric,
+            "mass": mass,
+            "unmatched": unmatched,
+            "unbalanced": unbalanced,
+        }
+        super().__init__({**options, **solver_options})
         if squared:
             self.squared = True
 
     def _read_options(self, options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
         period = options["period"]
         metric = read_metric(options["metric"], options["p"], period)
-        settings, plain = self._read_shared(options, metric, options["power"])
+        settings, plain = self._read_shared_options(options, metric, options["power"])
         if period is not None and isinstance(metric, Metric):
             lengths = metric.ground.period.tolist()
-            kind = list if isinstance(period, list) else tuple
-            period = lengths[0] if np.ndim(period) == 0 else kind(lengths)
+            container = list if isinstance(period, list) else tuple
+            period = lengths[0] if np.ndim(period) == 0 else container(lengths)
         flags = {name: bool(options[name]) for name in ("power", "gather")}
         return settings, plain | flags | {"p": metric.p, "period": period}
 
@@ -175,12 +185,12 @@ class WassersteinLoss(TransportModule):
         `return_plan`, the result is `(loss, plan)`. `unmatched` or `unbalanced` takes the place of
         the module's for this call.
         """
-        settings = self._settings_with(unmatched, unbalanced)
+        settings = self._settings_for_call(unmatched, unbalanced)
 
         def read() -> Inputs:
-            return prepared(read_clouds(x, y, a, b), settings)
+            return apply_settings(read_clouds(x, y, a, b), settings)
 
-        inputs = gathered(read, lambda: settings) if self.gather else read()
+        inputs = gather_inputs(read, lambda: settings) if self.gather else read()
         return self._evaluate(inputs, settings, key, return_plan)
 
     if TYPE_CHECKING:
@@ -216,12 +226,13 @@ class W2Loss(WassersteinLoss):
             must map (B, n, d) and (B, m, d) to distances (B, n, m), as `torch.cdist` does. Its
             parameters get gradients, and `inf` forbids a pair. `period` goes with the first three.
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
-        unmatched: The price of each unit that stays, in the units of `distance ** p`: one number,
-            or a tuple for the two sides, each a number or one price for each point. No point ships
-            more than its weight, and one with the price `inf` ships all.
+        unmatched: The penalty for each unit that stays, in the units of `distance ** p`: one
+            number, or a tuple for the two sides, each a number or one for each point. No point
+            ships more than its weight, and one with the penalty `inf` ships all.
         unbalanced: ρ, or a tuple (ρ₁, ρ₂). The sums of the plan are free, and cost ρ₁ KL(P1, a) +
             ρ₂ KL(Pᵀ1, b). `inf` keeps a side exact. With this or `unmatched`, the weights are not
             scaled, a cloud may be empty, and the root is taken of the cost with its penalties.
+            A penalty that is an `nn.Parameter` is among the module's parameters.
         **solver_options: The keywords of `solve`.
 
     Returns:

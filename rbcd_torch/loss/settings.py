@@ -3,20 +3,19 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from .._common import checks
+from .._common.arrays import Floats
+from ..solver.batch_result import BatchResult
 from ..solver.ground.base import GroundCost
 from ..solver.ground.named import FunctionMetric, Metric
-from ..solver.marginals.base import Marginals
-from ..solver.marginals.exact import Exact
-from ..solver.marginals.named import chosen_penalty
+from ..solver.marginals.base import EXACT, Marginals
 from ..solver.marginals.partial import Partial
 from ..solver.options import Options, read_options
-from .penalties import Penalty, read_penalty
+from .reading.penalties import PenaltyArgument, choose_penalty
 from .transforms import arrays_of
-
-_BALANCED = Exact()
 
 
 class Settings(NamedTuple):
@@ -31,8 +30,8 @@ class Settings(NamedTuple):
     #: Whether input that is not finite gives NaN, and not an error.
     propagate: bool
     options: Options
-    #: If there is one, the marginals are made from it for each call, by `under`.
-    penalty: Penalty | None = None
+    #: If there is one, `with_node_penalties` makes the marginals from it in each call.
+    penalty: PenaltyArgument | None = None
 
     @property
     def p(self) -> float:
@@ -46,16 +45,33 @@ class Settings(NamedTuple):
         """The user's metric is the solver's distance to this power."""
         return 1.0 if self.metric is None else self.p / self.metric.p
 
-    def under(self, penalties: Tensor | None) -> "Settings":
+    def with_node_penalties(self, penalties: Tensor | None) -> "Settings":
         """Give the settings of a batch whose points have these penalties."""
         if self.penalty is None:
             return self
         return self._replace(marginals=self.penalty.kind(arrays_of(penalties)[0]))
 
     def in_dimension(self, d: int) -> "Settings":
+        """Fit the ground cost to points of `d` axes. Only a line and a torus need that."""
         if not isinstance(self.metric, Metric) or not (d == 1 or self.metric.ground.is_periodic):
             return self
         return self._replace(ground=self.metric.ground_in(d))
+
+    def losses(self, result: BatchResult) -> Floats:
+        """Give each problem's loss."""
+        if not self.root:
+            return result.values(self.p)
+        distances = result.distances(self.p)
+        degree = self.degree
+        return distances if degree == 1 else distances**degree
+
+    def cost_units(self, result: BatchResult) -> Floats:
+        """Give each problem a length in whose p-th power its cost is differentiated.
+
+        A root is taken in units of itself, in which no power of a distance leaves float64's range.
+        """
+        distances = result.distances(self.p) if self.root else np.ones(result.spans.size)
+        return np.where(distances == 0, 1.0, distances)
 
 
 def read_settings(
@@ -72,12 +88,12 @@ def read_settings(
     checks.check_choice("reduction", reduction, ("mean", "sum", "none"))
     checks.check_choice("nan_policy", nan_policy, ("raise", "propagate"))
     share = checks.check_share(mass)
-    marginals = _BALANCED if share is None or share == 1 else Partial((1.0, 1.0), share)
+    marginals = EXACT if share is None or share == 1 else Partial((1.0, 1.0), share)
     ground = metric.ground if isinstance(metric, Metric) else None
     root = metric is not None and not power and metric.p > 1
     # W1 counts as a root too: its gradient is then taken in units that keep it in range.
     root |= ground is not None and ground.p == 1
-    propagate, checked = nan_policy == "propagate", read_options(options or {})
-    chosen = chosen_penalty(mass, unmatched, unbalanced)
-    penalty = None if chosen is None else read_penalty(*chosen)
-    return Settings(metric, ground, marginals, root, reduction, propagate, checked, penalty)
+    propagate = nan_policy == "propagate"
+    solver_options = read_options(options or {})
+    penalty = choose_penalty(mass, unmatched, unbalanced)
+    return Settings(metric, ground, marginals, root, reduction, propagate, solver_options, penalty)

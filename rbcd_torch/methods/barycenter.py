@@ -11,18 +11,20 @@ from .._common import checks
 from .._common.arrays import Floats, Ints, sums_by
 from .._common.dynamo import uncompiled
 from .._common.progress import progress_bar
-from ..loss.autograd import handed_back
-from ..loss.inputs import Clouds, Values, Weights, read_sets
-from ..loss.sets import check_clouds
+from ..loss.derivatives.indexing import select_rows
+from ..loss.evaluate import convert_like_inputs
+from ..loss.reading.clouds import read_sets
+from ..loss.reading.inputs import Clouds, Values, Weights
+from ..loss.reading.sets import check_clouds
+from ..loss.reading.tensors import read_argument
 from ..loss.settings import read_settings
-from ..loss.tensors import read, selected
 from ..loss.transforms import arrays_of
 from ..solver import sources
 from ..solver.batch import Batch, solve_batch
+from ..solver.batch_result import BatchResult
 from ..solver.ground.euclidean import SQUARED
-from ..solver.marginals.exact import Exact
+from ..solver.marginals.base import EXACT
 from ..solver.options import Request
-from ..solver.results import Optima
 from ..solver.spans import Spans, firsts
 
 #: The points have settled once a step gains less than this share of the objective.
@@ -98,14 +100,14 @@ def barycenter(
         start = _draw_start(clouds, int(share_array.argmax()), size)
     else:
         start = _read_start(init, size, points.shape[1])
-    optima = _iterate(start, clouds, share_array, max_iter, progress)
-    means = _partner_means(inputs.x, share_tensor, sizes, optima, len(start))
-    return handed_back(means, 0.0, inputs)
+    results = _iterate(start, clouds, share_array, max_iter, progress)
+    means = _partner_means(inputs.x, share_tensor, sizes, results, len(start))
+    return convert_like_inputs(means, 0.0, inputs)
 
 
 def _read_shares(shares: Any, count: int) -> Tensor:
     """Give the shares in float64, scaled to the total 1, with their graph."""
-    tensor = read("shares", np.ones(count) if shares is None else shares).tensor.double()
+    tensor = read_argument("shares", np.ones(count) if shares is None else shares).tensor.double()
     if tensor.shape != (count,):
         raise ValueError(
             f"shares must have shape ({count},), one for each cloud, not {tuple(tensor.shape)}"
@@ -115,7 +117,7 @@ def _read_shares(shares: Any, count: int) -> Tensor:
 
 
 def _read_start(init: Any, size: int | None, dimension: int) -> Floats:
-    start = checks.check_points("init", arrays_of(read("init", init).tensor)[0])
+    start = checks.check_points("init", arrays_of(read_argument("init", init).tensor)[0])
     checks.refuse_not_finite("init", start)
     checks.check_dimensions(("init", "xs"), start.shape[1], dimension)
     if size not in (None, len(start)):
@@ -138,7 +140,7 @@ def _draw_start(clouds: _JoinedClouds, k: int, size: int | None) -> Floats:
 
 def _iterate(
     support: Floats, clouds: _JoinedClouds, shares: Floats, max_iter: int, progress: bool
-) -> Optima:
+) -> BatchResult:
     """Move the barycentre's points, `support`, until they settle. Give the last plans."""
     size = len(support)
     first_points = firsts(clouds.sizes)
@@ -147,16 +149,15 @@ def _iterate(
     warm_starts: Any = None
     with progress_bar(max_iter, "step", progress) as tick:
         for _ in range(max_iter):
-            source = sources.Clouds(support, clouds.points, SQUARED)
-            batch = Batch(source, None, clouds.weights, spans, Exact(), "xs[{}]".format)
+            source = sources.PointSource(support, clouds.points, SQUARED)
+            batch = Batch(source, None, clouds.weights, spans, EXACT, "xs[{}]".format)
             results = solve_batch(batch, request, torch.get_num_threads(), warm_starts)
-            warm_starts = results.starts
-            optima = results.optima
+            warm_starts = results.warm_starts()
 
             # The mean is taken of the displacements, which keep their digits far from the origin.
-            row, col, mass = optima.plan
-            displacements = clouds.points[first_points[optima.problem] + col] - support[row]
-            weighted = displacements.T * (mass * shares[optima.problem])
+            row, col, mass = results.plan
+            displacements = clouds.points[first_points[results.arc_problem] + col] - support[row]
+            weighted = displacements.T * (mass * shares[results.arc_problem])
             step = size * np.column_stack([sums_by(row, axis, size) for axis in weighted])
             support = support + step
             if tick:
@@ -164,26 +165,26 @@ def _iterate(
 
             # With the plans held fixed, the step lowers the objective by its mean squared length.
             gain = np.square(step).sum() / size
-            objective = shares @ optima.values(2)
+            objective = shares @ results.values(2)
             rounding = _SQUARED_ROUNDING * np.square(support).sum() / size
             if gain <= _LEAST_GAIN * objective + rounding:
-                return optima
+                return results
     warnings.warn(
         f"barycenter reached max_iter={max_iter} before its points had settled. Raise it, or go on "
         "with this result as init.",
         RuntimeWarning,
         stacklevel=4,
     )
-    return optima
+    return results
 
 
 def _partner_means(
-    points: Tensor, shares: Tensor, sizes: Ints, optima: Optima, size: int
+    points: Tensor, shares: Tensor, sizes: Ints, results: BatchResult, size: int
 ) -> Tensor:
     """Give the mean of where the plans send each of the `size` points, with its graph."""
-    row, col, mass = optima.plan
-    cloud = optima.problem.astype(np.int64)
-    partners = selected(points, firsts(sizes)[cloud] + col)
+    row, col, mass = results.plan
+    cloud = results.arc_problem.astype(np.int64)
+    partners = select_rows(points, firsts(sizes)[cloud] + col)
     arc_weights = shares[torch.from_numpy(cloud)] * torch.from_numpy(mass * size)
     means = partners.new_zeros(size, partners.shape[1])
     rows = torch.from_numpy(row.astype(np.int64))

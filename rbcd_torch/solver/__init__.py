@@ -1,7 +1,16 @@
 """The exact solver, in NumPy and Numba. Everything here is private.
 
-`batch` is its entrance, for the losses and for `api` alike, and `results` is what comes back.
-`assignment` finds one-to-one pairs. Below them, each of these uses only those after it: `sources`,
-`marginals`, `run`, `refinement`, `starts`, `problem`, `descent`, `costs`, `route`, `ground`, and
-`kernels`.
+Each of these uses only those after it:
+
+- `api` is `solve` and `solve_sample`.
+- `batch` is the entrance for all transport problems, and `batch_result` is what comes back.
+- `assignment` is a second entrance, for one-to-one pairs alone. With `assignment_paths` and
+  `assignment_limits` it tries methods that need no plan, and hands what is left to `driver`.
+- `sources` holds the costs of a batch, and `spans` says where each problem lies in them.
+- `driver` solves one problem, and `as_published` does so without pricing.
+- `marginals/` says what the sums of a plan must be, and supplies the driver's start.
+- `refinement` ends a balanced solve, and `result` is what any one solve gives.
+- `starts/`, `problem/`, `descent/` and `costs/` are the parts of a solve.
+- `options` and `solution` are what the user passes and gets. `route` makes each choice by size.
+- `ground/` has the costs between points, and `kernels/` the compiled loops.
 """

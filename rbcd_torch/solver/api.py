@@ -11,26 +11,26 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._common import checks
-from .._common.arrays import Floats
 from .._common.budget import available_threads
 from .._common.dynamo import uncompiled
 from . import route
 from .batch import Batch, solve_batch
+from .batch_result import BatchResult
 from .descent.loop import Bound, Outcome
 from .ground.named import read_named
 from .kernels.plans import Plan
+from .kernels.tolerances import DUAL_MARGIN
 from .marginals.base import Marginals
-from .marginals.exact import Exact
 from .marginals.named import chosen_penalty
 from .marginals.partial import Partial
 from .marginals.penalised import Penalised
 from .options import Options, Request, SolverOptions, read_options
 from .problem.base import in_user_units, shares_of, weights_of
 from .problem.from_sparse import stored_entries
-from .problem.result import lowered_for_empty_rows
 from .problem.user_plans import from_tensor
+from .result import Result, lower_empty_columns
 from .solution import Solution, Step
-from .sources import Clouds, Matrices, Source, SparseMatrices
+from .sources import MatrixSource, PointSource, Source, SparseSource
 from .spans import single
 
 
@@ -56,9 +56,9 @@ def solve(
         a, b: Nonnegative weights whose totals agree. The default is uniform, with total 1.
         mass: Move only this much, at the least cost. The totals may then differ, and the sums of
             rows and columns are at most `a` and `b`.
-        unmatched: The price of each unit that stays: one number, or a tuple for the two sides, each
-            a number or one price for each point. No point ships more than its weight, and one with
-            the price `inf` ships all. The totals may differ, and a side may be empty.
+        unmatched: The penalty for each unit that stays: one number, or a tuple for the two sides,
+            each a number or one for each point. No point ships more than its weight, and one with
+            the penalty `inf` ships all. The totals may differ, and a side may be empty.
         unbalanced: ρ, or a tuple (ρ₁, ρ₂). Minimise `sum(P * C) + ρ₁ KL(P1, a) + ρ₂ KL(Pᵀ1, b)`,
             with no constraint on the sums. `inf` keeps a side exact. It excludes the two above.
         **solver_options: Any of the keywords below. Those of the random draws do not matter to a
@@ -98,12 +98,13 @@ def solve(
         >>> found.plan.toarray().tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    options, penalty = read_options(solver_options), chosen_penalty(mass, unmatched, unbalanced)
-    source, (n, m) = _costs(C, empty=penalty is not None)
-    return _solve(_posed(source, n, m, a, b, mass, penalty), options)
+    options = read_options(solver_options)
+    penalty = chosen_penalty(mass, unmatched, unbalanced)
+    source, (n, m) = _read_costs(C, may_be_empty=penalty is not None)
+    return _solve(_batch_of_one(source, n, m, a, b, mass, penalty), options)
 
 
-def _costs(C: Any, empty: bool) -> tuple[Source, tuple[int, ...]]:
+def _read_costs(C: Any, may_be_empty: bool) -> tuple[Source, tuple[int, ...]]:
     if isinstance(C, list | tuple) and any(getattr(item, "ndim", 0) > 1 for item in C):
         raise ValueError("C must have shape (n, m). For a list of matrices, use transport_cost.")
     if isinstance(C, Tensor) and C.layout != torch.strided:
@@ -111,13 +112,16 @@ def _costs(C: Any, empty: bool) -> tuple[Source, tuple[int, ...]]:
     if scipy.sparse.issparse(C):
         keys, values, shape = stored_entries("C", C)
         for count in shape:
-            checks.check_size("C", count, empty)
-        return SparseMatrices(keys, values), shape
+            checks.check_size("C", count, may_be_empty)
+        return SparseSource(keys, values), shape
     array = checks.read_numbers("C", C)
-    matrix = checks.check_matrix(
-        array, np.float32 if array.dtype == np.float32 else np.float64, empty
-    )
-    return Matrices(matrix.reshape(-1)), matrix.shape
+    matrix = checks.check_matrix(array, _working_dtype(array), may_be_empty)
+    return MatrixSource(matrix.reshape(-1)), matrix.shape
+
+
+def _working_dtype(array: Any) -> type:
+    """Leave float32 as it is, since the solver need not widen images or large matrices."""
+    return np.float32 if array.dtype == np.float32 else np.float64
 
 
 @uncompiled
@@ -163,25 +167,27 @@ def solve_sample(
         >>> found.plan.toarray().tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    options, penalty = read_options(solver_options), chosen_penalty(mass, unmatched, unbalanced)
-    named, empty = read_named(metric, p, period), penalty is not None
-    x, y = _points("x", x, empty), _points("y", y, empty)
+    options = read_options(solver_options)
+    penalty = chosen_penalty(mass, unmatched, unbalanced)
+    named = read_named(metric, p, period)
+    may_be_empty = penalty is not None
+    x = _read_points("x", x, may_be_empty)
+    y = _read_points("y", y, may_be_empty)
     if len(x) and len(y):
         checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
-    x = named.placed_array("x", x, checks.check_weights("a", a, len(x), empty))
-    y = named.placed_array("y", y, checks.check_weights("b", b, len(y), empty))
-    source = Clouds(x, y, named.ground_in((x if len(x) else y).shape[1]))
-    return _solve(_posed(source, len(x), len(y), a, b, mass, penalty), options)
+    x = named.embed_array("x", x, checks.check_weights("a", a, len(x), may_be_empty))
+    y = named.embed_array("y", y, checks.check_weights("b", b, len(y), may_be_empty))
+    d = x.shape[1] if len(x) else y.shape[1]
+    source = PointSource(x, y, named.ground_in(d))
+    return _solve(_batch_of_one(source, len(x), len(y), a, b, mass, penalty), options)
 
 
-def _points(name: str, value: Any, empty: bool) -> Any:
-    """Leave float32 as it is, since the solver need not widen images."""
+def _read_points(name: str, value: Any, may_be_empty: bool) -> Any:
     array = checks.read_numbers(name, value)
-    dtype = np.float32 if array.dtype == np.float32 else np.float64
-    return checks.check_points(name, array, dtype, empty)
+    return checks.check_points(name, array, _working_dtype(array), may_be_empty)
 
 
-def _posed(
+def _batch_of_one(
     source: Source,
     n: int,
     m: int,
@@ -190,79 +196,91 @@ def _posed(
     mass: Any,
     penalty: tuple[type[Penalised], Any] | None,
 ) -> Batch:
-    empty = penalty is not None
-    weights = checks.check_weights("a", a, n, empty), checks.check_weights("b", b, m, empty)
+    row_weights = checks.check_weights("a", a, n, empty=penalty is not None)
+    col_weights = checks.check_weights("b", b, m, empty=penalty is not None)
+    # These checks get a and b as the user gave them, since their dtypes set the tolerance.
+    totals_and_mass = None if mass is None else checks.check_mass(mass, a, b)
     marginals: Marginals
     if penalty is not None:
-        marginals = penalty[0].from_arrays(penalty[1], n, m)
-    elif mass is not None and (part := checks.check_mass(mass, a, b)) is not None:
-        marginals = Partial(*part)
+        kind, argument = penalty
+        marginals = kind.from_argument(argument, n, m)
+    elif totals_and_mass is not None:
+        marginals = Partial(*totals_and_mass)
     else:
-        marginals = Exact(checks.common_total(a, b))
-    return Batch(source, *weights, single(n, m), marginals)
+        marginals = Marginals(unit=checks.common_total(a, b))
+    return Batch(source, row_weights, col_weights, single(n, m), marginals)
 
 
 def _solve(batch: Batch, options: Options) -> Solution:
-    began, request = (
-        time.perf_counter(),
-        Request(options, duals=True, keeps_starts=True, history=True),
-    )
-    optima, starts, reports, small = solve_batch(batch, request, available_threads())
-    (n, m), unit, source = batch.spans.fewest, batch.marginals.unit, batch.source
-    p = source.ground.p if isinstance(source, Clouds) else 1
-    plan, cost, gap, duals = optima.plan, optima.costs[0], optima.gaps[0], optima.duals
-    if not reports:
-        # The kernel's duals are tight to the last bit, so another rounding could break them.
-        slack = 2.0**-46 * np.abs(duals)
-        gap, duals = gap + plan.mass @ (slack[plan.row] + slack[n:][plan.col]), duals - slack
-    length = float(np.ravel(optima.lengths)[0])
-    value, gap = (float(in_user_units(part, length, p)) * unit for part in (cost, max(gap, 0)))
-    if math.isinf(value) and math.isfinite(cost):
+    began = time.perf_counter()
+    request = Request(options, duals=True, keeps_starts=True, history=True)
+    solved = solve_batch(batch, request, available_threads())
+    result = solved.from_driver.get(0) or _small_result(batch, solved, options, began)
+    p = batch.source.ground.p if isinstance(batch.source, PointSource) else 1
+    unit = batch.marginals.unit
+    value = float(in_user_units(result.value, result.length, p)) * unit
+    gap = float(in_user_units(max(result.gap, 0), result.length, p)) * unit
+    if math.isinf(value) and math.isfinite(result.value):
         raise ValueError("the transport cost overflows float64: rescale the input")
-    if reports:
-        outcome, way = reports[0]
-    else:
-        step = Step(0, value, gap, time.perf_counter() - began, _error(batch, plan), len(plan.row))
-        outcome = Outcome(Bound(cost, gap, True), True, 0, [step], "optimal")
-        way = route.small_route(small[0], isinstance(source, Matrices), options.method)
-    history = outcome.history
+    history = result.outcome.history
     if math.isfinite(value):
         history = [*history[:-1], history[-1]._replace(cost=value, gap=gap)]
-    u, v = _feasible(batch, np.nan_to_num(in_user_units(duals, length, p)), n)
+    duals = np.nan_to_num(in_user_units(np.append(result.u, result.v), result.length, p))
+    u = duals[: len(result.u)]
+    v = _feasible_between_empty_points(batch, u, duals[len(u) :])
+    row, col, mass = result.plan
     return Solution(
         value,
-        scipy.sparse.csr_array((plan.mass * unit, (plan.row, plan.col)), shape=(n, m)),
+        scipy.sparse.csr_array((mass * unit, (row, col)), shape=(len(u), len(v))),
         u,
         v,
         gap,
-        outcome.converged,
-        outcome.iterations,
+        result.outcome.converged,
+        result.outcome.iterations,
         history,
-        outcome.message,
-        starts.get(0),
-        str(way),
+        result.outcome.message,
+        result.warm,
+        result.route,
     )
 
 
-def _error(batch: Batch, plan: Plan) -> float:
+def _small_result(batch: Batch, solved: BatchResult, options: Options, began: float) -> Result:
+    """Describe what the small-problem kernel has found as the driver would."""
+    n, _ = batch.spans.fewest
+    plan = solved.plan
+    cost = solved.costs[0]
+    # The kernel's duals are tight to the last bit, so another rounding could break them.
+    margin = DUAL_MARGIN * np.abs(solved.duals)
+    duals = solved.duals - margin
+    gap = solved.gaps[0] + plan.mass @ (margin[plan.row] + margin[n:][plan.col])
+    seconds = time.perf_counter() - began
+    step = Step(0, cost, gap, seconds, _marginal_error(batch, plan), len(plan.row))
+    outcome = Outcome(Bound(cost, gap, True), True, 0, [step], "optimal")
+    is_matrix = isinstance(batch.source, MatrixSource)
+    way = route.small_route(solved.small_starts[0], is_matrix, options.method)
+    return Result(plan, cost, gap, duals[:n], duals[n:], outcome, way)
+
+
+def _marginal_error(batch: Batch, plan: Plan) -> float:
     """Measure how far a plan of the small-problem kernel is from its marginals."""
-    shipment, error = batch.marginals.shipment(), 0.0
+    shipment = batch.marginals.shipment()
     assert shipment is not None
+    error = 0.0
     sides = zip((batch.a, batch.b), batch.spans.fewest, shipment[:2], plan[:2], strict=True)
     for weights, count, total, ends in sides:
         wanted = shares_of(weights, count) * total if total else weights_of(weights, count)
         excess = np.bincount(ends, plan.mass, count) - wanted
-        excess = excess if 0 < total == shipment.mass else np.maximum(excess, 0)
+        if not 0 < total == shipment.mass:  # This side may keep some of its weight.
+            excess = np.maximum(excess, 0)
         error += math.sqrt(excess @ excess)
     return error * batch.marginals.unit
 
 
-def _feasible(batch: Batch, duals: Floats, n: int) -> tuple[Floats, Floats]:
-    """Split the duals into u and v, which then hold between points without weight too."""
-    u, v = duals[:n], duals[n:]
+def _feasible_between_empty_points(batch: Batch, u: Any, v: Any) -> Any:
+    """Give v such that the duals hold between two points without weight too."""
     if batch.a is None or batch.b is None or batch.a.all() or batch.b.all():
-        return u, v
-    problem = batch.costs_alone(0)
-    return u, np.nan_to_num(
-        lowered_for_empty_rows(problem, batch.a, batch.b, u, v) if problem else v
-    )
+        return v
+    problem = batch.problem_for_costs(batch.spans.span(0))
+    if problem is None:
+        return v
+    return np.nan_to_num(lower_empty_columns(problem, batch.a, batch.b, u, v))

@@ -21,10 +21,11 @@ from .._common.budget import Budget
 from . import route
 from .assignment_limits import cap_costs, square_problem
 from .assignment_paths import pair_by_paths
+from .driver import solve_problem
 from .ground.base import GroundCost
 from .kernels.assignment import assign_small
 from .kernels.plans import Plan
-from .marginals.exact import Exact
+from .marginals.base import EXACT
 from .marginals.partial import Partial
 from .options import DEFAULTS, Request
 from .problem.base import Problem
@@ -32,7 +33,7 @@ from .problem.from_function import Distances, cost_matrix, function_problem
 from .problem.from_matrix import MatrixProblem
 from .problem.from_points import PointProblem
 from .problem.from_sparse import SparseProblem, StoredEntries, allowed_entries
-from .problem.result import InfeasibleError
+from .result import InfeasibleError
 from .spans import firsts
 
 
@@ -190,7 +191,7 @@ def pair_points(x: Any, y: Any, ground: GroundCost, threads: int) -> Ints:
     value = float(matrix[pairs[0], pairs[1]].sum())
     row, col = (pairs if n >= m else pairs[::-1]).astype(np.uint32)
     problem.check_value(Plan(row, col, np.ones(len(row))), value)
-    return _tidied(row, col, problem.pairs)
+    return _sort_pairs(row, col, problem.pairs)
 
 
 def pair_by_function(distances: Distances, n: int, m: int) -> Ints:
@@ -210,15 +211,16 @@ def pair_by_function(distances: Distances, n: int, m: int) -> Ints:
 
 
 def by_transport(problem: Problem, budget: Budget) -> Ints:
-    """Pair the points of an unweighted problem by the transport solver."""
-    n, m = problem.n, problem.m
-    marginals = Exact() if n == m else Partial((n, m), min(n, m))
-    row, col, mass = marginals.solve(problem, Request(), budget, None).result.plan
-    whole = mass > mass.max() / 2  # A vertex is a matching, but for rounding.
-    return _tidied(row[whole], col[whole], problem.pairs)
+    """Pair the points of an unweighted problem by the transport solver's driver."""
+    n = problem.n
+    m = problem.m
+    marginals = EXACT if n == m else Partial((n, m), min(n, m))
+    row, col, mass = solve_problem(problem, marginals, Request(), budget).plan
+    is_pair = mass > mass.max() / 2  # A vertex is a matching, but for rounding.
+    return _sort_pairs(row[is_pair], col[is_pair], problem.pairs)
 
 
-def _tidied(row: Ids, col: Ids, cost: Callable[[Ids, Ids], Floats]) -> Ints:
+def _sort_pairs(row: Ids, col: Ids, cost: Callable[[Ids, Ids], Floats]) -> Ints:
     """Sort optimal pairs by row, or give the identity if that is seen to cost the same.
 
     It does if the k pairs use the first k rows, and each costs as much as its row's diagonal entry.

@@ -65,7 +65,8 @@ class Options:
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
         for name in ("band_probability", "table_memory"):
-            if not (is_real(share := getattr(self, name)) and 0 <= share <= 1):
+            share = getattr(self, name)
+            if not (is_real(share) and 0 <= share <= 1):
                 raise ValueError(f"{name} must be from 0 to 1, not {share!r}")
         for name, value in (("rtol", self.rtol), ("time_limit", self.time_limit)):
             if value is not None and not (is_real(value) and value >= 0):
@@ -77,9 +78,10 @@ class Options:
     @property
     def is_plain(self) -> bool:
         """It tells whether only the optimum is asked for, and not a way to it."""
-        watched = self.callback or self.progress or not self.pricing or self.backend != "simplex"
-        limited = self.max_iter is not None or self.time_limit is not None
-        return not (watched or limited or self.names_start)
+        is_watched = self.callback or self.progress
+        names_method = not self.pricing or self.backend != "simplex"
+        is_limited = self.max_iter is not None or self.time_limit is not None
+        return not (is_watched or names_method or is_limited or self.names_start)
 
     @property
     def names_start(self) -> bool:

@@ -119,15 +119,9 @@ REMATCHED_SIZE = 40_000
 REBID = 0.005
 
 
-class Route(NamedTuple):
-    """A route names the way that a solve went."""
-
-    start: str
-    pricing: str
-    rule: str
-
-    def __str__(self) -> str:
-        return f"start: {self.start}; pricing: {self.pricing}; rule: {self.rule}"
+def describe(start: str, priced_by: str, rule_name: str) -> str:
+    """Name the way that a solve went, as `Solution.route` does."""
+    return f"start: {start}; pricing: {priced_by}; rule: {rule_name}"
 
 
 def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
@@ -217,7 +211,7 @@ def seeks_sparse(entries: int) -> bool:
     return entries > SMALL_MATRIX
 
 
-def refines_prices(n: int, m: int) -> bool:
+def refines_penalties(n: int, m: int) -> bool:
     """Tell whether a matrix may be made, to cancel huge penalties that some points must pay."""
     return n * m <= 1 << 24
 
@@ -494,11 +488,11 @@ def rule(method: str, priced: bool, swept: bool = False) -> str:
     return f"{method} with priced arcs"
 
 
-def small_route(start: int, given: bool, method: str) -> Route:
+def small_route(start: int, given: bool, method: str) -> str:
     """Describe a solve by the small-problem kernel, which numbers its starts.
 
     `given` tells whether the costs came as a matrix, rather than from points.
     """
     names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
     priced_by = "matrix" if given else "rows"
-    return Route(names[start], priced_by, f"{method} on all arcs, in one kernel")
+    return describe(names[start], priced_by, f"{method} on all arcs, in one kernel")

@@ -28,7 +28,7 @@ class Solution:
 
     `u[i] + v[j] <= C[i, j]` holds on all pairs, and `value - a @ u - b @ v` is `gap`, both up to
     rounding. With `mass=`, each side's unmoved mass times its largest dual is added to that gap.
-    With `unmatched=`, each dual is at most its price. With `unbalanced=`, the bound takes
+    With `unmatched=`, each dual is at most its penalty. With `unbalanced=`, the bound takes
     `ρ (1 - exp(-u / ρ))` in place of u, and likewise for v.
     Pass a solution as `init=` to start a similar problem from it.
     """

@@ -24,6 +24,7 @@ class KernelInput(NamedTuple):
 
     x: Floats
     y: Floats
+    #: A `Span` in each row.
     table: Ints
     ground: GroundCost | None
 
@@ -37,8 +38,8 @@ class Source(ABC):
     is_serial = False
 
     @abstractmethod
-    def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
-        """Check one problem, and pose it for the general path. A matrix may take `room` bytes."""
+    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
+        """Check one problem, and pose it for the driver. A matrix may take `room` bytes."""
 
     def kernel_axes(self) -> int | None:
         """Give the axes that the small-problem kernel sums a cost over, or None if it cannot."""
@@ -49,46 +50,48 @@ class Source(ABC):
 
 
 @dataclass
-class Clouds(Source):
+class PointSource(Source):
     """The points lie end to end, in arrays of shape (·, d)."""
 
     x: Any
     y: Any
     ground: GroundCost
 
-    def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
-        x, y = self.x[at.x : at.x + at.n], self.y[at.y : at.y + at.m]
+    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
+        x = self.x[span.x : span.x + span.n]
+        y = self.y[span.y : span.y + span.m]
         return PointProblem(x, y, a, b, self.ground)
 
     def kernel_axes(self) -> int | None:
         return self.x.shape[1] or None
 
     def feed(self, spans: Spans) -> Feed:
-        x = self.ground.wrapped(np.ascontiguousarray(self.x, np.float64))
-        y = self.ground.wrapped(np.ascontiguousarray(self.y, np.float64))
+        x = self.ground.wrap(np.ascontiguousarray(self.x, np.float64))
+        y = self.ground.wrap(np.ascontiguousarray(self.y, np.float64))
         return lambda first, stop: KernelInput(x, y, spans.table, self.ground)
 
 
 @dataclass
-class Shards(Source):
-    """A team holds the rows of the one problem."""
+class ShardSource(Source):
+    """A team of ranks holds the rows of the one problem."""
 
     team: Team
     y: Any
     ground: GroundCost
 
-    def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
+    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
         return ShardedProblem(self.team, self.y, a, b, self.ground)
 
 
 @dataclass
-class Matrices(Source):
+class MatrixSource(Source):
     """The entries of all matrices lie end to end."""
 
     entries: Any
 
-    def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
-        return matrix_problem(self.entries[at.x : at.x + at.n * at.m].reshape(at.n, at.m), a, b)
+    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
+        matrix = self.entries[span.x : span.x + span.n * span.m].reshape(span.n, span.m)
+        return matrix_problem(matrix, a, b)
 
     def kernel_axes(self) -> int:
         return 0
@@ -99,54 +102,60 @@ class Matrices(Source):
 
 
 @dataclass
-class SparseMatrices(Source):
-    """The keys are the places that the stored entries would have among `Matrices`."""
+class SparseSource(Source):
+    """The keys are the places that the stored entries would have in a `MatrixSource`."""
 
     keys: Ints
     values: Any
 
-    def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
-        own = slice(*np.searchsorted(self.keys, [at.x, at.x + at.n * at.m]))
-        return SparseProblem(
-            StoredEntries(self.keys[own] - at.x, self.values[own], (at.n, at.m)), a, b
-        )
+    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
+        first, stop = np.searchsorted(self.keys, [span.x, span.x + span.n * span.m])
+        keys = self.keys[first:stop] - span.x
+        return SparseProblem(StoredEntries(keys, self.values[first:stop], (span.n, span.m)), a, b)
 
 
 @dataclass
-class Function(Source):
+class FunctionSource(Source):
     """The user's function may rely on its thread's state, and torch shares out its work anyway."""
 
     distances: Distances
     is_serial = True
 
-    def problem(self, at: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
-        rows, cols = np.arange(at.x, at.x + at.n), np.arange(at.y, at.y + at.m)
+    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
+        rows = np.arange(span.x, span.x + span.n, dtype=np.int64)
+        cols = np.arange(span.y, span.y + span.m, dtype=np.int64)
         return function_problem(self.distances, rows, cols, a, b, room)
 
     def kernel_axes(self) -> int:
         return 0
 
     def feed(self, spans: Spans) -> Feed:
-        """Compute the matrices of small problems, those of one shape together."""
-        table, sizes = spans.table.copy(), spans.n * spans.m
-        table[:, 1] = 0
-        table[sizes > route.SMALL_MATRIX, 4] = np.iinfo(np.int32).max  # The kernel skips these.
+        """Compute the matrices of the small problems, when the kernel is about to solve them."""
+        pairs = spans.n * spans.m
+        table = spans.table.copy()
+        first_cost, first_y, _, _, n, *_ = table.T
+        first_y[:] = 0
+        n[pairs > route.SMALL_MATRIX] = np.iinfo(np.int32).max  # So that the kernel skips these.
 
-        def matrices(first: int, stop: int) -> KernelInput:
-            own = sizes[first:stop]
-            small = first + np.flatnonzero((own > 0) & (own <= route.SMALL_MATRIX))
+        def compute_matrices(first: int, stop: int) -> KernelInput:
+            is_small = (pairs[first:stop] > 0) & (pairs[first:stop] <= route.SMALL_MATRIX)
+            small = first + np.flatnonzero(is_small)
             small = small[np.lexsort((spans.m[small], spans.n[small]))]
-            table[small, 0], parts = firsts(sizes[small]), [np.empty(0)]
-            shapes, begins = np.unique(table[small, 4:6], axis=0, return_index=True)
-            for (n, m), alike in zip(shapes, np.split(small, begins[1:]), strict=False):
-                count = max(self.distances.most // (n * m), 1)
-                for some in np.split(alike, range(count, len(alike), count)):
-                    rows, cols = (
-                        spans.x[some, None] + np.arange(n),
-                        spans.y[some, None] + np.arange(m),
-                    )
-                    parts.append(self.distances.between(rows, cols).ravel())
-            column = self.distances.costs(np.concatenate(parts)).reshape(-1, 1)
+            first_cost[small] = firsts(pairs[small])
+            column = self.distances.costs(self._matrices(spans, small)).reshape(-1, 1)
             return KernelInput(column, column, table, None)
 
-        return matrices
+        return compute_matrices
+
+    def _matrices(self, spans: Spans, problems: Ints) -> Floats:
+        """Give the distances of problems that are sorted by shape, with those of one together."""
+        all_shapes = np.column_stack([spans.n[problems], spans.m[problems]])
+        shapes, begins = np.unique(all_shapes, axis=0, return_index=True)
+        parts = [np.empty(0)]
+        for (n, m), alike in zip(shapes, np.split(problems, begins[1:]), strict=False):
+            per_call = max(self.distances.most // (n * m), 1)
+            for some in np.split(alike, range(per_call, len(alike), per_call)):
+                rows = spans.x[some, None] + np.arange(n)
+                cols = spans.y[some, None] + np.arange(m)
+                parts.append(self.distances.between(rows, cols).ravel())
+        return np.concatenate(parts)

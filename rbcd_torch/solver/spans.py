@@ -13,8 +13,9 @@ from .._common.arrays import Ints
 from . import route
 
 
-def firsts(counts: Ints) -> Ints:
-    return np.cumsum(counts) - counts
+def firsts(counts: Any) -> Ints:
+    """Give the place at which each part begins, where parts of these sizes lie end to end."""
+    return np.cumsum(counts, dtype=np.int64) - counts
 
 
 class Span(NamedTuple):
@@ -34,22 +35,29 @@ class Span(NamedTuple):
 
 
 class Spans:
-    """`table` has a `Span` in each row."""
+    """`table` has a `Span` in each row, and each of its columns is also an attribute."""
 
     def __init__(self, size: int, x: Any, y: Any, a: Any, b: Any, n: Any, m: Any) -> None:
-        self.size, self.table = size, np.empty((size, 8), np.int64)
+        """Each field is one number for all `size` problems, or has one for each."""
+        self.size = size
+        self.table = np.empty((size, len(Span._fields)), np.int64)
+        for column, values in enumerate((x, y, a, b, n, m)):
+            self.table[:, column] = values
         self.x, self.y, self.a, self.b, self.n, self.m, self.u, self.v = self.table.T
-        self.x[:], self.y[:], self.a[:], self.b[:], self.n[:], self.m[:] = x, y, a, b, n, m
         self.u[:] = firsts(self.n + self.m)
         self.v[:] = self.u + self.n
+        #: The number of rows and columns in all problems, and so of duals.
         self.nodes = int(self.v[-1] + self.m[-1])
-        self._calls: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
+        self._cached_calls: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
+
+    def span(self, k: int) -> Span:
+        return Span(*self.table[k].tolist())
 
     @cached_property
     def fewest(self) -> tuple[int, int]:
         """These are the sizes of the problem with the fewest pairs."""
-        at = (self.n * self.m).argmin()
-        return int(self.n[at]), int(self.m[at])
+        k = (self.n * self.m).argmin()
+        return int(self.n[k]), int(self.m[k])
 
     @cached_property
     def first_points(self) -> tuple[Ints, Ints]:
@@ -57,23 +65,32 @@ class Spans:
         return np.column_stack([self.x, self.y]), np.column_stack([self.y, self.x])
 
     def calls(self, d: int, threads: int) -> list[tuple[int, int, int]]:
-        """Give the first problem, the end, and the points of each call of the small kernel."""
-        if (d, threads) not in self._calls:
-            work = np.cumsum(route.small_seconds(self.n, self.m, d))
-            count = route.small_calls(work[-1], threads)
-            cuts = np.searchsorted(work, np.arange(1, count) * (work[-1] / count), "right")
-            ends, nodes = sorted({0, *cuts.tolist(), self.size}), self.n + self.m
-            self._calls[d, threads] = [
-                (i, j, nodes[i:j].sum()) for i, j in itertools.pairwise(ends)
+        """Cut the batch into calls of the small-problem kernel that take about equally long.
+
+        Each call has its first problem, the problem after its last, and its number of nodes.
+        """
+        if (d, threads) not in self._cached_calls:
+            seconds = np.cumsum(route.small_seconds(self.n, self.m, d))
+            count = route.small_calls(seconds[-1], threads)
+            cuts = np.searchsorted(seconds, np.arange(1, count) * (seconds[-1] / count), "right")
+            bounds = sorted({0, *cuts.tolist(), self.size})
+            nodes = self.n + self.m
+            self._cached_calls[d, threads] = [
+                (first, stop, nodes[first:stop].sum()) for first, stop in itertools.pairwise(bounds)
             ]
-        return self._calls[d, threads]
+        return self._cached_calls[d, threads]
 
     def points(self, side: int) -> tuple[Ints, Ints, Ints]:
-        """Give the problem, weight's place and dual's place of each row (side 0) or column (1)."""
-        counts, weight, dual = (self.m, self.b, self.v) if side else (self.n, self.a, self.u)
-        problem = np.repeat(np.arange(self.size), counts)
-        own = np.arange(len(problem)) - firsts(counts)[problem]
-        return problem, weight[problem] + own, dual[problem] + own
+        """Describe every row (side 0) or column (side 1) of every problem.
+
+        It gives each one's problem, the place of its weight, and the place of its dual.
+        """
+        counts = self.m if side else self.n
+        first_weight = self.b if side else self.a
+        first_dual = self.v if side else self.u
+        problem = np.repeat(np.arange(self.size, dtype=np.int64), counts)
+        index = np.arange(len(problem)) - firsts(counts)[problem]
+        return problem, first_weight[problem] + index, first_dual[problem] + index
 
 
 @lru_cache(64)

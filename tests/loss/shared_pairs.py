@@ -5,11 +5,11 @@ import torch
 import torch.distributed as dist
 
 from rbcd_torch import W2Loss, pairwise_wasserstein
-from rbcd_torch.loss import pairwise
+from rbcd_torch.loss import all_pairs
 
 dist.init_process_group("gloo")
-rank, solved, solve = dist.get_rank(), [], pairwise.solve_measured
-pairwise.solve_measured = lambda batch, *rest, **named: (
+rank, solved, solve = dist.get_rank(), [], all_pairs.solve_and_measure
+all_pairs.solve_and_measure = lambda batch, *rest, **named: (
     solved.append(batch.spans.size) or solve(batch, *rest, **named)
 )
 torch.manual_seed(0)

@@ -9,7 +9,6 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import (
     W2Loss,
     WassersteinLoss,
@@ -23,6 +22,7 @@ from rbcd_torch import (
     w2_distance,
 )
 
+from ..certificate import cost_matrix
 from ..references import by_pot
 
 TIMES = np.array([[1_700_000_000], [1_700_000_010]])

@@ -1,14 +1,16 @@
 """The kernel for small problems, and ragged lists."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
 
 from benchmarks import stress, workloads
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import W2Loss, WassersteinLoss, transport_cost, w2_distance
-from rbcd_torch.solver import batch, run
+from rbcd_torch.solver import batch
 
+from ..certificate import cost_matrix
 from ..references import by_pot
 
 #: Any limit sends a problem down the general path.
@@ -183,13 +185,11 @@ def test_lists_of_rows_and_of_equal_clouds_mean_what_they_did():
     assert (values.tolist(), plan.shape) == ([3, 2], (2, 1, 1))
 
 
-def test_each_problem_of_a_list_keeps_its_warm_start(rng, monkeypatch):
-    calls, start = [], run.cold_start
-    monkeypatch.setattr(run, "cold_start", lambda *given: calls.append(1) or start(*given))
+def test_each_problem_of_a_list_keeps_its_warm_start(rng, cold_starts):
     loss, xs, ys = W2Loss(), ragged(rng, (300, 9, 400)), ragged(rng, (350, 9, 400))
     for step in range(3):
         loss([x + 1e-3 * step * x.flip(1) for x in xs], ys)
-    assert len(calls) == 2
+    assert len(cold_starts) == 2
 
 
 A, B = torch.ones(3, 2), torch.ones(4, 2)
@@ -225,3 +225,16 @@ def test_w1_as_a_power_keeps_its_gradient_at_any_scale(scale, twice):
     assert torch.autograd.grad(value, x, create_graph=twice)[0][0].tolist() == pytest.approx(
         [0.6, 0.8]
     )
+
+
+def test_the_items_of_a_batch_s_plan_give_their_indices(rng, tmp_path):
+    x, y = torch.randn(2, 3, 6, 2)
+    _, plan = W2Loss()(x, y, return_plan=True)
+    for k in range(3):
+        _, alone = W2Loss()(x[k], y[k], return_plan=True)
+        for item in (plan[k], list(plan)[k], plan.select(0, k), plan.cpu().double()[k]):
+            assert type(item) is torch.Tensor and torch.equal(item.indices(), alone.indices())
+    assert repr(plan).startswith("tensor(") and copy.deepcopy(plan)[0].is_coalesced()
+    torch.save(plan, tmp_path / "plan.pt")
+    assert b"rbcd_torch" not in (tmp_path / "plan.pt").read_bytes()
+    torch.testing.assert_close(torch.load(tmp_path / "plan.pt").to_dense(), plan.to_dense())

@@ -4,9 +4,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch.autograd import gradcheck, gradgradcheck
 
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import W2Loss, WassersteinLoss, optimal_pairs, transport_cost, w2_distance
 
+from ..certificate import cost_matrix
 from ..references import by_pot
 
 

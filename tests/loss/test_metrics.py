@@ -7,7 +7,6 @@ import pytest
 import scipy.optimize
 import torch
 
-from benchmarks.certificate import cost_matrix, verify, verify_partial
 from benchmarks.peers import distances
 from benchmarks.workloads import points_for
 from rbcd_torch import (
@@ -19,6 +18,7 @@ from rbcd_torch import (
     w2_distance,
 )
 
+from ..certificate import cost_matrix, verify, verify_partial
 from ..references import by_pot
 
 METRICS = ["cityblock", "chebyshev", "cosine", "angular", "haversine"]

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import torch
 
-from benchmarks.certificate import cost_matrix, verify
 from rbcd_torch import (
     W2Loss,
     WassersteinLoss,
@@ -18,6 +17,7 @@ from rbcd_torch import (
     w2_distance,
 )
 
+from ..certificate import cost_matrix, verify
 from ..references import by_highs, by_pot
 
 

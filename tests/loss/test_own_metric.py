@@ -1,6 +1,7 @@
 """A user's function as the metric."""
 
 import copy
+import functools
 
 import numpy as np
 import pytest
@@ -15,7 +16,6 @@ from rbcd_torch import (
     transport_cost,
     w2_distance,
 )
-from rbcd_torch.solver import run
 
 from ..references import by_highs, by_pot
 
@@ -82,9 +82,7 @@ def test_second_derivatives_and_transforms_reach_the_parameters(rng):
         torch.testing.assert_close(transform(loss, (0, 1, 2))(*given), expected)
 
 
-def test_a_module_is_trained_saved_and_warm(rng, monkeypatch):
-    cold, start = [], run.cold_start
-    monkeypatch.setattr(run, "cold_start", lambda *given: cold.append(1) or start(*given))
+def test_a_module_is_trained_saved_and_warm(rng, cold_starts):
     loss, (x, y) = W2Loss(True, metric=Learned()), clouds(300, 280)
     optimiser, x = torch.optim.SGD(loss.parameters(), 1e-5), x.detach()
     for _ in range(3):
@@ -93,7 +91,7 @@ def test_a_module_is_trained_saved_and_warm(rng, monkeypatch):
         C = loss.metric(x[None], y[None])[0].detach().square().numpy()
         assert value.item() == pytest.approx(by_pot(C), rel=1e-11)
         optimiser.step()
-    assert len(cold) == 1 and list(loss.state_dict()) == ["metric.encode.weight"]
+    assert len(cold_starts) == 1 and list(loss.state_dict()) == ["metric.encode.weight"]
     twin = copy.deepcopy(loss)
     assert twin(x, y) == loss(x, y) and twin.metric is not loss.metric
     assert next(twin.parameters()) is twin.metric.encode.weight
@@ -171,3 +169,55 @@ def test_a_random_metric_ends_with_a_warning(rng):
     with pytest.warns(RuntimeWarning, match="different distances"):
         for memory in (0.125, 0):
             w2_distance(*clouds(300, 290), metric=noisy, table_memory=memory)
+
+
+def city_block_on_a_map(n=500):
+    return (0.1 * torch.rand(2, n, 2) + torch.tensor([48.8, 2.3])).unbind()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, y: W2Loss(metric=torch.cdist)(x, y),
+        lambda x, y: W2Loss(metric=torch.cdist, table_memory=0)(x, y),
+        lambda x, y: W2Loss(metric=torch.cdist, unmatched=1.0)(x, y),
+        lambda x, y: W2Loss(metric=torch.cdist)([x - x.mean(0), x[:40]], [y - x.mean(0), y[:40]]),
+        lambda x, y: optimal_pairs(x, y, metric=torch.cdist),
+    ],
+)
+def test_blocks_that_round_unlike_single_pairs_get_a_warning(rng, call):
+    with pytest.warns(RuntimeWarning, match="different distances.*centre the points"):
+        call(*city_block_on_a_map())
+
+
+def test_each_cure_for_that_rounding_gives_the_exact_value_without_a_warning(rng):
+    x, y = city_block_on_a_map()
+    expected = by_pot(torch.cdist(x.double(), y.double()).square().numpy()) ** 0.5
+    by_differences = functools.partial(torch.cdist, compute_mode="donot_use_mm_for_euclid_dist")
+    for value in (
+        W2Loss(metric=torch.cdist)(x - x[0], y - x[0]),
+        W2Loss(metric=torch.cdist)(x.double(), y.double()),
+        W2Loss(metric=by_differences)(x, y),
+    ):
+        assert value.item() == pytest.approx(expected, rel=1e-5)
+
+
+def test_dropout_gets_its_warning_in_many_dimensions_too(rng):
+    dropout = torch.nn.Dropout(0.1)
+    loss = W2Loss(metric=lambda x, y: torch.cdist(dropout(x), dropout(y)))
+    for n in (8, 40) * 10:
+        with pytest.warns(RuntimeWarning, match="dropout"):
+            loss(torch.randn(n, 512), torch.randn(n, 512))
+
+
+def test_calls_without_a_graph_leave_autocast_s_cache_alone(rng):
+    """On torch 2.9, a weight whose cast was cached under `no_grad` gets no gradient."""
+    encode, seen = torch.nn.Linear(2, 3), set()
+
+    def metric(x, y):
+        seen.add((torch.is_grad_enabled(), torch.is_autocast_cache_enabled()))
+        return (encode(x)[:, :, None] - encode(y)[:, None]).float().norm(dim=-1)
+
+    with torch.autocast("cpu"):
+        W2Loss(metric=metric)(torch.randn(30, 2), torch.randn(30, 2)).backward()
+    assert seen == {(False, False), (True, True)} and encode.weight.grad.any()

@@ -8,9 +8,10 @@ import scipy.optimize
 import torch
 
 from benchmarks import workloads
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import linear_sum_assignment, optimal_pairs
 from rbcd_torch.solver import assignment
+
+from ..certificate import cost_matrix
 
 
 def check(C, i, j, maximize=False):

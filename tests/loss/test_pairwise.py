@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from benchmarks import workloads
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import pairwise_wasserstein
 from rbcd_torch.solver import batch
 
+from ..certificate import cost_matrix
 from ..references import by_pot
 
 

@@ -164,7 +164,7 @@ def test_bad_penalties_are_named():
         "unmatched and unbalanced exclude": lambda: W2Loss(unmatched=1)(x, x, unbalanced=1),
         "unbalanced must be above 0": lambda: setattr(W2Loss(), "unbalanced", -1),
         "at least 0.*NaN": lambda: w2_distance(x, x, unmatched=(1, [x[0, :, 0] * np.nan] * 2)),
-        "3 vectors of prices for 2": lambda: w2_distance(x, x, unmatched=(torch.ones(3, 3), 1)),
+        "3 vectors of penalties for 2": lambda: w2_distance(x, x, unmatched=(torch.ones(3, 3), 1)),
         r"unmatched\[1\] must have shape": lambda: w2_distance(x, x, unmatched=(1, torch.ones(4))),
         "cost_limit must be a number": lambda: linear_sum_assignment(x, cost_limit=np.nan),
         "C must be finite": lambda: linear_sum_assignment(x[0] * np.nan, cost_limit=1),
@@ -192,3 +192,18 @@ def test_a_limit_leaves_the_dear_pairs_out(rng, limit, n, m, maximize):
         i, j = i.numpy(), j.numpy()
         assert (C[i, j] - moderate).sum() == pytest.approx(best, abs=1e-8)
         assert (C[i, j] < limit).all() and len(set(i)) == len(set(j)) == len(i)
+
+
+@pytest.mark.parametrize("marginals", [{}, {"mass": 0.6}, {"unmatched": 0.7}, {"unbalanced": 0.7}])
+@pytest.mark.parametrize(("p", "power"), [(1, False), (2, False), (2, True)])
+def test_equal_weighted_measures_have_no_loss_and_no_gradient(rng, marginals, p, power):
+    for n in (2, 5, 9, 30, 230):
+        x = torch.randn(n, 2).double().requires_grad_()
+        a = (torch.rand(n).double() + 0.05).requires_grad_()
+        order = torch.randperm(n)
+        value = WassersteinLoss(p, power, **marginals)(x, x.detach()[order], a, a.detach()[order])
+        in_points, in_weights = torch.autograd.grad(value, (x, a))
+        assert value == 0 and not in_points.any()
+        # Without the root, the weights' gradient is any optimal dual, unless KL makes it unique.
+        if not power or "unbalanced" in marginals:
+            assert in_weights.abs().max() < 1e-11

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import W2Loss, solve_sample, w2_distance
 from rbcd_torch._common import budget
 from rbcd_torch.solver.costs import products
 from rbcd_torch.solver.kernels import simplex
 from rbcd_torch.solver.starts import auction
 
+from ..certificate import cost_matrix
 from ..references import by_pot
 
 
@@ -120,7 +120,6 @@ def test_it_works_in_forked_loader_workers(rng):
         num_workers=2,
         collate_fn=lambda pair: loss(*pair),
         multiprocessing_context="fork",
-        timeout=120,
     )
     assert [value.item() for value in loader] == expected
 

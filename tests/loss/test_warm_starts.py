@@ -7,20 +7,11 @@ import weakref
 import pytest
 import torch
 
-from benchmarks.certificate import cost_matrix
 from rbcd_torch import TransportLoss, W2Loss, transport_cost
-from rbcd_torch.solver import run
 from rbcd_torch.solver.starts import warm
 
+from ..certificate import cost_matrix
 from ..references import by_pot
-
-
-@pytest.fixture
-def cold_starts(monkeypatch):
-    """Grows by one entry for each solve that starts from nothing."""
-    calls, start = [], run.cold_start
-    monkeypatch.setattr(run, "cold_start", lambda *given: calls.append(1) or start(*given))
-    return calls
 
 
 def clouds(n=400, m=400):
@@ -68,7 +59,7 @@ def test_the_matrix_module_is_transport_cost_with_warm_starts(rng, cold_starts, 
     loss, (x, y) = pickle.loads(pickle.dumps(TransportLoss(**options))), clouds(300, m)
     matrices = [torch.cdist(x + 1e-3 * k * x.flip(1), y).square() for k in range(3)]
     values = [loss(C, key="kept") for C in matrices]
-    assert len(cold_starts) <= 1
+    assert len(cold_starts) == 1
     for C, value in zip(matrices, values, strict=True):
         expected = transport_cost(C, **options)
         torch.testing.assert_close(value, expected, rtol=1e-12, atol=0)

@@ -1,6 +1,5 @@
 """Three gloo processes on loopback that price their own rows, for `test_training_stacks.py`."""
 
-import datetime
 import sys
 from unittest.mock import patch
 
@@ -36,8 +35,7 @@ def derivatives(loss, x, y, a, wanted):
 def check(rank, rendezvous):
     torch.set_num_threads(1)
     route.SHARDED_WORK = 1 << 28
-    patience = datetime.timedelta(seconds=200)
-    dist.init_process_group("gloo", f"file://{rendezvous}", patience, world_size=RANKS, rank=rank)
+    dist.init_process_group("gloo", f"file://{rendezvous}", world_size=RANKS, rank=rank)
     rng = np.random.default_rng(0)
     x, y = (torch.from_numpy(z).double() for z in workloads.noise_to_patches(rng, N, side=12))
     y += 1e-3 * torch.from_numpy(rng.normal(size=y.shape))  # A repeated patch would make a tie.

@@ -1,7 +1,6 @@
 """Two gloo processes on loopback, for `test_training_stacks.py`."""
 
 import copy
-import datetime
 import sys
 
 import pytest
@@ -13,8 +12,7 @@ from rbcd_torch import W2Loss
 
 
 def check(rank, rendezvous):
-    patience = datetime.timedelta(seconds=120)
-    dist.init_process_group("gloo", f"file://{rendezvous}", patience, world_size=2, rank=rank)
+    dist.init_process_group("gloo", f"file://{rendezvous}", world_size=2, rank=rank)
     torch.manual_seed(0)
     alone = torch.nn.Linear(2, 3).double()
     shared, loss = DistributedDataParallel(copy.deepcopy(alone)), W2Loss(gather=True)

@@ -7,11 +7,11 @@ import pytest
 
 from ..conftest import ROOT
 
-# `reprice` is in tree.py, and holds a copy of `add_exactly` from plans.py.
+# `set_costs` is in tree.py, and holds a copy of `add_exactly` from plans.py.
 SUM = (
-    "import numpy as np; from rbcd_torch.solver.kernels.tree import empty_tree, reprice;"
+    "import numpy as np; from rbcd_torch.solver.kernels.tree import empty_tree, set_costs;"
     "tree = empty_tree(1, 1); tree.order[:], tree.parent[:] = (1, 0), (1, 2, 2);"
-    "reprice(tree, tree.order[1:], np.full(1, 3.0)); print(tree.potential[0])"
+    "set_costs(tree, tree.order[1:], np.full(1, 3.0)); print(tree.potential[0])"
 )
 VARIED_CALLS = """
 import numpy as np, torch

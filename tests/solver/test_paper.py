@@ -5,12 +5,12 @@ import ot
 import pytest
 import scipy.sparse
 
-from benchmarks.certificate import cost_matrix, verify
 from rbcd_torch import round_plan, solve, solve_sample
 from rbcd_torch.conformal import conformal_realization, elementary_matrix, is_conformal
 from rbcd_torch.datasets import large_line, paper_dataset, paper_pair
 from rbcd_torch.solver.descent import published, working_sets
 
+from ..certificate import cost_matrix, verify
 from ..references import by_pot, uniform
 
 METHODS = ["rbcd0", "rbcd-db", "rbcd-sdb", "arbcd"]

@@ -9,9 +9,9 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from benchmarks.certificate import cost_matrix, verify_partial
 from rbcd_torch import W2Loss, WassersteinLoss, solve, solve_sample, transport_cost, w2_distance
 
+from ..certificate import cost_matrix, verify_partial
 from ..references import transport_constraints, uniform
 
 

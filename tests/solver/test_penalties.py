@@ -8,9 +8,9 @@ import scipy.optimize
 import scipy.sparse
 
 from benchmarks import stress, workloads
-from benchmarks.certificate import cost_matrix, verify_penalised
 from rbcd_torch import solve, solve_sample
 
+from ..certificate import cost_matrix, verify_penalised
 from ..references import by_pot, transport_constraints
 
 KINDS = ["unmatched", "unbalanced"]
@@ -156,9 +156,13 @@ def test_the_solver_options_serve(rng, kind):
         assert found.value - found.gap <= best.value * (1 + 1e-12) <= found.value * (1 + 2e-12)
 
 
-@pytest.mark.parametrize("seed", [523, 1623, 1638, 6508, 7178])
-def test_light_points_beside_huge_costs_and_prices(seed):
+@pytest.mark.parametrize("seed", [523, 1623, 1638, 6508, 7178, 200898])
+def test_light_points_beside_huge_costs_and_penalties(seed):
     stress.check(seed, large=False)
+
+
+def test_light_points_among_merged_ones_ship_their_mass_under_kl():
+    stress.check(1228, large=True)
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from benchmarks.certificate import cost_matrix, verify, verify_partial
 from rbcd_torch import linear_sum_assignment, solve, solve_sample, transport_cost
 
+from ..certificate import cost_matrix, verify, verify_partial
 from ..references import by_pot
 
 #: A stand-in for a huge cost, which is small enough for SciPy and POT to resolve the others.

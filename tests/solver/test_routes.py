@@ -7,7 +7,6 @@ import ot
 import pytest
 
 from benchmarks import stress, workloads
-from benchmarks.certificate import cost_matrix, verify, verify_large
 from rbcd_torch import solve, solve_sample
 from rbcd_torch._common.arrays import copied, ids
 from rbcd_torch.solver import route
@@ -18,6 +17,7 @@ from rbcd_torch.solver.ground.euclidean import Euclidean
 from rbcd_torch.solver.kernels import pieces
 from rbcd_torch.solver.kernels.eager import empty_thread, pivot_eagerly
 
+from ..certificate import cost_matrix, verify, verify_large
 from ..references import by_pot
 
 

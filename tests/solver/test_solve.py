@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from benchmarks.certificate import cost_matrix, verify
 from rbcd_torch import solve, solve_sample
 
+from ..certificate import cost_matrix, verify
 from ..references import by_highs, by_pot, uniform
 
 
@@ -121,9 +121,10 @@ def test_the_certificate_check_catches_a_worse_plan_and_false_duals(rng):
 
 
 @pytest.mark.parametrize(("count", "flags"), [(2000, []), (80, ["--large"])])
-def test_a_slice_of_the_stress_run_passes_with_bounds_checks(python, count, flags):
-    printed = python("-m", "benchmarks.stress", "--problems", count, *flags)
-    assert f"{count:,} problems, 0 failures" in printed
+def test_a_slice_of_the_stress_run_passes_as_shipped_and_with_bounds_checks(python, count, flags):
+    printed = python("-m", "benchmarks.stress", "--problems", count, "--hang-seconds", 0, *flags)
+    for kernels in ("shipped", "checked"):
+        assert f"{kernels} kernels: {count:,} problems, 0 failures" in printed
 
 
 def test_a_sample_of_the_published_dotmark_costs_is_reproduced(data, python):

@@ -8,10 +8,10 @@ import scipy.optimize
 import scipy.sparse
 import torch
 
-from benchmarks.certificate import verify, verify_partial
 from benchmarks.workloads import neighbours
 from rbcd_torch import linear_sum_assignment, solve, transport_cost
 
+from ..certificate import verify, verify_partial
 from ..references import by_highs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta|invariant):UserWarning")

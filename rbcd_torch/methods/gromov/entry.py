@@ -14,10 +14,10 @@ from ..._common import checks
 from ..._common.arrays import concatenated, ids
 from ..._common.dynamo import uncompiled
 from ..._common.public import public
-from ...loss.autograd import handed_back
-from ...loss.evaluate import sparse_plan
-from ...loss.inputs import Clouds, Distance, Number, Weights
+from ...loss.evaluate import convert_like_inputs
 from ...loss.module_base import WarmModule
+from ...loss.plans import sparse_plan
+from ...loss.reading.inputs import Clouds, Distance, Number, Weights
 from ...loss.transforms import untransformed
 from ...solver.kernels.plans import Plan
 from ...solver.options import Options
@@ -328,7 +328,7 @@ def _make_output(
     elif settings.reduction == "sum" or not problems.is_batch:
         values = values.sum()
     largest = max(abs(minimum.value) for minimum in minima)
-    loss = handed_back(values, largest, problems.inputs)
+    loss = convert_like_inputs(values, largest, problems.inputs)
     if not return_plan:
         return loss
     arcs = concatenated(minimum.plan for minimum in minima)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._common.arrays import Floats, where
-from ...loss.inputs import Distance, Inputs
+from ...loss.reading.inputs import Distance, Inputs
 from ...loss.transforms import arrays_of, needs_gradient, untransformed
 from ...solver import route
 from ...solver.kernels.plans import Plan

@@ -12,9 +12,9 @@ import torch
 from ..._common.arrays import Floats, ends_of
 from ...solver.batch import Batch, solve_batch
 from ...solver.kernels.plans import Plan
-from ...solver.marginals.exact import Exact
+from ...solver.marginals.base import EXACT
 from ...solver.options import Request
-from ...solver.sources import Matrices
+from ...solver.sources import MatrixSource
 from ...solver.spans import Spans, single
 from .matrix_objective import (
     Evaluated,
@@ -55,17 +55,16 @@ def solve_vertices(
     else:
         index = np.arange(count, dtype=np.int64)
         spans = Spans(count, index * n * m, 0, index * n, index * m, n, m)
-    batch = Batch(Matrices(costs.ravel()), problems.a.ravel(), problems.b.ravel(), spans, Exact())
+    batch = Batch(MatrixSource(costs.ravel()), problems.a.ravel(), problems.b.ravel(), spans, EXACT)
     request = Request(duals=wants_duals, keeps_starts=count == 1)
     results = solve_batch(batch, request, torch.get_num_threads(), solver_starts)
-    optima = results.optima
     P = np.zeros(costs.shape)
-    P[optima.problem, optima.plan.row, optima.plan.col] = optima.plan.mass
+    P[results.arc_problem, results.plan.row, results.plan.col] = results.plan.mass
     if wants_duals:
-        duals = optima.duals.reshape(count, n + m) * np.reshape(optima.lengths, (-1, 1))
+        duals = results.duals.reshape(count, n + m) * np.reshape(results.lengths, (-1, 1))
     else:
         duals = np.zeros((count, n + m))
-    return Vertices(P, duals, results.starts)
+    return Vertices(P, duals, results.warm_starts())
 
 
 def step_lengths(problems: MatrixProblems, current: Evaluated, target: Evaluated) -> Floats:

@@ -15,9 +15,9 @@ from ..._common.arrays import Floats
 from ...solver.batch import Batch, solve_batch
 from ...solver.ground.euclidean import SQUARED
 from ...solver.kernels.plans import Plan
-from ...solver.marginals.exact import Exact
+from ...solver.marginals.base import EXACT
 from ...solver.options import Request
-from ...solver.sources import Clouds
+from ...solver.sources import PointSource
 from ...solver.spans import single
 from .features import Profiles, anchored_features
 from .minimum import LEAST_GAIN, TILT, Minimum, StartPlan, fixed_normals, is_product_value
@@ -63,18 +63,18 @@ def descend_points(
     for _ in range(max_iter):
         lifted = _lift(x, y, value.M + min(value.E, squares) * tilt)
         results = _solve_w2(lifted.sources, lifted.targets, x, y, solver_starts, wants_duals)
-        solver_starts = results.starts
-        new_value = evaluate_plan(x, y, results.optima.plan)
+        solver_starts = results.warm_starts()
+        new_value = evaluate_plan(x, y, results.plan)
         rounding = _VALUE_ROUNDING * math.sqrt(squares) * math.sqrt(new_value.E)
         is_settled = LEAST_GAIN * new_value.E + rounding >= value.E - new_value.E
         if is_settled:
             break
-        plan = results.optima.plan
+        plan = results.plan
         value = new_value
 
     if wants_duals and value.E > 0:  # At zero, no change of the weights can lower the value.
         # |p - q|² is |p|² + |q|² - 2 p·q, which turns W2's duals into those of the gradient.
-        duals = results.optima.duals * np.square(results.optima.lengths)
+        duals = results.duals * np.square(results.lengths)
         u = 2 * lifted.unit * (duals[: len(u)] - np.square(lifted.sources).sum(1))
         v = 2 * lifted.unit * (duals[len(u) :] - np.square(lifted.targets).sum(1))
         u += one_sided_gradient(x, y, plan.row, plan.col, plan.mass)
@@ -109,7 +109,7 @@ def _numbered_start(x: CentredCloud, y: CentredCloud, number: int) -> tuple[Plan
     seed = number or None
     sources, targets = anchored_features(_profiles(x), _profiles(y), seed, are_clouds=True)
     results = _solve_w2(sources[0], targets[0], x, y, None, False)
-    return results.optima.plan, evaluate_plan(x, y, results.optima.plan), results.starts
+    return results.plan, evaluate_plan(x, y, results.plan), results.warm_starts()
 
 
 def _profiles(cloud: CentredCloud) -> Profiles:
@@ -133,7 +133,7 @@ def _solve_w2(
 ) -> Any:
     """Solve between two clouds that have the weights of x and y."""
     spans = single(len(sources), len(targets))
-    batch = Batch(Clouds(sources, targets, SQUARED), x.weights, y.weights, spans, Exact())
+    batch = Batch(PointSource(sources, targets, SQUARED), x.weights, y.weights, spans, EXACT)
     request = Request(duals=wants_duals, keeps_starts=True)
     return solve_batch(batch, request, torch.get_num_threads(), solver_starts)
 

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._common import checks
-from ...loss.inputs import Inputs, read_clouds, read_costs, read_matrix
-from ...loss.shapes import spans_of
-from ...loss.sparse import holds_sparse
+from ...loss.reading.clouds import read_clouds
+from ...loss.reading.costs import read_costs, read_weighted_costs
+from ...loss.reading.inputs import Inputs
+from ...loss.reading.shapes import spans_of
+from ...loss.reading.sparse_costs import holds_sparse
 from ...loss.transforms import arrays_of
 from ...solver.spans import Spans
 
@@ -90,8 +92,8 @@ def _read_points(x: Any, y: Any, a: Any, b: Any) -> Inputs:
 
 def _read_distances(x: Any, y: Any, a: Any, b: Any) -> Inputs:
     """Read the matrices A and B into the fields x and y."""
-    first = read_matrix(x, a, None, "x")
-    second = read_matrix(y, None, b, "y")
+    first = read_weighted_costs(x, a, None, "x")
+    second = read_weighted_costs(y, None, b, "y")
     return first._replace(
         x=_dense_square("x", first),
         y=_dense_square("y", second),

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._common import checks
 from ..._common.arrays import Floats
 from ..._common.no_graph import call_without_graph
-from ...loss.inputs import Distance, Inputs
-from ...loss.own_metric import called
+from ...loss.own_metric import call_metric
+from ...loss.reading.inputs import Distance, Inputs
 from ...loss.transforms import arrays_of, is_transformed
 from ...solver import route
 from ...solver.ground.named import NAMES, read_named
@@ -44,7 +44,7 @@ def _squared_distances(space: Space) -> Tensor:
 
 def _named_distances(name: str, space: Space, metric_name: str) -> Tensor:
     metric = read_named(metric_name, 1, None)
-    points = metric.placed(name, space.values, space.weights).nan_to_num(0)
+    points = metric.embed(name, space.values, space.weights).nan_to_num(0)
     n, d = points.shape
     if route.lists_pairs(n, d):  # Unlike torch.cdist, this has second derivatives.
         sources = points.repeat_interleave(n, 0)
@@ -62,7 +62,7 @@ def _function_distances(
     Padding stays out of the graph. So do pairs at distance zero, if the slope there is NaN.
     """
     points = space.values.to(inputs.device, inputs.dtype)
-    distances = call_without_graph(called, metric, points[None], points[None])[0].detach()
+    distances = call_without_graph(call_metric, metric, points[None], points[None])[0].detach()
     distances = check_finite(f"the metric within {name}", distances, space.weights, space.weights)
     array = arrays_of(distances)[0]
     is_weighted = has_weight(space.weights)
@@ -72,13 +72,13 @@ def _function_distances(
 
     weighted = torch.from_numpy(np.flatnonzero(is_weighted))
     if not is_transformed() and _has_slope_at_zero(metric, points[weighted[:1]]):
-        block = called(metric, points[None, weighted], points[None, weighted])[0]
+        block = call_metric(metric, points[None, weighted], points[None, weighted])[0]
         return distances.index_put((weighted[:, None], weighted), block)
 
     row, col = map(torch.from_numpy, np.nonzero((array > 0) & np.outer(is_weighted, is_weighted)))
     if len(row) == 0:  # The empty sum gives the points a gradient of zero, rather than none.
         return distances + space.values[:0].sum()
-    pairs = called(metric, points[row, None], points[col, None])[:, 0, 0]
+    pairs = call_metric(metric, points[row, None], points[col, None])[:, 0, 0]
     return distances.index_put((row, col), pairs)
 
 
@@ -102,7 +102,7 @@ def _refuse_negative(name: str, distances: Floats, inputs: Inputs) -> None:
 def _has_slope_at_zero(metric: Callable[..., Any], point: Tensor) -> bool:
     """Tell whether the distance from a point to itself has a finite gradient, or none at all."""
     point = point.detach()[None].requires_grad_()
-    distance = called(metric, point, point)
+    distance = call_metric(metric, point, point)
     if not distance.requires_grad:
         return True
     (slope,) = torch.autograd.grad(distance, point, allow_unused=True)

@@ -5,6 +5,7 @@ negative reduced cost. When no row has one, the duals prove the plan optimal.
 """
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
-from ..kernels import tree as trees
 from ..kernels.plans import Plan, cost_and_gap
-from ..kernels.tree import Arcs, Tree
+from ..kernels.tolerances import VALUE_TIE
+from ..kernels.tree import Arcs, Tree, read_duals
 from .blocks import Blocks
 from .loop import Bound
 from .pivoting import optimise
@@ -23,157 +24,179 @@ from .plans import Masses, marginal_error, marginals, without_roundoff
 from .spanning import basic_plan, smallest_first, tree_arcs, tree_despite_cycles, tree_of
 from .working_sets import Draw
 
+#: The tree is rebuilt on smaller potentials at most this often at one cost.
+_REBUILDS = 2
+#: One pass of pricing adds at most this many arcs to a row.
+_MOST_NEW_ARCS = 64
+#: HiGHS's plan is taken if it saves this share of the costs, which is above its own tolerance.
+_HIGHS_SAVING = 1e-7
+
 
 class Basis:
-    swept = False  # Whether blocks have been at work.
-    start = ""  # The kind of start that made it.
+    #: The name of the start that made it, for the report of the route.
+    start = ""
+    #: Whether blocks have been at work, for the same report.
+    swept = False
+    #: The solver of the subproblems: "simplex" or "highs".
+    backend = "simplex"
     #: A gap within this share of the cost is known to be the costs' own rounding.
     rounding = 0.0
+    #: The plan and feasible duals, as of the last `bound`.
     plan: Plan
-    u: Floats  # `u` and `v` are feasible duals, as of the last `bound`.
+    u: Floats
     v: Floats
 
     def __init__(
         self, costs: PricedCosts, masses: Masses, tree: Tree, pool: Arcs | None, budget: Budget
     ) -> None:
-        self.costs, self.masses, self.tree, self.pool = costs, masses, tree, pool
-        self.backend = "simplex"
+        self.costs = costs
+        self.masses = masses
+        self.tree = tree
+        self.pool = pool
         self._budget = budget
-        self._priced: tuple[Scan, Violations] | None = None
-        self._prepriced = False
-        self._marked: Plan | None = None
-        self._settled = (0, math.inf)  # How often it has settled since it last reached this cost.
+        self._last_pricing: tuple[Scan, Violations] | None = None
+        #: Whether the start has done the pricing of the first iteration.
+        self._is_priced_by_start = False
+        self._marked_plan: Plan | None = None
+        #: How often the tree has been rebuilt since the cost last fell, and that cost.
+        self._rebuilds = 0
+        self._cost_at_rebuild = math.inf
 
-    def begun_by(self, start: str) -> "Basis":
+    def name_start(self, start: str) -> Self:
         self.start = start
         return self
 
-    def solved_by(self, backend: str) -> "Basis":
-        self.backend = backend
-        return self
-
-    def relax(self) -> "Basis":
+    def relax(self) -> Self:
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
             self._sweep(Blocks(0), self.pool, -self.tree.potential[self.costs.n : -1])
             optimise(self.tree, self.pool, self._budget, self.masses.is_assignment)
         return self
 
-    def priced_under(self, u: Floats, v: Floats) -> "Basis":
-        """The pool holds each row's best arcs under these feasible duals, so the first iteration
-        can use them as they are.
-        """
-        self.u, self.v, self._prepriced = u, v, True
+    def skip_first_pricing(self, u: Floats, v: Floats) -> Self:
+        """Take these feasible duals for the first bound. The pool has their best arcs already."""
+        self.u = u
+        self.v = v
+        self._is_priced_by_start = True
         return self
 
     def bound(self) -> Bound:
-        costs, tree = self.costs, self.tree
-        self.plan, paid, _ = tree_arcs(tree, 1)
-        if self._prepriced:
-            return Bound(*cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v), False)
-        duals, partner = np.empty(costs.n + costs.m), np.zeros(costs.m, np.uint32)
-        inflated = trees.read_duals(tree, duals, partner)
-        duals = self._offered(duals)
+        costs = self.costs
+        self.plan, arc_costs, _ = tree_arcs(self.tree, 1)
+        if self._is_priced_by_start:
+            cost, gap = cost_and_gap(self.plan, self.masses.total, arc_costs, self.u, self.v)
+            return Bound(cost, gap, False)
+        duals = np.empty(costs.n + costs.m)
+        partner = np.zeros(costs.m, np.uint32)
+        has_huge_potentials = read_duals(self.tree, duals, partner)
+        duals = self._duals_to_price(duals)
         self.v = duals[costs.n :]
         scan = costs.scan(self.v, partner)
-        found = costs.violations(scan, duals[: costs.n], self.v, self._budget)
-        self.u, self._priced = found.u, (scan, found)
-        cost, gap = cost_and_gap(self.plan, self.masses.total, paid, self.u, self.v)
-        if len(found.rows) == 0 and inflated and self._settle(cost):
+        violations = costs.violations(scan, duals[: costs.n], self.v, self._budget)
+        self.u = violations.u
+        self._last_pricing = scan, violations
+        cost, gap = cost_and_gap(self.plan, self.masses.total, arc_costs, self.u, self.v)
+        is_feasible = len(violations.rows) == 0
+        if is_feasible and has_huge_potentials and self._rebuild_on_small_potentials(cost):
             return self.bound()
-        return Bound(cost, gap, len(found.rows) == 0 or gap < self.rounding * cost)
+        return Bound(cost, gap, is_feasible or gap < self.rounding * cost)
 
-    def _offered(self, duals: Floats) -> Floats:
-        """Give the duals to price, from those of the tree."""
-        return duals
+    def _duals_to_price(self, tree_duals: Floats) -> Floats:
+        return tree_duals
 
-    def _settle(self, cost: float) -> bool:
-        """Rebuild the tree on small potentials, unless that has stopped helping.
+    def _rebuild_on_small_potentials(self, cost: float) -> bool:
+        """Rebuild the tree, and tell whether it did. It does not once that has stopped helping.
 
         A huge cost that has left the plan, or carries only roundoff, can leave huge potentials. The
-        first attempt starts them at zero. If an outlier then drags them all along, the second
+        first attempt starts them at zero. If an outlier then makes them all huge again, the second
         shifts their median back to zero.
         """
-        attempts, before = self._settled
-        if cost < before - 1e-12 * abs(cost):
-            attempts = 0
-        if attempts == 2:
+        if cost < self._cost_at_rebuild - VALUE_TIE * abs(cost):
+            self._rebuilds = 0
+        if self._rebuilds == _REBUILDS:
             return False
-        self._settled = (attempts + 1, min(cost, before))
-        if attempts == 0:
+        self._rebuilds += 1
+        self._cost_at_rebuild = min(cost, self._cost_at_rebuild)
+        if self._rebuilds == 1:
             plan = without_roundoff(self.plan, self.masses)
-            roots = plan.col[np.argsort(np.abs(self.costs.pairs(plan.row, plan.col)))]
-            self.tree = tree_of(self.costs, plan, None, roots)
+            cheapest_first = np.argsort(np.abs(self.costs.pairs(plan.row, plan.col)))
+            self.tree = tree_of(self.costs, plan, None, plan.col[cheapest_first])
         else:
-            self._shift(int(np.argsort(self.tree.potential[self.costs.n : -1])[self.costs.m // 2]))
+            by_potential = np.argsort(self.tree.potential[self.costs.n : -1])
+            self._shift_duals(int(by_potential[self.costs.m // 2]))
         return True
 
-    def _shift(self, col: int) -> None:
-        """Rebuild the tree with the same duals, less that of `col`."""
-        high, low = (part[self.costs.n : -1] for part in (self.tree.potential, self.tree.residue))
-        v = (high[col] - high) + (low[col] - low)
-        self.tree = tree_of(
-            self.costs, without_roundoff(self.plan, self.masses), v, smallest_first(v)
-        )
+    def _stop_rebuilding(self) -> None:
+        self._rebuilds = _REBUILDS
+        self._cost_at_rebuild = -math.inf
+
+    def _shift_duals(self, col: int) -> None:
+        """Rebuild the tree with all duals shifted alike, so that the dual of `col` is zero."""
+        potential = self.tree.potential[self.costs.n : -1]
+        residue = self.tree.residue[self.costs.n : -1]
+        v = (potential[col] - potential) + (residue[col] - residue)
+        plan = without_roundoff(self.plan, self.masses)
+        self.tree = tree_of(self.costs, plan, v, smallest_first(v))
 
     def anchor(self, col: int) -> None:
-        """Put the dual of `col` at zero for good, where its slack costs least."""
-        self._shift(col)
-        self._settled = (2, -math.inf)
+        """Put the dual of `col` at zero for good. A dual of zero needs no margin for rounding."""
+        self._shift_duals(col)
+        self._stop_rebuilding()
 
     def _widen_pool(self) -> None:
         """Add the best arcs of each row that the last `bound` has found violated."""
-        assert self._priced is not None, "`bound` prices, so it comes first"
-        costs, (scan, found) = self.costs, self._priced
-        fresh = merge_arcs(
-            costs.best_arcs(scan, found.rows, self._budget)[0], found.arcs, costs.m, 64
-        )
-        self.pool = merge_arcs(fresh, self.pool, costs.m, 2 * costs.width)
+        assert self._last_pricing is not None, "`bound` prices, so it comes first"
+        costs = self.costs
+        scan, violations = self._last_pricing
+        best, _ = costs.best_arcs(scan, violations.rows, self._budget)
+        new = merge_arcs(best, violations.arcs, costs.m, _MOST_NEW_ARCS)
+        self.pool = merge_arcs(new, self.pool, costs.m, 2 * costs.width)
 
     def improve(self, draw: Draw) -> None:
-        costs = self.costs
-        if not self._prepriced:
+        if not self._is_priced_by_start:
             self._widen_pool()
+        self._is_priced_by_start = False
         assert self.pool is not None
-        arcs, self._prepriced = self.pool, False
+        arcs = self.pool
         if draw.blocks is not None:
             self._sweep(draw.blocks, arcs, self.v)
         if len(draw.keys):
-            arcs = concatenated([arcs, costs.arcs(*ends_of(draw.keys, costs.m))])
+            arcs = concatenated([arcs, self.costs.arcs(*ends_of(draw.keys, self.costs.m))])
         if self.backend == "highs":
-            self._jump_with_highs(arcs)
+            self._move_to_highs_optimum(arcs)
         optimise(self.tree, arcs, self._budget, self.masses.is_assignment)
 
     def _sweep(self, blocks: Blocks, pool: Arcs, v: Floats) -> None:
-        n = self.costs.n
+        """Solve blocks of neighbouring rows on their own, if the route finds that worth it."""
         if not route.sweeps(self.costs.clustered, self.masses.is_assignment):
             return
-        sizes = route.block_sizes(n, self.costs.dummies[0])
+        n = self.costs.n
+        has_dummy_row = self.costs.dummies[0]
+        sizes = route.block_sizes(n, has_dummy_row)
         if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
             return
         plan, cost, _ = tree_arcs(self.tree, 1)
-        plan, cost = blocks.sweep(
-            sizes, plan, cost, pool, v, n - self.costs.dummies[0], self._budget
-        )
+        plan, cost = blocks.sweep(sizes, plan, cost, pool, v, n - has_dummy_row, self._budget)
         self.tree = tree_despite_cycles(n, plan, cost, v)
         self.swept = True
 
-    def _jump_with_highs(self, arcs: Arcs) -> None:
-        """Move to HiGHS's optimum. Pivots then remove what its tolerances have left."""
+    def _move_to_highs_optimum(self, arcs: Arcs) -> None:
+        """Pivots then remove the error that HiGHS's tolerances have left."""
         from .highs import transport_with_highs
 
-        costs, plan = self.costs, self.plan
-        keys = np.union1d(
-            keys_of(arcs.row, arcs.col, costs.m), keys_of(plan.row, plan.col, costs.m)
-        )
+        costs = self.costs
+        plan = self.plan
+        plan_keys = keys_of(plan.row, plan.col, costs.m)
+        keys = np.union1d(keys_of(arcs.row, arcs.col, costs.m), plan_keys)
         arcs = costs.arcs(*ends_of(keys, costs.m))
         flow = transport_with_highs(arcs, self.masses, self._budget)
-        paid = costs.pairs(plan.row, plan.col) * (plan.mass / self.masses.total)
-        if flow is not None:
-            saved = paid.sum() - (flow / self.masses.total) @ arcs.cost
-            if saved > 1e-7 * np.abs(paid).sum():
-                better = take(Plan(arcs.row, arcs.col, flow), flow > 0)
-                self.tree = tree_of(costs, basic_plan(better, costs, self.masses), self.v)
+        if flow is None:
+            return
+        old_terms = costs.pairs(plan.row, plan.col) * (plan.mass / self.masses.total)
+        saving = old_terms.sum() - (flow / self.masses.total) @ arcs.cost
+        if saving > _HIGHS_SAVING * np.abs(old_terms).sum():
+            better = take(Plan(arcs.row, arcs.col, flow), flow > 0)
+            self.tree = tree_of(costs, basic_plan(better, costs, self.masses), self.v)
 
     def health(self) -> tuple[float, int]:
         sent, received = marginals(self.plan, self.costs.n, self.costs.m)
@@ -181,11 +204,16 @@ class Basis:
         return marginal_error(sent, received, self.masses), nonzeros
 
     def mark(self) -> None:
-        self._marked = self.plan
+        self._marked_plan = self.plan
 
     def changed_keys(self) -> Ints:
-        assert self._marked is not None, "the rule marks the start"
-        old, new = (keys_of(plan.row, plan.col, self.costs.m) for plan in (self._marked, self.plan))
-        both, in_old, in_new = np.intersect1d(old, new, assume_unique=True, return_indices=True)
-        same = both[self._marked.mass[in_old] == self.plan.mass[in_new]]
-        return np.setdiff1d(np.union1d(old, new), same, assume_unique=True)
+        """Give the arcs whose mass differs from what it was at the last `mark`."""
+        old = self._marked_plan
+        assert old is not None, "the rule marks the start"
+        old_keys = keys_of(old.row, old.col, self.costs.m)
+        new_keys = keys_of(self.plan.row, self.plan.col, self.costs.m)
+        common, in_old, in_new = np.intersect1d(
+            old_keys, new_keys, assume_unique=True, return_indices=True
+        )
+        unchanged = common[old.mass[in_old] == self.plan.mass[in_new]]
+        return np.setdiff1d(np.union1d(old_keys, new_keys), unchanged, assume_unique=True)

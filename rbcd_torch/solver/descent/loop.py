@@ -1,8 +1,10 @@
 """The one descent loop: bound the gap, draw a working set, solve the subproblem on it."""
 
+import contextlib
+import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..._common.budget import Budget
 from ..options import Options
@@ -11,6 +13,8 @@ from .working_sets import Draw
 
 
 class Bound(NamedTuple):
+    """The optimum lies between `cost - gap` and `cost`."""
+
     cost: float
     gap: float
     optimal: bool
@@ -39,7 +43,7 @@ class Units(NamedTuple):
     cost: Callable[[float], float]
     mass: float
     #: Every plan pays this much on top of its cost.
-    paid: float = 0.0
+    constant: float = 0.0
 
 
 class Outcome(NamedTuple):
@@ -54,35 +58,29 @@ def descend(
     iterate: Iterate, rule: Rule, options: Options, budget: Budget, units: Units | None = None
 ) -> Outcome:
     """Run until the gap closes or a limit is reached. A history is kept if `units` are given."""
-    began, history, iteration, bar = time.perf_counter(), [], 0, None
-    if options.progress:
-        from tqdm import tqdm
-
-        limit = options.iteration_limit
-        bar = tqdm(total=limit if limit < float("inf") else None, desc=options.method)
-    try:
+    began = time.perf_counter()
+    history: list[Step] = []
+    iteration = 0
+    with _progress_bar(options) as bar:
         while True:
-            cost, gap, optimal, stalled = bound = iterate.bound()
-            stopped = False
+            bound = iterate.bound()
+            is_stopped = False
             if units is not None:
-                error, nonzeros = iterate.health()
-                paid, excess = (float(units.cost(value)) * units.mass for value in (cost, gap))
-                seconds = time.perf_counter() - began
-                step = Step(
-                    iteration, paid + units.paid, excess, seconds, error * units.mass, nonzeros
-                )
+                step = _record_step(iterate, bound, iteration, units, began)
                 history.append(step)
-                stopped = bool(options.callback and options.callback(step))
+                is_stopped = bool(options.callback and options.callback(step))
                 if bar is not None:
                     bar.set_postfix(cost=f"{step.cost:.6g}", gap=f"{step.gap:.1e}", refresh=False)
                     bar.update(iteration - bar.n)
-            # The optimum lies between `cost - gap` and `cost`.
-            close = bool(options.rtol) and gap <= options.rtol * max(cost - gap, -cost, 0)
-            if optimal or close:
-                message = "optimal" if optimal else "within rtol of the optimum"
-            elif stalled:
+            least_size_of_optimum = max(bound.cost - bound.gap, -bound.cost, 0)
+            is_close = bool(options.rtol) and bound.gap <= options.rtol * least_size_of_optimum
+            if bound.optimal:
+                message = "optimal"
+            elif is_close:
+                message = "within rtol of the optimum"
+            elif bound.stalled:
                 message = "stalled at the limit of float64; rescale the problem"
-            elif stopped:
+            elif is_stopped:
                 message = "stopped by the callback"
             elif iteration >= options.iteration_limit:
                 message = "reached max_iter; raise it, or start again from this solution"
@@ -92,7 +90,23 @@ def descend(
                 iterate.improve(rule.draw())
                 iteration += 1
                 continue
-            return Outcome(bound, bool(optimal or close), iteration, history, message)
-    finally:
-        if bar is not None:
-            bar.close()
+            return Outcome(bound, bool(bound.optimal or is_close), iteration, history, message)
+
+
+def _record_step(
+    iterate: Iterate, bound: Bound, iteration: int, units: Units, began: float
+) -> Step:
+    error, nonzeros = iterate.health()
+    cost = float(units.cost(bound.cost)) * units.mass + units.constant
+    gap = float(units.cost(bound.gap)) * units.mass
+    return Step(iteration, cost, gap, time.perf_counter() - began, error * units.mass, nonzeros)
+
+
+def _progress_bar(options: Options) -> Any:
+    """Give a context that holds the bar, or None if none is to be shown."""
+    if not options.progress:
+        return contextlib.nullcontext()
+    from tqdm import tqdm
+
+    limit = options.iteration_limit
+    return tqdm(total=limit if limit < math.inf else None, desc=options.method)

@@ -43,7 +43,7 @@ def solve_exactly(
     typical_x = max(median_x, largest_x / LARGEST_BOUND)
     # The first units resolve the most. In the later ones, more of the rounding in x and in the
     # reduced costs falls below HiGHS's tolerances.
-    attempts = [
+    attempts: list[tuple[float, float, dict[str, Any]]] = [
         (typical_x, violation, {}),
         (largest_x, violation, {}),
         (largest_x, violation, _PRIMAL_SIMPLEX),

@@ -97,7 +97,7 @@ class GroundCost(NamedTuple):
         """Give the ground cost for points that have been divided by `length`."""
         return self._replace(period=self.period / length)
 
-    def wrapped(self, points: Floats) -> Floats:
+    def wrap(self, points: Floats) -> Floats:
         """Bring the points within half a period of the origin, without rounding them."""
         if not self.is_periodic:
             return points

@@ -36,7 +36,7 @@ NAMES = tuple(_METRICS)
 
 
 class Metric(NamedTuple):
-    """The user's `metric ** p` is the cost `ground` between the points that `placed` gives."""
+    """The user's `metric ** p` is the cost `ground` between the points that `embed` gives."""
 
     name: str
     p: float
@@ -51,7 +51,7 @@ class Metric(NamedTuple):
         ground = self.ground.in_dimension(d)
         return Euclidean(*ground) if d == 1 and ground.is_norm() else ground
 
-    def placed(self, name: str, points: Tensor, weights: Tensor | None) -> Tensor:
+    def embed(self, name: str, points: Tensor, weights: Tensor | None) -> Tensor:
         """Embed points of shape (..., n, d), which the user knows by this `name`.
 
         A point that the embedding refuses is an error if it has weight. Otherwise it becomes NaN,
@@ -88,12 +88,12 @@ class Metric(NamedTuple):
             return np.zeros(len(points), bool)
         return embedding.refuses(torch.from_numpy(points)).numpy()
 
-    def placed_array(self, name: str, points: Any, weights: Any) -> Any:
-        """Do what `placed` does, for NumPy arrays."""
+    def embed_array(self, name: str, points: Any, weights: Any) -> Any:
+        """Do what `embed` does, for NumPy arrays."""
         if not self.moves_points:
             return points
         weight_tensor = None if weights is None else torch.from_numpy(weights)
-        embedded = self.placed(name, torch.from_numpy(points), weight_tensor)
+        embedded = self.embed(name, torch.from_numpy(points), weight_tensor)
         return np.ascontiguousarray(embedded.numpy())
 
 

@@ -12,9 +12,6 @@ from ..._common.arrays import Floats, Ints
 from .jit import allocating_kernel, signed, step
 from .tolerances import MASS_ROUNDING, MISSED_WEIGHT
 
-#: `fit_masses` may leave a point short of its weight by this share, which needs no further arc.
-TOLERATED = MISSED_WEIGHT
-
 
 class Links(NamedTuple):
     """Arc k has the ends 2 k and 2 k + 1. So `end >> 1` is its arc, and `end ^ 1` the other end.

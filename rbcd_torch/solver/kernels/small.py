@@ -53,7 +53,7 @@ class Shipment(NamedTuple):
 class Numbers(NamedTuple):
     """The kernel writes these for each problem that it solves. `duals` may be empty."""
 
-    begun: NDArray[np.uint8]  # How each problem was started. All are LEFT beforehand.
+    starts: NDArray[np.uint8]  # How each problem was started. All are LEFT beforehand.
     values: Floats
     gaps: Floats
     duals: Floats
@@ -204,7 +204,7 @@ def solve_small(
                     out.duals[node] = min(out.duals[node], penalties[node])
         if not proved:
             continue
-        out.begun[k] = start
+        out.starts[k] = start
         out.values[k] = value
         out.gaps[k] = gap
         if len(masses):

@@ -140,7 +140,7 @@ def build_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, link
 
 
 @kernel
-def reprice(tree: Tree, below: Ids, cost: Floats) -> None:
+def set_costs(tree: Tree, below: Ids, cost: Floats) -> None:
     """Give new costs to the arcs above the nodes `below`, and derive the potentials afresh."""
     for arc in range(len(below)):
         tree.signed_cost[below[arc]] = cost[arc] if below[arc] < tree.n else -cost[arc]

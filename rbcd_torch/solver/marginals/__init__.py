@@ -1,5 +1,6 @@
 """What a problem demands of its plan's row sums and column sums.
 
-`base` is the interface. Each other file is one kind of demand, and says how balanced solves meet
-it. `penalised` is what `unmatched` and `unbalanced` share.
+`base` is the exact demand, and what the driver asks of any other. `partial` is `mass=`,
+`unmatched` and `unbalanced` are the arguments of those names, and `penalised` is what those two
+share. `named` tells which one the user has asked for.
 """

@@ -13,7 +13,8 @@ def chosen_penalty(
     """Give the kind of penalty and its argument, if there is one."""
     if unmatched is None and unbalanced is None:
         return None
-    options = {"mass": mass, "unmatched": unmatched, "unbalanced": unbalanced}
-    if len(given := [name for name, value in options.items() if value is not None]) > 1:
+    arguments = {"mass": mass, "unmatched": unmatched, "unbalanced": unbalanced}
+    given = [name for name, value in arguments.items() if value is not None]
+    if len(given) > 1:
         raise ValueError(f"{' and '.join(given)} exclude one another: give only one of them")
     return (Unbalanced, unbalanced) if unmatched is None else (Unmatched, unmatched)

@@ -1,35 +1,34 @@
 """What demands share that let mass stay at a penalty. The totals of their weights matter."""
 
 import dataclasses
+import functools
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, ids, where
-from ..._common.budget import Budget
+from ..._common.arrays import Floats, ids, where
+from .. import route
 from ..descent.loop import Bound, Outcome
 from ..kernels.plans import Plan
-from ..options import Request
+from ..kernels.tolerances import SHIFT_MARGIN
+from ..options import Options
 from ..problem.base import Problem, in_user_units
-from ..problem.result import InfeasibleError, Result
-from ..route import Route
-from ..run import Run, run
+from ..result import InfeasibleError, Result
 from ..solution import Step
 from ..spans import Span
-from ..starts.warm import Warm
-from .base import Marginals
+from .base import Marginals, Reduction
 
-#: Totals within this share of each other are equal, but for float64's rounding.
-EQUAL = 2.0**-48
 #: A side that must ship all may exceed the other by this share, as float32 weights do.
-TOLERATED = 1e-6
+_TOLERATED_EXCESS = 1e-6
+#: Finite penalties are kept to this, so that sums of them stay finite.
+_LARGEST_PENALTY = 2.0**980
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Penalised(Marginals):
+class Penalised(Marginals, ABC):
     #: The penalty of each point of the batch, laid out as the duals are.
     penalties: Floats
     #: The user's name for it.
@@ -47,68 +46,78 @@ class Penalised(Marginals):
 
     @classmethod
     def check(cls, values: Any) -> None:
-        """Refuse a bad penalty among those of one side. A point's own NaN is left to `weighed`."""
+        """Refuse a bad penalty among those of one side. `for_problem` judges a point's own NaN."""
         least = np.fmin.reduce(values, None, initial=math.inf) if np.ndim(values) else values
         if not least >= 0:
             raise ValueError(f"{cls.name} must be at least 0, or inf, not {least}")
 
     @classmethod
-    def from_arrays(cls, value: Any, n: int, m: int) -> Self:
+    def from_argument(cls, value: Any, n: int, m: int) -> Self:
+        """Read the user's argument for one problem of n rows and m columns."""
         sides = []
-        for k, (given, count) in enumerate(zip(cls.sides_of(value), (n, m), strict=True)):
-            cls.check(values := checks.real_array(cls.name, given))
+        for side, (given, count) in enumerate(zip(cls.sides_of(value), (n, m), strict=True)):
+            values = checks.real_array(cls.name, given)
+            cls.check(values)
             if values.ndim:
-                checks.check_weight_shape(f"{cls.name}[{k}]", values.shape, count)
+                checks.check_weight_shape(f"{cls.name}[{side}]", values.shape, count)
             sides.append(np.broadcast_to(values, count))
         return cls(np.concatenate(sides))
 
-    def of(self, at: Span) -> Self:
-        return dataclasses.replace(self, penalties=self.penalties[at.u : at.v + at.m])
+    def for_problem(self, span: Span, a: Floats, b: Floats) -> Self:
+        """Give the demand on one problem of the batch, whose weights are a and b.
 
-    def weighed(self, a: Floats, b: Floats) -> Self:
-        """Refuse NaN as the penalty of a point with weight. That of padding counts as zero."""
-        lost = np.isnan(self.penalties)
-        for at in np.flatnonzero(lost & (np.append(a, b) > 0))[:1]:
-            side, point = (0, at) if at < len(a) else (1, at - len(a))
+        NaN is refused as the penalty of a point with weight. That of padding counts as zero.
+        """
+        penalties = self.penalties[span.u : span.v + span.m]
+        is_nan = np.isnan(penalties)
+        refused = np.flatnonzero(is_nan & (np.append(a, b) > 0))
+        if len(refused):
+            side = int(refused[0] >= len(a))
+            point = refused[0] - side * len(a)
             raise checks.NotFiniteError(
                 f"{self.name}[{side}] must be at least 0, but has NaN at [{point}]"
             )
-        return dataclasses.replace(self, penalties=np.where(lost, 0, self.penalties))
+        return dataclasses.replace(self, penalties=np.where(is_nan, 0, penalties))
 
-    def in_own_units(self, problem: Problem) -> Floats:
-        """Give the penalties in the units of the problem's costs. Finite ones stay finite."""
-        own = in_user_units(self.penalties, 1 / problem.length, problem.power)
-        return np.where(self.penalties < math.inf, np.minimum(own, 2.0**980), math.inf)
+    def scaled_penalties(self, problem: Problem) -> tuple[Floats, Floats]:
+        """Give the rows' and the columns' penalties in the units of the problem's costs."""
+        scaled = in_user_units(self.penalties, 1 / problem.length, problem.power)
+        scaled = np.where(self.penalties < math.inf, np.minimum(scaled, _LARGEST_PENALTY), math.inf)
+        return scaled[: problem.n], scaled[problem.n :]
 
-    def refuse_excess(self, must_ship: float, room: float) -> None:
-        if must_ship > room * (1 + TOLERATED):
+    def refuse_excess(self, must_ship: float, other_total: float) -> None:
+        if must_ship > other_total * (1 + _TOLERATED_EXCESS):
             raise InfeasibleError(
                 f"with {self.name}=inf a weight of {must_ship:g} must be shipped, but the other "
-                f"side has only {room:g}"
+                f"side has only {other_total:g}"
             )
 
-    def balanced(
-        self, problem: Problem, request: Request, budget: Budget, warm: Warm | None
-    ) -> Run:
-        """Solve a problem in which everything must move, and give it in the user's units."""
+    def limit_duals(self, result: Result) -> Result:
+        """Lower each dual to at most its point's penalty. Both are in the user's units."""
+        n = len(result.u)
+        u = np.minimum(result.u, self.penalties[:n])
+        v = np.minimum(result.v, self.penalties[n:])
+        return result._replace(u=u, v=v)
+
+    def reduce_to_balanced(self, problem: Problem, options: Options) -> Reduction:
+        """Pose a problem whose penalties are so high that all mass must move."""
         totals = [float(side.sum()) for side in problem.weights]
-        self.refuse_excess(max(totals), total := min(totals))
-        done = run(problem, request, budget, warm, total)
-        plan, value, gap, u, v, outcome = done.result
-        # The least shift that brings the duals of all points with weight down to their penalties.
-        row_penalties, col_penalties = np.split(self.in_own_units(problem), [problem.n])
-        lowest = (v - col_penalties)[problem.live_cols].max()
-        highest = (row_penalties - u)[problem.live_rows].min()
+        total = min(totals)
+        self.refuse_excess(max(totals), total)
+        restore = functools.partial(self._restore_balanced, problem, total)
+        return Reduction(problem, options, total, restore=restore)
+
+    def _restore_balanced(self, problem: Problem, total: float, result: Result) -> Result:
+        # Take the least shift that brings the duals of all points with weight under the penalties.
+        row_penalties, col_penalties = self.scaled_penalties(problem)
+        lowest = (result.v - col_penalties)[problem.live_cols].max()
+        highest = (row_penalties - result.u)[problem.live_rows].min()
         shift = min(max(0.0, lowest), highest)
-        lost = 2.0**-50 * abs(shift)
-        u = problem.in_user_units(u + shift - lost)
-        v = problem.in_user_units(v - shift - lost)
-        value = float(problem.in_user_units(value)) * total
-        gap = float(problem.in_user_units(gap + 2 * lost)) * total
-        u, v = np.minimum(u, self.penalties[: len(u)]), np.minimum(v, self.penalties[len(u) :])
-        return done._replace(
-            result=Result(plan._replace(mass=plan.mass * total), value, gap, u, v, outcome)
+        margin = SHIFT_MARGIN * abs(shift)
+        shifted = result._replace(
+            u=result.u + shift - margin, v=result.v - shift - margin, gap=result.gap + 2 * margin
         )
+        return self.limit_duals(scale_to_user(problem, shifted, total))
 
     @abstractmethod
     def resting_duals(self) -> Floats:
@@ -118,22 +127,38 @@ class Penalised(Marginals):
     def slopes(self, weights: Floats, shipped: Floats, duals: Floats) -> tuple[Floats, Floats]:
         """Give the value's derivatives in each point's weight, and in its penalty."""
 
-    def at_rest(self, a: Floats, b: Floats, problem: Problem | None) -> Run:
+    def solve_at_rest(self, a: Floats, b: Floats, problem: Problem | None) -> Result:
         """Answer a problem in which one side has no weight. `problem` has its costs, if any."""
-        weights, n = np.append(a, b), len(a)
+        weights = np.append(a, b)
         self.refuse_excess(weights[self.penalties == math.inf].sum(), 0.0)
         value = float(weights[weights > 0] @ self.penalties[weights > 0])
         duals = np.where(self.penalties < math.inf, self.resting_duals(), 0.0)
-        if problem is not None:
-            side = 0 if b.any() else 1
-            own, theirs = (duals[n:], duals[:n]) if side else (duals[:n], duals[n:])
-            others: Ids = where(b) if b.any() else where(a) if a.any() else ids(n)
-            offered = in_user_units(theirs, 1 / problem.length, problem.power)
-            least = problem.nearest(side, ids(len(own)), others, offered)[1]
-            np.minimum(own, problem.in_user_units(least), out=own)
-        steps = [Step(0, value, 0.0, 0.0, 0.0, 0)]
-        outcome = Outcome(Bound(value, 0.0, True), True, 0, steps, "optimal")
-        result = Result(
-            Plan(ids(0), ids(0), np.empty(0)), value, 0.0, duals[:n], duals[n:], outcome
-        )
-        return Run(result, Route("nothing moves", "none", "none"), None)
+        u, v = np.split(duals, [len(a)])
+        # The duals of a side without weight give way, so that no pair is violated.
+        if problem is not None and b.any():
+            u = np.minimum(u, _largest_duals(problem, 0, where(b), v))
+        elif problem is not None:
+            v = np.minimum(v, _largest_duals(problem, 1, where(a) if a.any() else ids(len(a)), u))
+        history = [Step(0, value, 0.0, 0.0, 0.0, 0)]
+        outcome = Outcome(Bound(value, 0.0, True), True, 0, history, "optimal")
+        plan = Plan(ids(0), ids(0), np.empty(0))
+        way = route.describe("nothing moves", "none", "none")
+        return Result(plan, value, 0.0, u, v, outcome, way)
+
+
+def _largest_duals(problem: Problem, side: int, others: Any, other_duals: Floats) -> Floats:
+    """Give the largest duals of the rows (side 0) or columns (1) that these `others` allow."""
+    points = ids(problem.m if side else problem.n)
+    scaled = in_user_units(other_duals, 1 / problem.length, problem.power)
+    return problem.in_user_units(problem.nearest(side, points, others, scaled)[1])
+
+
+def scale_to_user(problem: Problem, result: Result, total: float) -> Result:
+    """Turn a result for the mass 1, in the problem's units, into one for `total` in the user's."""
+    return result._replace(
+        plan=result.plan._replace(mass=result.plan.mass * total),
+        value=float(problem.in_user_units(result.value)) * total,
+        gap=float(problem.in_user_units(result.gap)) * total,
+        u=problem.in_user_units(result.u),
+        v=problem.in_user_units(result.v),
+    )

@@ -2,39 +2,35 @@
 
 Adding t to u and taking it from v scales a by exp(-t / ρ₁), and b by exp(t / ρ₂). One such shift
 makes the totals equal, and is taken out beforehand: under a large ρ it would blur the costs.
-`descent/penalised.py` solves the rest.
+`descent/kl_basis.py` solves the rest.
 """
 
-import dataclasses
+import functools
 import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..._common.arrays import Floats, Ids, sums_by, take
+from ..._common.arrays import Floats, Ids, Ints, sums_by, take
 from ..._common.budget import Budget
-from .. import route
-from ..descent.basis import Basis
-from ..descent.loop import Outcome, Units, descend
-from ..descent.penalised import PenalisedBasis, divergence
-from ..descent.working_sets import WorkingSets
+from ..descent.kl_basis import KLBasis, divergence
+from ..descent.loop import Outcome
 from ..kernels.merged import share_arcs
 from ..kernels.plans import Plan
-from ..kernels.rebalance import KLPenalties
-from ..kernels.simplex import count_improving
-from ..options import Options, Request
-from ..problem.base import Problem, masses_of
+from ..kernels.tolerances import EQUAL_TOTALS, SUM_ROUNDING
+from ..options import Options
+from ..problem.base import Problem
 from ..problem.layout import Layout, Side
-from ..problem.result import Result, checked, user_duals, with_all_duals
-from ..problem.user_plans import check_plan
-from ..route import Route
-from ..run import Run
-from ..solution import Solution
-from ..starts.given import given_start
-from ..starts.penalised import fitted_start, penalised_start
-from ..starts.warm import Warm, has_old_samples, has_old_support, recognise, remember, repriced
-from .penalised import EQUAL, Penalised
+from ..result import Result, user_duals
+from ..starts.kl import kl_start
+from ..starts.warm import Warm
+from .base import Reduction
+from .penalised import Penalised, scale_to_user
+
+#: Masses up to e to this power leave room in float64 for their sums and their costs.
+_LARGEST_LOG_MASS = 650.0
+#: A forbidden pair's stand-in cost lets some mass through. Up to this much, it counts as none.
+_FORBIDDEN_MASS = 1e-40
 
 
 class Unbalanced(Penalised):
@@ -56,145 +52,102 @@ class Unbalanced(Penalised):
         return 40 * self.penalties  # Beside its weight, what such a point ships rounds to zero.
 
     def slopes(self, weights: Floats, shipped: Floats, duals: Floats) -> tuple[Floats, Floats]:
-        exact, log_ratio = self.penalties == math.inf, self.log_ratios(duals)
-        in_weights = np.where(exact, 0, self.penalties) * -np.expm1(log_ratio) + exact * duals
-        return in_weights, weights * divergence(log_ratio)
+        is_exact = self.penalties == math.inf
+        rho = np.where(is_exact, 0, self.penalties)
+        log_ratio = self.log_ratios(duals)
+        return rho * -np.expm1(log_ratio) + is_exact * duals, weights * divergence(log_ratio)
 
     def log_ratios(self, duals: Floats) -> Floats:
         """Give the logarithm of each point's mass over its weight, within a safe range."""
         with np.errstate(over="ignore"):
             return np.clip(-duals / self.penalties, -800, 300)
 
-    def solve(self, problem: Problem, request: Request, budget: Budget, warm: Warm | None) -> Run:
-        rho = self.in_own_units(problem)[[0, -1]]
-        totals = [math.fsum(side.tolist()) for side in problem.weights]
+    def reduce(self, problem: Problem, options: Options) -> Reduction:
+        rho = np.array([side[0] for side in self.scaled_penalties(problem)])
         if rho.min() == math.inf:
-            return self.balanced(problem, request, budget, warm)
-        options = request.options
+            return self.reduce_to_balanced(problem, options)
         if not options.pricing:
             raise ValueError(
                 "unbalanced needs pricing=True: the published method keeps the marginals"
             )
         if rho.min() < 1e-250 * problem.ceiling:
             raise ValueError("unbalanced is too small beside the costs for float64")
+        totals = np.array([math.fsum(side.tolist()) for side in problem.weights])
+        shift, total, penalty = _equalise_totals(totals, rho)
         problem = problem.with_stand_in_above(200 * rho[rho < math.inf].sum()).with_staying_mass()
-        budget = budget.limited(options.time_limit, options.table_memory)
-        warm = warm or (options.init._warm if isinstance(options.init, Solution) else None)
-        seen = recognise(problem, warm)
-        layout, basis = _start(problem, 1 / rho, options, budget, warm, seen)
-        shift, total, paid = _equalised(totals, rho)
-        watched = request.history or options.callback or options.progress
-        units = Units(problem.in_user_units, total, float(problem.in_user_units(paid)))
-        if problem.forbids:
-            options = dataclasses.replace(options, rtol=0.0)
-        rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
-        basis.solved_by(options.backend)
-        outcome = descend(basis, rule, options, budget, units if watched else None)
-        result = _result(problem, layout, basis, outcome)
-        result = with_all_duals(problem, result) if request.duals else result
-        result = _in_user_units(problem, result, total, shift)
-        way = Route(basis.start, basis.costs.kind, route.rule(options.method, True, basis.swept))
-        start = remember(problem, layout, basis, warm, seen) if request.keeps_starts else None
-        return Run(result._replace(value=result.value + units.paid), way, start)
+        constant = float(problem.in_user_units(penalty))
+        restore = functools.partial(_undo_shift, problem, shift, total, constant)
+        start = functools.partial(_start, 1 / rho)
+        return Reduction(problem, options, total, constant, restore, start, _read_result)
 
 
-def _equalised(totals: list[float], rho: Floats) -> tuple[float, float, float]:
-    """Give the shift that makes the totals equal, their total then, and what that costs."""
-    rates, apart = 1 / rho, math.log(totals[0]) - math.log(totals[1])
-    apart = math.log1p((totals[0] - totals[1]) / totals[1]) if abs(apart) < 0.1 else apart
-    shift = 0.0 if abs(apart) <= EQUAL else apart / rates.sum()
-    log_ratios, soft = np.array([-shift, shift]) * rates, rates > 0
-    paid = (rho[soft] * np.array(totals)[soft]) @ divergence(log_ratios[soft])
-    return shift, totals[0] * math.exp(log_ratios[0]), float(paid)
+def _equalise_totals(totals: Floats, rho: Floats) -> tuple[float, float, float]:
+    """Give the shift that makes the totals equal, their total then, and the penalty for that."""
+    rates = 1 / rho
+    log_quotient = math.log(totals[0]) - math.log(totals[1])
+    if abs(log_quotient) < 0.1:  # The difference of the logarithms has lost digits.
+        log_quotient = math.log1p((totals[0] - totals[1]) / totals[1])
+    shift = 0.0 if abs(log_quotient) <= EQUAL_TOTALS else log_quotient / rates.sum()
+    log_ratios = np.array([-shift, shift]) * rates
+    is_soft = rates > 0
+    penalty = (rho[is_soft] * totals[is_soft]) @ divergence(log_ratios[is_soft])
+    return shift, float(totals[0]) * math.exp(log_ratios[0]), float(penalty)
+
+
+def _undo_shift(
+    problem: Problem, shift: float, total: float, constant: float, result: Result
+) -> Result:
+    margin = SUM_ROUNDING * abs(shift)
+    shifted = result._replace(
+        u=result.u + (shift - margin), v=result.v - (shift + margin), gap=result.gap + 2 * margin
+    )
+    scaled = scale_to_user(problem, shifted, total)
+    return scaled._replace(value=scaled.value + constant)
 
 
 def _start(
-    problem: Problem,
-    rates: Floats,
-    options: Options,
-    budget: Budget,
-    warm: Warm | None,
-    seen: Floats | None,
-) -> tuple[Layout, PenalisedBasis]:
-    """Take the first start that applies: a warm one, then the user's, then a cold one."""
-    if warm and (
-        seen is None
-        or not (has_old_samples(problem, warm, seen) and has_old_support(problem, warm.layout))
-    ):
-        warm = None
-    layout = warm.layout if warm else problem.layout(budget)
-    costs = problem.costs(layout, budget.room)
-    sides = zip(layout.sides, layout.orient(*problem.shares), strict=True)
-    weights = np.concatenate(
-        [sums_by(side.node_of_atom, own[side.atoms], 0) for side, own in sides]
-    )
-    rule = KLPenalties(np.log(np.maximum(weights, 1e-320)), *map(float, layout.orient(*rates)))
-    if warm and warm.pool is not None:
-        tree, pool = repriced(warm.tree, costs), costs.arcs(*warm.pool)
-        if count_improving(tree, pool) <= route.STALE * len(pool.row):
-            old = Basis(costs, warm.layout.masses, tree, pool, budget).begun_by("warm")
-            return layout, fitted_start(old, rule, budget)
-    if not options.names_start or isinstance(options.init, Solution | str):
-        return layout, penalised_start(costs, rule, budget)
-    plan = scipy.sparse.coo_array(check_plan("init", options.init, (problem.n, problem.m)))
-    if not (total := plan.sum()):
-        return layout, penalised_start(costs, rule, budget)
-    # The plan's own marginals make it feasible. Each point with weight needs some mass.
-    a, b = (
-        (plan.sum(axis=1 - k) + 1e-9 * total * own) * (own > 0)
-        for k, own in enumerate(problem.shares)
-    )
-    rows, cols = (
-        side._replace(mass=masses_of(own, side.atoms, layout.total))
-        for side, own in zip(layout.sides, layout.orient(a, b), strict=True)
-    )
-    moved = layout._replace(rows=rows, cols=cols)
-    given = given_start(problem.with_weights(a, b), moved, costs, plan, total, budget)
-    return layout, fitted_start(given, rule, budget)
+    rates: Floats, reduction: Reduction, budget: Budget, warm: Warm | None, sketch: Floats | None
+) -> tuple[Layout, KLBasis]:
+    return kl_start(reduction.problem, rates, reduction.options, budget, warm, sketch)
 
 
-def _result(problem: Problem, layout: Layout, basis: PenalisedBasis, outcome: Outcome) -> Result:
+def _read_result(
+    problem: Problem, layout: Layout, basis: KLBasis, outcome: Outcome, budget: Budget
+) -> Result:
     """Undo the layout. Drop the arcs whose mass underflows, and forbidden ones with hardly any."""
-    (row, col, _), log_flow, _ = basis.fitted
-    if log_flow.max() > 650.0:
+    arcs, log_flow, _ = basis.fit
+    if log_flow.max() > _LARGEST_LOG_MASS:
         raise ValueError(
             "the plan's mass overflows float64: some costs are too negative for unbalanced"
         )
-    shares = layout.orient(*problem.shares)
-    row, arcs, mass = _unmerged(layout.rows, shares[0], row, np.exp(log_flow))
-    col, arcs, mass = _unmerged(layout.cols, shares[1], col[arcs], mass)
-    plan = Plan(*layout.orient(row[arcs], col), mass)
-    plan = take(plan, mass > np.where(problem.forbidden_arcs(plan), 1e-40, 0))
-    cost, gap = outcome.bound[:2]
+    row_shares, col_shares = layout.orient(*problem.shares)
+    row, parents, mass = _split_merged(layout.rows, row_shares, arcs.row, np.exp(log_flow))
+    col, parents, mass = _split_merged(layout.cols, col_shares, arcs.col[parents], mass)
+    plan = Plan(*layout.orient(row[parents], col), mass)
+    plan = take(plan, mass > np.where(problem.forbidden_arcs(plan), _FORBIDDEN_MASS, 0))
     u, v = user_duals(problem, layout, basis.u, basis.v)
-    return checked(problem, Result(plan, cost, gap, u, v, outcome))
+    return Result(plan, outcome.bound.cost, outcome.bound.gap, u, v, outcome)
 
 
-def _unmerged(side: Side, weights: Floats, nodes: Ids, mass: Floats) -> tuple[Ids, Any, Floats]:
+def _split_merged(
+    side: Side, weights: Floats, nodes: Ids, mass: Floats
+) -> tuple[Ids, Ints, Floats]:
     """Share the arcs of merged points among their members, in turn and by weight.
 
-    It gives the user's point, the old arc and the mass of each new arc.
+    For each new arc it gives the user's point, the old arc that it is a part of, and its mass.
     """
     if side.first is None:
         return side.atoms[nodes], np.arange(len(nodes)), mass
-    owners = side.node_of_atom
-    own = weights[side.atoms]
-    totals = sums_by(nodes, mass, len(side.first))
-    quota = own / sums_by(owners, own, 0)[owners] * totals[owners]
-    arcs = np.lexsort((mass, nodes))
-    members = np.lexsort((quota, owners))
-    bounds = np.append(side.first, len(members))
-    size = len(arcs) + len(members)
+    node_of_atom = side.node_of_atom
+    atom_weights = weights[side.atoms]
+    node_weights = sums_by(node_of_atom, atom_weights, 0)
+    node_masses = sums_by(nodes, mass, len(side.first))
+    quota = atom_weights / node_weights[node_of_atom] * node_masses[node_of_atom]
+    arc_order = np.lexsort((mass, nodes))
+    atom_order = np.lexsort((quota, node_of_atom))
+    bounds = np.append(side.first, len(atom_order))
+    size = len(arc_order) + len(atom_order)
     parts = Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size))
-    count = share_arcs(nodes[arcs], mass[arcs], bounds, quota[members], parts)
-    member, arc, part = take(parts, slice(count))
-    return side.atoms[members[member]], arcs[arc], part
-
-
-def _in_user_units(problem: Problem, result: Result, total: float, shift: float) -> Result:
-    """Scale a result for the mass 1 to `total`, and put the shift back into its duals."""
-    plan, value, gap, u, v, outcome = result
-    lost = 2.0**-51 * abs(shift)
-    value, gap = (float(problem.in_user_units(part)) * total for part in (value, gap + 2 * lost))
-    u, v = problem.in_user_units(u + (shift - lost)), problem.in_user_units(v - (shift + lost))
-    return Result(plan._replace(mass=plan.mass * total), value, gap, u, v, outcome)
+    count = share_arcs(nodes[arc_order], mass[arc_order], bounds, quota[atom_order], parts)
+    atom, arc, part_mass = take(parts, slice(count))
+    return side.atoms[atom_order[atom]], arc_order[arc], part_mass

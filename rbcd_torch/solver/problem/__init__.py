@@ -1,4 +1,4 @@
-"""The user's problem, the form in which the solver sees it, and the way back.
+"""The user's problem, and the form in which the solver sees it.
 
 `base` defines a `Problem`. Each kind checks its input, and chooses its layout and its costs:
 
@@ -9,7 +9,7 @@
 - `with_dummies`: any problem, plus a dummy point on each side, for mass that stays.
 
 A `layout` drops, merges and orders the points, and holds their integer masses. `embedding` finds
-coordinates to order them by, where the problem has none or too many. `result` undoes the layout.
+coordinates to order them by, where the problem has none or too many.
 
 Refinement uses `light`, for weights too small for integer masses, and `reduced`, for huge costs.
 `user_plans` reads a plan that the user passes, and `rounding` is the public `round_plan`.

@@ -53,8 +53,8 @@ class PointProblem(Problem):
 
         half_range = max(x_high, y_high) / 2 - min(x_low, y_low) / 2  # The range might overflow.
         if ground.is_periodic:
-            x = ground.wrapped(x)
-            y = ground.wrapped(y)
+            x = ground.wrap(x)
+            y = ground.wrap(y)
             half_range = min(half_range, ground.period.max() / 4)
         # No distance exceeds 2^exponent.
         exponent = math.frexp(half_range)[1] + 1 + math.log2(ground.diagonal(d))

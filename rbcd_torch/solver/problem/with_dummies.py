@@ -120,7 +120,7 @@ class DummyProblem(Problem):
         if not (self.penalties.rows.any() or self.penalties.cols.any()):
             return False
         # To cancel huge penalties takes a matrix of reduced costs, unless the problem is sparse.
-        if not (isinstance(self.real, SparseProblem) or route.refines_prices(self.n, self.m)):
+        if not (isinstance(self.real, SparseProblem) or route.refines_penalties(self.n, self.m)):
             return False
         return bool(has_huge_costs(self.pairs(plan.row, plan.col)))
 

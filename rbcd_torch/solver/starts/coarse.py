@@ -88,4 +88,4 @@ def spread_coarse_plan(
     if not route.spreads_coarse_plan(costs.kind, any(costs.dummies)):
         return sinkhorn_start(costs, masses, v, partner, budget)
     pool, u = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
-    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).priced_under(u, v)
+    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).skip_first_pricing(u, v)

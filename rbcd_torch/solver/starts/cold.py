@@ -12,13 +12,13 @@ from .matched import match, matched_start
 from .sorted import sorted_start
 
 
-def start_of(costs: PricedCosts, masses: Masses) -> route.StartName:
+def choose_start(costs: PricedCosts, masses: Masses) -> route.StartName:
     assignment = masses.is_assignment and not any(costs.dummies)
     return route.start(costs.n, costs.m, assignment, costs.clustered, costs.kind)
 
 
 def cold_start(costs: PricedCosts, masses: Masses, budget: Budget, monotone: bool = False) -> Basis:
-    start = "sorted" if monotone or budget.expired() else start_of(costs, masses)
+    start = "sorted" if monotone or budget.expired() else choose_start(costs, masses)
     if start == "sorted":
         basis = sorted_start(costs, masses, budget)
     elif start == "coarse to fine":
@@ -31,4 +31,4 @@ def cold_start(costs: PricedCosts, masses: Masses, budget: Budget, monotone: boo
             basis = greedy_start(costs, masses, budget)
         else:
             basis = matched_start(costs, masses, *match(costs, budget), budget)
-    return basis.begun_by(start)
+    return basis.name_start(start)

@@ -1,8 +1,9 @@
-"""An independent check of a solution, in plain NumPy. The tests use it too."""
+"""An independent check of a solution, in NumPy and SciPy. The benchmarks use it too."""
 
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 
 def cost_matrix(x: Any, y: Any, p: float = 2, period: Any = None, metric: str = "euclidean") -> Any:
@@ -12,12 +13,16 @@ def cost_matrix(x: Any, y: Any, p: float = 2, period: Any = None, metric: str = 
         if metric == "cosine":
             return (cost_matrix(x, y) / 2) ** p
         return (2 * np.arctan2(cost_matrix(x, y, 1), cost_matrix(x, -y, 1))) ** p
-    sizes, order = np.zeros((len(x), len(y))), 2 if metric == "euclidean" else 1
-    for axis in range(x.shape[1]):
+    order = 2 if metric == "euclidean" else 1
+    if period is None:
+        return cdist(x, y, "sqeuclidean" if order == 2 else metric) ** (p / order)
+    sizes = np.zeros((len(x), len(y)))
+    for axis, length in enumerate(np.resize(period, x.shape[1])):
         apart = np.abs(x[:, axis, None] - y[:, axis])
-        if period is not None:
-            length = np.resize(period, x.shape[1])[axis]
-            apart = np.minimum(apart % length, length - apart % length)
+        # The remainder of a number that is many periods long takes hundreds of steps.
+        if apart.max(initial=0) > length:
+            apart %= length
+        apart = np.minimum(apart, length - apart)
         sizes = np.maximum(sizes, apart) if metric == "chebyshev" else sizes + apart**order
     return sizes ** (p / order)
 

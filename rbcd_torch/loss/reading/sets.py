@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._common import checks
-from .._common.arrays import Ints
-from ..solver.ground.named import Metric
-from .settings import Settings
-from .transforms import untransformed
+from ..._common import checks
+from ..._common.arrays import Ints
+from ...solver.ground.named import Metric
+from ..settings import Settings
+from ..transforms import untransformed
 
 
 def check_clouds(
@@ -49,4 +49,4 @@ def check_clouds(
         k = cloud_of_point[is_refused.argmax()]
         in_cloud = cloud_of_point == k
         cloud_weights = torch.from_numpy(weights[in_cloud])
-        metric.placed(f"{name}[{k}]", torch.from_numpy(points[in_cloud]), cloud_weights)
+        metric.embed(f"{name}[{k}]", torch.from_numpy(points[in_cloud]), cloud_weights)

@@ -7,46 +7,48 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .transforms import untransformed
+from ..transforms import untransformed
 
 _Value = TypeVar("_Value")
+#: The result of some work, and None; or None, and the message of the error that it raised.
+_Attempt = tuple[Any, str | None]
 
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def _attempt(work: Callable[[], Any]) -> tuple[Any, str | None]:
-    """Give the result of `work`, or why it failed: the other ranks are waiting to hear."""
+def _attempt(work: Callable[[], Any]) -> _Attempt:
+    """Catch any error, since the other ranks are waiting to hear from this one."""
     try:
         return work(), None
     except Exception as error:
         return None, str(error) or repr(error)
 
 
-def _checked(attempts: list[Any]) -> list[Any]:
+def _results_or_error(attempts: list[_Attempt]) -> list[Any]:
     for rank, (_, failure) in enumerate(attempts):
         if failure is not None:
             raise ValueError(f"{failure} (on rank {rank})")
     return [result for result, _ in attempts]
 
 
-def exchanged(
-    work: Callable[[], _Value], message: Callable[[_Value], Any] = lambda result: result
+def exchange_results(
+    work: Callable[[], _Value], summarise: Callable[[_Value], Any] = lambda result: result
 ) -> tuple[_Value, list[Any]]:
-    """Give this rank's result of `work`, and the `message` about each rank's result."""
+    """Give this rank's result of `work`, and a summary of each rank's result."""
     result, failure = _attempt(work)
-    sent = _attempt(lambda: message(result)) if failure is None else (None, failure)
+    sent = _attempt(lambda: summarise(result)) if failure is None else (None, failure)
 
     def exchange() -> list[Any]:
         received: list[Any] = [None] * dist.get_world_size()
         dist.all_gather_object(received, sent)
         return received
 
-    return result, _checked(untransformed(exchange))
+    return result, _results_or_error(untransformed(exchange))
 
 
-def all_arrays(own: Any, layouts: list[tuple[tuple[int, ...], str]]) -> list[Any]:
+def exchange_arrays(own: Any, layouts: list[tuple[tuple[int, ...], str]]) -> list[Any]:
     """Give each rank's array, whose shapes and dtypes all know. They travel without pickling."""
 
     def exchange() -> list[Any]:
@@ -62,18 +64,19 @@ def all_arrays(own: Any, layouts: list[tuple[tuple[int, ...], str]]) -> list[Any
     return untransformed(exchange)
 
 
-def led(
+def run_on_first_rank(
     make_server: Callable[[], Any], work: Callable[[Callable[..., list[Any]]], _Value]
 ) -> _Value:
     """Run `work(ask)` on rank 0, while all ranks answer its questions. Each gets the result.
 
     `ask(name, *arguments)` calls that method of each rank's server, unless that is None, and lists
-    the results. One rank takes all decisions, so ranks that round differently cannot fall out.
+    the results. One rank takes all decisions, so ranks that round differently cannot disagree.
     """
-    server = exchanged(make_server, lambda _: None)[0]
+    server, _ = exchange_results(make_server, lambda _: None)
 
-    def broadcast(message: Any = None) -> Any:
-        box = [message]
+    def broadcast(name: str | None = None, content: Any = None) -> tuple[str | None, Any]:
+        """Send a question and its arguments from rank 0, or None and the end of the work."""
+        box = [(name, content)]
         dist.broadcast_object_list(box, 0)
         return box[0]
 
@@ -84,16 +87,19 @@ def led(
         return answers
 
     def ask(name: str, *arguments: Any) -> list[Any]:
-        answers = answer(*broadcast((name, arguments)))
-        results = _checked([own or (None, None) for own in answers])
-        return [result for result, own in zip(results, answers, strict=True) if own]
+        broadcast(name, arguments)
+        answers = answer(name, arguments)
+        results = _results_or_error([attempt or (None, None) for attempt in answers])
+        return [result for result, attempt in zip(results, answers, strict=True) if attempt]
 
-    def take_part() -> tuple[Any, str | None]:
+    def take_part() -> _Attempt:
         if dist.get_rank() == 0:
-            return broadcast((None, _attempt(lambda: work(ask))))[1]
-        while (message := broadcast())[0] is not None:
-            answer(*message)
-        return message[1]
+            return broadcast(None, _attempt(lambda: work(ask)))[1]
+        while True:
+            name, content = broadcast()
+            if name is None:
+                return content
+            answer(name, content)
 
     result, failure = untransformed(take_part)
     if failure is not None:

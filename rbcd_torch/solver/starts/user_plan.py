@@ -16,7 +16,7 @@ from ..problem.user_plans import read_plan
 from ..solution import Solution
 
 
-def given_start(
+def start_from_plan(
     problem: Problem, layout: Layout, costs: PricedCosts, init: object, total: float, budget: Budget
 ) -> Basis:
     """Start from `init`, which is "product" or a plan whose mass is about `total`."""
@@ -26,31 +26,39 @@ def given_start(
     else:
         parts = split_plan(read_plan(init, problem, layout, total))
     plan = basic_plan(cancel_cycles(parts, costs, budget), costs, masses)
-    return Basis(costs, masses, tree_of(costs, plan), None, budget).begun_by("given")
+    return Basis(costs, masses, tree_of(costs, plan), None, budget).name_start("given")
 
 
-def stored_start(
-    problem: Problem, layout: Layout, costs: PricedCosts, stored: Solution, budget: Budget
+def start_from_solution(
+    problem: Problem, layout: Layout, costs: PricedCosts, solution: Solution, budget: Budget
 ) -> Basis | None:
-    """Rebuild a warm start from a solution's plan and duals, which are all that a pickle keeps."""
-    plan, n, m = stored.plan, problem.n, problem.m
-    if problem.is_small_assignment or layout.monotone or plan.shape != (n, m) or plan.nnz >= n + m:
+    """Rebuild a warm start from a solution's plan and duals, which are all that a pickle keeps.
+
+    It gives None wherever a cold start would be faster.
+    """
+    if problem.is_small_assignment or layout.monotone or problem.length != 1:
         return None
-    total, (a, b) = plan.sum(), problem.shares
-    moved = np.abs(plan.sum(axis=1) / total - a).sum() + np.abs(plan.sum(axis=0) / total - b).sum()
-    if not moved <= route.REWEIGHED or problem.length != 1:
+    old = solution.plan
+    if old.shape != (problem.n, problem.m) or old.nnz >= problem.n + problem.m:
         return None
-    v = layout.orient(stored.u, stored.v)[1][layout.cols.nodes]
+    total = old.sum()
+    a, b = problem.shares
+    row_change = np.abs(old.sum(axis=1) / total - a).sum()
+    col_change = np.abs(old.sum(axis=0) / total - b).sum()
+    if not row_change + col_change <= route.REWEIGHED:
+        return None
+    _, col_duals = layout.orient(solution.u, solution.v)
+    v = col_duals[layout.cols.nodes]
     if not np.abs(v).max() < 1e200:  # As for a point that had no weight, and was far away.
         return None
-    start = read_plan(plan, problem, layout, total)
-    if moved < 1e-12:  # Rounding must not join the parts of an assignment.
+    plan = read_plan(old, problem, layout, total)
+    if row_change + col_change < 1e-12:  # Rounding must not join the parts of an assignment.
         unit = layout.masses.supply[0]
-        start.mass[np.abs(start.mass - unit) < unit >> 40] = unit
-    tree = tree_of(costs, basic_plan(start, costs, layout.masses), v)
+        plan.mass[np.abs(plan.mass - unit) < unit >> 40] = unit
+    tree = tree_of(costs, basic_plan(plan, costs, layout.masses), v)
     partner = np.zeros(costs.m, np.uint32)
-    partner[start.col] = start.row
+    partner[plan.col] = plan.row
     pool, _ = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
     if count_improving(tree, pool) > route.STALE * len(pool.row):
         return None
-    return Basis(costs, layout.masses, tree, pool, budget).relax().begun_by("stored")
+    return Basis(costs, layout.masses, tree, pool, budget).relax().name_start("stored")

@@ -1,0 +1,112 @@
+"""Putting a solved batch into the autograd graph.
+
+`envelope.py` defines every derivative. The Function here adds only speed: it builds no graph in the
+forward pass, and an ordinary backward pass takes its gradients from `gradients.py`. Both need the
+plans' arcs alone, and so linear time and memory.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._common.dynamo import uncompiled
+from ...solver.batch_result import BatchResult
+from ...solver.ground.named import FunctionMetric
+from ..own_metric import differentiable_arc_costs
+from ..reading.inputs import Inputs
+from ..settings import Settings
+from ..transforms import is_transformed, plain_arrays
+from .envelope import envelope
+from .gradients import can_differentiate, first_derivatives
+from .indexing import change_of
+
+#: The arguments of `_Transport.apply` that come before its tensors.
+_PLAIN_ARGUMENTS = 5
+
+
+def attach_derivatives(
+    loss: Any,
+    share: float,
+    result: BatchResult,
+    inputs: Inputs,
+    settings: Settings,
+    penalties: Tensor | None,
+) -> Tensor:
+    """Turn the array `loss` into a tensor that has derivatives.
+
+    They are `share` times those of the problems' losses, or of their sum if `loss` is a scalar.
+    """
+    has_graph = torch.is_grad_enabled() or is_transformed()
+    if has_graph and isinstance(settings.metric, FunctionMetric):
+        # A function's parameters are known only to its own graph, so that is built now.
+        inputs = inputs._replace(x=differentiable_arc_costs(result, inputs, settings), y=None)
+    if is_transformed():
+        change = change_of(envelope(result, inputs, settings, penalties)) * share
+        return torch.from_numpy(loss) + (change if loss.ndim else change.sum())
+    if result.from_driver:  # The graph must not keep the warm starts alive.
+        result = result._replace(from_driver={})
+    return _Transport.apply(loss, share, result, inputs, settings, *inputs[:4], penalties)
+
+
+class _Transport(torch.autograd.Function):
+    """`apply(loss, share, result, inputs, settings, x, y, a, b, penalties)` is `loss`."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        loss: Any,
+        share: float,
+        result: BatchResult,
+        inputs: Inputs,
+        settings: Settings,
+        *tensors: Tensor | None,
+    ) -> Tensor:
+        ctx.share = share
+        ctx.result = result
+        ctx.settings = settings
+        ctx.fields_after_tensors = inputs[4:]
+        ctx.save_for_backward(*tensors)
+        return torch.from_numpy(loss)
+
+    @staticmethod
+    @uncompiled
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        (grad,) = grads
+        is_ordinary = not torch.is_grad_enabled() and can_differentiate(ctx.settings)
+        grad_array = _as_array(grad) if is_ordinary else None
+        found = _by_envelope(ctx, grad) if grad_array is None else _by_kernels(ctx, grad_array)
+        return (None,) * _PLAIN_ARGUMENTS + tuple(found)
+
+
+def _as_array(grad: Tensor) -> Any:
+    """Give a gradient as an array, or None if it is one of many that are mapped over."""
+    try:
+        return grad.numpy(force=True)
+    except RuntimeError:
+        return None
+
+
+def _by_kernels(ctx: Any, grad: Any) -> list[Tensor | None]:
+    tensors = ctx.saved_tensors
+    inputs = Inputs(*tensors[:4], *ctx.fields_after_tensors)
+    by_problem = np.multiply(grad, ctx.share, out=np.empty(ctx.result.spans.size), dtype=float)
+    is_needed = ctx.needs_input_grad[_PLAIN_ARGUMENTS:]
+    arrays = plain_arrays(*tensors)
+    found = first_derivatives(ctx.result, inputs, ctx.settings, by_problem, arrays, is_needed)
+    return [None if array is None else torch.from_numpy(array) for array in found]
+
+
+def _by_envelope(ctx: Any, grad: Tensor) -> list[Tensor | None]:
+    creates_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Each input gets a view of its own, since one may be a function of another.
+        views: list[Any] = [None if t is None else t.view_as(t) for t in ctx.saved_tensors]
+        inputs = Inputs(*views[:4], *ctx.fields_after_tensors)
+        losses = envelope(ctx.result, inputs, ctx.settings, views[4], creates_graph)
+    is_needed = ctx.needs_input_grad[_PLAIN_ARGUMENTS:]
+    wanted = [view for view, needed in zip(views, is_needed, strict=True) if needed]
+    by_problem = (grad.double() * ctx.share).expand_as(losses)
+    found = iter(torch.autograd.grad(losses, wanted, by_problem, create_graph=creates_graph))
+    return [next(found) if needed else None for needed in is_needed]

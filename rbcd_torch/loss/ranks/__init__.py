@@ -1,0 +1,1 @@
+"""One loss over several processes. `gather` joins or shards their clouds, by way of `messages`."""

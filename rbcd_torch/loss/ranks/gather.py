@@ -1,0 +1,212 @@
+"""Joining the clouds of all ranks into one problem.
+
+Each rank backpropagates into its own shard only. DDP averages parameter gradients over the ranks,
+so the gradient of that shard is multiplied by their number. What all ranks hold alike, such as a
+metric's parameters, gets its whole gradient on each. The backward pass needs no communication.
+
+In few dimensions every rank solves the joined problem. In many, each prices only its own rows of x,
+and rank 0 runs the solver. Those rows then stay where they are, unless y needs a gradient.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..._common.budget import Budget
+from ...solver import route
+from ...solver.costs.sharded import Shard, Team
+from ...solver.problem.from_shards import SCALE
+from ..reading.inputs import Inputs, RankRows, Sizes
+from ..settings import Settings
+from ..transforms import arrays_of, needs_gradient
+from .messages import exchange_arrays, exchange_results, is_distributed, run_on_first_rank
+
+_Value = TypeVar("_Value")
+
+#: The tensors that have an entry for each point, with the side and the axis of those points.
+_SHARDED = {
+    "x": (0, -2),
+    "y": (1, -2),
+    "a": (0, -1),
+    "b": (1, -1),
+    "unmatched[0]": (0, -1),
+    "unmatched[1]": (1, -1),
+}
+
+
+class _Summary(NamedTuple):
+    """A rank says this of its inputs, before any points travel."""
+
+    #: The shape and the dtype of each of `_SHARDED` that is given.
+    layouts: dict[str, tuple[tuple[int, ...], str]]
+    sizes: tuple[Sizes, Sizes]
+    #: The largest absolute coordinate, or NaN if a point is not finite or a weight not positive.
+    reach: float
+    y_needs_gradient: bool
+
+
+def gather_inputs(read: Callable[[], Inputs], settings: Callable[[], Settings]) -> Inputs:
+    """Read each rank's inputs, and join them. Only this rank's own stay in the graph.
+
+    Both arguments are functions, so that an error in either reaches all ranks.
+    """
+    if not is_distributed():
+        return read()
+    (own, own_settings), summaries = exchange_results(
+        lambda: (read(), settings()), lambda found: _summarise(found[0])
+    )
+    ranks = len(summaries)
+    shards = {name: _scale_gradient(shard, ranks) for name, shard in _shards(own).items()}
+    rank_rows = _choose_rank_rows(summaries, own_settings)
+    joined = {}
+    sizes: list[Sizes] = [None, None]
+    for name, (side, _) in _SHARDED.items():
+        if name == "x" and rank_rows is not None and not rank_rows.is_joined:
+            joined[name] = shards[name]
+        elif any(name in summary.layouts for summary in summaries):
+            joined[name], sizes[side] = _join_shards(name, shards, summaries)
+    penalties = own.penalties and (
+        joined.get("unmatched[0]", own.penalties[0]),
+        joined.get("unmatched[1]", own.penalties[1]),
+    )
+    return own._replace(
+        x=joined["x"],
+        y=joined["y"],
+        a=joined.get("a"),
+        b=joined.get("b"),
+        sizes=(sizes[0], sizes[1]),
+        rank_rows=rank_rows,
+        penalties=penalties,
+    )
+
+
+def solve_as_team(inputs: Inputs, settings: Settings, work: Callable[[Team], _Value]) -> _Value:
+    """Run `work` on rank 0, with a team in which each rank prices its own rows."""
+    rows = inputs.rank_rows
+    ground = settings.ground
+    assert rows is not None and ground is not None
+
+    def make_shard() -> Shard | None:
+        x, y = arrays_of(inputs.x, inputs.y)
+        own_x = x[rows.own.start : rows.own.stop] if rows.is_joined else x
+        threads = settings.options.threads or torch.get_num_threads()
+        budget = Budget(threads).limited(None, settings.options.table_memory)
+        return Shard(own_x, y, ground, rows.own.start, budget) if len(own_x) else None
+
+    return run_on_first_rank(make_shard, lambda ask: work(Team(ask, rows.n)))
+
+
+def _shards(inputs: Inputs) -> dict[str, Tensor]:
+    """Give those of `_SHARDED` that this rank has. A penalty that is one number is no shard."""
+    tensors = [*inputs.tensors, *(inputs.penalties or ())]
+    named = zip(_SHARDED, tensors, strict=False)
+    return {name: tensor for name, tensor in named if tensor is not None and tensor.ndim}
+
+
+def _summarise(inputs: Inputs) -> _Summary:
+    shards = _shards(inputs)
+    arrays = dict(zip(shards, arrays_of(*shards.values()), strict=True))
+    extremes = [end(initial=0) for name in "xy" for end in (arrays[name].min, arrays[name].max)]
+    weights = [arrays[name] for name in "ab" if name in arrays]
+    has_plain_weights = all(((w > 0) & (w < np.inf)).all() for w in weights)
+    return _Summary(
+        {name: (array.shape, array.dtype.name) for name, array in arrays.items()},
+        inputs.sizes,
+        np.abs(extremes).max() if has_plain_weights else np.nan,
+        needs_gradient(inputs.y),
+    )
+
+
+def _choose_rank_rows(summaries: list[_Summary], settings: Settings) -> RankRows | None:
+    """Give this rank's rows, if the ranks hold one ordinary problem that is worth sharding."""
+    if settings.penalty or settings.ground is None or not settings.options.is_plain:
+        return None
+
+    def shapes(name: str) -> list[tuple[int, ...]]:
+        return [summary.layouts[name][0] for summary in summaries if name in summary.layouts]
+
+    weight_shapes = shapes("a") + shapes("b")
+    point_shapes = {shape[1:] for shape in shapes("x") + shapes("y")}
+    is_ragged = any(summary.sizes != (None, None) for summary in summaries)
+    if is_ragged or len(point_shapes) > 1 or any(len(shape) > 1 for shape in weight_shapes):
+        return None
+    point_shape = point_shapes.pop()
+    reach = np.max([summary.reach for summary in summaries])
+    if len(point_shape) > 1 or not 1 / SCALE < reach < SCALE:
+        return None
+    first_rows = [0, *itertools.accumulate(shape[0] for shape in shapes("x"))]
+    n = first_rows[-1]
+    m = sum(shape[0] for shape in shapes("y"))
+    if not route.shards(n, m, point_shape[0], settings.ground, n == m and not weight_shapes):
+        return None
+    rank = dist.get_rank()
+    is_joined = any(summary.y_needs_gradient for summary in summaries)
+    return RankRows(range(first_rows[rank], first_rows[rank + 1]), n, is_joined)
+
+
+def _join_shards(
+    name: str, shards: dict[str, Tensor], summaries: list[_Summary]
+) -> tuple[Tensor, Sizes]:
+    """Join one tensor over the ranks, cloud by cloud."""
+    if not all(name in summary.layouts for summary in summaries):
+        raise ValueError(f"{name} must be given on every rank or on none")
+    side, axis = _SHARDED[name]
+    layouts = [summary.layouts[name] for summary in summaries]
+    parts = list(map(torch.from_numpy, exchange_arrays(arrays_of(shards[name])[0], layouts)))
+    parts[dist.get_rank()] = shards[name]
+    all_sizes = [summary.sizes[side] for summary in summaries]
+    if not any(all_sizes):
+        return _concatenate_points(name, parts, axis), None
+    lists = [_split_clouds(part, sizes, axis) for part, sizes in zip(parts, all_sizes, strict=True)]
+    if len(set(map(len, lists))) > 1:
+        raise ValueError(f"{name} must list equally many clouds on every rank")
+    clouds = [_concatenate_points(name, pieces, axis) for pieces in zip(*lists, strict=True)]
+    return torch.cat(clouds), tuple(map(len, clouds))
+
+
+def _split_clouds(tensor: Tensor, sizes: Sizes, axis: int) -> Sequence[Tensor]:
+    """Give the clouds of a ragged list or of a batch. A single cloud is no list."""
+    if sizes:
+        return tensor.split(sizes)
+    return tensor.unbind() if tensor.ndim > -axis else ()
+
+
+def _concatenate_points(name: str, parts: Sequence[Tensor], axis: int) -> Tensor:
+    shapes = [tuple(part.shape) for part in parts]
+    if len({shape[:axis] + shape[axis:][1:] for shape in shapes}) > 1:
+        raise ValueError(f"{name} may differ between ranks only in its points, but has {shapes}")
+    return torch.cat(list(parts), axis)
+
+
+def _scale_gradient(shard: Tensor, ranks: int) -> Tensor:
+    return _Scale.apply(shard, 1, ranks) if needs_gradient(shard) else shard
+
+
+class _Scale(torch.autograd.Function):
+    """`apply(tensor, factor, slope)` is `factor * tensor`, but has the derivative `slope`.
+
+    Its backward pass swaps the two, so that second derivatives get the factor once too.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor, factor: int, slope: int) -> Tensor:
+        return tensor * factor
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int, int], output: Tensor) -> None:
+        _, ctx.factor, ctx.slope = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return _Scale.apply(grads[0], ctx.slope, ctx.factor), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0] * ctx.slope

@@ -1,0 +1,6 @@
+"""From whatever a user passes to `Inputs`. Shapes are checked here, and values by the solver.
+
+`clouds` reads points, `costs` and `sparse_costs` read given costs, and `weights` and `penalties`
+read what goes with either. All of them take their tensors from `tensors`. `inputs` is the record
+that they fill, and `shapes` finds where each problem lies in it. `sets` names a bad cloud in a set.
+"""

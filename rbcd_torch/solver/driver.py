@@ -1,0 +1,70 @@
+"""The solve of one problem, under any demand on its marginals.
+
+The marginals reduce the problem to one that the descent takes, and supply its start. The driver
+sets the budget, descends, checks the result, and leaves a warm start for the next solve.
+"""
+
+import dataclasses
+
+from .._common.budget import Budget
+from . import route
+from .as_published import solve_as_published
+from .descent.loop import Units, descend
+from .descent.working_sets import WorkingSets
+from .marginals.base import Marginals, Reduction
+from .options import Options, Request
+from .problem.base import Problem
+from .result import Result, check_result, complete_duals
+from .solution import Solution
+from .starts.warm import Warm, make_warm_start, sketch_in_old_layout
+
+
+def solve_problem(
+    problem: Problem,
+    marginals: Marginals,
+    request: Request,
+    budget: Budget,
+    warm: Warm | None = None,
+) -> Result:
+    reduction = marginals.reduce(problem, request.options)
+    options = reduction.options
+    budget = budget.limited(options.time_limit, options.table_memory)
+    if reduction.problem.forbids:
+        # A plan can be close to the optimum in the stand-in costs, yet forbidden.
+        options = dataclasses.replace(options, rtol=0.0)
+    units = None
+    if request.history or options.callback or options.progress:
+        units = Units(reduction.problem.in_user_units, reduction.total, reduction.constant)
+    if options.pricing:
+        result = _solve_with_pricing(reduction, options, budget, units, warm, request.keeps_starts)
+    else:
+        result = solve_as_published(reduction.problem, options, budget, reduction.total, units)
+    result = check_result(reduction.problem, result)
+    if request.duals:
+        result = complete_duals(reduction.problem, result)
+    length = problem.length if marginals.scales_weights else 1.0
+    return reduction.restore(result)._replace(length=length, undefined=problem.undefined)
+
+
+def _solve_with_pricing(
+    reduction: Reduction,
+    options: Options,
+    budget: Budget,
+    units: Units | None,
+    warm: Warm | None,
+    keeps_start: bool,
+) -> Result:
+    problem = reduction.problem
+    if warm is None and isinstance(options.init, Solution):
+        warm = options.init._warm
+    sketch = sketch_in_old_layout(problem, warm)
+    layout, basis = reduction.start(reduction, budget, warm, sketch)
+    basis.backend = options.backend
+    rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
+    outcome = descend(basis, rule, options, budget, units)
+    result = reduction.read_result(problem, layout, basis, outcome, budget)
+    rule_name = route.rule(options.method, True, basis.swept)
+    return result._replace(
+        route=route.describe(basis.start, basis.costs.kind, rule_name),
+        warm=make_warm_start(problem, layout, basis, warm, sketch) if keeps_start else None,
+    )
