@@ -41,7 +41,7 @@ def test_a_training_step_needs_no_private_name_of_torch(python, removal):
         "del numba.core.typed_passes.NativeLowering",
         "del numba.core.caching.CompileResultCacheImpl",
         "del numba.core.caching.NullCache.load_overload, numba.core.caching.Cache",
-        "del numba.core.cpu.CPUTargetOptions.no_cfunc_wrapper",
+        "del numba.core.cpu.CPUTargetOptions.__base__.no_cfunc_wrapper",
         "numba.__version__ = '0.99.0'",
     ],
 )
