@@ -23,6 +23,7 @@ nav:
       - Warm starts: warm-starts.md
       - Other ground costs: costs.md
       - Mass that stays: unbalanced.md
+      - Using a plan: couplings.md
       - Gromov-Wasserstein and barycentres: methods.md
       - Deep-particle learning: deep-particle.md
   - Background:

@@ -8,6 +8,7 @@ from .loss.modules import W2Loss, WassersteinLoss
 from .loss.pairwise import pairwise_wasserstein
 from .lp import LPSolution, solve_lp
 from .methods.barycenter import barycenter
+from .methods.coupling.uses import Coupling
 from .methods.gromov.entry import GromovWassersteinLoss, gromov_wasserstein
 from .solver.api import solve, solve_sample
 from .solver.options import SolverOptions
@@ -16,6 +17,7 @@ from .solver.solution import Solution, Step
 
 __version__ = "0.4.0"
 __all__ = [
+    "Coupling",
     "GromovWassersteinLoss",
     "LPSolution",
     "Solution",

@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 
 from ._common.arrays import Floats
 from ._common.checks import as_number
+from .methods.coupling.uses import Coupling
 from .solver.solution import Step
 
 __all__ = ["clouds", "convergence", "density", "plan"]
@@ -111,8 +112,8 @@ def clouds(
 
 def plan(
     x: Any,
-    y: Any,
-    plan: Any,
+    y: Any = None,
+    plan: Any = None,
     *,
     labels: tuple[str, str] = ("x", "y"),
     title: str | None = None,
@@ -122,9 +123,11 @@ def plan(
 
     Args:
         x, y: These tensors or arrays hold the points, with shapes (n, d) and (m, d), or (n,) and
-            (m,) on a line.
+            (m,) on a line. A `Coupling` as `x` stands for all three. If that is on a torus, its
+            lines take the short way.
         plan: This dense or sparse matrix of shape (n, m) holds the mass that each pair moves. The
-            more mass a pair moves, the darker its line is.
+            more mass a pair moves, the darker its line is. A `Coupling` gives its plan, so that
+            it can be drawn in other coordinates.
         labels: The legend gives the two clouds these names.
         title: The axes get this title.
         ax: The picture is drawn on these axes, or by default in a new pyplot figure.
@@ -134,13 +137,24 @@ def plan(
 
     Raises:
         ValueError: `plan` does not have shape (n, m), or a cloud is empty or has over two axes.
+        TypeError: The arguments are neither a `Coupling` alone, nor two clouds and a plan.
 
     Example:
-        >>> from rbcd_torch import plot, solve_sample
-        >>> x, y = [[0, 0], [1, 0]], [[1, 1], [0, 1]]
-        >>> plot.plan(x, y, solve_sample(x, y).plan, title="Optimal plan").get_title()
+        >>> from rbcd_torch import Coupling, plot
+        >>> coupling = Coupling([[0, 0], [1, 0]], [[1, 1], [0, 1]])
+        >>> plot.plan(coupling, title="Optimal plan").get_title()
         'Optimal plan'
     """
+    period = None
+    if isinstance(x, Coupling) and y is None and plan is None:
+        plan = x
+        period = plan._pair.period
+        x = plan.x
+        y = plan.y
+    if isinstance(x, Coupling) or y is None or plan is None:
+        raise TypeError("plot.plan takes either a Coupling alone, or x, y and a plan")
+    if isinstance(plan, Coupling):
+        plan = plan.plan
     if isinstance(plan, torch.Tensor) and plan.ndim == 2:
         plan = plan.detach().cpu().double().to_sparse().coalesce()
         plan = scipy.sparse.coo_array((plan.values(), tuple(plan.indices())), shape=plan.shape)
@@ -149,13 +163,32 @@ def plan(
     ax = clouds(x, y, labels=labels, title=title, ax=ax)
     entries = scipy.sparse.coo_array(plan)
     largest = np.argsort(entries.data)[-_MAX_PLAN_LINES:]
-    sources = _plane_coordinates(_read_cloud(x), height=0)[entries.row[largest]]
-    targets = _plane_coordinates(_read_cloud(y), height=1)[entries.col[largest]]
-    segments = list(np.stack([sources, targets], axis=1))
-    lines = LineCollection(segments, colors="k", linewidths=0.6, zorder=1)
-    lines.set_alpha(0.6 * entries.data[largest] / entries.data.max())
-    ax.add_collection(lines)
+    if len(largest) == 0:  # All mass stays.
+        return ax
+    sources = _read_cloud(x)[entries.row[largest], :2]
+    targets = _read_cloud(y)[entries.col[largest], :2]
+    masses = entries.data[largest]
+    if period is not None:
+        sources, targets, masses = _take_short_ways(sources, targets, masses, period)
+    ends = _plane_coordinates(sources, height=0), _plane_coordinates(targets, height=1)
+    lines = LineCollection(list(np.stack(ends, axis=1)), colors="k", linewidths=0.6, zorder=1)
+    lines.set_alpha(0.6 * masses / masses.max())
+    ax.add_collection(lines, autolim=False)
     return ax
+
+
+def _take_short_ways(
+    sources: Floats, targets: Floats, masses: Floats, period: list[float]
+) -> tuple[Floats, Floats, Floats]:
+    """Replace each line whose short way crosses the torus's seam by two, one from each end."""
+    lengths = np.resize(period, sources.shape[1])
+    shifts = np.rint((targets - sources) / lengths) * np.nan_to_num(lengths, posinf=0)
+    crosses = shifts.any(1)
+    return (
+        np.vstack([sources, (sources + shifts)[crosses]]),
+        np.vstack([targets - shifts, targets[crosses]]),
+        np.append(masses, masses[crosses]),
+    )
 
 
 def density(

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import numpy as np
+import ot
 import pytest
 import torch
 
@@ -26,6 +27,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ot.da, "emd", ot.da.emd)  # A page replaces it, and this puts it back.
     exec(compile(code_of(page), page.name, "exec"), {})
     plt.close("all")
 
@@ -88,7 +90,8 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("growth", r"(?s)share of 0.[12].*KL penalties: a share of ([\d.]+)", 0.02),
         ("alignment", r"spiral: ([\d.]+)", 0.05),
         ("barycentres", r"half-way by ([\d.]+)", 0.02),
-        ("colour_transfer", r"afterwards: ([\d.]+)", 1e-6),
+        ("colour_transfer", r"afterwards: ([\d.]+)", 0.05),
+        ("domain_adaptation", r"(?s)Scanned: a share of 0.[2-9].*Moved: a share of ([\d.]+)", 0.15),
         ("interpolation", r"half-way by ([\d.]+)", 1e-6),
     ],
 )

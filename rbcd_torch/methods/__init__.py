@@ -1,4 +1,5 @@
-"""Methods that are short loops over warm solves. Everything here is private.
+"""Methods that are thin layers on the solver. Everything here is private.
 
-`barycenter.py` finds Wasserstein barycentres, and the folder `gromov` is Gromov-Wasserstein.
+`barycenter.py` finds Wasserstein barycentres, and the folder `gromov` is Gromov-Wasserstein. Both
+are short loops over warm solves. The folder `coupling` puts one solved problem to use.
 """

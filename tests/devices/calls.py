@@ -5,9 +5,12 @@ numbers, in any nesting of lists and tuples. They must equal those of the same c
 so must the gradients of their sum. Each tensor must be on the device.
 """
 
+import copy
+
 import torch
 
 from rbcd_torch import (
+    Coupling,
     TransportLoss,
     W2Loss,
     WassersteinLoss,
@@ -26,6 +29,16 @@ def twice(module, *arguments, **keywords):
     return [module(*arguments, **keywords) for _ in range(2)]
 
 
+def solved_parts(coupling):
+    pairs = coupling.sample(5, torch.Generator("cpu").manual_seed(0))
+    assert coupling.plan.device == coupling.value.device
+    return coupling.value, coupling.u, coupling.v, coupling.x, coupling.y, pairs
+
+
+def moved_points(coupling, points):
+    return coupling.transform(), coupling.transform(points), coupling.interpolate(0.25)
+
+
 CALLS = {
     "W2Loss": lambda t: twice(W2Loss(), t(9, 2), t(7, 2), t(9), t(7)),
     "WassersteinLoss": lambda t: WassersteinLoss(1, reduction="none")(t(3, 9, 2), t(7, 2)),
@@ -37,5 +50,14 @@ CALLS = {
     "optimal_pairs": lambda t: optimal_pairs(t(6, 2, 2), t(8, 2, 2)),
     "linear_sum_assignment": lambda t: linear_sum_assignment(t(2, 6, 8)),
     "barycenter": lambda t: barycenter(t.clouds(5, 6), shares=t(2)),
+    "Coupling": lambda t: solved_parts(Coupling(t(9, 2), t(7, 2), t(9), t(7))),
+    "Coupling, own metric": lambda t: solved_parts(Coupling(t(9, 2), t(7, 2), metric=t.metric())),
+    "Coupling, moves": lambda t: moved_points(Coupling(t(9, 2), t(20, 2), t(9)), t(5, 2)),
+    "Coupling, inverse on a torus": lambda t: moved_points(
+        Coupling(t(9, 2), t(7, 2), period=1, unmatched=(t(9) / 20, 0.01)).inverse(), t(5, 2)
+    ),
+    "Coupling, pickled": lambda t: moved_points(
+        copy.copy(Coupling(t(9, 2), t(7, 2), mass=0.5)), t.array(5, 2)
+    ),
     "gromov_wasserstein": lambda t: gromov_wasserstein(t(6, 2), t(7, 3), t(6), t(7)),
 }
