@@ -20,6 +20,7 @@ nav:
       - Glossary: glossary.md
   - Guide:
       - Losses and the solver's options: api.md
+      - Training a generator: generators.md
       - Warm starts: warm-starts.md
       - Other ground costs: costs.md
       - Mass that stays: unbalanced.md
@@ -33,6 +34,7 @@ nav:
       - A map of the code: contributing.md
   - Reference:
       - reference/rbcd_torch.md
+      - reference/rbcd_torch.training.md
       - reference/rbcd_torch.compat.md
       - reference/rbcd_torch.deep_particle.md
       - reference/rbcd_torch.plot.md

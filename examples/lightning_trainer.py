@@ -1,6 +1,7 @@
 """Teach a small generator a 2-D point cloud with W2Loss, in Lightning."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,37 +10,77 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
 
 from rbcd_torch import W2Loss, plot
+from rbcd_torch.training import KeptBatches, WassersteinMetric
 
 
 class Generator(pl.LightningModule):
-    def __init__(self, target: Tensor, steps: int, batch_size: int = 1000, hold: int = 10) -> None:
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, cloud: Tensor) -> None:
         super().__init__()
-        self.target, self.steps, self.batch_size, self.hold = target, steps, batch_size, hold
+        self.register_buffer("mean", cloud.mean(0))
+        self.register_buffer("std", cloud.std(0))
         hidden = [layer for _ in range(3) for layer in (nn.SiLU(), nn.Linear(96, 96))]
         self.net = nn.Sequential(nn.Linear(2, 96), *hidden, nn.SiLU(), nn.Linear(96, 2))
-        self.loss = W2Loss()
+        self.loss = W2Loss()  # In more than a few dimensions, pass debias=True.
+        self.val_w2 = WassersteinMetric()
 
     def forward(self, noise: Tensor) -> Tensor:
-        return self.target.mean(0) + self.target.std(0) * (noise + self.net(3 * noise))
+        return self.mean + self.std * (noise + self.net(3 * noise))
 
-    def training_step(self, step: int) -> Tensor:
-        if step % self.hold == 0:  # While a batch is kept, each solve starts from the last plan.
-            self.noise = torch.randn(self.batch_size, 2)
-            self.batch = self.target[torch.randperm(len(self.target))[: self.batch_size]]
-        loss = self.loss(self(self.noise), self.batch)
-        self.log("W2", loss, prog_bar=True)
+    def training_step(self, batch: tuple[Tensor, list[Tensor]]) -> Tensor:
+        noise, (points,) = batch
+        loss = self.loss(self(noise), points)
+        stats = self.loss.warm_stats()
+        self.log_dict({"loss": loss, "warm_share": stats.warm / stats.problems}, prog_bar=True)
         return loss
 
+    def validation_step(self, batch: list[Tensor]) -> None:
+        noise, points = batch
+        self.val_w2.update(self(noise), points)
+        self.log("val_w2", self.val_w2, prog_bar=True)
+
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), lr=3e-3)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.steps)
+        # Small steps move the points little, which makes the warm starts fast.
+        optimiser = torch.optim.Adam(self.parameters(), lr=5e-4)
+        decay = 0.002 ** (1 / self.trainer.max_steps)
+        schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, decay)
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
 
-def two_moons(n: int = 20_000) -> Tensor:
-    angle, side = torch.pi * torch.rand(n), 2.0 * torch.randint(2, (n, 1)) - 1
+def draw_noise(batch: list[Tensor]) -> Tensor:
+    return torch.randn_like(batch[0])
+
+
+def fit(model: Generator, cloud: Tensor, steps: int, **trainer_options: Any) -> pl.Trainer:
+    """Train on most of the cloud, and validate on the rest, always with the same noise."""
+    shuffled = cloud[torch.randperm(len(cloud))]
+    held_out, points = shuffled.tensor_split([min(len(cloud) // 5 + 1, 4000)])
+    loader = DataLoader(TensorDataset(points), batch_size=2000, shuffle=True)
+    # While a batch and its noise are kept, each solve starts from the last plan.
+    training = KeptBatches(loader, times=20, noise=draw_noise)
+    validation = DataLoader(TensorDataset(torch.randn_like(held_out), held_out), batch_size=2000)
+
+    warnings.filterwarnings("ignore", ".*does not have many workers")  # The data is in memory.
+    trainer = pl.Trainer(
+        max_steps=steps,
+        val_check_interval=max(steps // 5, 1),
+        check_val_every_n_epoch=None,
+        logger=False,
+        enable_checkpointing=False,
+        **trainer_options,
+    )
+    trainer.fit(model, training, validation)
+    return trainer
+
+
+def two_moons(n: int = 24_000) -> Tensor:
+    angle = torch.pi * torch.rand(n)
+    side = 2.0 * torch.randint(2, (n, 1)) - 1
     arc = torch.stack([angle.cos() - 0.5, angle.sin() - 0.25], dim=1)
     return side * arc + 0.07 * torch.randn(n, 2)
 
@@ -50,21 +91,25 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--out", type=Path, default=Path("generator.png"))
     arguments = parser.parse_args()
-    torch.manual_seed(0)
-    target = torch.tensor(np.load(arguments.cloud)).float() if arguments.cloud else two_moons()
-    if target.ndim != 2 or target.shape[1] != 2 or len(target) < 2:
-        parser.error(f"the cloud must have shape (n, 2), not {tuple(target.shape)}")
+    pl.seed_everything(0)
+    cloud = torch.tensor(np.load(arguments.cloud)).float() if arguments.cloud else two_moons()
+    if cloud.ndim != 2 or cloud.shape[1] != 2 or len(cloud) < 2:
+        parser.error(f"the cloud must have shape (n, 2), not {tuple(cloud.shape)}")
+    if arguments.steps < 1:
+        parser.error("--steps must be at least 1")
 
-    model = Generator(target, arguments.steps)
-    trainer = pl.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
-    trainer.fit(model, range(arguments.steps))
+    model = Generator(cloud)
+    trainer = fit(model, cloud, arguments.steps)
+    if not trainer.is_global_zero:
+        return
 
-    shown = target[torch.randperm(len(target))[:4000]]
-    generated = model(torch.randn(len(shown), 2))
-    title = f"W2 = {model.loss(generated, shown).item():.3f} on fresh noise"
+    shown = cloud[torch.randperm(len(cloud))[:4000]]
+    generated = model(torch.randn(len(shown), 2, device=model.device))
+    logged = trainer.callback_metrics
+    title = f"W2 = {logged['val_w2']:.3f} on held-out points"
     plot.clouds(generated, shown, labels=("generated", "target"), title=title)
     plt.savefig(arguments.out, dpi=130)
-    print(f"{title}. Saved {arguments.out}")
+    print(f"{title}. {logged['warm_share']:.0%} of the steps started warm. Saved {arguments.out}")
 
 
 if __name__ == "__main__":

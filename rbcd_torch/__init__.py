@@ -6,6 +6,7 @@ from .loss.matchers import linear_sum_assignment, optimal_pairs
 from .loss.matrix_module import TransportLoss
 from .loss.modules import W2Loss, WassersteinLoss
 from .loss.pairwise import pairwise_wasserstein
+from .loss.warm_stats import WarmStats
 from .lp import LPSolution, solve_lp
 from .methods.barycenter import barycenter
 from .methods.coupling.uses import Coupling
@@ -25,6 +26,7 @@ __all__ = [
     "Step",
     "TransportLoss",
     "W2Loss",
+    "WarmStats",
     "WassersteinLoss",
     "barycenter",
     "gromov_wasserstein",

@@ -10,6 +10,8 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
+from rbcd_torch.training import KeptBatches
+
 MODULES = [
     "rbcd_torch",
     "rbcd_torch.compat",
@@ -17,6 +19,7 @@ MODULES = [
     "rbcd_torch.datasets",
     "rbcd_torch.deep_particle",
     "rbcd_torch.plot",
+    "rbcd_torch.training",
 ]
 SECTIONS = ("Args", "Returns", "Raises", "Example")
 PUBLIC = {
@@ -29,7 +32,7 @@ PUBLIC = {
 def needs_sections(thing):
     """Functions and modules need the sections. Other classes are records of their fields."""
     if inspect.isclass(thing):
-        return issubclass(thing, torch.nn.Module | pl.LightningDataModule)
+        return issubclass(thing, torch.nn.Module | pl.LightningDataModule | KeptBatches)
     return callable(thing)
 
 

@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import rbcd_torch
-from rbcd_torch import W2Loss, deep_particle, plot, solve
+from rbcd_torch import W2Loss, deep_particle, plot, solve, training
 from tools.figures import code_of
 
 from .conftest import ROOT
@@ -61,7 +61,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    names = [*rbcd_torch.__all__, *deep_particle.__all__, *plot.__all__]
+    names = [*rbcd_torch.__all__, *deep_particle.__all__, *plot.__all__, *training.__all__]
     assert [name for name in names if not re.search(rf"`{name}\b", manual)] == []
 
 
@@ -84,6 +84,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
     ("script", "figure", "bound"),
     [
         ("lightning_trainer", r"W2 = ([\d.]+\d)", 0.3),
+        ("debias", r"(?s)Plain: 0.[3-6].*Debiased: .*off by ([\d.]+\d)", 0.15),
         ("uniform_to_normal", r"map: ([\d.]+\d)", 0.1),
         ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
         ("autoencoder", r"another digit: ([\d.]+)", 0.4),

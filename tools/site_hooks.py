@@ -13,7 +13,7 @@ import griffe
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-_MODULES = ("", ".compat", ".deep_particle", ".plot", ".datasets", ".conformal")
+_MODULES = ("", ".training", ".compat", ".deep_particle", ".plot", ".datasets", ".conformal")
 _RETURNS = re.compile(r"^Returns:\n((?: .*\n?)+)", re.MULTILINE)
 _SCRIPT_LINE = re.compile(r"^Script: \[.*\]\(\.\./examples/(\w+)\.py\)$", re.MULTILINE)
 

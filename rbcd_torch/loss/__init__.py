@@ -2,6 +2,8 @@
 
 - `modules`, `matrix_module`, `functional`, `pairwise` and `matchers` have the public names, and
   `module_base` what the modules share. `all_pairs` does the work of `pairwise`.
+- `warm_stats` counts what a module has solved.
+- `debias` makes the debiased loss of four plain ones.
 - `settings` checks a loss's options, and `reading/` its inputs.
 - `evaluate` hands both to the solver. `plans` turns the solver's plans into sparse tensors.
 - `derivatives/` puts the result into the autograd graph.

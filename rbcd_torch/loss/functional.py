@@ -4,14 +4,16 @@ from typing import Literal, Unpack, overload
 
 from torch import Tensor
 
+from .._common.checks import check_flag
 from .._common.dynamo import uncompiled
 from ..solver.ground.named import read_metric
 from ..solver.options import SolverOptions
+from .debias import check_debias, debiased_loss
 from .evaluate import apply_settings, evaluate
 from .reading.clouds import read_clouds
 from .reading.costs import read_weighted_costs
-from .reading.inputs import Clouds, Distance, Number, Penalties, Period, Weights
-from .settings import read_settings
+from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
+from .settings import Settings, read_settings
 
 
 @overload
@@ -29,6 +31,7 @@ def w2_distance(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    debias: bool = False,
     return_plan: Literal[False] = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor: ...
@@ -47,6 +50,7 @@ def w2_distance(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    debias: bool = False,
     return_plan: Literal[True],
     **solver_options: Unpack[SolverOptions],
 ) -> tuple[Tensor, Tensor]: ...
@@ -65,6 +69,7 @@ def w2_distance(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    debias: bool = False,
     return_plan: bool,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]: ...
@@ -83,6 +88,7 @@ def w2_distance(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    debias: bool = False,
     return_plan: bool = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -99,6 +105,7 @@ def w2_distance(
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
         unmatched, unbalanced: Penalties for mass that stays, as for `W2Loss`. The weights are then
             not scaled, and a side may be empty.
+        debias: Subtract the distances between each cloud's halves, as for `W2Loss`.
         return_plan: Also return the plan, as a sparse tensor without gradient.
         **solver_options: The keywords of `solve`.
 
@@ -127,8 +134,16 @@ def w2_distance(
         unbalanced=unbalanced,
         options=solver_options,
     )
+    if check_flag("debias", debias):
+        check_debias(settings, a, b, return_plan)
     inputs = apply_settings(read_clouds(x, y, a, b), settings)
+    if debias:
+        return debiased_loss(inputs, settings, _plain_loss)
     return evaluate(inputs, settings, return_plan)[0]
+
+
+def _plain_loss(inputs: Inputs, settings: Settings) -> Tensor | tuple[Tensor, Tensor]:
+    return evaluate(inputs, settings, return_plan=False)[0]
 
 
 @overload

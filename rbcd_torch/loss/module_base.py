@@ -1,5 +1,6 @@
 """What the modules share: options that are attributes, warm starts by key, and pickling."""
 
+import time
 from collections.abc import Callable, Hashable
 from numbers import Real
 from typing import Any, ClassVar
@@ -16,6 +17,7 @@ from .evaluate import Starts, evaluate, is_training
 from .reading.inputs import Inputs, Penalties
 from .reading.penalties import choose_penalty
 from .settings import Settings, read_settings
+from .warm_stats import Tally, WarmStats
 
 #: A module keeps the warm starts of this many keys.
 _KEPT_KEYS = 64
@@ -87,6 +89,7 @@ class WarmModule(nn.Module):
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()
         self._starts = WarmStarts()
+        self._tally = Tally()
         self._configure(self._defaults | options, {})
 
     def _read_options(self, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -117,17 +120,20 @@ class WarmModule(nn.Module):
             super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Store the options as plain data, and no warm start."""
+        """Store the options as plain data, and no warm start or count."""
         state = super().__getstate__() | {"format_version": PICKLE_VERSION}
-        del state["_settings"], state["_starts"]
+        del state["_settings"], state["_starts"], state["_tally"]
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = check_pickle(state)
         if version < 3:
             state = module_options(state, version, self._defaults)
+        if version < 4 and "debias" in self._defaults:
+            state["debias"] = False  # An attribute that a user had set was without effect.
         super().__setstate__(state)
         self._starts = WarmStarts()
+        self._tally = Tally()
         stored = {name: self._option(name) for name in self._defaults if hasattr(self, name)}
         self._configure(self._defaults | stored, {})
 
@@ -143,8 +149,16 @@ class WarmModule(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest, **keywords)
 
     def reset(self) -> None:
-        """Forget all warm starts."""
+        """Forget all warm starts, and set `warm_stats()` to zero."""
         self._starts = WarmStarts()
+        self._tally = Tally()
+
+    def warm_stats(self) -> WarmStats:
+        """Give the number of `problems`, how many started `warm`, and their `seconds`.
+
+        Each is summed over this process's calls since `reset()`.
+        """
+        return self._tally.total()
 
     def _changed_options(self, *hidden: str) -> list[str]:
         """Describe the options that are not at their defaults. torch describes any module."""
@@ -206,9 +220,14 @@ class TransportModule(WarmModule):
     def _evaluate(
         self, inputs: Inputs, settings: Settings, key: Hashable, return_plan: bool
     ) -> Tensor | tuple[Tensor, Tensor]:
-        if not self.warm_start:
-            return evaluate(inputs, settings, return_plan)[0]
-        training = is_training(inputs, settings)
-        output, result = evaluate(inputs, settings, return_plan, self._starts.get(key, training))
-        self._starts.put(key, training, result.warm_starts())
+        began = time.perf_counter()
+        if self.warm_start:
+            training = is_training(inputs, settings)
+            starts = self._starts.get(key, training)
+            output, result = evaluate(inputs, settings, return_plan, starts)
+            self._starts.put(key, training, result.warm_starts())
+        else:
+            output, result = evaluate(inputs, settings, return_plan)
+        warm = sum(one.started_warm for one in result.from_driver.values())
+        self._tally.add(result.spans.size, warm, time.perf_counter() - began)
         return output

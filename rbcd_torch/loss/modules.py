@@ -1,15 +1,18 @@
 """The losses between clouds as modules, which keep their plans warm from call to call."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Unpack, overload
 
 import numpy as np
 from torch import Tensor
 
+from .._common.checks import check_flag
 from .._common.dynamo import uncompiled
 from .._common.public import public
 from ..solver.ground.named import Metric, read_metric
 from ..solver.options import SolverOptions, read_options
+from .debias import check_debias, debiased_loss
 from .evaluate import apply_settings
 from .module_base import TransportModule
 from .ranks.gather import gather_inputs
@@ -29,7 +32,7 @@ class WassersteinLoss(TransportModule):
         power: Return `W_p ** p`.
         squared: For p = 2, this means the same as `power`.
         reduction, warm_start, period, nan_policy, gather, metric: These are as for `W2Loss`.
-        mass, unmatched, unbalanced: So are these.
+        mass, unmatched, unbalanced, debias: So are these.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -60,12 +63,14 @@ class WassersteinLoss(TransportModule):
         "nan_policy": "raise",
         "mass": None,
         "gather": False,
+        "debias": False,
     } | TransportModule._defaults
     p: float
     power: bool
     metric: Distance
     period: Period
     gather: bool
+    debias: bool
 
     def __init__(
         self,
@@ -82,6 +87,7 @@ class WassersteinLoss(TransportModule):
         mass: Number | None = None,
         unmatched: Penalties = None,
         unbalanced: Penalties = None,
+        debias: bool = False,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         read_options(solver_options)  # It names an unknown one.
@@ -97,6 +103,7 @@ class WassersteinLoss(TransportModule):
             "mass": mass,
             "unmatched": unmatched,
             "unbalanced": unbalanced,
+            "debias": debias,
         }
         super().__init__({**options, **solver_options})
         if squared:
@@ -111,6 +118,9 @@ class WassersteinLoss(TransportModule):
             container = list if isinstance(period, list) else tuple
             period = lengths[0] if np.ndim(period) == 0 else container(lengths)
         flags = {name: bool(options[name]) for name in ("power", "gather")}
+        flags["debias"] = check_flag("debias", options["debias"])
+        if flags["debias"]:
+            check_debias(settings)
         return settings, plain | flags | {"p": metric.p, "period": period}
 
     @property
@@ -188,10 +198,17 @@ class WassersteinLoss(TransportModule):
         settings = self._settings_for_call(unmatched, unbalanced)
 
         def read() -> Inputs:
+            if self.debias:
+                check_debias(settings, a, b, return_plan)
             return apply_settings(read_clouds(x, y, a, b), settings)
 
-        inputs = gather_inputs(read, lambda: settings) if self.gather else read()
-        return self._evaluate(inputs, settings, key, return_plan)
+        if not self.debias:
+            inputs = gather_inputs(read, lambda: settings) if self.gather else read()
+            return self._evaluate(inputs, settings, key, return_plan)
+        # Each rank halves the whole clouds. Without a ground cost, no rank keeps rows to itself.
+        joining = settings._replace(ground=None)
+        inputs = gather_inputs(read, lambda: joining) if self.gather else read()
+        return debiased_loss(inputs, settings, partial(self._evaluate, key=key, return_plan=False))
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -233,6 +250,11 @@ class W2Loss(WassersteinLoss):
             ρ₂ KL(Pᵀ1, b). `inf` keeps a side exact. With this or `unmatched`, the weights are not
             scaled, a cloud may be empty, and the root is taken of the cost with its penalties.
             A penalty that is an `nn.Parameter` is among the module's parameters.
+        debias: Return ½ [L(x₁, y₁) + L(x₂, y₂) − L(x₁, x₂) − L(y₁, y₂)], where L is the plain loss
+            and x₁, x₂ and y₁, y₂ are fixed random halves of the clouds. Pass it to train a
+            generator in more than a few dimensions, where the plain loss shrinks it. The value can
+            be negative. The clouds must be independent samples, equally large and without weights,
+            and an odd point is left out. No mass may stay, and there is no plan.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -242,7 +264,7 @@ class W2Loss(WassersteinLoss):
 
     Raises:
         ValueError: A point with weight is not finite, a weight is negative, a cloud is empty, the
-            shapes disagree, or an option has a bad value.
+            shapes disagree, an option has a bad value, or `debias` meets what it refuses.
         TypeError: An option is unknown.
 
     Shape:
@@ -277,6 +299,7 @@ class W2Loss(WassersteinLoss):
         mass: Number | None = None,
         unmatched: Penalties = None,
         unbalanced: Penalties = None,
+        debias: bool = False,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(
@@ -291,6 +314,7 @@ class W2Loss(WassersteinLoss):
             mass=mass,
             unmatched=unmatched,
             unbalanced=unbalanced,
+            debias=debias,
             **solver_options,
         )
 

@@ -67,4 +67,5 @@ def _solve_with_pricing(
     return result._replace(
         route=route.describe(basis.start, basis.costs.kind, rule_name),
         warm=make_warm_start(problem, layout, basis, warm, sketch) if keeps_start else None,
+        started_warm=basis.start in ("warm", "warm duals"),
     )

@@ -38,6 +38,8 @@ class Result(NamedTuple):
     length: float = 1.0
     #: The points without weight that are not finite, and so have no dual. Columns count from n.
     undefined: Ints = np.empty(0, np.int64)
+    #: Whether the solve went on from the tree or the duals of an earlier one.
+    started_warm: bool = False
 
 
 def undo_layout(

@@ -22,6 +22,7 @@ from rbcd_torch import (
     transport_cost,
     w2_distance,
 )
+from rbcd_torch.training import KeptBatches, WassersteinMetric
 
 
 def twice(module, *arguments, **keywords):
@@ -39,11 +40,21 @@ def moved_points(coupling, points):
     return coupling.transform(), coupling.transform(points), coupling.interpolate(0.25)
 
 
+def over_an_epoch(metric, batches):
+    for noise, batch in KeptBatches(batches, 2, torch.ones_like):
+        metric.update(noise, batch)
+    return metric.compute()
+
+
 CALLS = {
     "W2Loss": lambda t: twice(W2Loss(), t(9, 2), t(7, 2), t(9), t(7)),
     "WassersteinLoss": lambda t: WassersteinLoss(1, reduction="none")(t(3, 9, 2), t(7, 2)),
     "half precision": lambda t: w2_distance(t(9, 2, dtype=torch.half), t(7, 2, dtype=torch.half)),
     "ragged clouds": lambda t: w2_distance(t.clouds(4, 6), t.clouds(5, 3), [t(4), None]),
+    "debias": lambda t: twice(W2Loss(debias=True, reduction="none"), t(2, 9, 2), t(9, 2)),
+    "debias, ragged": lambda t: w2_distance(t.clouds(4, 7), t.clouds(4, 7), debias=True),
+    "debias, function": lambda t: w2_distance(t(8, 2), t(8, 2), metric=t.metric(), debias=True),
+    "WassersteinMetric": lambda t: over_an_epoch(WassersteinMetric(), t.clouds(4, 6)),
     "transport_cost": lambda t: transport_cost(t(9, 7), t(9), t(7)),
     "TransportLoss": lambda t: twice(TransportLoss(), t(2, 9, 7)),
     "pairwise_wasserstein": lambda t: pairwise_wasserstein(t.clouds(4, 6, 5)),

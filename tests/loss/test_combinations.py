@@ -13,6 +13,8 @@ import torch
 
 from rbcd_torch import WassersteinLoss, pairwise_wasserstein, transport_cost, w2_distance
 
+from .test_debias import by_formula
+
 DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
 
 
@@ -100,6 +102,15 @@ def draw_options(rng, entry):
     return options, options
 
 
+def assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients):
+    rounding = max(rounding, torch.finfo(torch.float32).eps if rounding > 1e-10 else 1e-10)
+    assert abs(value - expected) <= 4 * rounding * (1 + abs(expected))
+    for leaf, found, wanted in zip(leaves, gradients, expected_gradients, strict=True):
+        assert found.dtype == leaf.dtype
+        allowed = 4 * max(rounding, torch.finfo(leaf.dtype).eps) * (1 + wanted.abs().max())
+        assert (found - wanted).abs().max() <= allowed
+
+
 @pytest.mark.parametrize("seed", range(400))
 def test_a_drawn_combination_equals_the_plain_call(seed):
     rng = np.random.default_rng(seed)
@@ -180,9 +191,44 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
     expected, expected_gradients = by_backward(plain, [leaf.double() for leaf in leaves])
     # The loss is rounded to the widest dtype of its points, and each gradient to its own as well.
     rounding = min(torch.finfo(t.dtype).eps for t in ([*xs] if entry == "matrix" else [*xs, y]))
-    rounding = max(rounding, torch.finfo(torch.float32).eps if rounding > 1e-10 else 1e-10)
-    assert abs(value - expected) <= 4 * rounding * (1 + abs(expected))
-    for leaf, found, wanted in zip(leaves, gradients, expected_gradients, strict=True):
-        assert found.dtype == leaf.dtype
-        allowed = 4 * max(rounding, torch.finfo(leaf.dtype).eps) * (1 + wanted.abs().max())
-        assert (found - wanted).abs().max() <= allowed
+    assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_a_drawn_combination_with_debias_equals_its_formula_in_plain_calls(seed):
+    rng = np.random.default_rng(seed)
+    entry = rng.choice(["module", "function"])
+    container = rng.choice(list(CONTAINERS))
+    transform = rng.choice(PLAIN[:1] if container == "jagged" else TRANSFORMS)
+    count = rng.integers(1, 4)
+    alike = container in ("jagged", "stacked")
+    sizes = np.resize(rng.integers(2, 14, 1 if container == "stacked" else count), count)
+    dtypes = np.resize(rng.choice(DTYPES, 1 if alike else 2 * count), 2 * count)
+    leaves = [
+        torch.from_numpy(rng.uniform(-1.5, 1.5, (n, 2))).to(dtype)
+        for n, dtype in zip([*sizes, *sizes], dtypes, strict=True)
+    ]
+    options, plain_options = (
+        {name: v for name, v in drawn.items() if name not in ("mass", "unmatched", "unbalanced")}
+        for drawn in draw_options(rng, entry)
+    )
+    factors = torch.from_numpy(rng.random(count) + 0.5)
+
+    def combined(leaves):
+        xs, ys = map(CONTAINERS[container], (leaves[:count], leaves[count:]))
+        if entry == "function":
+            values = w2_distance(xs, ys, reduction="none", debias=True, **options)
+        else:
+            values = WassersteinLoss(reduction="none", debias=True, **options)(xs, ys)
+        return (values.double() * factors).sum()
+
+    def plain(leaves):
+        pairs = zip(leaves[:count], leaves[count:], strict=True)
+        loss = WassersteinLoss(**plain_options)
+        return torch.stack([by_formula(x, y, loss) for x, y in pairs]) @ factors
+
+    with torch.autocast("cpu", torch.bfloat16, enabled=not alike and seed % 3 == 0):
+        value, gradients = transform(combined, leaves)
+    expected, expected_gradients = by_backward(plain, [leaf.double() for leaf in leaves])
+    rounding = min(torch.finfo(leaf.dtype).eps for leaf in leaves)
+    assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients)

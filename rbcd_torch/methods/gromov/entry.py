@@ -1,5 +1,6 @@
 """The Gromov-Wasserstein loss, as a function and as a module."""
 
+import time
 import warnings
 from collections.abc import Hashable, Mapping
 from functools import partial
@@ -260,6 +261,7 @@ class GromovWassersteinLoss(WarmModule):
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Compute the loss between the spaces `x` and `y`, with the weights `a` and `b`."""
         problems = read_pairs(x, y, a, b, C, self.metric)
+        began = time.perf_counter()
         is_training = torch.is_grad_enabled()
         if init is None and self.warm_start:
             given = self._starts.get(key, is_training)
@@ -269,6 +271,8 @@ class GromovWassersteinLoss(WarmModule):
         if self.warm_start:
             next_starts = {k: minimum.as_start() for k, minimum in enumerate(minima)}
             self._starts.put(key, is_training, next_starts)
+        warm = sum(minimum.started_warm for minimum in minima)
+        self._tally.add(len(minima), warm, time.perf_counter() - began)
         return _make_output(problems, self._settings, minima, values, return_plan)
 
     if TYPE_CHECKING:

@@ -103,7 +103,8 @@ def _identity_start(pair: SpacePair) -> StartPlan | None:
 
 
 def _lower(first: Minimum, second: Minimum) -> Minimum:
-    return second if second.value < first.value else first
+    is_lower = second.value < first.value
+    return second._replace(started_warm=first.started_warm) if is_lower else first
 
 
 def _solve_points(
@@ -149,13 +150,13 @@ def _solve_matrices(
 
     def descend_from_each_start() -> list[Minimum]:
         problems = pose_problems(A_array, B_array, a_array, b_array, C_array, alpha)
-        start = first_start(problems, given, are_clouds)
+        start, is_warm = first_start(problems, given, are_clouds)
         minima = descend_matrices(problems, shapes, *start, settings.max_iter, wants_duals)
         for number in range(1, settings.starts):
             start = numbered_start(problems, number, are_clouds)
             others = descend_matrices(problems, shapes, *start, settings.max_iter, wants_duals)
             minima = list(map(_lower, minima, others))
-        return minima
+        return [one._replace(started_warm=warm) for one, warm in zip(minima, is_warm, strict=True)]
 
     minima = untransformed(descend_from_each_start)
     if not needs_gradient(A, B, C):

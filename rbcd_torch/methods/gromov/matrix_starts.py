@@ -44,10 +44,13 @@ def numbered_start(
 
 def first_start(
     problems: MatrixProblems, given: Sequence[StartPlan | None], are_clouds: bool
-) -> tuple[Evaluated, Any]:
-    """Start each problem from its given plan if that is usable, and otherwise from start 0."""
+) -> tuple[tuple[Evaluated, Any], list[bool]]:
+    """Start each problem from its given plan if that is usable, and otherwise from start 0.
+
+    Beside the start, it tells for each problem whether that is the last call's plan.
+    """
     if not any(given):
-        return numbered_start(problems, 0, are_clouds)
+        return numbered_start(problems, 0, are_clouds), [False] * len(given)
     P = np.array(list(map(_feasible_plan, given, problems.a, problems.b)))
     plans = evaluate_plans(problems, P)
     values = objective_values(problems, plans)
@@ -66,7 +69,11 @@ def first_start(
     if not is_usable.all():
         cold, solver_starts = numbered_start(problems, 0, are_clouds)
         plans = mix_plans(cold, plans, is_usable.astype(np.float64))
-    return plans, solver_starts
+    is_warm = [
+        start is not None and not start.is_init and bool(is_used)
+        for start, is_used in zip(given, is_usable & ~is_product, strict=True)
+    ]
+    return (plans, solver_starts), is_warm
 
 
 def _feasible_plan(start: StartPlan | None, a: Floats, b: Floats) -> Floats:

@@ -63,6 +63,8 @@ class Minimum(NamedTuple):
     #: The objective of the product plan a bᵀ.
     product_value: float
     solver_starts: Any
+    #: Whether the problem's first start was the last call's plan.
+    started_warm: bool = False
 
     def as_start(self) -> StartPlan:
         """Give the next call's start. It must keep half of its lead, as it will not on new data."""

@@ -50,12 +50,15 @@ def descend_points(
     wants_duals: bool,
 ) -> Minimum:
     """Descend from the `given` plan if that is usable, and otherwise from the numbered start."""
-    plan, value, solver_starts = _given_start(x, y, given) or _numbered_start(x, y, number)
+    given_start = _given_start(x, y, given)
+    is_warm = given is not None and not given.is_init and given_start is not None
+    plan, value, solver_starts = given_start or _numbered_start(x, y, number)
+    value_of_product = product_value(x, y)
     squares = x.squares + y.squares
     u = np.zeros(len(x.weights))
     v = np.zeros(len(y.weights))
     if _VALUE_ROUNDING**2 * squares >= value.E:  # It is zero, but for rounding.
-        return Minimum(plan, value.E, u, v, True, True, product_value(x, y), solver_starts)
+        return Minimum(plan, value.E, u, v, True, True, value_of_product, solver_starts, is_warm)
 
     # The tilt of M, for each unit of E.
     tilt = fixed_normals(value.M.size, 0).reshape(value.M.shape)
@@ -80,7 +83,15 @@ def descend_points(
         u += one_sided_gradient(x, y, plan.row, plan.col, plan.mass)
         v += one_sided_gradient(y, x, plan.col, plan.row, plan.mass)
     return Minimum(
-        plan, value.E, u, v, is_settled, value.is_cancelled, product_value(x, y), solver_starts
+        plan,
+        value.E,
+        u,
+        v,
+        is_settled,
+        value.is_cancelled,
+        value_of_product,
+        solver_starts,
+        is_warm,
     )
 
 

@@ -1,0 +1,169 @@
+"""The debiased loss, as one batch of plain losses between the halves of two clouds.
+
+Two samples of one law are some way apart, and a model can shorten that way by shrinking. With L the
+plain loss, and x₁, x₂ and y₁, y₂ the halves of the clouds, the debiased loss is
+
+    ½ [L(x₁, y₁) + L(x₂, y₂) − L(x₁, x₂) − L(y₁, y₂)].
+
+If all four halves are independent samples of one law, the four terms have the same mean, and so the
+loss has the mean zero. The form is that of the minibatch energy distance of Salimans and others
+(2018), and of the debiased minibatch loss of Fatras and others (2021).
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common.arrays import Floats, Ints
+from .._common.checks import refuse_not_finite
+from ..solver.ground.named import FunctionMetric
+from ..solver.marginals.base import EXACT
+from ..solver.spans import Spans
+from .evaluate import convert_like_inputs
+from .reading.inputs import Inputs
+from .reading.shapes import spans_of
+from .settings import Settings
+from .transforms import arrays_of
+
+#: The factors of the four terms, in the order of the formula.
+_FACTORS = np.array([0.5, 0.5, -0.5, -0.5])
+
+
+class _Terms(NamedTuple):
+    """The points of each problem's four terms, as places in x and y laid end to end."""
+
+    sources: Ints
+    targets: Ints
+    #: The number of points on each side of each term.
+    sizes: tuple[int, ...]
+
+
+def check_debias(
+    settings: Settings, a: Any = None, b: Any = None, return_plan: bool = False
+) -> None:
+    """Refuse each option and argument that has no meaning between the halves of the clouds."""
+    if a is not None or b is not None:
+        raise ValueError(
+            "debias=True does not go with the weights a and b. Draw the points by their weights, "
+            "or pass debias=False."
+        )
+    if settings.penalty is not None or settings.marginals is not EXACT:
+        raise ValueError(
+            "debias=True does not go with mass, unmatched or unbalanced, since all mass must move. "
+            "Leave those out, or pass debias=False."
+        )
+    if return_plan:
+        raise ValueError(
+            "debias=True does not go with return_plan, since no plan between x and y is made. Get "
+            "the plan from a call with debias=False."
+        )
+    if settings.options.names_start and not isinstance(settings.options.init, str):
+        raise ValueError(
+            "debias=True does not go with a plan as init, since no plan between x and y is made. "
+            "Leave init out, or pass debias=False."
+        )
+
+
+def debiased_loss(
+    inputs: Inputs, settings: Settings, plain_loss: Callable[[Inputs, Settings], Any]
+) -> Tensor:
+    """Give the debiased loss. `plain_loss` is called once, on the batch of all terms."""
+    assert inputs.y is not None
+    spans, is_batch = spans_of(inputs)
+    # On a metric function's device, the points may still have half precision.
+    x = inputs.x.flatten(0, -2).to(torch.promote_types(inputs.x.dtype, torch.float32))
+    y = inputs.y.flatten(0, -2).to(torch.promote_types(inputs.y.dtype, torch.float32))
+    terms = _locate_terms(spans, len(x))
+    points = torch.cat([x, y])
+    factors = _term_factors(points, inputs, spans, settings)
+
+    term_inputs = _select_terms(points, terms, inputs)
+    if not isinstance(settings.metric, FunctionMetric):
+        # The terms nearly cancel, so they are rounded only after the sum. A user's function must
+        # still get its points in their own dtype, and on their own device.
+        term_inputs = term_inputs._replace(dtype=torch.float64, device=torch.device("cpu"))
+    term_losses = plain_loss(term_inputs, settings._replace(reduction="none")).cpu().double()
+
+    if is_batch and settings.reduction == "none":
+        loss = (term_losses.view(-1, 4) * torch.from_numpy(factors)).sum(1)
+    else:
+        share = 1 / spans.size if settings.reduction == "mean" else 1.0
+        loss = term_losses.dot(torch.from_numpy(share * factors.ravel()))
+    largest = np.fmax.reduce(np.abs(arrays_of(loss)[0]), axis=None)
+    return convert_like_inputs(loss, largest, inputs)
+
+
+@lru_cache(8)
+def _locate_terms(spans: Spans, first_y: int) -> _Terms:
+    """Halve the clouds of each problem. The points of y begin at the place `first_y`."""
+    sources = []
+    targets = []
+    for k in range(spans.size):
+        span = spans.span(k)
+        _check_sizes(span.n, span.m, f" (problem {k} of the batch)" if spans.size > 1 else "")
+        x1, x2 = span.x + _shuffled_halves(span.n, side=0)
+        y1, y2 = first_y + span.y + _shuffled_halves(span.m, side=1)
+        sources += [x1, x2, x1, y1]
+        targets += [y1, y2, x2, y2]
+    return _Terms(np.concatenate(sources), np.concatenate(targets), tuple(map(len, sources)))
+
+
+def _check_sizes(n: int, m: int, problem_name: str) -> None:
+    if n != m:
+        raise ValueError(
+            f"debias=True needs equally large clouds, but x has {n} points and y has {m}"
+            f"{problem_name}. Generate as many points as y has, or pass debias=False."
+        )
+    if n < 2:
+        raise ValueError(
+            f"debias=True halves each cloud, and so needs at least 2 points, not {n}"
+            f"{problem_name}. Drop such a batch, as DataLoader(drop_last=True) does."
+        )
+
+
+@lru_cache(128)
+def _shuffled_halves(n: int, side: int) -> Ints:
+    """Give the indices of a cloud's two halves, as two rows. An odd point is left out.
+
+    Without a shuffle, the halves of sorted data would have different laws. The shuffle is the same
+    in each call, so that a kept batch poses the same problems again, and they start warm.
+    """
+    order = np.random.default_rng([n, side]).permutation(np.arange(n, dtype=np.int64))
+    return order[: n - n % 2].reshape(2, -1)
+
+
+def _term_factors(points: Tensor, inputs: Inputs, spans: Spans, settings: Settings) -> Floats:
+    """Give each problem's four factors, and apply `nan_policy` to the whole clouds.
+
+    The solver would miss a point that is left out, and could not tell x from y in its error.
+    """
+    factors = np.tile(_FACTORS, (spans.size, 1))
+    if math.isfinite(points.detach().sum()):
+        return factors
+    assert inputs.y is not None
+    x, y = arrays_of(inputs.x.cpu().double(), inputs.y.cpu().double())
+    if not settings.propagate:
+        refuse_not_finite("x", x)
+        refuse_not_finite("y", y)
+    is_finite_x = np.isfinite(x).all(-1).ravel()
+    is_finite_y = np.isfinite(y).all(-1).ravel()
+    for k in range(spans.size):
+        span = spans.span(k)
+        if not (is_finite_x[span.x :][: span.n].all() and is_finite_y[span.y :][: span.m].all()):
+            factors[k] = math.nan
+    return factors
+
+
+def _select_terms(points: Tensor, terms: _Terms, inputs: Inputs) -> Inputs:
+    """Give the terms as a batch, which is ragged if the problems differ in size."""
+    x = points.index_select(0, torch.from_numpy(terms.sources).to(points.device))
+    y = points.index_select(0, torch.from_numpy(terms.targets).to(points.device))
+    if len(set(terms.sizes)) > 1:
+        return inputs._replace(x=x, y=y, sizes=(terms.sizes, terms.sizes))
+    shape = (len(terms.sizes), terms.sizes[0], points.shape[1])
+    return inputs._replace(x=x.view(shape), y=y.view(shape), sizes=(None, None))
