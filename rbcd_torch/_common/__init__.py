@@ -2,5 +2,6 @@
 
 `arrays` has the array types, `checks` the checks of arguments, and `budget` the threads, time and
 memory of a solve. `dynamo` and `no_graph` keep torch's compiler and autocast out of our calls.
-`progress` is a progress bar, and `public` lets pickles outlive a release.
+`devices` moves tensors to and from a GPU, `progress` is a progress bar, and `public` lets pickles
+outlive a release.
 """

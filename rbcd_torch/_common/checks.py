@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from .arrays import Floats
 from .budget import machine_memory
+from .devices import copy_to_cpu
 
 MAX_POINTS = 10_000_000
 MAX_POWER = 100
@@ -28,14 +29,22 @@ def refuse_gaps(name: str) -> NoReturn:
     )
 
 
+def as_array(value: Any, dtype: type | None = None) -> NDArray[Any]:
+    """Do what `np.asarray` does, also for tensors on a device, which that refuses."""
+    try:
+        return np.asarray(value, dtype)
+    except TypeError:
+        return np.asarray(copy_to_cpu(value), dtype)
+
+
 def read_numbers(name: str, value: Any) -> NDArray[Any]:
-    """Read whatever NumPy takes for real numbers, in the dtype that it chooses."""
+    """Read whatever NumPy takes for real numbers, in the dtype that it chooses, from any device."""
     if type(value) is not np.ndarray:
         sparse = scipy.sparse.issparse(value) or "sparse" in str(getattr(value, "layout", ""))
         if sparse or (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
             refuse_gaps(name)
     try:
-        array = np.asarray(value)
+        array = as_array(value)
         # A table with columns of several dtypes arrives as objects, and so do huge integers.
         if array.dtype == object and all(isinstance(item, _REAL) for item in array.flat):
             array = array.astype(np.float64)

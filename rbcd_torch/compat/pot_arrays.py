@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Floats, keys_of
+from .._common.checks import as_array
+from .._common.devices import convert_tensor
 from ..loss.transforms import arrays_of
 from ..solver.kernels.tolerances import INTEGER_MARGIN
 from ..solver.problem.user_plans import from_tensor
@@ -54,19 +56,24 @@ def cast_result(values: Any, template: Any) -> Any:
         return values.astype(template.dtype, copy=False)
     if not isinstance(values, Tensor):
         values = torch.from_numpy(values)
-    return values.to(template)
+    return convert_tensor(values, template.dtype, template.device)
 
 
 def cast_plan(plan: scipy.sparse.coo_array, arguments: PotArguments) -> Any:
     """Cast a plan as any other result. It stays sparse only if the costs are sparse."""
     template = arguments.template
-    if isinstance(arguments.M, np.ndarray):
-        return cast_result(plan.toarray(), template)
+    is_dense = isinstance(arguments.M, np.ndarray)
     if not isinstance(template, Tensor):
-        return cast_result(plan, template)
+        return cast_result(plan.toarray() if is_dense else plan, template)
+    # Only the arcs travel to a device, and a dense plan is filled in there.
     indices = torch.from_numpy(np.array([plan.row, plan.col], np.int64)).to(template.device)
     flows = cast_result(plan.data, template)
-    return torch.sparse_coo_tensor(indices, flows, plan.shape, check_invariants=False).coalesce()
+    if is_dense:
+        return flows.new_zeros(plan.shape).index_put_(tuple(indices), flows)
+    sparse = torch.sparse_coo_tensor(
+        indices, flows, plan.shape, device=template.device, check_invariants=False
+    )
+    return sparse.coalesce()
 
 
 def _has_entries(weights: Any) -> bool:
@@ -76,7 +83,7 @@ def _has_entries(weights: Any) -> bool:
 def _as_float64(value: Any) -> Floats:
     if isinstance(value, Tensor):
         return arrays_of(value.cpu().double())[0]
-    return np.asarray(value, np.float64)
+    return as_array(value, np.float64)
 
 
 def _cheapest_entries(M: Any) -> scipy.sparse.coo_array:

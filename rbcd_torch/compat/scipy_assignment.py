@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._common.budget import available_threads
-from .._common.checks import NotFiniteError
+from .._common.checks import NotFiniteError, as_array
 from .._common.dynamo import uncompiled
 from ..solver.assignment import pair_matrix
 from ..solver.result import InfeasibleError
@@ -34,7 +34,7 @@ def linear_sum_assignment(
     """
     # As in SciPy, Python's objects are converted to floats, but an array only where that is safe.
     is_list = isinstance(cost_matrix, list | tuple)
-    costs = np.asarray(cost_matrix, np.float64 if is_list else None)
+    costs = as_array(cost_matrix, np.float64 if is_list else None)
     if costs.dtype == object and not isinstance(cost_matrix, np.ndarray):
         costs = np.asarray(cost_matrix, np.float64)  # A DataFrame with nullable or mixed columns.
     if costs.dtype != np.float32:

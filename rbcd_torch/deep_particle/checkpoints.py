@@ -1,5 +1,6 @@
 """This module reads and writes checkpoints. Reading never runs code from the file."""
 
+import copy
 import pickle
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,23 @@ class SafeCheckpoints(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        write_atomically(Path(path), lambda file: torch.save(checkpoint, file))
+        write_atomically(Path(path), lambda file: torch.save(_move_to_cpu(checkpoint), file))
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))
+
+
+def _move_to_cpu(value: Any) -> Any:
+    """Copy nested containers with their tensors on the CPU, so that any machine can load them."""
+    if isinstance(value, torch.Tensor):
+        return value.cpu()
+    if type(value) in (list, tuple):
+        return type(value)(map(_move_to_cpu, value))
+    if not isinstance(value, dict):
+        return value
+    moved = copy.copy(value)  # This keeps the metadata that a state dict has as an attribute.
+    moved.update({key: _move_to_cpu(item) for key, item in value.items()})
+    return moved
 
 
 class _StoredDtype:

@@ -82,6 +82,9 @@ def _add_train_flags(parser: argparse.ArgumentParser) -> None:
         "--cache", type=Path, help="keep simulations here (default: RUN/simulations)"
     )
     parser.add_argument(
+        "--accelerator", help="train on cpu, cuda, mps, gpu or auto, as in Lightning (default: cpu)"
+    )
+    parser.add_argument(
         "--devices", type=int, default=1, help="local processes to share out the kappas"
     )
     _add_setting_flags(parser.add_argument_group("settings"), list(_SETTING_FLAGS))

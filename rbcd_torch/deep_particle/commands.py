@@ -65,7 +65,7 @@ def run_train(arguments: Namespace) -> None:
         logging.getLogger(logger).setLevel(logging.WARNING)
     folder = RunFolder(arguments.out)
     was_finished = folder.metrics.exists() and not arguments.overwrite
-    options = _passed_options(arguments, ("cache", "overwrite", "devices"))
+    options = _passed_options(arguments, ("cache", "overwrite", "accelerator", "devices"))
     metrics = train(folder.path, settings, particles=particles, **options)
     if metrics is None:  # Under torchrun, only the first rank reports.
         return

@@ -1,5 +1,6 @@
 """The Lightning data module keeps each batch for some steps, so that its plan can be reused."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from torch.quasirandom import SobolEngine
 from .._common import checks
 from .._common.arrays import Floats
 from .._common.budget import Budget
+from .._common.devices import convert_tensor, cpu_as_default, supported_dtype
 from .._common.public import public
 from .columns import check_cloud, match_columns
 from .scalars import python_scalar
@@ -81,8 +83,9 @@ def _draw_evenly(cloud: Floats, size: int, rng: np.random.Generator) -> Floats:
 
 def _sobol_noise(size: int, dim: int, rng: np.random.Generator) -> Floats:
     """Draw the first points of a scrambled Sobol sequence in [-1, 1]^dim."""
-    sobol = SobolEngine(dim, scramble=True, seed=int(rng.integers(2**31)))
-    return 2 * sobol.draw(size, dtype=torch.float64).numpy() - 1
+    with cpu_as_default():
+        sobol = SobolEngine(dim, scramble=True, seed=int(rng.integers(2**31)))
+        return 2 * sobol.draw(size, dtype=torch.float64).numpy() - 1
 
 
 def _float32_blurs(cloud: Floats) -> bool:
@@ -99,7 +102,8 @@ class ParticleData(pl.LightningDataModule):
 
     A batch depends only on the seed, κ and the step, so a resumed or distributed run sees the same
     data. Under DDP, each rank takes its share of the κ values. Batches have the module's dtype,
-    or float64 where float32 would blur the particles or the κ values.
+    or float64 where float32 would blur the particles or the κ values; a device without float64
+    gets float32 and a warning. They are made on the module's device, so a kept batch travels once.
 
     Args:
         train: This maps each κ to the particles to train on, of shape (n, d). The columns of
@@ -163,6 +167,9 @@ class ParticleData(pl.LightningDataModule):
         # This cache has the present batch's number, and those of its micro-batches drawn so far.
         self._held: tuple[int, dict[int, ParticleBatch]] = (0, {})
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": (0, {})}  # The batches may be on a device.
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _held=(0, {}))
 
@@ -175,6 +182,13 @@ class ParticleData(pl.LightningDataModule):
         if self._even:
             size = min(size, _MAX_EVEN_VALIDATION_SIZE)
         return _LazyLoader(1, lambda _: self._draw(self._validation, size, batch_number=0))
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        """Keep noise that all κ share as one array, which a plain transfer would repeat K times."""
+        kappas, noise, particles = batch
+        if noise.stride(0) == 0 and noise.device != device:
+            noise = noise[:1].to(device).expand_as(noise)
+        return super().transfer_batch_to_device((kappas, noise, particles), device, dataloader_idx)
 
     def _micro_batch_count(self) -> int:
         """Return the number of batches whose gradients the trainer adds up in one step."""
@@ -235,11 +249,20 @@ class ParticleData(pl.LightningDataModule):
         return list(enumerate(kappas))[rank::rank_count]
 
     def _to_tensor(self, values: list[Any]) -> Tensor:
-        """Stack the values in the module's dtype, or in a wider one if the particles need it."""
+        """Stack the values on the module's device, in its dtype or a wider one that they need."""
         module = self.trainer.lightning_module if self.trainer else None
+        device = torch.get_default_device() if module is None else module.device
         module_dtype: Any = torch.get_default_dtype() if module is None else module.dtype
         narrowest = torch.float64 if self._needs_float64 else torch.float32
-        return torch.from_numpy(np.array(values)).to(torch.promote_types(module_dtype, narrowest))
+        dtype = supported_dtype(torch.promote_types(module_dtype, narrowest), device)
+        if self._needs_float64 and dtype != torch.float64:
+            warnings.warn(
+                f"{device.type} has no float64, and float32 blurs these particles or their κ "
+                "values. Centre and rescale them, or train on another device.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return convert_tensor(torch.from_numpy(np.array(values)), dtype, device)
 
     @cached_property
     def _needs_float64(self) -> bool:

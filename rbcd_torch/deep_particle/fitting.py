@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from .checkpoints import SafeCheckpoints
@@ -117,28 +118,52 @@ def build_modules(
     return model, data
 
 
-def fit_on_rank(
-    settings: Settings,
-    measures: dict[float, Measure],
-    folder: RunFolder,
-    devices: int,
-    progress: bool,
-    rank: int,
-) -> tuple[DeepParticle, dict[str, Any]]:
-    """Train or resume as one of `devices` ranks, and return the model with its curves."""
-    model, data = build_modules(settings, measures)
-    recorder = _Recorder(folder.checkpoint, progress)
-    trainer = pl.Trainer(
-        accelerator="cpu",
+def _make_trainer(accelerator: str, devices: int, rank: int, **options: Any) -> pl.Trainer:
+    return pl.Trainer(
+        accelerator=accelerator,
         devices=devices,
         strategy="ddp" if devices > 1 else "auto",
-        max_steps=settings.steps,
-        max_epochs=-1,
-        callbacks=[recorder, RestoreSigtermHandler()],
         plugins=[SafeCheckpoints(), ExistingProcesses(rank)],
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
+        **options,
+    )
+
+
+def check_accelerator(accelerator: str, devices: int) -> None:
+    """Ask Lightning whether this machine has the devices, before a run simulates or writes."""
+    if accelerator == "cpu":
+        return
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
+            _make_trainer(accelerator, devices, rank=0)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise ValueError(
+            f"accelerator={accelerator!r} with devices={devices} cannot be used: {error}"
+        ) from error
+
+
+def fit_on_rank(
+    settings: Settings,
+    measures: dict[float, Measure],
+    folder: RunFolder,
+    accelerator: str,
+    devices: int,
+    progress: bool,
+    rank: int,
+) -> tuple[DeepParticle, dict[str, Any]]:
+    """Train or resume as one of `devices` ranks. Return the model, on the CPU, and its curves."""
+    model, data = build_modules(settings, measures)
+    recorder = _Recorder(folder.checkpoint, progress)
+    trainer = _make_trainer(
+        accelerator,
+        devices,
+        rank,
+        max_steps=settings.steps,
+        max_epochs=-1,
+        callbacks=[recorder, RestoreSigtermHandler()],
         num_sanity_val_steps=0,
         default_root_dir=folder.path,
     )

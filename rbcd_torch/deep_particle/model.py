@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import W2Loss
 from .._common import checks
+from .._common.devices import convert_tensor, widest_dtype
 from .._common.public import public
 from .columns import NamedCloud, column_names, match_columns
 from .data import ParticleBatch
@@ -148,7 +149,7 @@ class DeepParticle(pl.LightningModule):
         loss_period = self.period if torus_loss else None
         self._box = self._training_method.box(low, high, loss_period)
         self._held: dict[int, _HeldPlan] = {}  # Each micro-batch of a step has its own plan.
-        codes = self._encode(torch.tensor(self.kappas, dtype=torch.float64)).tolist()
+        codes = self._encode_numbers(self.kappas).tolist()
         self.network = self._training_method.make_network(
             self._dim, codes, bool(torus_loss), width, depth
         )
@@ -174,6 +175,10 @@ class DeepParticle(pl.LightningModule):
             return (2 * scaled - least - greatest) / (greatest - least)
         return 0 * scaled
 
+    def _encode_numbers(self, kappas: Sequence[float]) -> Tensor:
+        """Give the codes in float64, and so on the CPU."""
+        return self._encode(torch.tensor(kappas, dtype=torch.float64, device="cpu"))
+
     def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
         """Map noise in [-1, 1] of shape (K, n, d) to points of that shape, for K values of κ.
 
@@ -185,7 +190,8 @@ class DeepParticle(pl.LightningModule):
         network_dtype = self.network.first.weight.dtype
         dtype = torch.promote_types(noise.dtype, network_dtype)
         centre, half_width = (
-            torch.as_tensor(vector, dtype=dtype).to(noise.device) for vector in self._box
+            torch.as_tensor(vector, dtype=dtype, device="cpu").to(noise.device)
+            for vector in self._box
         )
         codes = self._encode(kappas).to(network_dtype)
         return self._training_method.generate(self.network, noise, codes, centre, half_width)
@@ -202,12 +208,12 @@ class DeepParticle(pl.LightningModule):
                 are put in the order of the first one's.
         """
         clouds = [
-            NamedCloud(f"particles[{kappa}]", np.asarray(cloud), column_names(cloud))
+            NamedCloud(f"particles[{kappa}]", checks.as_array(cloud), column_names(cloud))
             for kappa, cloud in particles.items()
         ]
         centre, half_width = self._box
         in_unit_box = [(points - centre) / half_width for points in match_columns(clouds)]
-        codes = self._encode(torch.tensor(list(particles), dtype=torch.float64))
+        codes = self._encode_numbers(list(particles))
         self._training_method.start_near(self.network, in_unit_box, codes, self._torus_loss)
 
     def on_train_start(self) -> None:
@@ -301,11 +307,12 @@ class DeepParticle(pl.LightningModule):
 
         rng = np.random.default_rng(python_scalar("seed", seed))
         noise = torch.from_numpy(rng.uniform(-1, 1, (1, n, self._dim)))
-        # Only the CPU is sure to have float64, which MPS lacks.
-        dtype: Any = torch.float64 if self.device.type == "cpu" else self.dtype
-        kappas = torch.tensor([kappa], dtype=dtype, device=self.device)
+        # Lightning's `self.device` is wrong for a module that was made under a default device.
+        device = self.network.first.weight.device
+        dtype = widest_dtype(device)
+        kappas = torch.tensor([kappa], dtype=dtype, device="cpu").to(device)
         chunks = [
-            self(chunk.to(dtype).to(self.device), kappas)[0]
+            self(convert_tensor(chunk, dtype, device), kappas)[0]
             for chunk in noise.split(_SAMPLE_CHUNK, dim=1)
         ]
         points = torch.cat(chunks).cpu().double().numpy()

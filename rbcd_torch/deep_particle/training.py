@@ -10,10 +10,11 @@ from typing import Any
 import torch
 
 from .._common.checks import check_count
+from .._common.devices import cpu_as_default
 from .assessment import assess
 from .checkpoints import read_checkpoint
 from .figures import save_figures
-from .fitting import fit_on_rank
+from .fitting import check_accelerator, fit_on_rank
 from .folder import RunFolder
 from .measures import Measure, simulate_measures
 from .model import DeepParticle
@@ -33,6 +34,7 @@ def train(
     particles: Mapping[float, Any] | None = None,
     cache: str | Path | None = None,
     overwrite: bool = False,
+    accelerator: str = "cpu",
     devices: int = 1,
     progress: bool = True,
 ) -> dict[str, Any] | None:
@@ -49,8 +51,11 @@ def train(
             flat space. Left out, it is 2π, and particles beyond it are wrapped with a warning.
         cache: Simulations are kept in this folder, by default `simulations` inside `out`.
         overwrite: If true, a run that is already in `out` is replaced.
-        devices: DDP uses this many processes, which are started on this machine's CPU. Under
-            torchrun, its ranks serve instead.
+        accelerator: The network is trained on this kind of device, named as in Lightning: "cpu",
+            "cuda", "mps", "gpu" or "auto". It is no setting of the run, so a run may resume on
+            another. Simulations, solves and the assessment run on the CPU.
+        devices: DDP uses this many processes on this machine, with one GPU each unless they train
+            on the CPU. Under torchrun, its ranks serve instead.
         progress: If true, progress bars are shown.
 
     Returns:
@@ -61,7 +66,7 @@ def train(
     Raises:
         ValueError: `out` holds another run or a damaged one, a cloud is not finite or has under
             ten particles, the clouds' column names do not agree, there are more devices than κ
-            values, or the settings do not suit the built-in flows.
+            values or than the accelerator has, or the settings do not suit the built-in flows.
         OSError: The folder cannot be written, or a worker process fails to start.
 
     Example:
@@ -84,6 +89,7 @@ def train(
     devices = check_count("devices", devices, 1)
     if devices > len(settings.kappas):
         raise ValueError(f"{devices} devices cannot share out {len(settings.kappas)} κ values")
+    check_accelerator(accelerator, devices)
 
     if particles is None:
         _check_simulation_settings(settings)
@@ -96,13 +102,14 @@ def train(
     rank = join_launched_ranks(devices)
     is_first_rank = rank in (None, 0)
     prepare = partial(_prepare_run, folder, settings, user_measures, cache, overwrite, progress)
-    with explain_interruption(folder.path):
+    # The network starts on the CPU, so that a seed gives the same one for every accelerator.
+    with explain_interruption(folder.path), cpu_as_default():
         unfinished_run = prepare() if rank is None else call_on_first_rank(prepare)
         if unfinished_run is None:
             return read_json(folder.metrics)[0] if is_first_rank else None
         settings, measures = unfinished_run
 
-        fit = partial(fit_on_rank, settings, measures, folder, devices, progress)
+        fit = partial(fit_on_rank, settings, measures, folder, accelerator, devices, progress)
         model, curves = call_on_local_ranks(devices, fit) if rank is None else fit(rank)
         if not is_first_rank:
             return None
@@ -165,7 +172,8 @@ def load_run(run: str | Path) -> DeepParticle:
         (10, 1)
     """
     checkpoint = read_checkpoint(RunFolder(run).checkpoint)
-    with torch.random.fork_rng(devices=[]):  # The caller's random state stays as it was.
+    # The caller's random state stays as it was.
+    with torch.random.fork_rng(devices=[]), cpu_as_default():
         model = DeepParticle(**checkpoint["hyper_parameters"])
     model.load_state_dict(checkpoint["state_dict"])
     return model.eval()

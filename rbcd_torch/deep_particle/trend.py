@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._common.checks import check_count
+from .._common.devices import convert_tensor
 from .._common.public import public
 
 #: The marginals' quantiles are tabled at these evenly spaced normal scores, which resolves their
@@ -134,7 +135,8 @@ class TrendNetwork(nn.Module):
         if not self._periodic:
             means = [cloud.mean(0) for cloud in clouds]
             spreads = [_positive_spread(cloud) for cloud in clouds]
-            terms = self._terms(parameter.to(self.frame)).cpu().double().numpy()
+            codes = convert_tensor(parameter, self.frame.dtype, self.frame.device)
+            terms = self._terms(codes).cpu().double().numpy()
             moments = np.hstack([means, np.log(spreads)])
             coefficients = np.linalg.lstsq(terms, moments, rcond=None)[0]
             self.frame[:] = self.frame.new_tensor(coefficients)

@@ -21,7 +21,9 @@ from .ranks.messages import exchange_results
 from .reading.clouds import embed_points
 from .reading.inputs import Inputs
 from .reading.penalties import penalties_by_node
-from .reading.sets import check_clouds
+from .reading.placement import place_points
+from .reading.sets import array_for_checks, check_clouds
+from .reading.tensors import solver_array
 from .settings import Settings
 from .transforms import arrays_of
 
@@ -38,16 +40,19 @@ class AllPairs:
     """
 
     def __init__(self, inputs: Inputs, settings: Settings, is_symmetric: bool) -> None:
-        x, y, a, b = arrays_of(*inputs.tensors)
+        function = settings.metric.function if isinstance(settings.metric, FunctionMetric) else None
+        inputs = place_points(inputs, function)
+        assert inputs.y is not None
+        a, b = arrays_of(inputs.a, inputs.b)
         self._n = np.array(inputs.sizes[0], np.int64)
         self._m = np.array(inputs.sizes[1], np.int64)
-        check_clouds("xs", x, "a", a, self._n, settings)
+        check_clouds("xs", array_for_checks(inputs.x), "a", a, self._n, settings)
         if not is_symmetric:
-            check_clouds("ys", y, "b", b, self._m, settings)
+            check_clouds("ys", array_for_checks(inputs.y), "b", b, self._m, settings)
         self._shape = len(self._n), len(self._m)
         checks.check_memory("the matrix", 8 * len(self._n) * len(self._m), "Compute it in parts.")
         self._is_symmetric = is_symmetric
-        self._user_arrays = x, y, a, b, *arrays_of(*inputs.penalties or ())
+        self._user_tensors = *inputs.tensors, *(inputs.penalties or ())
         self._inputs = embed_points(inputs, settings.metric, ("xs", "ys"))
         self._settings = settings.in_dimension(self._inputs.x.shape[1])
         self._request = request_of(self._inputs, settings)
@@ -58,20 +63,22 @@ class AllPairs:
         self._first_pair = firsts(pairs_per_row)
         self._count = int(pairs_per_row.sum(dtype=np.int64))
         # The kernel reads float64, and the points are converted once for all blocks of pairs.
-        assert self._inputs.y is not None
-        in_float64 = self._inputs._replace(x=self._inputs.x.double(), y=self._inputs.y.double())
-        self._source_and_weights = source_and_weights(in_float64, self._settings)
+        measured = self._inputs
+        if function is None and measured.y is not None:
+            measured = measured._replace(x=measured.x.double(), y=measured.y.double())
+        self._source_and_weights = source_and_weights(measured, self._settings)
 
     def digest(self) -> str:
         """Give a text that is the same on ranks that have made the same call."""
         settings = self._settings
-        if settings.penalty is not None:  # Its values are among the arrays.
+        if settings.penalty is not None:  # Its values are among the tensors.
             settings = settings._replace(penalty=settings.penalty._replace(sides=(0, 0)))
         if isinstance(settings.metric, FunctionMetric):  # A function's address differs by rank.
             settings = settings._replace(metric=None)
         call = settings, self._settings.p, self._request, self._inputs.sizes, self._is_symmetric
         digest = hashlib.sha256(repr(call).encode())
-        for array in self._user_arrays:
+        for tensor in self._user_tensors:
+            array = None if tensor is None else solver_array(tensor)
             digest.update(b"uniform" if array is None else np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -124,7 +131,7 @@ class AllPairs:
                     matrix[j, i] = losses
         tensor = torch.from_numpy(matrix)
         if self._request.plans:  # One cloud alone still has a gradient.
-            tensor = tensor + sum(t[:0].sum() for t in self._inputs.tensors if t is not None)
+            tensor = tensor + sum(t[:0].sum().cpu() for t in self._inputs.tensors if t is not None)
         return convert_like_inputs(tensor, matrix.max(), self._inputs)
 
     def _matrix_with_gradient(self, rank: int, ranks: int, tick: Tick) -> Tensor:

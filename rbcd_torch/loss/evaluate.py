@@ -31,6 +31,7 @@ from .reading.clouds import embed_points
 from .reading.inputs import Inputs
 from .reading.penalties import penalties_by_node, read_penalties
 from .reading.shapes import spans_of
+from .reading.tensors import solver_array
 from .settings import Settings
 from .transforms import arrays_of, needs_gradient
 
@@ -84,16 +85,18 @@ def source_and_weights(
     inputs: Inputs, settings: Settings
 ) -> tuple[Source, Floats | None, Floats | None]:
     """Give the source of a loss's costs, and its weights, with all problems end to end."""
-    x, y, a, b = arrays_of(inputs.x, inputs.y, inputs.a, inputs.b)
-    source: Source
     if settings.ground is not None:
-        source = PointSource(_point_rows(x), _point_rows(y), settings.ground)
-    elif isinstance(settings.metric, FunctionMetric):
+        x, y, a, b = arrays_of(inputs.x, inputs.y, inputs.a, inputs.b)
+        points = PointSource(_point_rows(x), _point_rows(y), settings.ground)
+        return points, _flat_weights(a), _flat_weights(b)
+    source: Source
+    if isinstance(settings.metric, FunctionMetric):
         source = FunctionSource(distances_of(settings.metric, inputs))
     elif inputs.pattern is not None:
-        source = SparseSource(inputs.pattern.keys, x)
+        source = SparseSource(inputs.pattern.keys, solver_array(inputs.x))
     else:
-        source = MatrixSource(x.reshape(-1))
+        source = MatrixSource(solver_array(inputs.x).reshape(-1))
+    a, b = arrays_of(inputs.a, inputs.b)
     return source, _flat_weights(a), _flat_weights(b)
 
 

@@ -32,7 +32,13 @@ from .reading.clouds import embed_points
 from .reading.costs import read_costs
 from .reading.inputs import Clouds, Distance, Inputs, Number, Period, Values
 from .reading.sparse_costs import holds_sparse
-from .reading.tensors import is_list_of, read_argument, result_dtype, unpack_container
+from .reading.tensors import (
+    is_list_of,
+    read_argument,
+    result_dtype,
+    solver_array,
+    unpack_container,
+)
 from .settings import Settings, read_settings
 from .transforms import arrays_of
 
@@ -89,8 +95,8 @@ def optimal_pairs(
 
 def _read_items(x: Any, y: Any, settings: Settings) -> Inputs:
     """Read two batches, and turn each item into a point that the metric can measure."""
-    source = read_argument("x", x)
-    target = read_argument("y", y)
+    source = read_argument("x", x, keep_device=True)
+    target = read_argument("y", y, keep_device=True)
     x = source.tensor.detach()
     y = target.tensor.detach()
     # An empty list has no shape for its items, so it takes the other side's.
@@ -124,14 +130,16 @@ def _pair_across_ranks(x: Any, y: Any, check_settings: Callable[[], Settings]) -
 
 def _pair_items(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
     """Give the pairs. With a `team`, each of its ranks prices its own rows of x."""
-    x, y = arrays_of(inputs.x, inputs.y)
     if isinstance(settings.metric, FunctionMetric):
+        assert inputs.y is not None
+        n, m = len(inputs.x), len(inputs.y)
         distances = distances_of(settings.metric, inputs)
-        pairs = pair_by_function(distances, len(x), len(y))
+        pairs = pair_by_function(distances, n, m)
         i, j = pairs
-        largest = max(len(x), len(y))
+        largest = max(n, m)
         warn_if_blocks_differ(distances, (i, j), 0 * i, distances.pairs(i, j), largest, inputs)
         return pairs
+    x, y = arrays_of(inputs.x, inputs.y)
     ground = settings.in_dimension(y.shape[1]).ground
     assert ground is not None
     threads = torch.get_num_threads()
@@ -191,7 +199,7 @@ def linear_sum_assignment(
     inputs = read_costs(C)
     limit = _read_limit(cost_limit)
     maximize = bool(maximize)
-    costs = np.ascontiguousarray(arrays_of(inputs.x)[0])
+    costs = np.ascontiguousarray(solver_array(inputs.x))
     # A list may also be the rows of one matrix.
     is_list_of_matrices = is_sequence and (is_list_of(C, 2) or holds_sparse(C))
     is_one_matrix = len(inputs.shape) == 2 and not is_list_of_matrices

@@ -1,7 +1,8 @@
 """A user's own function as the metric.
 
 The solver calls it on blocks of pairs, without a graph. It is then called on the plans' arcs alone,
-as a batch of single pairs: those distances give the value and its derivatives.
+as a batch of single pairs: those distances give the value and its derivatives. The points stay on
+the function's device throughout, and only distances, their gradients and indices travel.
 """
 
 import warnings
@@ -18,10 +19,11 @@ from ..solver import route
 from ..solver.batch_result import BatchResult
 from ..solver.ground.named import FunctionMetric
 from ..solver.problem.from_function import Distances
-from .derivatives.indexing import select_rows
+from .derivatives.indexing import select_on_device
 from .reading.inputs import Inputs
+from .reading.placement import metric_dtype
 from .settings import Settings
-from .transforms import arrays_of
+from .transforms import arrays_of, untransformed
 
 #: A pair's cost in a block may differ from its cost alone by this share of a plan's mean cost.
 _AGREEMENT = 1e-3
@@ -45,18 +47,28 @@ def call_metric(function: Callable[..., Any], x: Tensor, y: Tensor) -> Tensor:
 
 
 def distances_of(metric: FunctionMetric, inputs: Inputs) -> Distances:
-    """The function gets the points on their own device, and in the dtype of the result."""
-    x, y = (
-        torch.from_numpy(points).flatten(0, -2).to(inputs.dtype).to(inputs.device)
-        for points in arrays_of(inputs.x, inputs.y)
-    )
+    """The points must be on the function's device already."""
+
+    def plain_rows(points: Tensor) -> Tensor:
+        return points.detach().flatten(0, -2).to(metric_dtype(inputs))
+
+    x = untransformed(plain_rows, inputs.x)
+    y = untransformed(plain_rows, inputs.y)
 
     def between(rows: Ints, cols: Ints) -> Floats:
-        sources = x[torch.from_numpy(rows)]
-        targets = y[torch.from_numpy(cols)]
+        sources = _copy_points(x, rows)
+        targets = _copy_points(y, cols)
         return arrays_of(call_without_graph(call_metric, metric.function, sources, targets))[0]
 
     return Distances(between, metric.p, route.function_pairs(x.shape[1]))
+
+
+def _copy_points(points: Tensor, places: Ints) -> Tensor:
+    """Give `points[places]`. Consecutive places, as a block has, send no indices to a device."""
+    if not points.is_cpu and places.size and (np.diff(places.ravel()) == 1).all():
+        first = int(places.flat[0])
+        return points[first : first + places.size].unflatten(0, places.shape).clone()
+    return points[torch.from_numpy(places)]
 
 
 def measure_arcs(result: BatchResult, distances: Distances, inputs: Inputs) -> BatchResult:
@@ -130,9 +142,9 @@ def warn_if_blocks_differ(
 
 def _tolerance(inputs: Inputs) -> float:
     """Half precision rounds by more than `_AGREEMENT`, and its user has chosen that."""
-    dtype = inputs.dtype
-    if torch.is_autocast_enabled(inputs.device.type):
-        dtype = torch.get_autocast_dtype(inputs.device.type)
+    dtype = metric_dtype(inputs)
+    if torch.is_autocast_enabled(inputs.x.device.type):
+        dtype = torch.get_autocast_dtype(inputs.x.device.type)
     return max(_AGREEMENT, torch.finfo(dtype).eps)
 
 
@@ -145,12 +157,13 @@ def differentiable_arc_costs(result: BatchResult, inputs: Inputs, settings: Sett
     assert isinstance(metric, FunctionMetric) and inputs.y is not None
     rows, cols = result.arc_points()
     apart = np.flatnonzero(~(distances_of(metric, inputs).pairs(rows, cols) <= 0))
-    x = select_rows(inputs.x.flatten(0, -2), rows[apart])[:, None]
-    y = select_rows(inputs.y.flatten(0, -2), cols[apart])[:, None]
+    x = select_on_device(inputs.x.flatten(0, -2), rows[apart])[:, None]
+    y = select_on_device(inputs.y.flatten(0, -2), cols[apart])[:, None]
     if len(apart) == 0:
-        return x.new_zeros(len(rows)) + x.sum() + y.sum() + _zero_in_parameters(metric)
-    x = x.to(inputs.dtype).to(inputs.device)
-    y = y.to(inputs.dtype).to(inputs.device)
+        zero = (x.sum() + y.sum()).cpu() + _zero_in_parameters(metric)
+        return torch.from_numpy(np.zeros(len(rows))) + zero
+    x = x.to(metric_dtype(inputs))
+    y = y.to(metric_dtype(inputs))
     units = torch.from_numpy(settings.cost_units(result)[result.arc_problem[apart]])
     costs = (call_metric(metric.function, x, y).flatten() / units) ** metric.p
     return costs.new_zeros(len(rows)).index_add(0, torch.from_numpy(apart), costs)

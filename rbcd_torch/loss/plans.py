@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Ids
+from .._common.devices import convert_tensor
 from ..solver.kernels.plans import Plan
 from ..solver.spans import Spans
 from .reading.inputs import Inputs
@@ -24,21 +25,42 @@ def sparse_plan(plan: Plan, arc_problem: Ids, spans: Spans, is_batch: bool, inpu
     """Give the plans as one tensor, or as a list of them if the problems differ in size."""
     indices = np.array([arc_problem, plan.row, plan.col], np.int64)
 
-    def tensor_of(arcs: Any, *shape: Any) -> Tensor:
-        own_indices = torch.from_numpy(indices[-len(shape) :, arcs])
-        masses = torch.tensor(plan.mass[arcs], device="cpu")
+    def coalesce_on_cpu(*shape: Any) -> Tensor:
+        own_indices = torch.from_numpy(indices[-len(shape) :])
+        masses = torch.tensor(plan.mass, device="cpu")
         sparse = torch.sparse_coo_tensor(
             own_indices, masses, shape, device="cpu", check_invariants=False
         )
-        return sparse.coalesce().to(inputs.dtype).to(inputs.device)
+        return sparse.coalesce()
+
+    def tensor_of(*shape: Any) -> Tensor:
+        return convert_tensor(coalesce_on_cpu(*shape), inputs.dtype, inputs.device)
 
     if inputs.sizes != (None, None):
-        order = np.argsort(arc_problem, kind="stable")
-        parts = np.split(order, np.searchsorted(arc_problem[order], np.arange(1, spans.size)))
-        return untransformed(lambda: list(map(tensor_of, parts, spans.n, spans.m)))
+        padded_shape = spans.size, spans.n.max(), spans.m.max()
+        return untransformed(lambda: _split_plans(coalesce_on_cpu(*padded_shape), spans, inputs))
     if is_batch:
-        return untransformed(lambda: _as_batch(tensor_of(slice(None), spans.size, *spans.fewest)))
-    return untransformed(lambda: tensor_of(slice(None), *spans.fewest))
+        return untransformed(lambda: _as_batch(tensor_of(spans.size, *spans.fewest)))
+    return untransformed(lambda: tensor_of(*spans.fewest))
+
+
+def _split_plans(padded: Tensor, spans: Spans, inputs: Inputs) -> list[Tensor]:
+    """Cut a coalesced batch into plans of their own shapes. All reach the device in two copies."""
+    counts = padded.indices()[0].bincount(minlength=spans.size).tolist()
+    all_indices = padded.indices()[1:].to(inputs.device).split(counts, 1)
+    all_masses = convert_tensor(padded.values(), inputs.dtype, inputs.device).split(counts)
+    # Each plan gets its own storage, or saving one of them would save them all.
+    return [
+        torch.sparse_coo_tensor(
+            indices.clone(),
+            masses.clone(),
+            (n, m),
+            device=inputs.device,
+            check_invariants=False,
+            is_coalesced=True,
+        )
+        for indices, masses, n, m in zip(all_indices, all_masses, spans.n, spans.m, strict=True)
+    ]
 
 
 class _BatchOfPlans(Tensor):
@@ -70,7 +92,8 @@ class _BatchOfPlans(Tensor):
 
 
 def _as_batch(plans: Tensor) -> Tensor:
-    plans.__class__ = _BatchOfPlans  # `as_subclass` refuses sparse tensors.
+    if type(plans) is Tensor:  # A device that is written in Python needs its own subclass.
+        plans.__class__ = _BatchOfPlans  # `as_subclass` refuses sparse tensors.
     return plans
 
 

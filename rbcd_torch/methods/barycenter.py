@@ -15,6 +15,7 @@ from ..loss.derivatives.indexing import select_rows
 from ..loss.evaluate import convert_like_inputs
 from ..loss.reading.clouds import read_sets
 from ..loss.reading.inputs import Clouds, Values, Weights
+from ..loss.reading.placement import move_to_cpu
 from ..loss.reading.sets import check_clouds
 from ..loss.reading.tensors import read_argument
 from ..loss.settings import read_settings
@@ -85,7 +86,7 @@ def barycenter(
         >>> barycenter(clouds, shares=[3, 1]).flatten().sort().values
         tensor([1.0000, 3.5000])
     """
-    inputs = read_sets(xs, None, a, None)
+    inputs = move_to_cpu(read_sets(xs, None, a, None))
     max_iter = checks.check_count("max_iter", max_iter, 1)
     sizes = np.array(inputs.sizes[0], np.int64)
     points, weights = arrays_of(inputs.x, inputs.a)

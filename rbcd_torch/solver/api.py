@@ -101,6 +101,8 @@ def solve(
     options = read_options(solver_options)
     penalty = chosen_penalty(mass, unmatched, unbalanced)
     source, (n, m) = _read_costs(C, may_be_empty=penalty is not None)
+    a = _read_weights("a", a)
+    b = _read_weights("b", b)
     return _solve(_batch_of_one(source, n, m, a, b, mass, penalty), options)
 
 
@@ -175,6 +177,8 @@ def solve_sample(
     y = _read_points("y", y, may_be_empty)
     if len(x) and len(y):
         checks.check_dimensions(("x", "y"), x.shape[1], y.shape[1])
+    a = _read_weights("a", a)
+    b = _read_weights("b", b)
     x = named.embed_array("x", x, checks.check_weights("a", a, len(x), may_be_empty))
     y = named.embed_array("y", y, checks.check_weights("b", b, len(y), may_be_empty))
     d = x.shape[1] if len(x) else y.shape[1]
@@ -185,6 +189,11 @@ def solve_sample(
 def _read_points(name: str, value: Any, may_be_empty: bool) -> Any:
     array = checks.read_numbers(name, value)
     return checks.check_points(name, array, _working_dtype(array), may_be_empty)
+
+
+def _read_weights(name: str, value: Any) -> Any:
+    """Several checks read the weights, and a tensor should leave its device only once."""
+    return None if value is None else checks.read_numbers(name, value)
 
 
 def _batch_of_one(
@@ -198,7 +207,7 @@ def _batch_of_one(
 ) -> Batch:
     row_weights = checks.check_weights("a", a, n, empty=penalty is not None)
     col_weights = checks.check_weights("b", b, m, empty=penalty is not None)
-    # These checks get a and b as the user gave them, since their dtypes set the tolerance.
+    # These checks get a and b in the user's dtypes, since those set the tolerance.
     totals_and_mass = None if mass is None else checks.check_mass(mass, a, b)
     marginals: Marginals
     if penalty is not None:

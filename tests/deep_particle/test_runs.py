@@ -83,6 +83,13 @@ def test_a_killed_run_resumes_to_the_same_network_without_simulating_again(
         (tmp_path / "metrics.json").unlink()
 
 
+@pytest.mark.parametrize("accelerator", ["abacus", "tpu"])
+def test_an_accelerator_that_is_not_there_is_refused_before_the_run_begins(tmp_path, accelerator):
+    with pytest.raises(SystemExit, match=f"accelerator='{accelerator}' with devices=1 cannot"):
+        run("train --out", tmp_path / "run", TINY, "--accelerator", accelerator)
+    assert not (tmp_path / "run").exists()
+
+
 def test_two_processes_train_the_same_network_as_one(finished, tmp_path, python):
     words = f"-m rbcd_torch.deep_particle train --devices 2 --out {tmp_path} {TINY}".split()
     python(*words, GLOO_SOCKET_IFNAME="lo")

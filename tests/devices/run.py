@@ -5,14 +5,18 @@ It needs a process of its own, since a simulated device cannot be removed.
 
 import contextlib
 import sys
+import tomllib
 import traceback
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..loss.test_combinations import COMBINATIONS, check_combination
+from . import deep_particle, ranks, transfers
 from .calls import CALLS
 from .tensors import Tensors
 
@@ -22,12 +26,14 @@ class Kind(NamedTuple):
     widest: torch.dtype
     #: Whether torch's factories make their tensors on the device.
     is_default: bool = False
+    #: The seeds of the combination test. The simulated kinds share them out, which saves time.
+    seeds: range = range(COMBINATIONS)
 
 
 KINDS = {
-    "simulated-cuda": Kind("sim:0", torch.float64),
-    "simulated-mps": Kind("sim:0", torch.float32),
-    "simulated-default": Kind("sim:0", torch.float32, is_default=True),
+    "simulated-cuda": Kind("sim:0", torch.float64, seeds=range(0, COMBINATIONS, 3)),
+    "simulated-mps": Kind("sim:0", torch.float32, seeds=range(1, COMBINATIONS, 3)),
+    "simulated-default": Kind("sim:0", torch.float32, True, seeds=range(2, COMBINATIONS, 3)),
     "cuda": Kind("cuda:0", torch.float64),
     "cuda-default": Kind("cuda:0", torch.float64, is_default=True),
     "mps": Kind("mps:0", torch.float32),
@@ -36,6 +42,8 @@ KINDS = {
 
 
 def flatten(value):
+    if isinstance(value, dict):
+        return flatten(list(value.values()))
     if isinstance(value, list | tuple):
         return [item for part in value for item in flatten(part)]
     return [value]
@@ -51,8 +59,8 @@ def outputs_and_gradients(call, t):
 
 
 def assert_same(found, expected):
-    if expected is None:
-        assert found is None
+    if expected is None or isinstance(expected, str):
+        assert found == expected
     elif isinstance(expected, torch.Tensor):
         assert found.layout == expected.layout
         expected = expected.detach().to_dense()
@@ -77,8 +85,38 @@ def compare_with_cpu(call, kind):
         assert_same(one, other)
 
 
+def run_under_default(kind, check):
+    with default_device(kind):
+        check()
+
+
 def checks_for(kind):
-    return {name: partial(compare_with_cpu, call, kind) for name, call in CALLS.items()}
+    device = torch.device(kind.device)
+    calls = CALLS | {"gather": ranks.gathered_calls}
+    for method in (1, 2, 3):
+        calls[f"DeepParticle, method {method}"] = partial(
+            deep_particle.fit_and_sample, method=method
+        )
+    others = {
+        "group without the CPU": partial(ranks.check_group_without_cpu, device),
+        "ParticleData": partial(deep_particle.check_batches, device, kind.widest),
+        "train": partial(deep_particle.check_resuming, device),
+    }
+    for seed in kind.seeds:
+        others[f"combination {seed}"] = partial(check_combination, seed, device, kind.widest)
+    if device.type == "sim":
+        others |= transfers.CHECKS
+    checks = {name: partial(compare_with_cpu, call, kind) for name, call in calls.items()}
+    return checks | {
+        name: partial(run_under_default, kind, check) for name, check in others.items()
+    }
+
+
+def filter_warnings_as_pytest():
+    project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))
+    for rule in project["tool"]["pytest"]["ini_options"]["filterwarnings"]:
+        action, _, details = rule.partition(":")
+        warnings.filterwarnings(action, details.partition(":")[0])
 
 
 def main(kind_name, *wanted):
@@ -87,7 +125,7 @@ def main(kind_name, *wanted):
         from . import simulated
 
         simulated.lacks.update({torch.float64} - {kind.widest})
-    warnings.simplefilter("error")
+    filter_warnings_as_pytest()
     checks = checks_for(kind)
     names = [name for name in checks if not wanted or any(part in name for part in wanted)]
     failed = []

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import torch
 from torch.utils import backend_registration
@@ -15,4 +17,9 @@ IS_AVAILABLE = {
 def test_every_call_gives_on_a_device_what_it_gives_on_the_cpu(python, kind):
     if not IS_AVAILABLE[KINDS[kind].device]:
         pytest.skip("this machine, or this release of torch, has no such device")
-    python("-m", "tests.devices.run", kind)
+    python(
+        "-m",
+        "tests.devices.run",
+        kind,
+        GLOO_SOCKET_IFNAME="lo" if sys.platform == "linux" else "lo0",
+    )

@@ -1,10 +1,12 @@
 """Any mix of container, dtype, weights, options, autocast and transform is the plain float64 call.
 
 The plain call takes one problem at a time, as float64 tensors, and goes by `backward`.
+`tests/devices` runs the same mixes on other devices.
 """
 
 import contextlib
 from collections import deque
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from rbcd_torch import WassersteinLoss, pairwise_wasserstein, transport_cost, w2
 
 from .test_debias import by_formula
 
+COMBINATIONS = 400
 DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
 
 
@@ -52,7 +55,7 @@ def with_a_graph(loss, leaves):
 def as_a_batch_of_gradients(loss, leaves):
     leaves = [leaf.clone().requires_grad_() for leaf in leaves]
     value = loss(leaves)
-    seeds = torch.tensor([0.0, 1.0], dtype=value.dtype)
+    seeds = torch.tensor([0.0, 1.0], dtype=value.dtype, device=value.device)
     return value, [g[1] for g in torch.autograd.grad(value, leaves, seeds, is_grads_batched=True)]
 
 
@@ -66,7 +69,7 @@ def by_jacrev(loss, leaves):
 
 def outside_a_transform(loss, leaves):
     def inner(given):
-        return torch.func.grad_and_value(lambda s: loss(given) * s)(torch.tensor(1.0))[1]
+        return torch.func.grad_and_value(lambda s: loss(given) * s)(torch.ones((), device="cpu"))[1]
 
     return by_backward(inner, leaves)
 
@@ -78,8 +81,8 @@ TRANSFORMS = [*PLAIN, by_func_grad, by_jacrev, outside_a_transform]
 MARGINALS = [{}, {}, {"mass": 0.7}, {"unmatched": 0.75}, {"unbalanced": (0.5, 2.0)}]
 
 
-def squashed(x, y):
-    return (x.double()[:, :, None] - y.double()[:, None]).square().sum(-1).log1p()
+def squashed(x, y, dtype=torch.float64):
+    return (x.to(dtype)[:, :, None] - y.to(dtype)[:, None]).square().sum(-1).log1p()
 
 
 def draw_options(rng, entry):
@@ -106,18 +109,25 @@ def assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_
     rounding = max(rounding, torch.finfo(torch.float32).eps if rounding > 1e-10 else 1e-10)
     assert abs(value - expected) <= 4 * rounding * (1 + abs(expected))
     for leaf, found, wanted in zip(leaves, gradients, expected_gradients, strict=True):
-        assert found.dtype == leaf.dtype
+        assert (found.dtype, found.device) == (leaf.dtype, leaf.device)
         allowed = 4 * max(rounding, torch.finfo(leaf.dtype).eps) * (1 + wanted.abs().max())
-        assert (found - wanted).abs().max() <= allowed
+        assert (found.cpu() - wanted).abs().max() <= allowed
 
 
-@pytest.mark.parametrize("seed", range(400))
+@pytest.mark.parametrize("seed", range(COMBINATIONS))
 def test_a_drawn_combination_equals_the_plain_call(seed):
+    check_combination(seed, torch.device("cpu"), torch.float64)
+
+
+def check_combination(seed, device, widest):
+    """The mix is on `device`, whose widest dtype is `widest`. The plain call is on the CPU."""
     rng = np.random.default_rng(seed)
     entry, container = (
         rng.choice(["module", "function", "pairwise", "matrix"]),
         rng.choice(list(CONTAINERS)),
     )
+    if container == "jagged" and device.type == "sim":  # That device has no nested tensors.
+        container = "list"
     # torch's own nested tensors do not work under its transforms.
     transform = rng.choice(PLAIN[:1] if container == "jagged" else TRANSFORMS)
     count, alike = rng.integers(1, 4), container in ("jagged", "stacked")
@@ -127,7 +137,7 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
     width = m if entry == "matrix" else 2
 
     def tensor(array, dtype):
-        return torch.from_numpy(array).to(dtype)
+        return torch.from_numpy(array).to(widest if dtype == torch.float64 else dtype).to(device)
 
     xs = [
         tensor(rng.normal(size=(n, width)), dtype) for n, dtype in zip(sizes, dtypes, strict=True)
@@ -144,10 +154,10 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
     if options.get("metric") == "haversine":
         *xs, y = (points.clamp(-1.5, 1.5) for points in (*xs, y))
     sparse = entry == "matrix" and container in ("list", "tuple") and transform is by_backward
-    given = {
-        k: torch.tensor(v, dtype=torch.float64) for k, v in options.items() if type(v) is float
-    }
+    given = {k: tensor(np.array(v), widest) for k, v in options.items() if type(v) is float}
     given = options | given if seed % 2 else options
+    if given.get("metric") is squashed:
+        given = given | {"metric": partial(squashed, dtype=widest)}
     factors = torch.from_numpy(rng.random(count) + 0.5)
 
     def split(leaves):
@@ -168,7 +178,8 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
             values = w2_distance(xs, y, a, b, reduction="none", **given)
         else:
             values = WassersteinLoss(reduction="none", **given)(xs, y, a, b)
-        return (values.double() * factors).sum()
+        assert values.device == device
+        return (values.cpu().double() * factors).sum()
 
     def plain(leaves):
         xs, y, a, b = split(leaves)
@@ -183,12 +194,12 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
 
     leaves, autocast = [*xs, y, b, *weights], rng.random() < 0.3
     with (
-        torch.autocast("cpu", torch.bfloat16)
+        torch.autocast(device.type, torch.bfloat16)
         if autocast and not alike
         else contextlib.nullcontext()
     ):
         value, gradients = transform(combined, leaves)
-    expected, expected_gradients = by_backward(plain, [leaf.double() for leaf in leaves])
+    expected, expected_gradients = by_backward(plain, [leaf.cpu().double() for leaf in leaves])
     # The loss is rounded to the widest dtype of its points, and each gradient to its own as well.
     rounding = min(torch.finfo(t.dtype).eps for t in ([*xs] if entry == "matrix" else [*xs, y]))
     assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients)

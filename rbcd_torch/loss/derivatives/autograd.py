@@ -2,7 +2,8 @@
 
 `envelope.py` defines every derivative. The Function here adds only speed: it builds no graph in the
 forward pass, and an ordinary backward pass takes its gradients from `gradients.py`. Both need the
-plans' arcs alone, and so linear time and memory.
+plans' arcs alone, and so linear time and memory. Costs on a device take the envelope in any case,
+since it sends up only the plan, where `gradients.py` would send a dense matrix.
 """
 
 from typing import Any
@@ -67,6 +68,7 @@ class _Transport(torch.autograd.Function):
         ctx.result = result
         ctx.settings = settings
         ctx.fields_after_tensors = inputs[4:]
+        ctx.is_on_cpu = inputs.x.is_cpu
         ctx.save_for_backward(*tensors)
         return torch.from_numpy(loss)
 
@@ -75,7 +77,7 @@ class _Transport(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (grad,) = grads
         is_ordinary = not torch.is_grad_enabled() and can_differentiate(ctx.settings)
-        grad_array = _as_array(grad) if is_ordinary else None
+        grad_array = _as_array(grad) if is_ordinary and ctx.is_on_cpu else None
         found = _by_envelope(ctx, grad) if grad_array is None else _by_kernels(ctx, grad_array)
         return (None,) * _PLAIN_ARGUMENTS + tuple(found)
 

@@ -22,6 +22,7 @@ from ...solver import route
 from ...solver.costs.sharded import Shard, Team
 from ...solver.problem.from_shards import SCALE
 from ..reading.inputs import Inputs, RankRows, Sizes
+from ..reading.placement import move_to_cpu, move_to_device
 from ..settings import Settings
 from ..transforms import arrays_of, needs_gradient
 from .messages import exchange_arrays, exchange_results, is_distributed, run_on_first_rank
@@ -57,8 +58,14 @@ def gather_inputs(read: Callable[[], Inputs], settings: Callable[[], Settings]) 
     """
     if not is_distributed():
         return read()
-    (own, own_settings), summaries = exchange_results(
-        lambda: (read(), settings()), lambda found: _summarise(found[0])
+
+    def read_to_cpu() -> tuple[Inputs, Settings, torch.device]:
+        """The ranks exchange arrays. A metric function's points return to its device afterwards."""
+        inputs = read()
+        return move_to_cpu(inputs), settings(), inputs.x.device
+
+    (own, own_settings, metric_device), summaries = exchange_results(
+        read_to_cpu, lambda found: _summarise(found[0])
     )
     ranks = len(summaries)
     shards = {name: _scale_gradient(shard, ranks) for name, shard in _shards(own).items()}
@@ -74,7 +81,7 @@ def gather_inputs(read: Callable[[], Inputs], settings: Callable[[], Settings]) 
         joined.get("unmatched[0]", own.penalties[0]),
         joined.get("unmatched[1]", own.penalties[1]),
     )
-    return own._replace(
+    inputs = own._replace(
         x=joined["x"],
         y=joined["y"],
         a=joined.get("a"),
@@ -83,6 +90,7 @@ def gather_inputs(read: Callable[[], Inputs], settings: Callable[[], Settings]) 
         rank_rows=rank_rows,
         penalties=penalties,
     )
+    return move_to_device(inputs, metric_device)
 
 
 def solve_as_team(inputs: Inputs, settings: Settings, work: Callable[[Team], _Value]) -> _Value:

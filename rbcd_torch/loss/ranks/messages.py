@@ -48,18 +48,33 @@ def exchange_results(
     return result, _results_or_error(untransformed(exchange))
 
 
+def _group_device() -> str:
+    """Give the type of device whose tensors the group sends: the CPU, if it serves that.
+
+    The backend's name does not tell, since it is "undefined" if torch chose the backend. The
+    group's configuration reads like "cpu:gloo,cuda:nccl".
+    """
+    served = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]
+    return "cpu" if "cpu" in served else served[0]
+
+
 def exchange_arrays(own: Any, layouts: list[tuple[tuple[int, ...], str]]) -> list[Any]:
     """Give each rank's array, whose shapes and dtypes all know. They travel without pickling."""
 
     def exchange() -> list[Any]:
-        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+        device = _group_device()
         arrays = [np.empty(*layout) for layout in layouts]
         arrays[dist.get_rank()] = np.ascontiguousarray(own)
-        tensors = [torch.from_numpy(array).to(device) for array in arrays]
+        # They travel as bytes, since the device may lack their dtype.
+        buffers = [torch.from_numpy(array.reshape(-1).view(np.uint8)) for array in arrays]
+        tensors = [buffer.to(device) for buffer in buffers]
         sends = [dist.broadcast(t, k, async_op=True) for k, t in enumerate(tensors) if t.numel()]
         for send in sends:
             send.wait()
-        return [tensor.cpu().numpy() for tensor in tensors]
+        for rank, (buffer, tensor) in enumerate(zip(buffers, tensors, strict=True)):
+            if rank != dist.get_rank() and tensor is not buffer:
+                buffer.copy_(tensor)
+        return arrays
 
     return untransformed(exchange)
 

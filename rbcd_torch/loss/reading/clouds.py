@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._common.checks import check_dimensions
 from ...solver.ground.named import FunctionMetric, Metric
 from .inputs import Inputs, Sizes
+from .placement import move_to_cpu, place_points
 from .tensors import (
     WORKING_DTYPES,
     Argument,
@@ -71,8 +72,16 @@ def read_sets(xs: Any, ys: Any, a: Any, b: Any) -> Inputs:
 def embed_points(
     inputs: Inputs, metric: Metric | FunctionMetric | None, names: tuple[str, str] = ("x", "y")
 ) -> Inputs:
-    """Put the points where the metric measures them, as on a sphere for the cosine distance."""
-    if not isinstance(metric, Metric) or not metric.moves_points or inputs.y is None:
+    """Put the points where the metric measures them.
+
+    That is the device of a function, or else the CPU, and there a sphere for the cosine distance.
+    """
+    if metric is None:
+        return inputs
+    if not isinstance(metric, Metric):
+        return place_points(inputs, metric.function)
+    inputs = move_to_cpu(inputs)
+    if not metric.moves_points or inputs.y is None:
         return inputs
     x = metric.embed(names[0], inputs.x, inputs.a)
     y = metric.embed(names[1], inputs.y, inputs.b)
@@ -106,7 +115,10 @@ def _read_side(name: str, value: Any) -> _CloudArgument:
     if is_list_of(value, 2):
         points, sizes = _read_listed_clouds(name, value)
         return _CloudArgument(points, sizes, len(value), holds_tensors, adapts_dtype)
-    points = _read_listed_rows(name, value) if is_list_of(value, 1) else read_argument(name, value)
+    if is_list_of(value, 1):
+        points = _read_listed_rows(name, value)
+    else:
+        points = read_argument(name, value, keep_device=True)
     return _CloudArgument(points, None, None, holds_tensors, adapts_dtype)
 
 
@@ -118,7 +130,9 @@ def _read_listed_clouds(name: str, items: Any) -> tuple[Argument, Sizes]:
         if cloud.shape[1] != d:
             check_dimensions((f"{name}[0]", f"{name}[{k}]"), d, cloud.shape[1])
     sizes = tuple(cloud.shape[0] for cloud in clouds)
-    return (_stack(clouds), None) if len(set(sizes)) == 1 else (join_tensors(clouds), sizes)
+    if len(set(sizes)) == 1:
+        return _stack(clouds), None
+    return join_tensors(clouds, keep_device=True), sizes
 
 
 def _read_listed_rows(name: str, rows: Any) -> Argument:
@@ -134,7 +148,7 @@ def _read_listed_rows(name: str, rows: Any) -> Argument:
 
 
 def _stack(tensors: list[Tensor]) -> Argument:
-    joined = join_tensors(tensors)
+    joined = join_tensors(tensors, keep_device=True)
     return joined._replace(tensor=joined.tensor.unflatten(0, (len(tensors), len(tensors[0]))))
 
 

@@ -21,7 +21,10 @@ from .weights import read_weights
 
 
 def read_costs(C: Any, name: str = "C") -> Inputs:
-    """Read costs without weights. A list of matrices of one shape is an ordinary batch."""
+    """Read costs without weights. A list of matrices of one shape is an ordinary batch.
+
+    Dense costs stay on their device, so that their gradient can be formed there from the plan.
+    """
     C = unpack_container(C)
     keys: Ints | None = None
     sizes: tuple[Sizes, Sizes] = None, None
@@ -32,10 +35,10 @@ def read_costs(C: Any, name: str = "C") -> Inputs:
         costs, (keys, shape) = read_entries(name, C)
     elif is_list_of(C, 2):
         matrices = as_matrices(name, C, "(n, m)")
-        costs = join_tensors([matrix.reshape(-1) for matrix in matrices])
+        costs = join_tensors([matrix.reshape(-1) for matrix in matrices], keep_device=True)
         shape, sizes = _shape_of_list([matrix.shape for matrix in matrices])
     else:
-        costs = read_argument(name, C)
+        costs = read_argument(name, C, keep_device=True)
         shape = costs.tensor.shape
     if len(shape) not in (2, 3):
         advice = " Join several batch axes with .flatten(0, -3)." if len(shape) > 3 else ""

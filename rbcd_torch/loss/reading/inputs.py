@@ -46,7 +46,8 @@ class Pattern(NamedTuple):
 class Inputs(NamedTuple):
     """Each tensor has a leading batch axis or none, or holds a ragged side's clouds end to end.
 
-    `y` is None if `x` is a cost tensor.
+    `y` is None if `x` is a cost tensor. `x` and `y` may be on a device, in any dtype: see
+    `placement.py`. A tensor on the CPU is float32 or float64.
     """
 
     x: Tensor

@@ -5,12 +5,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._common import checks
 from ..._common.arrays import Ints
 from ...solver.ground.named import Metric
 from ..settings import Settings
 from ..transforms import untransformed
+from .tensors import solver_array
+
+
+def array_for_checks(points: Tensor) -> Any:
+    """Give the points (n, d) as an array, or zeros in their place if they are finite on a device.
+
+    A metric function measures such points on their device, and a check need not copy them.
+    """
+    if points.is_cpu or not points.isfinite().all():
+        return solver_array(points)
+    n, d = points.shape
+    return np.zeros((n, min(d, 1)))
 
 
 def check_clouds(

@@ -19,6 +19,7 @@ from ...loss.evaluate import (
 from ...loss.reading.clouds import read_clouds
 from ...loss.reading.inputs import Inputs
 from ...loss.reading.penalties import penalties_by_node
+from ...loss.reading.placement import move_to_cpu
 from ...loss.reading.shapes import spans_of
 from ...loss.reading.tensors import is_list_of
 from ...loss.settings import Settings
@@ -106,8 +107,11 @@ class SolvedPair(NamedTuple):
 
 def solve_pair(x: Any, y: Any, a: Any, b: Any, settings: Settings) -> SolvedPair:
     inputs = read_clouds(x, y, a, b)
-    assert inputs.y is not None and settings.metric is not None
-    value, batch, result = _solve_with_duals(apply_settings(inputs, settings), settings)
+    on_cpu = move_to_cpu(inputs)
+    assert inputs.y is not None and on_cpu.y is not None and settings.metric is not None
+    named = settings.metric if isinstance(settings.metric, Metric) else None
+    measured = apply_settings(on_cpu if named else inputs, settings)
+    value, batch, result = _solve_with_duals(measured, settings)
     n, m = batch.spans.fewest
     d = inputs.x.shape[1] if n else inputs.y.shape[1]  # An empty list has no dimension of its own.
     scale = shares_of if batch.marginals.scales_weights else weights_of
@@ -119,7 +123,7 @@ def solve_pair(x: Any, y: Any, a: Any, b: Any, settings: Settings) -> SolvedPair
     def cloud(given: Any, points: Tensor, weights: Floats, nodes: slice, ends: Any) -> CoupledCloud:
         duals = result.duals[nodes]
         return CoupledCloud(
-            points.reshape(len(points), d).cpu().clone(),  # An optimiser may change the user's.
+            points.reshape(len(points), d).clone(),  # An optimiser may change the user's.
             d == 1 and _is_vector(given),
             weights.copy(),
             duals,
@@ -127,11 +131,10 @@ def solve_pair(x: Any, y: Any, a: Any, b: Any, settings: Settings) -> SolvedPair
             ends[is_used].astype(np.int64),
         )
 
-    named = settings.metric if isinstance(settings.metric, Metric) else None
     return SolvedPair(
         value,
-        cloud(x, inputs.x, row_weights, slice(0, n), row),
-        cloud(y, inputs.y, col_weights, slice(n, n + m), col),
+        cloud(x, on_cpu.x, row_weights, slice(0, n), row),
+        cloud(y, on_cpu.y, col_weights, slice(n, n + m), col),
         mass[is_used],
         named.name if named else None,
         settings.metric.p,

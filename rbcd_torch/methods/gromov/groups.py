@@ -93,8 +93,8 @@ def _identity_start(pair: SpacePair) -> StartPlan | None:
     """Give the plan that leaves each point in place, if that is sure to be the global minimum."""
     if pair.x.values.shape != pair.y.values.shape:
         return None
-    x, a, y, b, C = arrays_of(*pair.x, *pair.y, pair.C)
-    if not ((x == y).all() and are_equal_weights(a, b)):
+    a, b, C = arrays_of(pair.x.weights, pair.y.weights, pair.C)
+    if not (are_equal_weights(a, b) and (pair.x.values == pair.y.values).all()):
         return None
     points = where(a > 0)
     if C is not None and (C[np.ix_(points, points)].min(1) < C[points, points]).any():

@@ -10,17 +10,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._common import checks
+from ..._common.devices import supported_dtype
 from ...loss.reading.clouds import read_clouds
 from ...loss.reading.costs import read_costs, read_weighted_costs
 from ...loss.reading.inputs import Inputs
+from ...loss.reading.placement import move_to_cpu, place_points
 from ...loss.reading.shapes import spans_of
 from ...loss.reading.sparse_costs import holds_sparse
+from ...loss.reading.tensors import solver_array
 from ...loss.transforms import arrays_of
 from ...solver.spans import Spans
 
 
 class Space(NamedTuple):
     #: The points (n, d), or their distances (n, n). Padding that was not finite is zero here.
+    #: They are float64 on the CPU, unless a user's function measures them on a device.
     values: Tensor
     #: The weights, scaled to the total 1.
     weights: Tensor
@@ -49,6 +53,7 @@ class SpacePairs(NamedTuple):
 def read_pairs(x: Any, y: Any, a: Any, b: Any, C: Any, metric: Any) -> SpacePairs:
     is_precomputed = metric == "precomputed"
     inputs = _read_distances(x, y, a, b) if is_precomputed else _read_points(x, y, a, b)
+    inputs = place_points(inputs, metric if callable(metric) else None)
     assert inputs.y is not None
     # The spaces may differ in dimension, so the problems are located in tensors without that axis.
     spans, is_batch = spans_of(inputs._replace(x=inputs.x[..., :0], y=inputs.y[..., :0]))
@@ -92,13 +97,13 @@ def _read_points(x: Any, y: Any, a: Any, b: Any) -> Inputs:
 
 def _read_distances(x: Any, y: Any, a: Any, b: Any) -> Inputs:
     """Read the matrices A and B into the fields x and y."""
-    first = read_weighted_costs(x, a, None, "x")
-    second = read_weighted_costs(y, None, b, "y")
+    first = move_to_cpu(read_weighted_costs(x, a, None, "x"))
+    second = move_to_cpu(read_weighted_costs(y, None, b, "y"))
     return first._replace(
         x=_dense_square("x", first),
         y=_dense_square("y", second),
         b=second.b,
-        dtype=torch.promote_types(first.dtype, second.dtype),
+        dtype=supported_dtype(torch.promote_types(first.dtype, second.dtype), first.device),
         sizes=(first.sizes[0], second.sizes[0]),
         pattern=None,
     )
@@ -120,7 +125,7 @@ def _dense_square(name: str, matrices: Inputs) -> Tensor:
 
 
 def _read_fused_costs(C: Any) -> Inputs:
-    costs = read_costs(C)
+    costs = move_to_cpu(read_costs(C))
     if costs.pattern is not None:
         raise ValueError("C is sparse, but Gromov-Wasserstein needs a finite cost for every pair")
     return costs
@@ -145,7 +150,7 @@ def _split(tensor: Tensor | None, ndim: int, sizes: Any, count: int) -> Sequence
     """
     if tensor is None:
         return [None] * count
-    tensor = tensor.double()
+    tensor = tensor.double() if tensor.is_cpu else tensor
     if sizes is not None:
         return tensor.split(sizes)
     if tensor.ndim == ndim:
@@ -194,7 +199,9 @@ def check_finite(
     name: str, values: Tensor, row_weights: Tensor, col_weights: Tensor | None
 ) -> Tensor:
     """Refuse entries that are not finite where row and column have weight. Make the others zero."""
-    array = arrays_of(values)[0]
+    if not values.is_cpu and values.numel() and values.isfinite().all():
+        return values
+    array = solver_array(values)
     if array.shape[1] == 0:
         checks.check_points(name, array)
     if math.isfinite(array.sum()):

@@ -12,6 +12,7 @@ from ..._common.arrays import Floats
 from ..._common.no_graph import call_without_graph
 from ...loss.own_metric import call_metric
 from ...loss.reading.inputs import Distance, Inputs
+from ...loss.reading.placement import metric_dtype
 from ...loss.transforms import arrays_of, is_transformed
 from ...solver import route
 from ...solver.ground.named import NAMES, read_named
@@ -21,7 +22,7 @@ METRICS = ("sqeuclidean", "precomputed", *NAMES)
 
 
 def distances_within(name: str, space: Space, metric: Distance, inputs: Inputs) -> Tensor:
-    """A user's function gets the points in the dtype and on the device of `inputs`."""
+    """A user's function gets the points on the device where they are, in the results' dtype."""
     if metric == "precomputed":
         return space.values
     checks.check_memory(
@@ -61,7 +62,7 @@ def _function_distances(
 
     Padding stays out of the graph. So do pairs at distance zero, if the slope there is NaN.
     """
-    points = space.values.to(inputs.device, inputs.dtype)
+    points = space.values.to(metric_dtype(inputs))
     distances = call_without_graph(call_metric, metric, points[None], points[None])[0].detach()
     distances = check_finite(f"the metric within {name}", distances, space.weights, space.weights)
     array = arrays_of(distances)[0]
@@ -77,7 +78,7 @@ def _function_distances(
 
     row, col = map(torch.from_numpy, np.nonzero((array > 0) & np.outer(is_weighted, is_weighted)))
     if len(row) == 0:  # The empty sum gives the points a gradient of zero, rather than none.
-        return distances + space.values[:0].sum()
+        return distances + space.values[:0].sum().cpu()
     pairs = call_metric(metric, points[row, None], points[col, None])[:, 0, 0]
     return distances.index_put((row, col), pairs)
 
@@ -92,8 +93,8 @@ def _refuse_negative(name: str, distances: Floats, inputs: Inputs) -> None:
     if least >= 0:
         return
     dtypes = [torch.float32, inputs.dtype]
-    if torch.is_autocast_enabled(inputs.device.type):
-        dtypes.append(torch.get_autocast_dtype(inputs.device.type))
+    if torch.is_autocast_enabled(inputs.x.device.type):
+        dtypes.append(torch.get_autocast_dtype(inputs.x.device.type))
     rounding = max(torch.finfo(dtype).eps for dtype in dtypes) ** 0.5
     if least < -rounding * max(distances.max(), 1):
         raise ValueError(f"the metric gives the negative distance {least:g} within {name}")

@@ -1,0 +1,64 @@
+"""Deciding on which device the points are measured.
+
+The readers leave points and given costs on their own device. A named metric is the solver's, so its
+points go to the CPU. A user's function measures them on a device, and only its distances travel.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._common.devices import convert_tensor, supported_dtype
+from .inputs import Inputs
+from .tensors import for_solver
+
+
+def move_to_cpu(inputs: Inputs) -> Inputs:
+    """Bring the points or the given costs to the CPU, differentiably."""
+    if inputs.x.is_cpu and (inputs.y is None or inputs.y.is_cpu):
+        return inputs
+    return _convert_points(inputs, for_solver)
+
+
+def move_to_device(inputs: Inputs, device: torch.device) -> Inputs:
+    """Bring the points to the device on which a metric function is called, differentiably."""
+    if device.type == "cpu":
+        return move_to_cpu(inputs)
+    dtype = supported_dtype(inputs.dtype, device)
+
+    def convert(points: Tensor) -> Tensor:
+        return points if points.device == device else convert_tensor(points, dtype, device)
+
+    return _convert_points(inputs, convert)
+
+
+def place_points(inputs: Inputs, function: Callable[..., Any] | None) -> Inputs:
+    """Bring the points to where this metric function is called, or without one to the CPU."""
+    if function is None:
+        return move_to_cpu(inputs)
+    return move_to_device(inputs, _metric_device(function, inputs))
+
+
+def metric_dtype(inputs: Inputs) -> torch.dtype:
+    """Give the dtype in which a metric function gets the points, once they are placed."""
+    return supported_dtype(inputs.dtype, inputs.x.device)
+
+
+def _metric_device(function: Callable[..., Any], inputs: Inputs) -> torch.device:
+    """Give the device of x. If that is the CPU, give that of a module's tensors, or else of y."""
+    assert inputs.y is not None
+    if not inputs.x.is_cpu:
+        return inputs.x.device
+    if not isinstance(function, nn.Module):
+        return inputs.y.device
+    return next(itertools.chain(function.parameters(), function.buffers(), [inputs.y])).device
+
+
+def _convert_points(inputs: Inputs, convert: Callable[[Tensor], Tensor]) -> Inputs:
+    x = convert(inputs.x)
+    if inputs.y is None:
+        return inputs._replace(x=x)
+    return inputs._replace(x=x, y=x if inputs.y is inputs.x else convert(inputs.y))

@@ -1,0 +1,130 @@
+"""The Lightning modules and `train` on a device."""
+
+import logging
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.accelerators import AcceleratorRegistry, CPUAccelerator
+
+from rbcd_torch.deep_particle import DeepParticle, ParticleData, Settings, load_run, train
+
+KAPPAS = (1.0, 2.0, 3.0)
+logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+
+
+def accelerator_of(device):
+    """Name the device for Lightning, which gives an accelerator's device only to its own names."""
+    if device.type != "sim":
+        return device.type
+
+    class Simulated(CPUAccelerator):
+        def setup_device(self, device):
+            assert device.type == "sim"
+
+        @staticmethod
+        def get_parallel_devices(devices):
+            return [device] * devices
+
+    AcceleratorRegistry.register("cuda", Simulated, override=True)
+    return "cuda"
+
+
+def make_trainer(device, steps):
+    accelerator = accelerator_of(device)
+    return pl.Trainer(accelerator=accelerator, devices=1, max_steps=steps, barebones=True)
+
+
+def make_model(method):
+    """Give the same weights on every default device, whose random numbers differ."""
+    model = DeepParticle(KAPPAS, [0, 0], [5, 5], width=4, depth=1, method=method, refresh=2)
+    rng = np.random.default_rng(0)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.copy_(torch.from_numpy(rng.normal(0, 0.1, parameter.shape)).float())
+    return model
+
+
+def fit_and_sample(t, method):
+    seen, unseen = ({kappa: t.fixed(40, 2) + kappa for kappa in KAPPAS} for _ in range(2))
+    model = make_model(method)
+    model.start_near(seen)
+    untrained = model.sample(1.5, 10, seed=0)
+    data = ParticleData(seen, unseen, batch_size=16, even=method > 1)
+    make_trainer(t.device, steps=3).fit(model, data)
+    return untrained, model.to(t.device).sample(1.5, 10, seed=0)
+
+
+def batches_of_fit(device, offset=0.0):
+    """Train on clouds at this distance from the origin, and give the batch of each step."""
+    rng = np.random.default_rng(0)
+    clouds = {kappa: rng.random((40, 2)) + offset for kappa in KAPPAS}
+    data = ParticleData(clouds, clouds, batch_size=16, even=True)
+    step = DeepParticle.training_step
+    batches = []
+
+    def record(self, batch):
+        batches.append(batch)
+        return step(self, batch)
+
+    with mock.patch.object(DeepParticle, "training_step", record):
+        make_trainer(device, 2).fit(make_model(2), data)
+    return batches
+
+
+def check_batches(device, widest):
+    (_, noise, target), (_, _, next_target) = batches_of_fit(device)
+    assert (noise.device, noise.stride(0)) == (device, 0)
+    assert next_target is target  # The kept batch did not travel again.
+    clouds = dict.fromkeys(KAPPAS, np.eye(4, 2))
+    data = ParticleData(clouds, clouds, even=True)
+    _, noise, _ = data.transfer_batch_to_device(next(iter(data.train_dataloader())), device, 0)
+    assert (noise.device, noise.stride(0)) == (device, 0)
+
+    if widest == torch.float64:
+        batches = batches_of_fit(device, offset=1e5)
+    else:
+        with pytest.warns(RuntimeWarning, match="no float64, and float32 blurs"):
+            batches = batches_of_fit(device, offset=1e5)
+    assert {tensor.dtype for tensor in batches[0]} == {widest}
+
+
+@mock.patch("rbcd_torch.deep_particle.training.save_figures", mock.Mock())
+def check_resuming(device):
+    """A run that moves to the device and back ends with the network of a run on the CPU."""
+    rng = np.random.default_rng(0)
+    clouds = {kappa: rng.random((40, 2)) + kappa for kappa in KAPPAS}
+    settings = Settings(period=None, predict=(), steps=6, width=4, depth=1, batch_size=16)
+    step = DeepParticle.training_step
+    devices = []
+
+    def run(folder, accelerator, last_step=None):
+        def record(self, batch):
+            if self.global_step == last_step:
+                raise MemoryError
+            devices.append(self.network.first.weight.device.type)
+            return step(self, batch)
+
+        with mock.patch.object(DeepParticle, "training_step", record):
+            train(folder, settings, particles=clouds, accelerator=accelerator, progress=False)
+
+    with tempfile.TemporaryDirectory() as name:
+        moved = Path(name, "moved")
+        with pytest.raises(MemoryError):
+            run(moved, "cpu", last_step=2)
+        with pytest.raises(MemoryError):
+            run(moved, accelerator_of(device), last_step=4)
+        stored = torch.load(moved / "checkpoint.ckpt", weights_only=True)
+        assert all(tensor.is_cpu for tensor in stored["state_dict"].values())
+        run(moved, "cpu")
+        assert devices == ["cpu"] * 2 + [device.type] * 2 + ["cpu"] * 2
+
+        run(Path(name, "there"), accelerator_of(device))
+        run(Path(name, "here"), "cpu")
+        expected = load_run(Path(name, "here")).sample(1.5, 10, seed=0)
+        for folder in (moved, Path(name, "there")):
+            np.testing.assert_allclose(load_run(folder).sample(1.5, 10, 0), expected, atol=1e-2)
