@@ -22,6 +22,7 @@ nav:
       - Losses and the solver's options: api.md
       - Training a generator: generators.md
       - Warm starts: warm-starts.md
+      - Tensors on a GPU: devices.md
       - Other ground costs: costs.md
       - Mass that stays: unbalanced.md
       - Using a plan: couplings.md

@@ -139,7 +139,7 @@ def check_accelerator(accelerator: str, devices: int) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
             _make_trainer(accelerator, devices, rank=0)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+    except (MisconfigurationException, ImportError, TypeError, ValueError) as error:
         raise ValueError(
             f"accelerator={accelerator!r} with devices={devices} cannot be used: {error}"
         ) from error
