@@ -72,6 +72,7 @@ def test_with_bounds_checks_a_negative_index_is_an_error(python, tmp_path):
     assert python(script, NUMBA_BOUNDSCHECK="1").startswith("2.0")
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
 def test_indices_do_not_overflow_where_numpy_defaults_to_32_bits(monkeypatch):
     """On Windows, NumPy 1 gives int32 unless it is told otherwise."""
     n = 50_000
