@@ -15,8 +15,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..loss.test_combinations import COMBINATIONS, check_combination
-from . import deep_particle, ranks, transfers
+from ..loss.test_combinations import (
+    COMBINATIONS,
+    DEBIASED_COMBINATIONS,
+    check_combination,
+    check_debiased_combination,
+)
+from . import ranks, trainers, transfers
 from .calls import CALLS
 from .tensors import Tensors
 
@@ -94,16 +99,19 @@ def checks_for(kind):
     device = torch.device(kind.device)
     calls = CALLS | {"gather": ranks.gathered_calls}
     for method in (1, 2, 3):
-        calls[f"DeepParticle, method {method}"] = partial(
-            deep_particle.fit_and_sample, method=method
-        )
+        calls[f"DeepParticle, method {method}"] = partial(trainers.fit_and_sample, method=method)
     others = {
         "group without the CPU": partial(ranks.check_group_without_cpu, device),
-        "ParticleData": partial(deep_particle.check_batches, device, kind.widest),
-        "train": partial(deep_particle.check_resuming, device),
+        "ParticleData": partial(trainers.check_batches, device, kind.widest),
+        "train": partial(trainers.check_resuming, device),
     }
     for seed in kind.seeds:
         others[f"combination {seed}"] = partial(check_combination, seed, device, kind.widest)
+        if seed < DEBIASED_COMBINATIONS:
+            check = partial(check_debiased_combination, seed, device, kind.widest)
+            others[f"debiased combination {seed}"] = check
+    if not kind.is_default:  # torch's own DataLoader cannot shuffle under a default device.
+        others["Lightning example"] = partial(trainers.check_lightning_example, device)
     if device.type == "sim":
         others |= transfers.CHECKS
     checks = {name: partial(compare_with_cpu, call, kind) for name, call in calls.items()}

@@ -18,6 +18,7 @@ from rbcd_torch import WassersteinLoss, pairwise_wasserstein, transport_cost, w2
 from .test_debias import by_formula
 
 COMBINATIONS = 400
+DEBIASED_COMBINATIONS = 120
 DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
 
 
@@ -85,6 +86,23 @@ def squashed(x, y, dtype=torch.float64):
     return (x.to(dtype)[:, :, None] - y.to(dtype)[:, None]).square().sum(-1).log1p()
 
 
+def draw_container(rng, device):
+    """The simulated device has no nested tensors."""
+    container = rng.choice(list(CONTAINERS))
+    return "list" if container == "jagged" and device.type == "sim" else container
+
+
+def make_tensor(array, dtype, device, widest):
+    return torch.from_numpy(array).to(widest if dtype == torch.float64 else dtype).to(device)
+
+
+def limit_metric(options, widest):
+    """Let the metric function compute in a dtype that the device has."""
+    if options.get("metric") is not squashed:
+        return options
+    return options | {"metric": partial(squashed, dtype=widest)}
+
+
 def draw_options(rng, entry):
     """The options of the entry point, and the same as those of `WassersteinLoss`."""
     if entry == "matrix":
@@ -122,12 +140,8 @@ def test_a_drawn_combination_equals_the_plain_call(seed):
 def check_combination(seed, device, widest):
     """The mix is on `device`, whose widest dtype is `widest`. The plain call is on the CPU."""
     rng = np.random.default_rng(seed)
-    entry, container = (
-        rng.choice(["module", "function", "pairwise", "matrix"]),
-        rng.choice(list(CONTAINERS)),
-    )
-    if container == "jagged" and device.type == "sim":  # That device has no nested tensors.
-        container = "list"
+    entry = rng.choice(["module", "function", "pairwise", "matrix"])
+    container = draw_container(rng, device)
     # torch's own nested tensors do not work under its transforms.
     transform = rng.choice(PLAIN[:1] if container == "jagged" else TRANSFORMS)
     count, alike = rng.integers(1, 4), container in ("jagged", "stacked")
@@ -136,9 +150,7 @@ def check_combination(seed, device, widest):
     m, weighing = rng.integers(1, 12), rng.choice(["none", "all", "some", "with zeros"])
     width = m if entry == "matrix" else 2
 
-    def tensor(array, dtype):
-        return torch.from_numpy(array).to(widest if dtype == torch.float64 else dtype).to(device)
-
+    tensor = partial(make_tensor, device=device, widest=widest)
     xs = [
         tensor(rng.normal(size=(n, width)), dtype) for n, dtype in zip(sizes, dtypes, strict=True)
     ]
@@ -155,9 +167,7 @@ def check_combination(seed, device, widest):
         *xs, y = (points.clamp(-1.5, 1.5) for points in (*xs, y))
     sparse = entry == "matrix" and container in ("list", "tuple") and transform is by_backward
     given = {k: tensor(np.array(v), widest) for k, v in options.items() if type(v) is float}
-    given = options | given if seed % 2 else options
-    if given.get("metric") is squashed:
-        given = given | {"metric": partial(squashed, dtype=widest)}
+    given = limit_metric(options | given if seed % 2 else options, widest)
     factors = torch.from_numpy(rng.random(count) + 0.5)
 
     def split(leaves):
@@ -205,24 +215,29 @@ def check_combination(seed, device, widest):
     assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients)
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(DEBIASED_COMBINATIONS))
 def test_a_drawn_combination_with_debias_equals_its_formula_in_plain_calls(seed):
+    check_debiased_combination(seed, torch.device("cpu"), torch.float64)
+
+
+def check_debiased_combination(seed, device, widest):
     rng = np.random.default_rng(seed)
     entry = rng.choice(["module", "function"])
-    container = rng.choice(list(CONTAINERS))
+    container = draw_container(rng, device)
     transform = rng.choice(PLAIN[:1] if container == "jagged" else TRANSFORMS)
     count = rng.integers(1, 4)
     alike = container in ("jagged", "stacked")
     sizes = np.resize(rng.integers(2, 14, 1 if container == "stacked" else count), count)
     dtypes = np.resize(rng.choice(DTYPES, 1 if alike else 2 * count), 2 * count)
     leaves = [
-        torch.from_numpy(rng.uniform(-1.5, 1.5, (n, 2))).to(dtype)
+        make_tensor(rng.uniform(-1.5, 1.5, (n, 2)), dtype, device, widest)
         for n, dtype in zip([*sizes, *sizes], dtypes, strict=True)
     ]
     options, plain_options = (
         {name: v for name, v in drawn.items() if name not in ("mass", "unmatched", "unbalanced")}
         for drawn in draw_options(rng, entry)
     )
+    options = limit_metric(options, widest)
     factors = torch.from_numpy(rng.random(count) + 0.5)
 
     def combined(leaves):
@@ -231,15 +246,16 @@ def test_a_drawn_combination_with_debias_equals_its_formula_in_plain_calls(seed)
             values = w2_distance(xs, ys, reduction="none", debias=True, **options)
         else:
             values = WassersteinLoss(reduction="none", debias=True, **options)(xs, ys)
-        return (values.double() * factors).sum()
+        assert values.device == device
+        return (values.cpu().double() * factors).sum()
 
     def plain(leaves):
         pairs = zip(leaves[:count], leaves[count:], strict=True)
         loss = WassersteinLoss(**plain_options)
         return torch.stack([by_formula(x, y, loss) for x, y in pairs]) @ factors
 
-    with torch.autocast("cpu", torch.bfloat16, enabled=not alike and seed % 3 == 0):
+    with torch.autocast(device.type, torch.bfloat16, enabled=not alike and seed % 3 == 0):
         value, gradients = transform(combined, leaves)
-    expected, expected_gradients = by_backward(plain, [leaf.double() for leaf in leaves])
+    expected, expected_gradients = by_backward(plain, [leaf.cpu().double() for leaf in leaves])
     rounding = min(torch.finfo(leaf.dtype).eps for leaf in leaves)
     assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients)

@@ -1,7 +1,9 @@
-"""The Lightning modules and `train` on a device."""
+"""The Lightning modules, `train` and the Lightning example on a device."""
 
 import logging
+import runpy
 import tempfile
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -128,3 +130,29 @@ def check_resuming(device):
         expected = load_run(Path(name, "here")).sample(1.5, 10, seed=0)
         for folder in (moved, Path(name, "there")):
             np.testing.assert_allclose(load_run(folder).sample(1.5, 10, 0), expected, atol=1e-2)
+
+
+def check_lightning_example(device):
+    """The script runs as written, where Lightning's default accelerator is this device."""
+    example = runpy.run_path("examples/lightning_trainer.py")
+    generator = example["Generator"]
+    step = generator.training_step
+    devices = set()
+
+    def record(self, batch):
+        loss = step(self, batch)
+        devices.add(loss.device)
+        return loss
+
+    generator.training_step = record
+    accelerator = accelerator_of(device)
+    trainer = partial(pl.Trainer, accelerator=accelerator, devices=1, enable_progress_bar=False)
+    with tempfile.TemporaryDirectory() as name:
+        cloud = Path(name, "cloud.npy")
+        picture = Path(name, "generator.png")
+        np.save(cloud, np.random.default_rng(0).normal(size=(100, 2)))
+        words = ["", str(cloud), "--steps", "5", "--out", str(picture)]
+        with mock.patch("sys.argv", words), mock.patch.object(pl, "Trainer", trainer):
+            example["main"]()
+        assert picture.exists()
+    assert devices == {device}
