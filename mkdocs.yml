@@ -23,6 +23,7 @@ nav:
       - Training a generator: generators.md
       - Warm starts: warm-starts.md
       - Tensors on a GPU: devices.md
+      - Histograms, images and lines: grids.md
       - Other ground costs: costs.md
       - Mass that stays: unbalanced.md
       - Using a plan: couplings.md

@@ -6,19 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from rbcd_torch import solve_sample
+from rbcd_torch import GridWassersteinLoss
 
-from .common import parser_with_data, pixel_positions
+from .common import parser_with_data
 
 
 def optimal_cost(images: Any, row: dict[str, str]) -> float:
     """Each image is divided by its maximum, and the heavier is scaled down to the lighter."""
     pair = images[int(row["class"]), [int(row["source"]), int(row["target"])]].astype(float)
-    a, b = (image.ravel() / image.max() for image in pair)
-    total, resolution = min(a.sum(), b.sum()), int(row["resolution"])
-    a, b = a * (total / a.sum()), b * (total / b.sum())
-    pixels = pixel_positions(resolution)
-    return solve_sample(pixels, pixels, a, b, 1, metric=row["metric"]).value
+    total = min(image.sum() / image.max() for image in pair)
+    return total * GridWassersteinLoss(2, 1, metric=row["metric"])(*pair).item()
 
 
 def main() -> None:

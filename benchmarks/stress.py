@@ -2,7 +2,7 @@
 
 Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
 Every fifth moves only a part of the mass, and every fifth has prices or KL penalties.
-Some take another metric, a function, or sparse costs.
+Some lie on a grid or a line, and some take another metric, a function, or sparse costs.
 It runs twice, side by side: with the kernels as we ship them, and with bounds checks, under which
 a negative index is an error too.
 """
@@ -126,6 +126,11 @@ def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]
     """Related problems: the arguments of `solve` or `solve_sample`, and the cost matrix."""
     rng = np.random.default_rng(seed)
     n, m = sizes(rng, large)
+    if seed % 13 in (5, 7):
+        yield from (
+            _on_grid(rng, n, METRICS[seed % 3 + 7]) if seed % 13 == 5 else _on_line(rng, n, m)
+        )
+        return
     a, b = weights(rng, n), weights(rng, m)
     scale = 10.0 ** rng.choice([0, 0, 0, -12, 12])
     if rng.random() < 0.25:
@@ -165,6 +170,40 @@ def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]
         )
         x, y = _changed(rng, x, scale), _changed(rng, y, scale) if rng.random() < 0.3 else y
         a, b = _reweighed(rng, a), _reweighed(rng, b)
+
+
+def _image(rng: Generator, points: Any) -> Any:
+    """Weigh a grid's points: by a bump whose tails underflow, a few dots, or as any cloud's."""
+    match rng.integers(4):
+        case 0:
+            squares = np.square(points - points[rng.integers(len(points))]).sum(1)
+            image = np.exp(-squares / (squares.max() or 1) * 10 ** rng.uniform(0, 2.5))
+        case 1:
+            image = np.bincount(rng.integers(len(points), size=6), minlength=len(points))
+        case _:
+            return weights(rng, len(points))
+    return image / image.sum()
+
+
+def _on_grid(rng: Generator, n: int, metric: str) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Both sides share about n points, and may share most of their mass."""
+    d = rng.choice([1, 2, 2, 3])
+    shape = np.maximum(np.rint(n ** (1 / d) * rng.uniform(0.8, 1.2, d)), 1).astype(np.int64)
+    x = np.indices(tuple(shape)).reshape(d, -1).T * rng.choice([1, 0.1, rng.uniform(0.5, 2)], d)
+    p = rng.choice([1, 1, 2, 1.5])
+    a = _image(rng, x)
+    b = _reweighed(rng, a) if rng.random() < 0.3 else _image(rng, x)
+    C = cost_matrix(x, x, p, None, metric)
+    for _ in range(CHAIN):
+        yield {"x": x, "y": x, "a": a, "b": b, "p": p, "metric": metric}, C
+        a = _reweighed(rng, a)
+
+
+def _on_line(rng: Generator, n: int, m: int) -> Iterator[tuple[dict[str, Any], Any]]:
+    for p in (1, 1.5, 2, 3):
+        x, y = cloud(rng, n, 1), cloud(rng, m, 1)
+        arguments = {"x": x, "y": y, "a": weights(rng, n), "b": weights(rng, m), "p": p}
+        yield arguments, cost_matrix(x, y, p)
 
 
 def _on_sphere(

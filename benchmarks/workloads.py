@@ -19,6 +19,18 @@ def photographs() -> Any:
     return np.array(load_sample_images().images, np.float32) / 127.5 - 1
 
 
+def grey_photographs(side: int, black: bool = False) -> Any:
+    """The central squares of both, at `side` x `side`. With `black`, their darker halves are 0."""
+    from PIL import Image
+
+    squares = []
+    for photograph in np.rint((photographs() + 1) * 127.5).astype(np.uint8):
+        grey = Image.fromarray(photograph[:, 106:533]).convert("L").resize((side, side))
+        squares.append(np.asarray(grey, float))
+    images = np.array(squares)
+    return images * (images > np.median(images, (1, 2), keepdims=True)) if black else images
+
+
 def patches(rng: Generator, n: int, side: int = 32) -> Any:
     images = photographs()
     which, top, left = rng.integers([2, *np.subtract(images.shape[1:3], side)], size=(n, 3)).T

@@ -2,6 +2,7 @@
 
 from . import _released
 from .loss.functional import transport_cost, w2_distance
+from .loss.grid_module import GridWassersteinLoss
 from .loss.matchers import linear_sum_assignment, optimal_pairs
 from .loss.matrix_module import TransportLoss
 from .loss.modules import W2Loss, WassersteinLoss
@@ -19,6 +20,7 @@ from .solver.solution import Solution, Step
 __version__ = "0.4.0"
 __all__ = [
     "Coupling",
+    "GridWassersteinLoss",
     "GromovWassersteinLoss",
     "LPSolution",
     "Solution",

@@ -39,6 +39,7 @@ def _small_problems() -> None:
         x, y = map(torch.from_numpy, _clouds(5, 4, 2, dtype))
         WassersteinLoss()(x.requires_grad_(), y).backward()
     transport_cost(np.eye(3))
+    WassersteinLoss()(x[:, 0], y[:, 0], torch.ones(5, requires_grad=True)).backward()
 
 
 def _few_dimensions() -> None:
@@ -46,7 +47,7 @@ def _few_dimensions() -> None:
         for n, m in ((1100, 1100), (1700, 1600)):
             x, y = _clouds(n, m, 2)
             solve_sample(x + 1e-4 * y[0], y, p=p, init=solve_sample(x, y, p=p))
-        solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1)
+        solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1, max_iter=99)
     x, y = _clouds(9, 8, 2)
     solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
     # Only a large problem's last pivots go by pieces, and which problem does is hard to foresee.

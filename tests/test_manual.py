@@ -89,6 +89,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
         ("autoencoder", r"another digit: ([\d.]+)", 0.4),
         ("growth", r"(?s)share of 0.[12].*KL penalties: a share of ([\d.]+)", 0.02),
+        ("heat_maps", r"W1: the mass is on average ([\d.]+)", 1.5),
         ("alignment", r"spiral: ([\d.]+)", 0.05),
         ("barycentres", r"half-way by ([\d.]+)", 0.02),
         ("colour_transfer", r"afterwards: ([\d.]+)", 0.05),

@@ -1,7 +1,7 @@
 """The solver as PyTorch losses: tensors in, tensors out. Everything here is private.
 
-- `modules`, `matrix_module`, `functional`, `pairwise` and `matchers` have the public names, and
-  `module_base` what the modules share. `all_pairs` does the work of `pairwise`.
+- `modules`, `grid_module`, `matrix_module`, `functional`, `pairwise` and `matchers` have the public
+  names, and `module_base` what the modules share. `all_pairs` does the work of `pairwise`.
 - `warm_stats` counts what a module has solved.
 - `debias` makes the debiased loss of four plain ones.
 - `settings` checks a loss's options, and `reading/` its inputs.

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from .._common import checks
 from .._common.public import PICKLE_VERSION, check_pickle
 from .._released import module_options
-from ..solver.ground.named import FunctionMetric, Metric
+from ..solver.ground.named import FunctionMetric, Metric, read_metric
 from ..solver.options import DEFAULTS
 from .evaluate import Starts, evaluate, is_training
-from .reading.inputs import Inputs, Penalties
+from .reading.inputs import Distance, Inputs, Penalties, Period
 from .reading.penalties import choose_penalty
 from .settings import Settings, read_settings
 from .warm_stats import Tally, WarmStats
@@ -231,3 +231,44 @@ class TransportModule(WarmModule):
         warm = sum(one.started_warm for one in result.from_driver.values())
         self._tally.add(result.spans.size, warm, time.perf_counter() - began)
         return output
+
+
+class DistanceModule(TransportModule):
+    """Its costs are distances between points, to the power p."""
+
+    _defaults: ClassVar[dict[str, Any]] = {
+        "p": 2,
+        "power": False,
+        "reduction": "mean",
+        "warm_start": True,
+        "metric": "euclidean",
+        "period": None,
+    } | TransportModule._defaults
+    p: float
+    power: bool
+    metric: Distance
+    period: Period
+
+    def _read_options(self, options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
+        period = options["period"]
+        metric = read_metric(options["metric"], options["p"], period)
+        settings, plain = self._read_shared_options(options, metric, options["power"])
+        if period is not None and isinstance(metric, Metric):
+            lengths = metric.ground.period.tolist()
+            container = list if isinstance(period, list) else tuple
+            period = lengths[0] if np.ndim(period) == 0 else container(lengths)
+        return settings, plain | {"p": metric.p, "power": bool(options["power"]), "period": period}
+
+    @property
+    def squared(self) -> bool:
+        """It tells whether the loss is W2²."""
+        return self.power and self.p == 2
+
+    @squared.setter
+    def squared(self, value: bool) -> None:
+        if self.p == 2:
+            self.power = value
+        elif value:
+            raise ValueError(
+                f"squared is for p=2. For W_p ** p with p={self.p:g}, pass power=True."
+            )

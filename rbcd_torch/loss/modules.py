@@ -4,17 +4,15 @@ from collections.abc import Hashable
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Unpack, overload
 
-import numpy as np
 from torch import Tensor
 
 from .._common.checks import check_flag
 from .._common.dynamo import uncompiled
 from .._common.public import public
-from ..solver.ground.named import Metric, read_metric
 from ..solver.options import SolverOptions, read_options
 from .debias import check_debias, debiased_loss
 from .evaluate import apply_settings
-from .module_base import TransportModule
+from .module_base import DistanceModule
 from .ranks.gather import gather_inputs
 from .reading.clouds import read_clouds
 from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
@@ -22,7 +20,7 @@ from .settings import Settings
 
 
 @public()
-class WassersteinLoss(TransportModule):
+class WassersteinLoss(DistanceModule):
     """The exact distance `W_p = (min over plans P of sum P[i, j] d(x[i], y[j])^p)^(1/p)`.
 
     Each argument is also an attribute. Setting one checks it, and it holds from the next call on.
@@ -53,22 +51,10 @@ class WassersteinLoss(TransportModule):
         tensor(0.)
     """
 
-    _defaults: ClassVar[dict[str, Any]] = {
-        "p": 2,
-        "power": False,
-        "reduction": "mean",
-        "warm_start": True,
-        "metric": "euclidean",
-        "period": None,
-        "nan_policy": "raise",
-        "mass": None,
+    _defaults: ClassVar[dict[str, Any]] = DistanceModule._defaults | {
         "gather": False,
         "debias": False,
-    } | TransportModule._defaults
-    p: float
-    power: bool
-    metric: Distance
-    period: Period
+    }
     gather: bool
     debias: bool
 
@@ -110,32 +96,11 @@ class WassersteinLoss(TransportModule):
             self.squared = True
 
     def _read_options(self, options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
-        period = options["period"]
-        metric = read_metric(options["metric"], options["p"], period)
-        settings, plain = self._read_shared_options(options, metric, options["power"])
-        if period is not None and isinstance(metric, Metric):
-            lengths = metric.ground.period.tolist()
-            container = list if isinstance(period, list) else tuple
-            period = lengths[0] if np.ndim(period) == 0 else container(lengths)
-        flags = {name: bool(options[name]) for name in ("power", "gather")}
-        flags["debias"] = check_flag("debias", options["debias"])
-        if flags["debias"]:
+        settings, plain = super()._read_options(options)
+        debias = check_flag("debias", options["debias"])
+        if debias:
             check_debias(settings)
-        return settings, plain | flags | {"p": metric.p, "period": period}
-
-    @property
-    def squared(self) -> bool:
-        """It tells whether the loss is W2²."""
-        return self.power and self.p == 2
-
-    @squared.setter
-    def squared(self, value: bool) -> None:
-        if self.p == 2:
-            self.power = value
-        elif value:
-            raise ValueError(
-                f"squared is for p=2. For W_p ** p with p={self.p:g}, pass power=True."
-            )
+        return settings, plain | {"gather": bool(options["gather"]), "debias": debias}
 
     @overload
     def forward(

@@ -1,11 +1,10 @@
 """The entrance for transport problems: a batch and its warm starts go in, and a result comes out.
 
-The small problems are solved in one kernel. `driver.py` solves each of the others.
+`in_kernel.py` solves the small problems and those on a line, and `driver.py` each of the others.
 """
 
 import math
 from collections.abc import Callable, Mapping
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,9 @@ from .._common.checks import NotFiniteError, check_weights
 from . import route
 from .batch_result import BatchResult
 from .driver import solve_problem
+from .in_kernel import solve_in_kernel
 from .kernels.plans import Plan
-from .kernels.small import LEFT, Numbers, Shipment, solve_small
+from .kernels.small import LEFT, Numbers
 from .marginals.base import Marginals
 from .marginals.penalised import Penalised
 from .options import Request
@@ -82,9 +82,10 @@ def solve_batch(
     arcs: list[tuple[Plan, Ids]] = []
 
     shipment = batch.marginals.shipment() if request.options.is_plain else None
-    if shipment is not None and _may_hold_small_problems(batch):
+    if shipment is not None:
         out = Numbers(small_starts, costs, gaps, duals)
-        arcs = _solve_small_problems(batch, shipment, request.plans, out, budget, tick)
+        weights = batch.a, batch.b
+        arcs = solve_in_kernel(batch.source, weights, spans, shipment, request, out, budget, tick)
         if np.count_nonzero(small_starts) == spans.size:
             plan, arc_problem = _join_arcs(arcs)
             return BatchResult(
@@ -147,54 +148,6 @@ def _join_arcs(parts: list[tuple[Plan, Ids]]) -> tuple[Plan, Ids]:
         return parts[0]
     plans, problems = zip(*parts, strict=True)
     return concatenated(plans), np.concatenate(problems)
-
-
-_small_limits = lru_cache(64)(route.small_limits)
-
-
-def _may_hold_small_problems(batch: Batch) -> bool:
-    """Tell whether the kernel may take some problem. Padding makes one smaller than its shape."""
-    axes = batch.source.kernel_axes()
-    if axes is None:
-        return False
-    n, m = batch.spans.fewest
-    most_pairs, most_assignment_pairs, most_points = _small_limits(axes)
-    if max(n, m) > most_points:
-        return False
-    is_assignment = n == m and batch.a is None and batch.b is None
-    if n * m <= (most_assignment_pairs if is_assignment else most_pairs):
-        return True
-    weighted_shares = (np.count_nonzero(w) / w.size for w in (batch.a, batch.b) if w is not None)
-    return bool(n * m * math.prod(weighted_shares) <= most_pairs)
-
-
-def _solve_small_problems(
-    batch: Batch, shipment: Shipment, keeps_plans: bool, out: Numbers, budget: Budget, tick: Tick
-) -> list[tuple[Plan, Ids]]:
-    """Run the kernel over all problems. It writes `out`, and this gives the arcs of each call."""
-    spans = batch.spans
-    feed = batch.source.feed(spans)
-    axes = batch.source.kernel_axes() or 0
-    limits = _small_limits(axes)
-    a = _NO_FLOATS if batch.a is None else batch.a
-    b = _NO_FLOATS if batch.b is None else batch.b
-
-    def call_kernel(call: tuple[int, int, int], _: Budget) -> tuple[Plan, Ids]:
-        first, stop, nodes = call
-        most_arcs = nodes if keeps_plans else 0
-        ends = np.empty((3, most_arcs), np.uint32)  # Each arc's row, column and problem.
-        mass = np.empty(most_arcs)
-        x, y, table, ground = feed(first, stop)
-        count = solve_small(
-            x, y, a, b, table, first, stop, ground, shipment, limits, out, ends, mass
-        )
-        if tick:
-            tick(int(np.count_nonzero(out.starts[first:stop])))
-        return Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count]
-
-    if spans.size == 1:
-        return [call_kernel((0, 1, spans.nodes), budget)]
-    return budget.map(call_kernel, spans.calls(axes, budget.threads))
 
 
 def _solve_one(

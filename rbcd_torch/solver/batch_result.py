@@ -36,7 +36,7 @@ class BatchResult(NamedTuple):
     undefined: Ints
     #: The problems whose input was not finite, where the request let that propagate.
     failed: Ints
-    #: For each problem, the start by which the small-problem kernel solved it, if it did.
+    #: For each problem, the start by which a kernel solved it whole, if one did.
     small_starts: NDArray[np.uint8]
     #: The result of each problem that the driver solved.
     from_driver: Mapping[int, Result]

@@ -14,7 +14,7 @@ from .descent.working_sets import WorkingSets
 from .marginals.base import Marginals, Reduction
 from .options import Options, Request
 from .problem.base import Problem
-from .result import Result, check_result, complete_duals
+from .result import Result, check_result
 from .solution import Solution
 from .starts.warm import Warm, make_warm_start, sketch_in_old_layout
 
@@ -41,7 +41,7 @@ def solve_problem(
         result = solve_as_published(reduction.problem, options, budget, reduction.total, units)
     result = check_result(reduction.problem, result)
     if request.duals:
-        result = complete_duals(reduction.problem, result)
+        result = reduction.complete_duals(reduction.problem, result)
     length = problem.length if marginals.scales_weights else 1.0
     return reduction.restore(result)._replace(length=length, undefined=problem.undefined)
 

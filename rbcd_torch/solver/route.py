@@ -87,7 +87,7 @@ SWEPT = 0.25
 EAGER_BLOCK = 64
 #: A weighted problem's last pivots are eager for the work of this many passes over the pool.
 #: Those that remain are made by pieces (`descent/pivoting.py`).
-EAGER_PASSES = 16
+EAGER_PASSES = 2
 #: Under KL penalties, the marginals are fitted to the tree this often between passes of pricing.
 REBALANCES = 12
 #: Pivots between those fits look at this many arcs for each point.
@@ -96,8 +96,10 @@ NEAR_TIGHT = 2
 IDLE_PASSES = 3
 #: A coarse level under KL penalties is solved to this relative gap.
 COARSE_GAP = 1e-4
-#: After this many turns by pieces, pivots may have become plentiful again.
+#: After this many long turns by pieces, pivots may have become plentiful again.
 PIECE_TURNS = 8
+#: A turn is short if it makes fewer pivots than this share of the pieces that it may cut.
+SHORT_TURN = 0.25
 
 #: Up to this many pairs, the kernel for small problems beats even a warm start.
 SMALL_PAIRS = 200 * 200
@@ -137,8 +139,8 @@ def shares_problems(n: int, m: int) -> bool:
 def small_limits(d: int) -> tuple[int, int, int]:
     """Give the small-problem kernel's most pairs, most in an assignment, and most points.
 
-    It has no float32 filter, which limits the pairs in many dimensions. It sorts by insertion,
-    which limits the points.
+    It has no float32 filter, which limits the pairs in many dimensions. It gives the points
+    without weight their duals from a whole matrix, which limits the points.
     """
     without_filter = PRODUCT_WORK // max(d, 1)
     return min(SMALL_PAIRS, without_filter), min(DENSE_SIZE**2, without_filter), 1024
@@ -154,6 +156,11 @@ def small_seconds(n: Any, m: Any, d: int) -> Any:
     solving = (n + m) * (100 + 6 * np.minimum(n, m).clip(0, DENSE_SIZE))
     computing_costs = n * m * d / 8
     return 1e-9 * (solving + computing_costs)
+
+
+def line_seconds(n: Any, m: Any) -> Any:
+    """Estimate the seconds that the kernel for lines takes, for arrays of sizes."""
+    return 1e-9 * (100 + 25 * (n + m))
 
 
 def pairs_on_matrix(n: int, m: int, d: int) -> bool:
@@ -219,6 +226,16 @@ def refines_penalties(n: int, m: int) -> bool:
 def orders_graph(n: int) -> bool:
     """Tell whether to renumber a sparse problem's points. Fewer fit the cache in any order."""
     return n >= 3 * FIRST_BLOCK
+
+
+def indexes_nearest(n: int, m: int, d: int, ground: GroundCost) -> bool:
+    """Tell whether the best of m points for each of n is found faster by an index made for that."""
+    return min(n, m) > COARSEST and _is_indexed(n, m, d, ground)
+
+
+def is_mostly_empty(n: int, m: int, live_rows: int, live_cols: int) -> bool:
+    """Tell whether to skip a function's costs between two empty points, and so make no matrix."""
+    return n * m > SMALL_MATRIX and 4 * (n - live_rows) * (m - live_cols) > 3 * n * m
 
 
 def holds_matrix(n: int, m: int, room: int) -> bool:
@@ -456,6 +473,14 @@ def renews_pool(n: int, improving: int) -> bool:
     return improving > n // 3
 
 
+def prices_columns(most_violated: int, assignment: bool) -> bool:
+    """Tell whether to find each column's best arc too, given the most violated arcs in one row.
+
+    A heavy row may have to serve thousands of light columns, and would find a dozen in each pass.
+    """
+    return most_violated >= TIED_WIDTH and not assignment
+
+
 def pivot_block(nodes: int) -> int:
     """Give the number of arcs to choose each pivot from. Longer cycles repay a longer search."""
     return min(max(24, nodes // 150), 3000)
@@ -475,7 +500,7 @@ class PieceSizes(NamedTuple):
 
 def piece_sizes(nodes: int) -> PieceSizes:
     return PieceSizes(
-        pieces=max(256, math.isqrt(nodes)), watched=3 * nodes // 2, block=max(nodes // 100, 1)
+        pieces=max(256, 3 * math.isqrt(nodes)), watched=nodes // 2, block=max(nodes // 100, 1)
     )
 
 
@@ -495,4 +520,6 @@ def small_route(start: int, given: bool, method: str) -> str:
     """
     names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
     priced_by = "matrix" if given else "rows"
+    if start == SORTED:
+        return describe(names[start], "line", "the monotone plan, in one kernel")
     return describe(names[start], priced_by, f"{method} on all arcs, in one kernel")

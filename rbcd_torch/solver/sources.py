@@ -62,6 +62,10 @@ class PointSource(Source):
         y = self.y[span.y : span.y + span.m]
         return PointProblem(x, y, a, b, self.ground)
 
+    @property
+    def is_flat_line(self) -> bool:
+        return self.x.shape[1] == 1 and self.ground.is_norm() and not self.ground.is_periodic
+
     def kernel_axes(self) -> int | None:
         return self.x.shape[1] or None
 

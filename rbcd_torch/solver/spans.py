@@ -4,6 +4,7 @@ Padded batches, shared inputs, ragged lists and all pairs differ only in this ta
 """
 
 import itertools
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ import numpy as np
 
 from .._common.arrays import Ints
 from . import route
+
+#: A call of a kernel has its first problem, the problem after its last, and its number of nodes.
+_Call = tuple[int, int, int]
 
 
 def firsts(counts: Any) -> Ints:
@@ -48,7 +52,7 @@ class Spans:
         self.v[:] = self.u + self.n
         #: The number of rows and columns in all problems, and so of duals.
         self.nodes = int(self.v[-1] + self.m[-1])
-        self._cached_calls: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
+        self._cached_calls: dict[tuple[Any, int], list[_Call]] = {}
 
     def span(self, k: int) -> Span:
         return Span(*self.table[k].tolist())
@@ -64,21 +68,21 @@ class Spans:
         """These are the places of each problem's first points: (x, y), and the same as (y, x)."""
         return np.column_stack([self.x, self.y]), np.column_stack([self.y, self.x])
 
-    def calls(self, d: int, threads: int) -> list[tuple[int, int, int]]:
-        """Cut the batch into calls of the small-problem kernel that take about equally long.
+    def calls(self, estimate: Callable[[Ints, Ints], Any], threads: int) -> list[_Call]:
+        """Cut the batch into calls of a kernel that take about equally long.
 
-        Each call has its first problem, the problem after its last, and its number of nodes.
+        `estimate(n, m)` gives the seconds that problems of these sizes take.
         """
-        if (d, threads) not in self._cached_calls:
-            seconds = np.cumsum(route.small_seconds(self.n, self.m, d))
+        if (estimate, threads) not in self._cached_calls:
+            seconds = np.cumsum(estimate(self.n, self.m))
             count = route.small_calls(seconds[-1], threads)
             cuts = np.searchsorted(seconds, np.arange(1, count) * (seconds[-1] / count), "right")
             bounds = sorted({0, *cuts.tolist(), self.size})
             nodes = self.n + self.m
-            self._cached_calls[d, threads] = [
+            self._cached_calls[estimate, threads] = [
                 (first, stop, nodes[first:stop].sum()) for first, stop in itertools.pairwise(bounds)
             ]
-        return self._cached_calls[d, threads]
+        return self._cached_calls[estimate, threads]
 
     def points(self, side: int) -> tuple[Ints, Ints, Ints]:
         """Describe every row (side 0) or column (side 1) of every problem.

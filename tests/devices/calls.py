@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 
 from rbcd_torch import (
     Coupling,
+    GridWassersteinLoss,
     GromovWassersteinLoss,
     TransportLoss,
     W2Loss,
@@ -159,6 +160,15 @@ LOSSES = {
 }
 
 GIVEN_COSTS = {
+    "debias": lambda t: twice(W2Loss(debias=True, reduction="none"), t(2, 9, 2), t(9, 2)),
+    "debias, ragged": lambda t: w2_distance(t.clouds(4, 7), t.clouds(4, 7), debias=True),
+    "debias, function": lambda t: w2_distance(t(8, 2), t(8, 2), metric=t.metric(), debias=True),
+    "WassersteinMetric": lambda t: over_an_epoch(WassersteinMetric(), t.clouds(4, 6)),
+    "lines": lambda t: WassersteinLoss(1)(t(3, 9, 1), t(7, 1), t(3, 9)),
+    "histograms": lambda t: GridWassersteinLoss(1, 1, reduction="none")(t(2, 3, 9), t(2, 3, 9)),
+    "images": lambda t: twice(GridWassersteinLoss(2, 1), t(2, 15, 16), t.array(2, 15, 16)),
+    "images, unmatched": lambda t: GridWassersteinLoss(2)(t(3, 4), t(3, 4), unmatched=(t(3, 4), 1)),
+    "images, own metric": lambda t: GridWassersteinLoss(2, metric=t.metric())(t(3, 4), t(3, 4)),
     "transport_cost": lambda t: transport_cost(t(9, 7), t(9), t(7)),
     "TransportLoss": lambda t: twice(TransportLoss(), t(2, 9, 7)),
     "costs, large": lambda t: twice(TransportLoss(), t(300, 250)),

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..._common.arrays import Floats, sums_by
 from ...solver.batch_result import BatchResult
-from ...solver.kernels.gradient import cost_gradient
+from ...solver.kernels.gradient import add_weight_gradient, cost_gradient
 from ...solver.kernels.plans import Plan
+from ...solver.problem.base import LARGEST_DUAL
 from ..reading.inputs import Inputs, Pattern, RankRows
 from ..settings import Settings
 from .arcs import arcs_of_rank, cost_entries
 from .staying import first_order_slopes
-from .weighing import weigh_side
 
 
 def can_differentiate(settings: Settings) -> bool:
@@ -105,12 +105,19 @@ def _in_weights(
     result: BatchResult, settings: Settings, grad: Floats, weights: Floats, side: int
 ) -> Floats:
     """Give the gradient in a (side 0) or in b (side 1), which is the centred duals."""
-    weighing = weigh_side(result, settings, side, weights)
+    spans = result.spans
+    columns = (spans.b, spans.v, spans.m) if side else (spans.a, spans.u, spans.n)
     if settings.root:
         grad = grad * settings.losses(result) * (settings.degree / settings.p)
-    with np.errstate(over="ignore", invalid="ignore"):
-        slopes = weighing.centred_duals * (grad / weighing.totals)[weighing.problem]
-    return sums_by(weighing.place, slopes, weights.size).reshape(weights.shape)
+    with np.errstate(over="ignore"):  # These take the duals to `cost_units`, in two steps.
+        roots = (result.lengths / settings.cost_units(result)) ** (settings.p / 2)
+    is_undefined = np.zeros(spans.nodes if len(result.undefined) else 0, bool)
+    is_undefined[result.undefined] = True
+    flat = np.ascontiguousarray(weights).reshape(-1)
+    out = np.zeros(len(flat))
+    table = np.column_stack(columns)
+    add_weight_gradient(result.duals, flat, table, roots, grad, LARGEST_DUAL, is_undefined, out)
+    return out.reshape(weights.shape)
 
 
 def _under_penalties(

@@ -99,8 +99,9 @@ def _with_axes(name: str, points: Tensor) -> Tensor:
     if not 1 <= points.ndim <= 3:
         raise ValueError(
             f"{name} must have shape (n, d), (B, n, d) or (n,), not {tuple(points.shape)}. "
-            "If each point is an image, flatten it with .flatten(1). If there are several batch "
-            "axes, join them with .flatten(0, -3)."
+            "To compare images or heat maps by moving their mass, use GridWassersteinLoss. If each "
+            "point is an image, flatten it with .flatten(1). If there are several batch axes, join "
+            "them with .flatten(0, -3)."
         )
     return points[:, None] if points.ndim == 1 else points
 

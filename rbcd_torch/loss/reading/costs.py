@@ -41,10 +41,10 @@ def read_costs(C: Any, name: str = "C") -> Inputs:
         costs = read_argument(name, C, keep_device=True)
         shape = costs.tensor.shape
     if len(shape) not in (2, 3):
-        advice = " Join several batch axes with .flatten(0, -3)." if len(shape) > 3 else ""
+        advice = " Join batch axes with .flatten(0, -3). For images, use GridWassersteinLoss."
         raise ValueError(
             f"{name} must have shape (n, m) or (B, n, m), not {tuple(shape)}, or be a list of "
-            f"matrices.{advice}"
+            f"matrices.{advice if len(shape) > 3 else ''}"
         )
     return _as_inputs(costs, shape, sizes, keys)
 

@@ -20,6 +20,7 @@ from ..._common.budget import Budget
 from .. import route
 from ..kernels.auction import Shortlists, shortlist
 from ..kernels.lanes import LANES
+from ..kernels.plans import Plan
 from ..kernels.pools import merge, row_starts
 from ..kernels.ranking import Answer, Query
 from ..kernels.tolerances import DUAL_MARGIN
@@ -123,6 +124,13 @@ class PricedCosts(ABC):
     @abstractmethod
     def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
         """Find the best few arcs of each of `rows`, and a feasible u for those rows."""
+
+    def best_arcs_of_columns(self, u: Floats, v: Floats, plan: Plan, budget: Budget) -> Arcs | None:
+        """Find the most violated arc of each column, sorted by row, if that is cheap to do.
+
+        `plan` is a hint, which changes only the time.
+        """
+        return None
 
     @abstractmethod
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:

@@ -92,6 +92,18 @@ class IndexedCosts(PointCosts):
         nearby = self.arcs(np.repeat(rows, neighbours.shape[1]), neighbours.ravel())
         return merge_arcs(arcs, nearby, self.m, 2 * self.width), u
 
+    @cached_property
+    def _transposed(self) -> "IndexedCosts":
+        return IndexedCosts(self.y, self.x, self.ground, 0, self.clustered)
+
+    def best_arcs_of_columns(self, u: Floats, v: Floats, plan: Plan, budget: Budget) -> Arcs:
+        col_of_row = np.full(self.n, self.m, np.uint32)
+        col_of_row[plan.row] = plan.col
+        scan = self._transposed.scan(u, col_of_row)
+        col, row, _ = self._transposed.ask(scan, ids(self.m), v, 1, budget)
+        by_row = np.argsort(row, kind="stable")
+        return self.arcs(row[by_row], col[by_row])
+
     def _columns_of_rows(self, partner: Ids, rows: Ids) -> Ids:
         """Give each of `rows` a column whose partner it is.
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ints, concatenated, ends_of, keys_of, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
+from ..costs.base import PricedCosts, Scan, Violations, merge_arcs, violated_arcs
 from ..kernels import simplex
 from ..kernels.plans import Plan, cost_and_gap
 from ..kernels.tolerances import VALUE_TIE
@@ -54,7 +54,7 @@ class Basis:
         self.tree = tree
         self.pool = pool
         self._budget = budget
-        self._last_pricing: tuple[Scan, Violations] | None = None
+        self._last_pricing: tuple[Scan, Violations, Floats] | None = None
         #: Whether the start has done the pricing of the first iteration.
         self._is_priced_by_start = False
         self._marked_plan: Plan | None = None
@@ -94,7 +94,7 @@ class Basis:
         scan = costs.scan(self.v, partner)
         violations = costs.violations(scan, duals[: costs.n], self.v, self._budget)
         self.u = violations.u
-        self._last_pricing = scan, violations
+        self._last_pricing = scan, violations, duals[: costs.n]
         cost, gap = cost_and_gap(self.plan, self.masses.total, arc_costs, self.u, self.v)
         is_feasible = len(violations.rows) == 0
         if is_feasible and has_huge_potentials and self._rebuild_on_small_potentials(cost):
@@ -144,12 +144,16 @@ class Basis:
         self._stop_rebuilding()
 
     def _widen_pool(self) -> None:
-        """Add the best arcs of each row that the last `bound` has found violated."""
+        """Add the best arcs of each row that the last `bound` has found violated, and columns'."""
         assert self._last_pricing is not None, "`bound` prices, so it comes first"
         costs = self.costs
-        scan, violations = self._last_pricing
+        scan, violations, tree_u = self._last_pricing
         best, _ = costs.best_arcs(scan, violations.rows, self._budget)
         new = merge_arcs(best, violations.arcs, costs.m, _MOST_NEW_ARCS)
+        arcs_per_row = np.bincount(violated_arcs(best, tree_u, self.v).row, minlength=1)
+        if route.prices_columns(arcs_per_row.max(), self.masses.is_assignment):
+            of_columns = costs.best_arcs_of_columns(tree_u, self.v, self.plan, self._budget)
+            new = merge_arcs(new, of_columns, costs.m, costs.m)
         self.pool = merge_arcs(new, self.pool, costs.m, 2 * costs.width)
 
     def improve(self, draw: Draw) -> None:

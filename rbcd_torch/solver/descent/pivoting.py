@@ -40,19 +40,29 @@ def optimise(tree: Tree, arcs: Arcs, budget: Budget, assignment: bool = False) -
 
 
 def pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
-    """Pivot by pieces for a few turns. Each turn watches the arcs that improve, or nearly do."""
+    """Pivot by pieces, in turns. Each turn watches the arcs that improve, or nearly do.
+
+    A turn that ends after few pivots has watched too few arcs, so the next watches twice as many.
+    """
     sizes = route.piece_sizes(len(tree.order))
     state = pieces.empty_pieces(tree, sizes.pieces)
     watched = empty_arcs(len(arcs.row))
     positions = np.empty(len(arcs.row), np.uint32)  # Where each watched arc is in `arcs`.
-    for _ in range(route.PIECE_TURNS):
-        limit = _reduced_cost_of_rank(tree, arcs, sizes.watched)
+    rank = sizes.watched
+    long_turns = 0
+    while long_turns < route.PIECE_TURNS:
+        limit = _reduced_cost_of_rank(tree, arcs, rank)
         count = pieces.sift(tree, state, arcs, limit, watched, positions)
         pivots = pieces.pivot_in_pieces(
             tree, state, arcs, watched, positions[:count], sizes.block, 8 * SLICE
         )
         if not pivots or budget.expired():
             return
+        if pivots < route.SHORT_TURN * sizes.pieces:
+            rank = min(2 * rank, len(arcs.row))
+        else:
+            rank = max(rank * 3 // 4, sizes.watched)
+            long_turns += 1
 
 
 def _reduced_cost_of_rank(tree: Tree, arcs: Arcs, rank: int) -> float:

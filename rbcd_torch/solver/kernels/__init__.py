@@ -2,9 +2,9 @@
 
 Kernels do not import `route.py`: the caller chooses the method, and passes any limits on sizes. Two
 kernels solve whole batches of tiny problems, and choose each problem's start themselves, because a
-return to Python would take longer than the solve. `small.solve_small` chooses a sorted, a matched
-or a greedy start, by the problem's weights and dimension. `assignment.assign_small` keeps its
-greedy pass or starts afresh, by how many rows that pass has left free.
+return to Python would take longer than the solve. `small.solve_small` chooses a matched or a greedy
+start, by the problem's weights. `assignment.assign_small` keeps its greedy pass or starts afresh,
+by how many rows that pass has left free.
 
 - Compiling: `jit` has the decorators, `pipeline` shortens Numba's work, and `cache` keeps the
   results on disk. `processor` tells what the CPU has, and `lanes` is the vector type.
@@ -19,6 +19,7 @@ greedy pass or starts afresh, by how many rows that pass has left free.
 - Assignments: `auction`, `sparse_paths`, `dense_paths` and `assignment`.
 - Small problems: `small`, with its steps `small_input`, `small_plans`, `certificate` and
   `small_duals`.
+- Lines: `monotone` solves a whole batch of them, and `bucket_sort` sorts for it.
 - Between the user's points and the solver's: `order` sorts and groups points. `merged` and `light`
   put a plan back on repeated points and on very light ones.
 

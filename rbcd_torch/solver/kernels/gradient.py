@@ -1,4 +1,4 @@
-"""The gradient of the plans' costs in the points of one side."""
+"""The gradient of the plans' costs in the points of one side, and in its weights."""
 
 from typing import Any
 
@@ -99,3 +99,45 @@ def cost_gradient(
     out = np.empty_like(x)
     _write_gradient(ground, x, y, plan, problem, firsts, rates, lengths, links, sums, out)
     return out
+
+
+@kernel
+def add_weight_gradient(
+    duals: Floats,
+    weights: Floats,
+    spans: Ints,
+    roots: Floats,
+    rates: Floats,
+    largest: float,
+    is_undefined: Any,
+    out: Floats,
+) -> None:
+    """Add to `out` the gradient in one side's weights, which each problem scales to the total 1.
+
+    It is a problem's duals less their weighted mean, times its rate, over its total weight. Row k
+    of `spans` has the places of problem k's first weight and first dual, and its number of points.
+    Its duals are first multiplied by `roots[k]` twice, and limited to ±`largest`. Unless
+    `is_undefined` is empty, it marks the duals whose points get no gradient.
+    """
+    for k in range(len(spans)):
+        first_weight, first_dual, count = spans[k]
+        own_weights = weights[first_weight : first_weight + count]
+        own_duals = duals[first_dual : first_dual + count]
+        total = mean = 0.0
+        for weight in own_weights:
+            total += weight
+        for i in range(count):
+            mean += _scaled_dual(own_duals[i], roots[k], largest) * (own_weights[i] / total)
+        rate = rates[k] / total
+        for i in range(count):
+            if not (len(is_undefined) and is_undefined[first_dual + i]):
+                centred = _scaled_dual(own_duals[i], roots[k], largest) - mean
+                out[first_weight + i] += centred * rate
+
+
+@step
+def _scaled_dual(dual: float, root: float, largest: float) -> float:
+    """Zero stays zero whatever the factor, and NaN stays NaN."""
+    scaled = dual * root * root if dual else 0.0
+    scaled = largest if scaled > largest else scaled
+    return -largest if scaled < -largest else scaled

@@ -16,11 +16,22 @@ class Stretches(NamedTuple):
 
 
 @step
-def _cost_change(x: float, old: float, new: float, p: float) -> float:
-    """Give `|x - new|^p - |x - old|^p` without cancellation.
+def gap_cost(gap: float, p: float) -> float:
+    if p == 2:
+        return gap * gap
+    return abs(gap) if p == 1 else abs(gap) ** p
+
+
+@step
+def cost_change(x: float, old: float, new: float, p: float) -> float:
+    """Give `|x - new|^p - |x - old|^p`, without cancellation if both lie on one side of x.
 
     Otherwise a far row could get a wrong column, which would then limit the other rows' search.
     """
+    if p == 2:
+        return (new - old) * ((new - x) + (old - x))
+    if p == 1:  # The move counts in full on one side of x, and against it on the other.
+        return (max(new, x) - max(old, x)) - (min(new, x) - min(old, x))
     if abs(old - new) < 0.5 * abs(x - old):
         return abs(x - old) ** p * math.expm1(p * math.log1p((old - new) / (x - old)))
     return abs(x - new) ** p - abs(x - old) ** p
@@ -42,10 +53,10 @@ def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Fl
             col = signed(best[i - stride]) if i >= stride else 0
             last = signed(best[i + stride]) if i + stride < n else len(y) - 1
             for j in range(col + 1, last + 1):
-                if _cost_change(x[i], y[col], y[j], p) < v[j] - v[col]:
+                if cost_change(x[i], y[col], y[j], p) < v[j] - v[col]:
                     col = j
             best[i] = col
-            least[i] = abs(x[i] - y[col]) ** p - v[col]
+            least[i] = gap_cost(x[i] - y[col], p) - v[col]
         stride //= 2
 
 

@@ -124,12 +124,19 @@ def sift(tree: Tree, pieces: Pieces, arcs: Arcs, limit: float, out: Arcs, arc_id
         i = unsigned(arcs.row[arc])
         j = unsigned(tree.n + arcs.col[arc])
         reduced = arcs.cost[arc] + tree.potential[j] - tree.potential[i]
-        if reduced < limit and tree.parent[i] != j and tree.parent[j] != i:
-            out.row[count] = pieces.place[i]
-            out.col[count] = pieces.place[j]
-            out.cost[count] = reduced + slack(tree, i) + slack(tree, j)
-            arc_ids[count] = arc
-            count += 1
+        arc_ids[count] = arc
+        count += reduced < limit
+    near_tight = count
+    count = 0
+    for arc in arc_ids[:near_tight]:
+        i = unsigned(arcs.row[arc])
+        j = unsigned(tree.n + arcs.col[arc])
+        reduced = arcs.cost[arc] + tree.potential[j] - tree.potential[i]
+        out.row[count] = pieces.place[i]
+        out.col[count] = pieces.place[j]
+        out.cost[count] = reduced + slack(tree, i) + slack(tree, j)
+        arc_ids[count] = arc
+        count += (tree.parent[i] != j) & (tree.parent[j] != i)
     return count
 
 

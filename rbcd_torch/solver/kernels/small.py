@@ -7,7 +7,7 @@ Each problem takes these steps:
 3. `certificate.py` proves that plan optimal.
 4. `small_duals.py` turns the duals into those of the user's points.
 
-The kernel raises no error. It leaves to the general path every problem that it cannot prove solved:
+The kernel raises no error. It leaves to the driver every problem that it cannot prove solved:
 one with bad input, forbidden pairs or extreme scales, or whose plan fails the certificate.
 
 It chooses each problem's start itself, because the choice depends on the weights, and a return to
@@ -26,13 +26,13 @@ from .ground import Ground
 from .jit import allocating_kernel, step
 from .plans import Plan
 from .small_duals import absorb_dummy_duals, write_duals
-from .small_input import LARGEST, build_matrix, read_live_points, set_penalties, sort_on_line
+from .small_input import LARGEST, build_matrix, read_live_points, set_penalties
 from .small_plans import plan_by_matching, plan_by_simplex
 
-#: How a problem was started. LEFT means that it is left to the general path.
+#: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts.
 LEFT, MATCHED, SORTED, GREEDY = range(4)
 #: Between points, a smaller value may come from costs that have underflowed.
-_LEAST_VALUE = 1e-90
+LEAST_VALUE = 1e-90
 
 
 class Shipment(NamedTuple):
@@ -48,6 +48,10 @@ class Shipment(NamedTuple):
     b_total: float
     mass: float
     penalties: Floats = np.empty(0)
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.a_total == self.b_total == self.mass > 0
 
 
 class Numbers(NamedTuple):
@@ -120,9 +124,6 @@ def solve_small(
     most_pairs, most_assignment_pairs, most_points = limits
     penalised = len(penalties) > 0
     balanced = a_total == b_total == mass and not penalised
-    on_line = False
-    if ground is not None:
-        on_line = balanced and x.shape[1] == 1 and len(ground.period) == 0
     # Under penalties the mass 1 only makes room for a dummy. `set_penalties` gives the true mass.
     dummy_row_mass = b_total - mass + penalised
     dummy_col_mass = a_total - mass + penalised
@@ -146,15 +147,7 @@ def solve_small(
         if not len(cols.ids) or n * m > limit:
             continue
 
-        # Choose the start.
-        if on_line:
-            start = SORTED
-            sort_on_line(rows)
-            sort_on_line(cols)
-        elif is_assignment and balanced:
-            start = MATCHED
-        else:
-            start = GREEDY
+        start = MATCHED if is_assignment and balanced else GREEDY
 
         # Build the matrix. A NaN or an infinity among its entries shows in their sum.
         matrix, cost_sum = build_matrix(rows, cols, ground)
@@ -175,7 +168,7 @@ def solve_small(
         if start == MATCHED:
             arcs = plan_by_matching(matrix, rows.masses[0], v, plan)
         else:
-            arcs = plan_by_simplex(matrix, rows.masses, cols.masses, total_mass, on_line, v, plan)
+            arcs = plan_by_simplex(matrix, rows.masses, cols.masses, total_mass, v, plan)
         plan = Plan(plan.row[:arcs], plan.col[:arcs], plan.mass[:arcs])
 
         # Prove it optimal, by the largest u that is feasible beside v.
@@ -186,7 +179,7 @@ def solve_small(
         for arc in range(arcs):
             arc_costs[arc] = matrix[plan.row[arc], plan.col[arc]]
         proved, value, gap = certify(plan, arc_costs, rows.masses, cols.masses, u, v)
-        proved &= abs(value) > _LEAST_VALUE or (value == 0 and ground is None)
+        proved &= abs(value) > LEAST_VALUE or (value == 0 and ground is None)
         if ground is None or penalised:
             proved &= not pays_huge_costs(matrix, arc_costs)
 

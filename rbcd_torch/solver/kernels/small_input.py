@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids
 from .distances import sizes_to_run
 from .ground import Ground, cost_of
-from .jit import allocating_routine, routine, step
+from .jit import allocating_routine, step
 from .lanes import LANES, absolute, broadcast, load, store, total
 
 #: Costs and masses must add up to less than this, so that no product of them overflows.
@@ -71,21 +71,6 @@ def read_live_points(
     masses[live] = dummy_mass
     nodes = live + (dummy_mass > 0)
     return LivePoints(values, first, stride, count, ids[:live], masses[:nodes])
-
-
-@routine
-def sort_on_line(side: LivePoints) -> None:
-    """Sort the live points by their one coordinate, by insertion."""
-    values, first, _, _, ids, masses = side
-    for place in range(len(ids)):
-        k = ids[place]
-        mass = masses[place]
-        while place and values[first + ids[place - 1], 0] > values[first + k, 0]:
-            ids[place] = ids[place - 1]
-            masses[place] = masses[place - 1]
-            place -= 1
-        ids[place] = k
-        masses[place] = mass
 
 
 @allocating_routine

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ints
 from .dense_paths import assign
-from .dense_simplex import derive_duals, greedy_plan, pivot_densely
+from .dense_simplex import greedy_plan, pivot_densely
 from .jit import allocating_routine, routine, signed, step
 from .lanes import LANES
-from .plans import Plan, staircase
+from .plans import Plan
 from .sparse_paths import Matching
 from .tolerances import ROUNDOFF_BITS_OF_TOTAL, SMALL_ROUNDOFF_BITS_OF_END
 from .tree import Tree, link_tree
@@ -46,8 +46,8 @@ def _round_to_units(masses: Floats, scale: float, units: Ints) -> None:
 
 
 @allocating_routine
-def _first_tree(matrix: Floats, units: Ints, v: Floats, is_sorted: bool) -> Tree:
-    """Build the tree of a sorted or a greedy plan. `v` is zeros, before and after."""
+def _first_tree(matrix: Floats, units: Ints, v: Floats) -> Tree:
+    """Build the tree of a greedy plan. `v` is zeros, before and after."""
     n = len(matrix)
     nodes = len(units)
     # To save allocations, all arrays of one dtype are rows of one block.
@@ -62,10 +62,7 @@ def _first_tree(matrix: Floats, units: Ints, v: Floats, is_sorted: bool) -> Tree
     for node in range(nodes):
         unshipped[node] = units[node]
         roots[node] = node
-    if is_sorted:
-        staircase(units[:n], units[n:], plan)
-    else:
-        arcs = greedy_plan(matrix, unshipped[:n], unshipped[n:nodes], v, plan)
+    arcs = greedy_plan(matrix, unshipped[:n], unshipped[n:nodes], v, plan)
     for j in range(len(v)):
         v[j] = 0.0
     plan = Plan(plan.row[:arcs], plan.col[:arcs], plan.mass[:arcs])
@@ -117,19 +114,13 @@ def _read_plan(tree: Tree, units: Ints, a: Floats, b: Floats, out: Plan) -> int:
 
 @allocating_routine
 def plan_by_simplex(
-    matrix: Floats, a: Floats, b: Floats, total_mass: float, is_sorted: bool, v: Floats, out: Plan
+    matrix: Floats, a: Floats, b: Floats, total_mass: float, v: Floats, out: Plan
 ) -> int:
-    """Solve between the masses `a` and `b`, each of which adds up to `total_mass`.
-
-    If the points are sorted on a line, the first plan is optimal, and only its duals are needed.
-    """
+    """Solve between the masses `a` and `b`, each of which adds up to `total_mass`."""
     units = np.empty(len(a) + len(b), np.int64)
     _round_to_units(a, _TOTAL_UNITS / total_mass, units[: len(a)])
     _round_to_units(b, _TOTAL_UNITS / total_mass, units[len(a) :])
-    tree = _first_tree(matrix, units, v, is_sorted)
-    if is_sorted:
-        derive_duals(tree, v)
-    else:
-        column_sets = np.empty(len(tree.parent) * LANES, np.float32)
-        pivot_densely(tree, matrix, column_sets, v)
+    tree = _first_tree(matrix, units, v)
+    column_sets = np.empty(len(tree.parent) * LANES, np.float32)
+    pivot_densely(tree, matrix, column_sets, v)
     return _read_plan(tree, units, a, b, out)

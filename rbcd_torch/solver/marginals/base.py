@@ -13,11 +13,12 @@ from ..options import Options
 from ..problem.base import Problem
 from ..problem.layout import Layout
 from ..refinement import read_balanced_result
-from ..result import Result
+from ..result import Result, complete_duals
 from ..solution import Solution
 from ..starts.cold import cold_start
 from ..starts.user_plan import start_from_plan, start_from_solution
 from ..starts.warm import Warm, carry_duals, resume
+from .common_mass import find_difference
 
 _SHIP_ALL = Shipment(1.0, 1.0, 1.0)
 
@@ -65,6 +66,8 @@ class Reduction(NamedTuple):
     )
     #: It reads the result off the last iterate.
     read_result: Callable[[Problem, Layout, Any, Outcome, Budget], Result] = read_balanced_result
+    #: It gives duals to the points without weight, if duals are asked for.
+    complete_duals: Callable[[Problem, Result], Result] = complete_duals
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,7 +84,19 @@ class Marginals:
 
     def reduce(self, problem: Problem, options: Options) -> Reduction:
         """Pose what the driver is to solve, so that the plan between these points meets this."""
-        return Reduction(problem, options, self.unit)
+        # A plan that the user gives as the start, or the paper's own, is one of the whole problem.
+        is_plan_given = options.names_start and not isinstance(options.init, Solution)
+        may_cancel = options.pricing and not is_plan_given and problem.is_metric_on_shared_points
+        difference = find_difference(problem) if may_cancel else None
+        if difference is None:
+            return Reduction(problem, options, self.unit)
+        return Reduction(
+            difference.problem,
+            options,
+            self.unit * difference.moving,
+            restore=difference.restore,
+            complete_duals=difference.complete_duals,
+        )
 
     def shipment(self) -> Shipment | None:
         """Give the masses that the small-problem kernel is to move, or None if it cannot solve."""

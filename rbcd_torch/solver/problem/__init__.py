@@ -11,6 +11,8 @@
 A `layout` drops, merges and orders the points, and holds their integer masses. `embedding` finds
 coordinates to order them by, where the problem has none or too many.
 
+`best_columns` gives points without weight their partners, and so their duals.
+
 Refinement uses `light`, for weights too small for integer masses, and `reduced`, for huge costs.
 `user_plans` reads a plan that the user passes, and `rounding` is the public `round_plan`.
 """

@@ -138,6 +138,11 @@ class Problem(ABC):
         uniform = self.a is None and self.b is None
         return self.moves_all_mass and route.is_small_assignment(self.n, self.m, uniform)
 
+    @property
+    def is_metric_on_shared_points(self) -> bool:
+        """Tell whether row k and column k are one point, and the cost is a metric."""
+        return False
+
     def in_user_units(self, cost: Any) -> Any:
         return in_user_units(cost, self.length, self.power)
 

@@ -67,19 +67,19 @@ class Distances(NamedTuple):
             ) from None
 
 
-def _check_distances(distances: Floats, first_row: int, a: Any, b: Any) -> None:
-    """Refuse NaN or a negative distance between live points, in the rows from `first_row` on."""
+def _check_distances(distances: Floats, row_numbers: Any, a: Any, b: Any) -> None:
+    """Refuse NaN or a negative distance between live points, in the rows with these numbers."""
     if distances.min() >= 0:
         return
     invalid = ~(distances >= 0)
     if a is not None:
-        invalid &= a[first_row : first_row + len(invalid), None] != 0
+        invalid &= a[row_numbers, None] != 0
     if b is not None:
         invalid &= b != 0
     if not invalid.any():
         return
     i, j = np.argwhere(invalid)[0]
-    place = f"between x[{first_row + i}] and y[{j}]"
+    place = f"between x[{row_numbers[i]}] and y[{j}]"
     if math.isnan(distances[i, j]):
         raise NotFiniteError(f"the metric gives NaN {place}")
     raise ValueError(
@@ -88,12 +88,10 @@ def _check_distances(distances: Floats, first_row: int, a: Any, b: Any) -> None:
     )
 
 
-def cost_matrix(
-    distances: Distances, rows: Ints, cols: Ints, a: Any, b: Any, first_row: int = 0
-) -> Floats:
-    """Compute and check the costs between `rows` and `cols`. The rows weigh `a[first_row:]`."""
+def cost_matrix(distances: Distances, rows: Ints, cols: Ints, a: Any, b: Any) -> Floats:
+    """Compute and check the costs between `rows` and `cols`."""
     block = distances.block(rows, cols)
-    _check_distances(block, first_row, a, b)
+    _check_distances(block, np.arange(len(rows)), a, b)
     return distances.costs(block)
 
 
@@ -101,36 +99,47 @@ def function_problem(
     distances: Distances, rows: Ints, cols: Ints, a: Any, b: Any, room: int
 ) -> Problem:
     """Pose the problem between these points of x and y, as a matrix if that fits `room` bytes."""
-    if not route.holds_matrix(len(rows), len(cols), room):
+    n = len(rows)
+    m = len(cols)
+    live_rows = n if a is None else int(np.count_nonzero(a))
+    live_cols = m if b is None else int(np.count_nonzero(b))
+    if route.is_mostly_empty(n, m, live_rows, live_cols) or not route.holds_matrix(n, m, room):
         return FunctionProblem(distances, rows, cols, a, b)
     return matrix_problem(cost_matrix(distances, rows, cols, a, b), a, b)
 
 
 class FunctionProblem(UserCostProblem):
-    """Its matrix does not fit the memory, so costs are computed whenever they are needed."""
+    """Its matrix is too large or mostly padding, so costs are computed whenever they are needed."""
 
     def __init__(self, distances: Distances, rows: Ints, cols: Ints, a: Any, b: Any) -> None:
-        """Make one pass over all pairs, to check them and to find the greatest finite cost."""
+        """Pass over the pairs with a live point, to check them and to find the greatest cost."""
         super().__init__(len(rows), len(cols), a, b)
         self._distances = distances
         self._rows = rows
         self._cols = cols
         self._pair_cache = _PairCache(distances, rows, cols)
-        row_shares, col_shares = self.shares
         row_is_undefined = np.zeros(self.n, bool)
         col_is_undefined = np.zeros(self.m, bool)
+        empty_rows = np.setdiff1d(np.arange(self.n), self.live_rows)
         greatest = 0.0
-        count = route.rows_at_once("function", self.m)
-        for first in range(0, self.n, count):
-            part = slice(first, first + count)
-            costs = cost_matrix(distances, rows[part], cols, self.a, self.b, first)
-            greatest_in_part = costs.max()
-            if not math.isfinite(greatest_in_part):
-                self.forbids = True
-                greatest_in_part = costs.max(where=np.isfinite(costs), initial=0)
-                row_is_undefined[part] = np.isnan(costs[:, col_shares > 0]).any(1)
-                col_is_undefined |= np.isnan(costs[row_shares[part] > 0]).any(0)
-            greatest = max(greatest, greatest_in_part)
+        passes = (True, self.live_rows, cols), (False, empty_rows, cols[self.live_cols])
+        for is_live, own_rows, own_cols in passes:
+            count = route.rows_at_once("function", len(own_cols))
+            for first in range(0, len(own_rows), count):
+                part = own_rows[first : first + count]
+                block = distances.block(rows[part], own_cols)
+                if is_live:
+                    _check_distances(block, part, None, self.b)
+                costs = distances.costs(block)
+                greatest_in_part = costs.max()
+                if not math.isfinite(greatest_in_part):
+                    self.forbids = True
+                    greatest_in_part = costs.max(where=np.isfinite(costs), initial=0)
+                    if is_live:
+                        col_is_undefined |= np.isnan(costs).any(0)
+                    else:
+                        row_is_undefined[part] = np.isnan(costs).any(1)
+                greatest = max(greatest, greatest_in_part)
         self.undefined = np.flatnonzero(np.append(row_is_undefined, col_is_undefined))
         self._choose_units(0.0, greatest)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids
+from ..._common.arrays import Floats, Ids, where
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
@@ -16,6 +16,7 @@ from ..ground.base import GroundCost
 from ..kernels.distances import extremes
 from ..kernels.plans import Plan
 from .base import Problem
+from .best_columns import best_columns
 from .layout import Layout, kd_order, merge_equal_points, take_points, with_labels
 
 #: Points are rescaled if the power p exceeds this, since their costs then span a wide range.
@@ -26,6 +27,8 @@ _EXTREME_EXPONENT = 200
 _TINY_COST = 1e-290
 #: Below this, the same holds for the square of a distance.
 _TINY_DISTANCE = 1e-140
+#: Costs and duals below this leave a scan room for its sums and its own marks.
+_MODERATE_COST = 1e280
 #: A cloud is straight if its squared distances from a line are within this share of its squared
 #: length. That allows each coordinate some hundreds of roundings.
 _STRAIGHT = 1e-26
@@ -73,6 +76,10 @@ class PointProblem(Problem):
     @property
     def points(self) -> tuple[Floats, Floats]:
         return self.x, self.y
+
+    @property
+    def is_metric_on_shared_points(self) -> bool:
+        return self.power == 1 and self.n == self.m and np.array_equal(self.x, self.y)
 
     def layout(self, budget: Budget) -> Layout:
         layout = self.plain_layout()
@@ -143,6 +150,25 @@ class PointProblem(Problem):
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self.ground.pairs(self.x, self.y, row, col)
+
+    def nearest(self, side: int, points: Ids, others: Ids, duals: Floats) -> tuple[Ids, Floats]:
+        """Search as pricing does. Its scans need moderate numbers, which empty points may lack."""
+        own, other = (self.y, self.x) if side else (self.x, self.y)
+        reach = _MODERATE_COST ** (1 / max(self.power, 2)) / self.ground.diagonal(own.shape[1])
+        targets = np.asarray(other[others], np.float64)
+        v = duals[others]
+        if not (np.abs(targets).max() < reach and np.abs(v).max() < _MODERATE_COST):
+            return super().nearest(side, points, others, duals)
+        queries = np.asarray(own[points], np.float64)
+        is_near = np.abs(queries).max(1) < reach
+        best = np.empty(len(points), np.uint32)
+        least = np.empty(len(points))
+        best[~is_near], least[~is_near] = super().nearest(side, points[~is_near], others, duals)
+        if is_near.any():
+            found = best_columns(queries[is_near], targets, v, self.ground)
+            best[is_near] = others[found]
+            least[is_near] = self.ground.pairs(queries, targets, where(is_near), found) - v[found]
+        return best, least
 
     def matrix(self, budget: Budget) -> Floats:
         """Compute all costs, with the larger side as the rows."""

@@ -1,0 +1,94 @@
+"""The problems of a batch that a kernel solves whole: those on a line, and small ones."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from .._common.arrays import Floats, Ids
+from .._common.budget import Budget
+from . import route
+from .kernels.monotone import solve_lines
+from .kernels.plans import Plan
+from .kernels.small import Numbers, Shipment, solve_small
+from .kernels.tolerances import PROVED_GAP
+from .options import Request
+from .sources import PointSource, Source
+from .spans import Spans
+
+_UNIFORM = np.empty(0)
+_small_limits = lru_cache(64)(route.small_limits)
+
+
+def solve_in_kernel(
+    source: Source,
+    weights: tuple[Floats | None, Floats | None],
+    spans: Spans,
+    shipment: Shipment,
+    request: Request,
+    out: Numbers,
+    budget: Budget,
+    tick: Callable[[int], object] | None,
+) -> list[tuple[Plan, Ids]]:
+    """Run a kernel over all problems, if it may solve some. It writes their numbers to `out`.
+
+    This gives the arcs of each call of the kernel, with the problem that each arc belongs to.
+    """
+    axes = source.kernel_axes()
+    if axes is None:
+        return []
+    a = _UNIFORM if weights[0] is None else weights[0]
+    b = _UNIFORM if weights[1] is None else weights[1]
+    is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_flat_line
+    if not (is_line or _may_hold_small_problems(spans, weights, axes)):
+        return []
+    feed = source.feed(spans)
+
+    def call_kernel(call: tuple[int, int, int], _: Budget) -> tuple[Plan, Ids]:
+        first, stop, nodes = call
+        most_arcs = nodes if request.plans else 0
+        ends = np.empty((3, most_arcs), np.uint32)  # Each arc's row, column and problem.
+        mass = np.empty(most_arcs)
+        x, y, table, ground = feed(first, stop)
+        if is_line and ground is not None:
+            # Only a `Solution`, which has a history, reports its gap.
+            most_gap = PROVED_GAP if request.history else math.inf
+            count = solve_lines(
+                x.ravel(), y.ravel(), a, b, table, first, stop, ground.p, most_gap, out, ends, mass
+            )
+        else:
+            limits = _small_limits(axes)
+            count = solve_small(
+                x, y, a, b, table, first, stop, ground, shipment, limits, out, ends, mass
+            )
+        if tick:
+            tick(int(np.count_nonzero(out.starts[first:stop])))
+        return Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count]
+
+    if spans.size == 1:
+        return [call_kernel((0, 1, spans.nodes), budget)]
+    estimate = route.line_seconds if is_line else _small_seconds(axes)
+    return budget.map(call_kernel, spans.calls(estimate, budget.threads))
+
+
+@lru_cache(64)
+def _small_seconds(axes: int) -> Callable[[Any, Any], Any]:
+    """The same function must come back each time, since `Spans.calls` remembers its answers."""
+    return partial(route.small_seconds, d=axes)
+
+
+def _may_hold_small_problems(
+    spans: Spans, weights: tuple[Floats | None, Floats | None], axes: int
+) -> bool:
+    """Padding makes a problem smaller than its shape."""
+    n, m = spans.fewest
+    most_pairs, most_assignment_pairs, most_points = _small_limits(axes)
+    if max(n, m) > most_points:
+        return False
+    is_assignment = n == m and weights[0] is None and weights[1] is None
+    if n * m <= (most_assignment_pairs if is_assignment else most_pairs):
+        return True
+    weighted_shares = (np.count_nonzero(w) / w.size for w in weights if w is not None)
+    return bool(n * m * math.prod(weighted_shares) <= most_pairs)

@@ -1,0 +1,355 @@
+"""A whole batch of balanced problems on a line, in one call.
+
+A convex cost between two sorted sides is a Monge matrix: `C[i, j] + C[k, l] <= C[i, l] + C[k, j]`
+for i < k and j < l. So the *monotone* plan, which serves the columns in order, is optimal, and
+duals that are tight along its staircase are feasible on all pairs. No pair has to be priced.
+
+The plan is built from both ends of the line, and the two halves meet in a heavy arc. That arc takes
+the rounding of the totals, so light points ship their own weights. The duals are then summed
+outwards from it, so that a far outlier cannot blur them. Each loses a bound on its rounding.
+
+Like `small.py`, this raises no error. It leaves bad input and extreme scales to the driver.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints
+from .bucket_sort import BUCKETS_PER_KEY, Keyed, bucket_sort
+from .jit import allocating_kernel, allocating_routine, routine, signed, step
+from .lanes import where_below
+from .line import cost_change, gap_cost
+from .plans import Plan
+from .small import LEAST_VALUE, SORTED, Numbers
+from .small_input import LARGEST
+from .tolerances import BOUND_MARGIN, EQUAL_TOTALS, MARGINAL_ERROR, MISSED_WEIGHT
+
+
+class Line(NamedTuple):
+    """One side of a problem. Each array may be longer than what it holds."""
+
+    #: The coordinates and the numbers of all finite points, in ascending order.
+    finite: Keyed
+    #: The same for the live points alone. The other fields follow this order.
+    live: Keyed
+    mass: Floats
+    dual: Floats
+    #: A bound on the rounding of each dual.
+    error: Floats
+    #: The lowest and the highest point of the other side that each point ships to.
+    first_partner: Ids
+    last_partner: Ids
+
+
+@allocating_routine
+def _empty_line(size: int) -> Line:
+    reals = np.empty((5, size))
+    ids = np.empty((4, size), np.uint32)
+    finite = Keyed(reals[0], ids[0])
+    live = Keyed(reals[1], ids[1])
+    return Line(finite, live, reals[2], reals[3], reals[4], ids[2], ids[3])
+
+
+@step
+def _accumulate(total: float, residue: float, term: float) -> tuple[float, float]:
+    """Add a term to a total, and the rounding of that to `residue`, which the caller adds last."""
+    rough = total + term
+    from_term = rough - total
+    return rough, residue + ((total - (rough - from_term)) + (term - from_term))
+
+
+@routine
+def _sort_finite(line: Line, points: Floats, buckets: Ids) -> int:
+    """Fill `line.finite` from the points of moderate size, and count those."""
+    count = 0
+    for k in range(len(points)):
+        line.finite.keys[count] = points[k]
+        line.finite.ids[count] = k
+        count += abs(points[k]) < LARGEST
+    items = Keyed(line.finite.keys[:count], line.finite.ids[:count])
+    bucket_sort(items, line.live, buckets, line.first_partner)
+    return count
+
+
+@routine
+def _total_weight(weights: Floats, size: int) -> tuple[float, int]:
+    """Give the sum of a side's weights, or NaN if one is negative, and how many are positive."""
+    if not len(weights):
+        return float(size), size
+    total = residue = least = 0.0
+    positive = 0
+    for weight in weights:
+        total, residue = _accumulate(total, residue, weight)
+        least = min(least, weight)
+        positive += weight > 0
+    return total + residue if least >= 0 else np.nan, positive
+
+
+@routine
+def _select_live(line: Line, finite: int, weights: Floats, factor: float) -> tuple[int, int, int]:
+    """Give the finite points their weights times `factor` as masses, and keep those with some.
+
+    Returns their number, the heaviest, and how many of the finite points have weight.
+    """
+    count = heaviest = positive = 0
+    largest = 0.0
+    for place in range(finite):
+        weight = weights[line.finite.ids[place]] if len(weights) else 1.0
+        line.live.keys[count] = line.finite.keys[place]
+        line.live.ids[count] = line.finite.ids[place]
+        line.mass[count] = weight * factor
+        if weight > largest:
+            largest = weight
+            heaviest = count
+        positive += weight > 0
+        count += weight * factor > 0
+    return count, heaviest, positive
+
+
+@routine
+def _merge_towards(
+    a: Floats,
+    b: Floats,
+    i: int,
+    j: int,
+    last_row: int,
+    way: int,
+    noise: float,
+    plan: Plan,
+    arc: int,
+) -> tuple[int, float, int]:
+    """Ship in order from row i and column j on, until `last_row` is next. `way` is 1 or -1.
+
+    The arcs go to `plan` from `arc` on, in the same direction. A leftover of up to `noise` may be
+    rounding, and gets no arc. Returns the next column, what that still needs, and the next arc.
+    """
+    supply = a[i]
+    demand = b[j]
+    while i != last_row:
+        plan.row[arc] = i
+        plan.col[arc] = j
+        plan.mass[arc] = min(supply, demand)
+        arc += way
+        excess = supply - demand
+        tie = min(noise, MISSED_WEIGHT * min(a[i], b[j]))
+        # No branch could be predicted here. A column whose turn has not come may not exist.
+        next_col = min(max(j + way, 0), len(b) - 1)
+        supply = where_below(tie, excess, excess, a[i + way])
+        demand = where_below(tie, -excess, -excess, b[next_col])
+        i += way * signed(excess - tie <= 0)
+        j += way * signed(excess + tie >= 0)
+    return j, demand, arc
+
+
+@routine
+def _monotone_plan(a: Floats, b: Floats, row: int, total: float, plan: Plan) -> tuple[int, int]:
+    """Write the plan between the masses a and b. `row` is the heaviest of a.
+
+    The arcs ascend, and have no gaps. Returns their number, and the arc in which the halves meet.
+    The number is 0 if the rounding is too much for that arc's row.
+    """
+    noise = EQUAL_TOTALS * total
+    end = len(plan.row)
+    low, low_demand, count = _merge_towards(a, b, 0, 0, row, 1, noise, plan, 0)
+    high, high_demand, free = _merge_towards(
+        a, b, len(a) - 1, len(b) - 1, row, -1, noise, plan, end - 1
+    )
+    meeting = count
+    shipped = 0.0
+    for j in range(low, high + 1):
+        flow = low_demand if j == low else b[j]
+        if j == high:
+            flow = high_demand - (b[j] - flow)
+        plan.row[count] = row
+        plan.col[count] = j
+        plan.mass[count] = flow
+        shipped += flow
+        meeting = count if flow > plan.mass[meeting] else meeting
+        count += 1
+    for arc in range(free + 1, end):
+        plan.row[count] = plan.row[arc]
+        plan.col[count] = plan.col[arc]
+        plan.mass[count] = plan.mass[arc]
+        count += 1
+    return count if abs(shipped - a[row]) <= MARGINAL_ERROR * a[row] else 0, meeting
+
+
+@routine
+def _sum_duals(rows: Line, cols: Line, p: float, plan: Plan, first: int, stop: int) -> None:
+    """Give duals to the ends of the arcs from `first` towards `stop`. The first has v = 0."""
+    way = 1 if stop > first else -1
+    i = plan.row[first]
+    j = plan.col[first]
+    v = residue = error = cost = 0.0
+    for arc in range(first, stop, way):
+        old_i = i
+        old_x = rows.live.keys[i]
+        old_y = cols.live.keys[j]
+        i = plan.row[arc]
+        j = plan.col[arc]
+        x = rows.live.keys[i]
+        y = cols.live.keys[j]
+        # Where the row and the column both end, v may change by anything between what the old row
+        # and the new one ask for. The least such change keeps the duals small.
+        new_change = cost_change(x, old_y, y, p)
+        old_change = cost_change(old_x, old_y, y, p)
+        change = min(max(0.0, min(new_change, old_change)), max(new_change, old_change))
+        old_cost = cost
+        cost = gap_cost(x - y, p)
+        # A change is exact to its own size, unless its row lies between the two columns.
+        is_between = min((x - old_y) * (x - y), (old_x - old_y) * (old_x - y)) < 0
+        error += BOUND_MARGIN * p * (abs(change) + (cost + old_cost) * is_between)
+        v, residue = _accumulate(v, residue, change)
+        cols.dual[j] = v + residue
+        cols.error[j] = error
+        # A row keeps the dual of its first arc, since a later one may lead to a far outlier.
+        if i != old_i or arc == first:
+            rows.dual[i] = cost - (v + residue)
+            rows.error[i] = error + BOUND_MARGIN * p * cost
+
+
+@routine
+def _write_duals(
+    line: Line, finite: int, live: int, other: Line, p: float, own: Ids, partner: Ids, out: Floats
+) -> bool:
+    """Write the dual of each point of a side, given the arcs' ends on it and on the `other`.
+
+    A point without mass gets the largest dual that the other side allows. Its best partner is one
+    of those of its two live neighbours. Returns False if such a dual is too large.
+    """
+    for rank in range(live):
+        out[line.live.ids[rank]] = line.dual[rank] - line.error[rank]
+    if live == finite:
+        return True
+    for arc in range(len(own)):
+        line.last_partner[own[arc]] = partner[arc]
+        line.first_partner[own[len(own) - 1 - arc]] = partner[len(own) - 1 - arc]
+    rank = 0  # The number of live points so far.
+    is_moderate = True
+    for place in range(finite):
+        if rank < live and line.live.ids[rank] == line.finite.ids[place]:
+            rank += 1
+            continue
+        below = line.last_partner[rank - 1] if rank else line.first_partner[0]
+        above = line.first_partner[rank] if rank < live else below
+        dual = np.inf
+        for k in (below, above):
+            cost = gap_cost(line.finite.keys[place] - other.live.keys[k], p)
+            dual = min(dual, cost * (1 - BOUND_MARGIN * p) - other.dual[k] - other.error[k])
+        out[line.finite.ids[place]] = dual
+        is_moderate &= dual < LARGEST
+    return is_moderate
+
+
+@step
+def _margin(line: Line, live: int) -> float:
+    """Give what the dual value loses by the errors that are taken off one side's duals."""
+    lost = 0.0
+    for rank in range(live):
+        lost += line.mass[rank] * line.error[rank]
+    return lost
+
+
+@step
+def _power_of_two_below(number: float) -> float:
+    return math.ldexp(1.0, math.frexp(number)[1] - 1)
+
+
+@allocating_kernel
+def solve_lines(
+    x: Floats,
+    y: Floats,
+    a: Floats,
+    b: Floats,
+    spans: Ints,
+    first: int,
+    stop: int,
+    p: float,
+    most_gap: float,
+    out: Numbers,
+    ends: Ids,
+    masses: Floats,
+) -> int:
+    """Solve the problems from `first` to `stop` under the cost `|x - y| ** p`, and count the arcs.
+
+    The arguments are those of `small.solve_small`, but x and y are flat. A problem whose gap is
+    over `most_gap` times its value is left unsolved.
+    """
+    size = 0
+    for k in range(first, stop):
+        size = max(size, spans[k, 4] + 2, spans[k, 5] + 2)
+    rows = _empty_line(size)
+    cols = _empty_line(size)
+    buckets = np.empty(BUCKETS_PER_KEY * size, np.uint32)
+    arc_ends = np.empty((2, 2 * size), np.uint32)
+    space = Plan(arc_ends[0], arc_ends[1], np.empty(2 * size))
+    sorted_x = sorted_y = (-1, 0)  # The place and the size of the cloud that was sorted last.
+    finite_rows = finite_cols = count = 0
+    for k in range(first, stop):
+        x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
+        row_weights = a[a_first : a_first + n]
+        col_weights = b[b_first : b_first + m]
+        a_total, weighted_rows = _total_weight(row_weights, n)
+        b_total, weighted_cols = _total_weight(col_weights, m)
+        if not (1 / LARGEST < a_total < LARGEST and 1 / LARGEST < b_total < LARGEST):
+            continue
+
+        # Sort. Problems that share a cloud follow one another.
+        if sorted_x != (x_first, n):
+            sorted_x = x_first, n
+            finite_rows = _sort_finite(rows, x[x_first : x_first + n], buckets)
+        if sorted_y != (y_first, m):
+            sorted_y = y_first, m
+            finite_cols = _sort_finite(cols, y[y_first : y_first + m], buckets)
+
+        # Each side's weights are multiplied by the other's total, so whole numbers stay exact.
+        unit = _power_of_two_below(a_total) * _power_of_two_below(b_total)
+        total = a_total * b_total / unit
+        n_live, heaviest, n_found = _select_live(rows, finite_rows, row_weights, b_total / unit)
+        m_live, _, m_found = _select_live(cols, finite_cols, col_weights, a_total / unit)
+        if n_found < weighted_rows or m_found < weighted_cols:  # One with weight is not finite.
+            continue
+        arcs, meeting = _monotone_plan(
+            rows.mass[:n_live], cols.mass[:m_live], heaviest, total, space
+        )
+        plan = Plan(space.row[:arcs], space.col[:arcs], space.mass[:arcs])
+
+        # The arcs are written now, but count only if the problem is solved.
+        value = residue = longest = 0.0
+        for arc in range(arcs):
+            i = plan.row[arc]
+            j = plan.col[arc]
+            share = plan.mass[arc] / total
+            move = rows.live.keys[i] - cols.live.keys[j]
+            value, residue = _accumulate(value, residue, share * gap_cost(move, p))
+            longest = max(longest, abs(move))
+            if len(masses):
+                ends[0, count + arc] = rows.live.ids[i]
+                ends[1, count + arc] = cols.live.ids[j]
+                ends[2, count + arc] = k
+                masses[count + arc] = share
+        value += residue
+        if not (arcs and gap_cost(longest, p) < LARGEST and (value > LEAST_VALUE or longest == 0)):
+            continue
+
+        gap = 0.0
+        if len(out.duals):
+            if finite_rows < n or finite_cols < m:  # The driver tells which points have no dual.
+                continue
+            _sum_duals(rows, cols, p, plan, meeting, arcs)
+            _sum_duals(rows, cols, p, plan, meeting, -1)
+            gap = (_margin(rows, n_live) + _margin(cols, m_live)) / total
+            u = out.duals[u_first : u_first + n]
+            v = out.duals[v_first : v_first + m]
+            is_written = _write_duals(rows, n, n_live, cols, p, plan.row, plan.col, u)
+            is_written &= _write_duals(cols, m, m_live, rows, p, plan.col, plan.row, v)
+            if not is_written or gap > most_gap * value:
+                continue
+
+        out.starts[k] = SORTED
+        out.values[k] = value
+        out.gaps[k] = gap
+        count += arcs if len(masses) else 0
+    return count
