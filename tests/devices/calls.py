@@ -143,9 +143,9 @@ LOSSES = {
     "list of rows": lambda t: w2_distance([t(2), t(2), t(2)], t(5, 2)),
     "list of 0-d tensors": lambda t: w2_distance([t(), t(), t()], t(5), [t(), t(), t()]),
     "list of mixed numbers": lambda t: w2_distance([[t.fixed(), 1.0], [2, t.fixed()]], t(5, 2)),
-    "NumPy target": lambda t: w2_distance(t(9, 2), t.array(7, 2), t.array(9)).float(),
-    "NumPy source": lambda t: w2_distance(t.array(9, 2), t(7, 2)).float(),
-    "target on the CPU": lambda t: w2_distance(t(9, 2), t(7, 2, dtype=torch.double, **CPU)).float(),
+    "NumPy target": lambda t: w2_distance(t(9, 2), t.array(7, 2), t.array(9)),
+    "NumPy source": lambda t: w2_distance(t.array(9, 2), t(7, 2)),
+    "target on the CPU": lambda t: w2_distance(t(9, 2), t(7, 2, dtype=torch.double, **CPU)),
     "source on the CPU": lambda t: on_cpu(t, w2_distance(t(9, 2, **CPU), t(7, 2))),
     "plan": lambda t: w2_distance(t(9, 2), t(7, 2), return_plan=True),
     "plans of a batch": lambda t: w2_distance(t(2, 9, 2), t(7, 2), return_plan=True),
@@ -159,16 +159,19 @@ LOSSES = {
     "pairwise, no graph": lambda t: without_graph(pairwise_wasserstein, t(3, 5, 2, **BRAIN)),
 }
 
-GIVEN_COSTS = {
-    "debias": lambda t: twice(W2Loss(debias=True, reduction="none"), t(2, 9, 2), t(9, 2)),
-    "debias, ragged": lambda t: w2_distance(t.clouds(4, 7), t.clouds(4, 7), debias=True),
-    "debias, function": lambda t: w2_distance(t(8, 2), t(8, 2), metric=t.metric(), debias=True),
-    "WassersteinMetric": lambda t: over_an_epoch(WassersteinMetric(), t.clouds(4, 6)),
+GRIDS = {
     "lines": lambda t: WassersteinLoss(1)(t(3, 9, 1), t(7, 1), t(3, 9)),
     "histograms": lambda t: GridWassersteinLoss(1, 1, reduction="none")(t(2, 3, 9), t(2, 3, 9)),
     "images": lambda t: twice(GridWassersteinLoss(2, 1), t(2, 15, 16), t.array(2, 15, 16)),
     "images, unmatched": lambda t: GridWassersteinLoss(2)(t(3, 4), t(3, 4), unmatched=(t(3, 4), 1)),
     "images, own metric": lambda t: GridWassersteinLoss(2, metric=t.metric())(t(3, 4), t(3, 4)),
+    "images, bfloat16": lambda t: GridWassersteinLoss(2)(t(3, 4, **BRAIN), t(3, 4, **BRAIN)),
+    "images, plan": lambda t: GridWassersteinLoss(2, spacing=t.fixed(2))(
+        t(2, 3, 4), t(2, 3, 4), return_plan=True
+    ),
+}
+
+GIVEN_COSTS = {
     "transport_cost": lambda t: transport_cost(t(9, 7), t(9), t(7)),
     "TransportLoss": lambda t: twice(TransportLoss(), t(2, 9, 7)),
     "costs, large": lambda t: twice(TransportLoss(), t(300, 250)),
@@ -233,7 +236,7 @@ METHODS = {
     "Gromov, matrices": lambda t: gromov_wasserstein(t(6, 6), t(7, 7), metric="precomputed"),
     "Gromov, NumPy matrix": lambda t: gromov_wasserstein(
         t(6, 6), t.array(7, 7), metric="precomputed"
-    ).float(),
+    ),
     "Gromov, function": lambda t: gromov_wasserstein(t.clouds(6, 4), t(7, 2), metric=t.metric()),
     "Gromov, function on equal spaces": lambda t: gromov_wasserstein(
         *[t(6, 2)] * 2, metric=t.metric()
@@ -259,7 +262,7 @@ COUPLINGS = {
     "Coupling, bfloat16": lambda t: moved_points(
         Coupling(t(9, 2, **BRAIN), t(7, 2, **BRAIN)), t(5, 2, **BRAIN)
     ),
-    "Coupling, NumPy target": lambda t: Coupling(t(9, 2), t.array(7, 2)).transform().float(),
+    "Coupling, NumPy target": lambda t: Coupling(t(9, 2), t.array(7, 2)).transform(),
 }
 
 TRAINING = {
@@ -267,7 +270,7 @@ TRAINING = {
     "debias, ragged": lambda t: w2_distance(t.clouds(4, 7), t.clouds(4, 7), debias=True),
     "debias, function": lambda t: w2_distance(t(8, 2), t(8, 2), metric=t.metric(), debias=True),
     "WassersteinMetric": lambda t: over_an_epoch(WassersteinMetric(), t.clouds(4, 6)),
-    "debias, NumPy target": lambda t: W2Loss(debias=True)(t(8, 2), t.array(8, 2)).float(),
+    "debias, NumPy target": lambda t: W2Loss(debias=True)(t(8, 2), t.array(8, 2)),
     "debias, function and x on the CPU": lambda t: on_cpu(
         t, W2Loss(debias=True, metric=t.metric())(t(8, 2, **CPU), t(8, 2, **BRAIN))
     ),
@@ -277,9 +280,7 @@ TRAINING = {
     "WassersteinMetric, function": lambda t: over_an_epoch(
         WassersteinMetric(metric=t.metric(), debias=True), t.clouds(4, 6)
     ),
-    "WassersteinMetric, NumPy target": lambda t: WassersteinMetric()(
-        t(4, 2), t.array(5, 2)
-    ).float(),
+    "WassersteinMetric, NumPy target": lambda t: WassersteinMetric()(t(4, 2), t.array(5, 2)),
 }
 
 DROP_INS = {
@@ -313,5 +314,5 @@ ON_ARRAYS = {
     "plot.density": lambda t: plot.density(t(60, 2), ax=axes()).dataLim.bounds,
 }
 
-CALLS = LOSSES | GIVEN_COSTS | OWN_METRICS | MATCHERS | METHODS | COUPLINGS
+CALLS = LOSSES | GRIDS | GIVEN_COSTS | OWN_METRICS | MATCHERS | METHODS | COUPLINGS
 CALLS |= TRAINING | DROP_INS | ON_ARRAYS

@@ -63,12 +63,14 @@ def outputs_and_gradients(call, t):
     return outputs, torch.autograd.grad(in_graph, t.leaves, seeds, allow_unused=True)
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, widest):
     if expected is None or isinstance(expected, str):
         assert found == expected
     elif isinstance(expected, torch.Tensor):
         assert found.layout == expected.layout
         expected = expected.detach().to_dense()
+        if expected.dtype == torch.float64 and not found.is_cpu:
+            expected = expected.to(widest)
         tolerance = max(1e-4, torch.finfo(found.dtype).eps) if found.is_floating_point() else 0
         found = found.detach().cpu().to_dense()
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
@@ -87,7 +89,7 @@ def compare_with_cpu(call, kind):
     devices = {output.device for output in found[0] if isinstance(output, torch.Tensor)}
     assert devices <= {torch.device(kind.device)}, f"the results are on {devices}"
     for one, other in zip(flatten(found), flatten(expected), strict=True):
-        assert_same(one, other)
+        assert_same(one, other, kind.widest)
 
 
 def run_under_default(kind, check):

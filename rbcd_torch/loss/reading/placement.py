@@ -48,10 +48,10 @@ def metric_dtype(inputs: Inputs) -> torch.dtype:
 
 
 def _metric_device(function: Callable[..., Any], inputs: Inputs) -> torch.device:
-    """Give the device of x. If that is the CPU, give that of a module's tensors, or else of y."""
+    """Give the results' device. If that is the CPU, give a module's device, or else that of y."""
     assert inputs.y is not None
-    if not inputs.x.is_cpu:
-        return inputs.x.device
+    if inputs.device.type != "cpu":
+        return inputs.device
     if not isinstance(function, nn.Module):
         return inputs.y.device
     return next(itertools.chain(function.parameters(), function.buffers(), [inputs.y])).device
