@@ -8,12 +8,13 @@ from torch import Tensor
 from .._common import checks
 from .._common.dynamo import uncompiled
 from .._common.public import public
-from ..solver.ground.named import Metric
+from ..solver.ground.named import FunctionMetric, Metric
 from ..solver.options import SolverOptions, read_options
 from .evaluate import apply_settings
 from .module_base import DistanceModule
 from .reading.grids import check_entries, check_spacing, flatten_penalty, read_grids
 from .reading.inputs import Distance, Number, Penalties, Period, Values
+from .reading.placement import move_to_device
 from .settings import Settings
 
 
@@ -159,6 +160,8 @@ class GridWassersteinLoss(DistanceModule):
         settings = self._settings_for_call(unmatched, unbalanced)
         spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * ndim
         inputs, shape = read_grids(a, b, spacing)
+        if isinstance(settings.metric, FunctionMetric):  # It is called on the images' device.
+            inputs = move_to_device(inputs, inputs.device)
         penalty = settings.penalty
         check_entries("a", inputs.a, shape, ndim, penalty is not None, settings.propagate)
         check_entries("b", inputs.b, shape, ndim, penalty is not None, settings.propagate)

@@ -162,7 +162,7 @@ LOSSES = {
 GRIDS = {
     "lines": lambda t: WassersteinLoss(1)(t(3, 9, 1), t(7, 1), t(3, 9)),
     "histograms": lambda t: GridWassersteinLoss(1, 1, reduction="none")(t(2, 3, 9), t(2, 3, 9)),
-    "images": lambda t: twice(GridWassersteinLoss(2, 1), t(2, 15, 16), t.array(2, 15, 16)),
+    "images": lambda t: twice(GridWassersteinLoss(2, 1), t(2, 15, 16), t.fixed(2, 15, 16)),
     "images, unmatched": lambda t: GridWassersteinLoss(2)(t(3, 4), t(3, 4), unmatched=(t(3, 4), 1)),
     "images, own metric": lambda t: GridWassersteinLoss(2, metric=t.metric())(t(3, 4), t(3, 4)),
     "images, bfloat16": lambda t: GridWassersteinLoss(2)(t(3, 4, **BRAIN), t(3, 4, **BRAIN)),
