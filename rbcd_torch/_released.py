@@ -17,7 +17,7 @@ class _Record:
 
 
 class _Slots:
-    """A module that kept warm starts held one of these, which was empty."""
+    """A module that kept warm starts held one of these, without its starts. Others held None."""
 
 
 _RECORDS: dict[str, dict[str, type]] = {
@@ -49,6 +49,7 @@ def module_options(state: dict[str, Any], version: int, defaults: dict[str, Any]
     """
     if version == 1:
         names = ("p", "period", "root", "reduction", "nan_policy")
+        # The record had further fields, which later formats do without.
         options = dict(zip(names, state.pop("_settings"), strict=False))
     else:
         options = dict(state.pop("_recipe"))

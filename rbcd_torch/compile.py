@@ -28,6 +28,9 @@ from .solver.kernels.jit import cache_folder, silence
 
 __all__: list[str] = []
 
+#: As `max_iter`, this stops no solve here. Any limit sends a problem to the driver, however small.
+_BY_DRIVER = 99
+
 
 def _clouds(n: int, m: int, d: int, dtype: type = np.float64) -> tuple[Any, Any]:
     rng = np.random.default_rng(0)
@@ -47,11 +50,12 @@ def _few_dimensions() -> None:
         for n, m in ((1100, 1100), (1700, 1600)):
             x, y = _clouds(n, m, 2)
             solve_sample(x + 1e-4 * y[0], y, p=p, init=solve_sample(x, y, p=p))
-        solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1, max_iter=99)
+        solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1, max_iter=_BY_DRIVER)
     x, y = _clouds(9, 8, 2)
     solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
     # Only a large problem's last pivots go by pieces, and which problem does is hard to foresee.
-    costs, ones = MatrixCosts(1 - np.eye(2)[::-1].copy()), np.ones(2, np.int64)
+    costs = MatrixCosts(1 - np.eye(2)[::-1].copy())
+    ones = np.ones(2, np.int64)
     pivot_in_pieces(
         tree_of(costs, staircase(ones, ones)), costs.arcs(ids(2), ids(2)[::-1].copy()), Budget(1)
     )
@@ -70,9 +74,9 @@ def _ways_to_price(dtype: type) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
     for n, m, d in ((9, 9, 300), (130, 130, 300), (300, 300, 300), (300, 280, 300), (300, 300, 6)):
         x, y = _clouds(n, m, d, dtype)
         for options in ({"p": 1}, {"table_memory": 0}, {"mass": 0.5}):
-            yield x, y, options | {"max_iter": 99}
+            yield x, y, options | {"max_iter": _BY_DRIVER}
         # Between flat clouds, hidden coordinates give an order, and so coarser problems.
-        yield x[:, :2] @ x[:2], y[:, :2] @ x[:2], {"max_iter": 99}
+        yield x[:, :2] @ x[:2], y[:, :2] @ x[:2], {"max_iter": _BY_DRIVER}
 
 
 def _matrices() -> None:
@@ -90,7 +94,7 @@ def _other_metric(metric: str) -> None:
     for dtype in (np.float32, np.float64):
         for n, d in ((5, 2), (300, 2), (9, 300), (130, 300)):
             x, y = map(torch.from_numpy, _clouds(n, n - 1, d, dtype))
-            WassersteinLoss(metric=metric, max_iter=99 if n == 9 else None)(
+            WassersteinLoss(metric=metric, max_iter=_BY_DRIVER if n == 9 else None)(
                 x.requires_grad_(), y
             ).backward()
 
@@ -114,7 +118,8 @@ def _run(name: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m rbcd_torch.compile", description=__doc__)
     parser.add_argument("--jobs", type=int, default=available_threads(), help="how many processes")
-    jobs, began = parser.parse_args().jobs, time.perf_counter()
+    jobs = parser.parse_args().jobs
+    began = time.perf_counter()
     if jobs < 1:
         parser.error(f"--jobs must be at least 1, not {jobs}")
     if (folder := cache_folder()) is None:

@@ -41,18 +41,22 @@ class Budget(NamedTuple):
     #: The bytes that a table of costs may take.
     room: int = 0
     #: The number of solves that run at once, and so share the memory.
-    rivals: int = 1
+    parallel_solves: int = 1
     cancelled: threading.Event | None = None
 
     def limited(self, seconds: float | None, memory_share: float = 0.0) -> "Budget":
         """Give the budget of a solve that begins now."""
         deadline = math.inf if seconds is None else time.perf_counter() + seconds
-        room = int(memory_share * machine_memory()) // self.rivals
-        return Budget(self.threads, deadline, room, self.rivals, self.cancelled)
+        room = int(memory_share * machine_memory()) // self.parallel_solves
+        return Budget(self.threads, deadline, room, self.parallel_solves, self.cancelled)
 
-    def expired(self) -> bool:
+    def raise_if_cancelled(self) -> None:
         if self.cancelled is not None and self.cancelled.is_set():
             raise _Cancelled
+
+    def expired(self) -> bool:
+        """Tell whether the time is up. Each loop asks this, so it also ends a cancelled worker."""
+        self.raise_if_cancelled()
         return time.perf_counter() >= self.deadline
 
     def map(
@@ -69,13 +73,18 @@ class Budget(NamedTuple):
                     at, item = pending.popleft()
                 except IndexError:
                     return
-                budget.expired()
-                results[at] = work(item, budget)
+                try:
+                    budget.raise_if_cancelled()
+                    results[at] = work(item, budget)
+                except BaseException:
+                    pending.clear()  # The other threads then end with their present items.
+                    raise
 
         if helpers < 1:
             drain(self)
         else:
-            cancelled, futures = threading.Event(), []
+            cancelled = threading.Event()
+            futures = []
             part = Budget(1, self.deadline, self.room // (helpers + 1), helpers + 1, cancelled)
             try:
                 # Once the main thread has ended, the pool refuses work. This thread then does all.

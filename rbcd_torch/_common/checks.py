@@ -17,10 +17,14 @@ from .devices import copy_to_cpu
 
 MAX_POINTS = 10_000_000
 MAX_POWER = 100
+#: Two totals of weights may always differ by this share.
+_LEAST_TOTAL_TOLERANCE = 1e-12
+#: A `mass` within this share of both totals is all of them, but for 32 roundings.
+_WHOLE_MASS_TOLERANCE = 2.0**-48
 _REAL = (Real, Decimal, np.bool_)
 
 
-def refuse_gaps(name: str) -> NoReturn:
+def refuse_missing_entries(name: str) -> NoReturn:
     """Refuse a sparse or masked input, whose missing entries could mean several things."""
     advice = "Put inf at the pairs that are forbidden, or store only the others in a sparse matrix."
     raise ValueError(
@@ -42,7 +46,7 @@ def read_numbers(name: str, value: Any) -> NDArray[Any]:
     if type(value) is not np.ndarray:
         sparse = scipy.sparse.issparse(value) or "sparse" in str(getattr(value, "layout", ""))
         if sparse or (isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)):
-            refuse_gaps(name)
+            refuse_missing_entries(name)
     try:
         array = as_array(value)
         # A table with columns of several dtypes arrives as objects, and so do huge integers.
@@ -66,7 +70,8 @@ class NotFiniteError(ValueError):
 
 
 def refuse_entry(name: str, index: Iterable[Any], value: float) -> NoReturn:
-    what, where = "NaN" if np.isnan(value) else "an infinite value", ", ".join(map(str, index))
+    what = "NaN" if np.isnan(value) else "an infinite value"
+    where = ", ".join(map(str, index))
     raise NotFiniteError(f"{name} must be finite, but has {what} at [{where}]")
 
 
@@ -129,7 +134,8 @@ def check_weights(name: str, value: Any, count: int, empty: bool = False) -> Flo
         return None
     weights = real_array(name, value)
     check_weight_shape(name, weights.shape, count)
-    least, most = weights.min(initial=0), weights.max(initial=0)
+    least = weights.min(initial=0)
+    most = weights.max(initial=0)
     if not (math.isfinite(least) and math.isfinite(most)):
         refuse_not_finite(name, weights)
     if least < 0:
@@ -145,8 +151,11 @@ def _totals(a: Any, b: Any) -> list[tuple[float, float]]:
     for weights in (a, b):
         array = read_numbers("the weights", 1.0 if weights is None else weights)
         rounding = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
-        terms = 2 if rounding > 1e-4 else 4 + math.sqrt(array.size)
-        sides.append((max(rounding * terms, 1e-12), float(array.sum(dtype=np.float64))))
+        # Half precision is summed in a wider dtype. Other sums round once more with each term.
+        is_half = rounding > np.finfo(np.float32).eps
+        roundings = 2 if is_half else 4 + math.sqrt(array.size)
+        tolerance = max(rounding * roundings, _LEAST_TOTAL_TOLERANCE)
+        sides.append((tolerance, float(array.sum(dtype=np.float64))))
     return sides
 
 
@@ -161,7 +170,8 @@ def check_mass(mass: Any, a: Any, b: Any) -> tuple[tuple[float, float], float] |
             f"{a_total!r} and b to {b_total!r} (weights left out sum to 1)"
         )
     mass = min(float(mass), a_total, b_total)
-    return None if max(a_total, b_total) <= mass * (1 + 2.0**-48) else ((a_total, b_total), mass)
+    moves_all = max(a_total, b_total) <= mass * (1 + _WHOLE_MASS_TOLERANCE)
+    return None if moves_all else ((a_total, b_total), mass)
 
 
 def check_share(mass: Any) -> float | None:
@@ -180,7 +190,9 @@ def common_total(a: Any, b: Any) -> float:
     if a is None and b is None:
         return 1.0
     sides = _totals(a, b)
-    (_, total), (tolerance, other) = sorted(sides, key=lambda side: side[0])
+    finer, coarser = sorted(sides, key=lambda side: side[0])
+    _, total = finer
+    tolerance, other = coarser
     if not abs(total - other) <= tolerance * total:
         raise ValueError(
             f"a and b must have the same total, but a sums to {sides[0][1]!r} and b to "

@@ -73,7 +73,7 @@ def evaluate(
     else:
         result = _solve_shards(batch, inputs, settings)
     if result.from_driver:
-        _warn_if_stopped_early(result)
+        warn_if_stopped_early(result)
     reduction = settings.reduction if is_batch else "sum"
     loss = _reduced_loss(result, inputs, settings, penalties, reduction)
     if return_plan:
@@ -154,7 +154,7 @@ def _solve_shards(batch: Batch, inputs: Inputs, settings: Settings) -> BatchResu
     return solve_as_team(inputs, settings, solve)
 
 
-def _warn_if_stopped_early(result: BatchResult) -> None:
+def warn_if_stopped_early(result: BatchResult) -> None:
     for one in result.from_driver.values():
         if not one.outcome.converged:
             cause = one.outcome.message.partition(";")[0]

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Unpack, overload
 
+import torch
 from torch import Tensor
 
 from .._common import checks
@@ -37,7 +38,7 @@ class GridWassersteinLoss(DistanceModule):
         period: As for `W2Loss`, in the units of `spacing`. n bins round a circle have the period
             `n * spacing`.
         reduction, warm_start, nan_policy, mass, unbalanced: These are as for `W2Loss`.
-        unmatched: So is this. A side's penalties may have the shape of the grid, or of the input.
+        unmatched: So is this. Each side of a tuple may have the shape of the grid, or of the input.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -110,6 +111,7 @@ class GridWassersteinLoss(DistanceModule):
 
     def _read_options(self, options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
         ndim = checks.check_count("ndim", options["ndim"], 1)
+        checks.check_flag("power", options["power"])
         steps = check_spacing(options["spacing"], ndim)
         settings, plain = super()._read_options(options)
         if isinstance(settings.metric, Metric):
@@ -160,7 +162,10 @@ class GridWassersteinLoss(DistanceModule):
         settings = self._settings_for_call(unmatched, unbalanced)
         spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * ndim
         inputs, shape = read_grids(a, b, spacing)
-        if isinstance(settings.metric, FunctionMetric):  # It is called on the images' device.
+        dtype = inputs.dtype
+        if isinstance(settings.metric, FunctionMetric):
+            # It is called on the images' device. Half precision would merge far pixels.
+            inputs = inputs._replace(dtype=torch.promote_types(dtype, torch.float32))
             inputs = move_to_device(inputs, inputs.device)
         penalty = settings.penalty
         check_entries("a", inputs.a, shape, ndim, penalty is not None, settings.propagate)
@@ -170,11 +175,11 @@ class GridWassersteinLoss(DistanceModule):
             cols = flatten_penalty("unmatched[1]", penalty.sides[1], shape, ndim)
             settings = settings._replace(penalty=penalty._replace(sides=(rows, cols)))
         output = self._evaluate(apply_settings(inputs, settings), settings, key, return_plan)
-        if self.reduction != "none":
-            return output
-        if isinstance(output, tuple):
-            return output[0].reshape(shape[:-ndim]), output[1]
-        return output.reshape(shape[:-ndim])
+        loss = output[0] if isinstance(output, tuple) else output
+        if self.reduction == "none":
+            loss = loss.reshape(shape[:-ndim])
+        loss = loss.to(dtype)
+        return (loss, output[1]) if isinstance(output, tuple) else loss
 
     if TYPE_CHECKING:
         __call__ = forward

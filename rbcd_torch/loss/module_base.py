@@ -210,7 +210,7 @@ class TransportModule(WarmModule):
         return settings, vars(settings.options) | {"mass": checks.check_share(options["mass"])}
 
     def _settings_for_call(self, unmatched: Penalties, unbalanced: Penalties) -> Settings:
-        """A penalty in the call takes the place of the module's."""
+        """A penalty in the call takes the place of the module's, which must be of its kind."""
         if unmatched is None and unbalanced is None and self._settings.penalty is None:
             return self._settings
         unmatched = self._option("unmatched") if unmatched is None else unmatched
@@ -237,7 +237,7 @@ class DistanceModule(TransportModule):
     """Its costs are distances between points, to the power p."""
 
     _defaults: ClassVar[dict[str, Any]] = {
-        "p": 2,
+        "p": 2.0,
         "power": False,
         "reduction": "mean",
         "warm_start": True,

@@ -75,7 +75,7 @@ def solve_batch(
     """Solve every problem, from its entry in `starts` if it has one. No argument is changed."""
     budget = Budget(1 if batch.source.is_serial else request.options.threads or threads)
     spans = batch.spans
-    small_starts = np.zeros(spans.size, np.uint8)
+    kernel_starts = np.zeros(spans.size, np.uint8)
     costs = np.empty(spans.size)
     gaps = np.empty(spans.size)
     duals = np.empty(spans.nodes) if request.duals else _NO_FLOATS
@@ -83,14 +83,14 @@ def solve_batch(
 
     shipment = batch.marginals.shipment() if request.options.is_plain else None
     if shipment is not None:
-        out = Numbers(small_starts, costs, gaps, duals)
+        out = Numbers(kernel_starts, costs, gaps, duals)
         weights = batch.a, batch.b
         arcs = solve_in_kernel(batch.source, weights, spans, shipment, request, out, budget, tick)
-        if np.count_nonzero(small_starts) == spans.size:
+        if np.count_nonzero(kernel_starts) == spans.size:
             plan, arc_problem = _join_arcs(arcs)
             return BatchResult(
                 spans, costs, gaps, 1.0, plan, arc_problem, duals, _NO_INTS, _NO_INTS,
-                small_starts, {},
+                kernel_starts, {},
             )  # fmt: skip
 
     def solve(k: int, own_budget: Budget) -> Result | None:
@@ -99,7 +99,7 @@ def solve_batch(
             tick(1)
         return result
 
-    unsolved = np.flatnonzero(small_starts == LEFT).tolist()
+    unsolved = np.flatnonzero(kernel_starts == LEFT).tolist()
     largest = spans.n[unsolved].max(), spans.m[unsolved].max()
     if len(unsolved) > 1 and route.shares_problems(*largest):
         results = budget.map(solve, unsolved)
@@ -137,7 +137,7 @@ def solve_batch(
         duals,
         undefined,
         np.array(failed, np.int64),
-        small_starts,
+        kernel_starts,
         from_driver,
     )
 

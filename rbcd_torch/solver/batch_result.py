@@ -37,7 +37,7 @@ class BatchResult(NamedTuple):
     #: The problems whose input was not finite, where the request let that propagate.
     failed: Ints
     #: For each problem, the start by which a kernel solved it whole, if one did.
-    small_starts: NDArray[np.uint8]
+    kernel_starts: NDArray[np.uint8]
     #: The result of each problem that the driver solved.
     from_driver: Mapping[int, Result]
 
@@ -90,6 +90,6 @@ def join_results(parts: Sequence[BatchResult], spans: Spans) -> BatchResult:
         np.concatenate([part.duals for part in parts]),
         np.concatenate([part.undefined + first for part, _, first in placed]),
         np.concatenate([part.failed + first for part, first, _ in placed]),
-        np.concatenate([part.small_starts for part in parts]),
+        np.concatenate([part.kernel_starts for part in parts]),
         {},
     )

@@ -64,7 +64,7 @@ class PointSource(Source):
 
     @property
     def is_flat_line(self) -> bool:
-        return self.x.shape[1] == 1 and self.ground.is_norm() and not self.ground.is_periodic
+        return route.sorts(self.x.shape[1], self.ground) and not self.ground.is_periodic
 
     def kernel_axes(self) -> int | None:
         return self.x.shape[1] or None

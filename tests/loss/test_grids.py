@@ -211,3 +211,22 @@ def test_dotmark_s_published_costs_are_reproduced(data, resolution, count):
     for k in np.random.default_rng(0).choice(len(rows), count, replace=False):
         published = float(rows[k]["cost"])
         assert abs(dotmark.optimal_cost(pictures, rows[k]) - published) < 6e-4 + 1e-7 * published
+
+
+def test_a_list_of_images_is_a_batch_and_a_function_sees_exact_pixels():
+    a, b = torch.eye(300)[[299, 0]], torch.eye(300)[[298, 1]]
+    items = [row.bfloat16().requires_grad_() for row in a]
+    value = GridWassersteinLoss(1, 1, metric=lambda x, y: (x - y.mT).abs())(items, b.bfloat16())
+    assert (value, value.dtype) == (1, torch.bfloat16)
+    assert all(grad.any() for grad in torch.autograd.grad(value, items))
+    with pytest.raises(ValueError, match=r"a\[0\] has \(300,\) and a\[1\] has \(2,\)"):
+        GridWassersteinLoss(1)([a[0], a[1, :2]], b)
+    with pytest.raises(ValueError, match="power must be True or False"):
+        GridWassersteinLoss(2, 2, "none")
+
+
+def test_a_pickled_solution_on_shared_points_still_starts_from_its_plan():
+    a, b = (image.ravel() / image.sum() for image in workloads.grey_photographs(24))
+    problem = pixel_positions(24), pixel_positions(24), a, b, 1
+    stored = pickle.loads(pickle.dumps(solve_sample(*problem)))
+    assert "start: stored" in solve_sample(*problem, init=stored).route

@@ -1,4 +1,4 @@
-"""From whatever a user passes to `Inputs`. Shapes are checked here, and values by the solver.
+"""From whatever a user passes to `Inputs`. The solver checks the values of points and costs.
 
 `clouds` reads points, `costs` and `sparse_costs` read given costs, and `weights` and `penalties`
 read what goes with either. All of them take their tensors from `tensors`. `inputs` is the record

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._common import checks
 from ..transforms import arrays_of, untransformed
 from .inputs import Inputs
-from .tensors import as_tensor, result_dtype
+from .tensors import as_tensor, join_tensors, result_dtype
 from .weights import read_weights
 
 
@@ -32,8 +32,8 @@ def check_spacing(spacing: Any, ndim: int) -> tuple[float, ...]:
 
 def read_grids(a: Any, b: Any, spacing: tuple[float, ...]) -> tuple[Inputs, torch.Size]:
     """Give the grid as both clouds, with a row of weights for each item. Also give a's shape."""
-    first = as_tensor("a", a)
-    second = as_tensor("b", b)
+    first = _as_one_tensor("a", a)
+    second = _as_one_tensor("b", b)
     shape = first.shape
     ndim = len(spacing)
     if second.shape != shape:
@@ -51,13 +51,32 @@ def read_grids(a: Any, b: Any, spacing: tuple[float, ...]) -> tuple[Inputs, torc
     points = untransformed(lambda: _grid_points(tuple(shape[-ndim:]), spacing))
     flat_shape = (-1, count) if len(shape) > ndim else (count,)
     # Like a Python scalar, a Python list takes the dtype of the other side.
-    typed = [t for t, given in ((first, a), (second, b)) if not isinstance(given, list | tuple)]
+    typed = [t for t, given in ((first, a), (second, b)) if not _is_plain_list(given)]
     typed = typed or [first, second]
     dtype = torch.promote_types(typed[0].dtype, typed[-1].dtype)
-    device = first.device if isinstance(a, Tensor) else second.device
+    device = second.device if first.is_cpu and not isinstance(a, Tensor) else first.device
     a = read_weights("a", first.reshape(flat_shape), count, None)
     b = read_weights("b", second.reshape(flat_shape), count, None)
     return Inputs(points, points, a, b, result_dtype(dtype, device), device), shape
+
+
+def _is_plain_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not (value and isinstance(value[0], Tensor))
+
+
+def _as_one_tensor(name: str, value: Any) -> Tensor:
+    """A list of tensors is a batch, and keeps their gradients."""
+    if not isinstance(value, list | tuple) or _is_plain_list(value):
+        return as_tensor(name, value)
+    items = [as_tensor(f"{name}[{k}]", item) for k, item in enumerate(value)]
+    for k, item in enumerate(items):
+        if item.shape != items[0].shape:
+            raise ValueError(
+                f"the items of {name} must have one shape, but {name}[0] has "
+                f"{tuple(items[0].shape)} and {name}[{k}] has {tuple(item.shape)}"
+            )
+    joined = join_tensors([item[None] for item in items], keep_device=True)
+    return joined.tensor.to(joined.dtype)
 
 
 @lru_cache(8)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._common.checks import read_numbers, refuse_gaps
+from ..._common.checks import read_numbers, refuse_missing_entries
 from ..._common.devices import are_alike, supported_dtype
 from ..transforms import arrays_of
 
@@ -63,7 +63,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         array = read_numbers(name, value)
         return torch.from_numpy(np.array(array, _nearest_dtype(array.dtype), order="C"))
     if value.layout != torch.strided and not value.is_nested:
-        refuse_gaps(name)
+        refuse_missing_entries(name)
     if value.is_complex() or value.is_nested or value.is_meta:
         raise ValueError(f"{name} must be a dense tensor that holds real numbers")
     return value

@@ -10,11 +10,11 @@ from torch import Tensor
 from ..._common.arrays import Floats, Ints, sums_by
 from ...loss.derivatives.autograd import attach_derivatives
 from ...loss.evaluate import (
-    _warn_if_stopped_early,
     apply_settings,
     convert_like_inputs,
     solve_and_measure,
     source_and_weights,
+    warn_if_stopped_early,
 )
 from ...loss.reading.clouds import read_clouds
 from ...loss.reading.inputs import Inputs
@@ -162,7 +162,7 @@ def _solve_with_duals(inputs: Inputs, settings: Settings) -> tuple[Tensor, Batch
     settings = settings.with_node_penalties(penalties).in_dimension(d)
     batch = Batch(*source_and_weights(inputs, settings), spans, settings.marginals)
     result = solve_and_measure(batch, Request(settings.options, duals=True), inputs)
-    _warn_if_stopped_early(result)
+    warn_if_stopped_early(result)
     loss = settings.losses(result)[0]
     value = attach_derivatives(np.array(loss), 1.0, result, inputs, settings, penalties)
     return convert_like_inputs(value, abs(loss), inputs), batch, result

@@ -37,6 +37,7 @@ class CentredCloud(NamedTuple):
 class PointValue(NamedTuple):
     E: float
     M: Floats
+    #: Whether the moments' terms cancelled so far that E had to come from differences.
     is_cancelled: bool
 
 
@@ -113,11 +114,11 @@ def one_sided_gradient(x: CentredCloud, y: CentredCloud, row: Any, col: Any, mas
     # Σ A[i, k]² a[k], up to a constant.
     mean_squares = (
         squared_lengths * (squared_lengths + 2 * x.variance)
-        + 4 * (x.points @ x.covariance * x.points).sum(1)
-        - 4 * x.points @ (x.weights * s @ x.points)
+        + 4 * ((x.points @ x.covariance) * x.points).sum(1)
+        - 4 * x.points @ ((x.weights * s) @ x.points)
     )
     # The part of Σ A[i, k] P[k, l] B[j, l] that does not depend on j, up to a constant.
-    mean_products = 2 * y.variance * s - 2 * x.points @ (mass * y.excess[col] @ x.points[row])
+    mean_products = 2 * y.variance * s - 2 * x.points @ ((mass * y.excess[col]) @ x.points[row])
     return 2 * mean_squares - 4 * mean_products
 
 

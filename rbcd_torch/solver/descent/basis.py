@@ -69,7 +69,7 @@ class Basis:
     def relax(self) -> Self:
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
-            self._sweep(Blocks(0), self.pool, -self.tree.potential[self.costs.n : -1])
+            self._sweep(Blocks(seed=0), self.pool, -self.tree.potential[self.costs.n : -1])
             optimise(self.tree, self.pool, self._budget, self.masses.is_assignment)
         return self
 
@@ -144,7 +144,10 @@ class Basis:
         self._stop_rebuilding()
 
     def _widen_pool(self) -> None:
-        """Add the best arcs of each row that the last `bound` has found violated, and columns'."""
+        """Add the best arcs of each row that the last `bound` has found violated.
+
+        If some row has many violated arcs, also add the best arc of each column.
+        """
         assert self._last_pricing is not None, "`bound` prices, so it comes first"
         costs = self.costs
         scan, violations, tree_u = self._last_pricing

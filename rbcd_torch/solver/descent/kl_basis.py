@@ -7,7 +7,7 @@ that tree, which is called a fit. When no pair violates the duals of a fit, it i
 The pivots work in whole units of mass, and only propose a tree. The plan, its value and its gap
 come from the fit, which holds any mass as a logarithm. Among points that are too light for those
 units, the proposals can repeat without end. The duals are then capped: a point that has lost all
-but 1e-12 of its weight gains nothing from a higher dual, and so no longer asks for pivots.
+but 1e-12 of its weight gains nothing from a higher dual, and its arcs then no longer improve.
 
 A point's *rate* is 1 / ρ. With the weight w and the dual u, it ships w exp(-rate u). A side whose
 rate is zero is exact, and the other points are *soft*.
@@ -46,6 +46,8 @@ _FIRST_CAP = 27.0
 _SECOND_CAP = 39.0
 #: A fit cannot tell a mass from its weight if their logarithms are this close.
 _SAME_MASS = 2.0**-41
+#: The pivots' plan may replace a fit if no mass differs by more than this share.
+_SAME_MARGINALS = 1e-9
 #: Below this logarithm, float64 holds no mass.
 _UNDERFLOW = -745.0
 
@@ -83,7 +85,11 @@ def divergence(log_ratio: Floats) -> Floats:
 
 
 def whole_units(log_mass: Floats) -> Ints:
-    """Turn masses into whole units, each at least 2, so that a pair of points can share one."""
+    """Turn masses into whole units, each at least 2, so that a pair of points can share one.
+
+    They are in proportion, down to `_FEW_UNITS`. A mass that is e^L times too small for that gets
+    `_FEW_UNITS / (1 + L)`, which keeps the order of the light ones.
+    """
     levels = log_mass - log_mass.max()
     levels += _LOG_UNITS - math.log(np.exp(levels).sum() * _FEW_UNITS)
     units = _FEW_UNITS * np.where(levels > 0, np.exp(levels), 1 / (1 - np.minimum(levels, 0)))
@@ -130,6 +136,8 @@ class KLBasis(Basis):
     def _duals_to_price(self, tree_duals: Floats) -> Floats:
         if not self._cap:
             return tree_duals
+        # A point ships w exp(-rate u), so the cap on u is the logarithm of its loss over its rate.
+        # Where less than the mass 1 moves, the loss is measured against what does.
         log_moved = max(np.logaddexp.reduce(self.fit.log_flow), _UNDERFLOW)
         log_loss: Floats | float = _FIRST_CAP
         if self._cap == 2:
@@ -143,6 +151,7 @@ class KLBasis(Basis):
         n = self.costs.n
         duals = self._duals_to_price(self.fit.duals)
         reduced = pool.cost - duals.take(pool.row) - duals[n:].take(pool.col)
+        # The limit keeps about `NEAR_TIGHT` arcs for each point, as judged from 512 of them.
         sample = np.sort(reduced[:: len(reduced) // 512 | 1])
         rank = route.NEAR_TIGHT * (n + self.costs.m) * len(sample) // max(len(reduced), 1)
         limit = max(sample[rank], 0) if rank < len(sample) else math.inf
@@ -191,7 +200,7 @@ class KLBasis(Basis):
         delta_duals = tree_duals - fit_duals
         delta_log_mass = self._rates * delta_duals
         units = np.append(self.masses.supply, self.masses.demand)
-        if not (np.abs(delta_log_mass).max() < 1e-9 and units.min() > _FEW_UNITS):
+        if not (np.abs(delta_log_mass).max() < _SAME_MARGINALS and units.min() > _FEW_UNITS):
             return False
         flow = np.exp(log_flow - log_flow.max())
         added_gap = (delta_log_mass * delta_duals) @ units / self.masses.total
@@ -221,6 +230,8 @@ class KLBasis(Basis):
         feasible_duals = np.append(self.u, self.v)[is_soft]
         z = rates * (feasible_duals - fit_duals)  # The logarithm of mass over wanted mass.
         with np.errstate(over="ignore", invalid="ignore"):
+            # KL is mass (e^-z - 1 + z). Where e^-z is huge, that is the wanted mass itself. Where z
+            # is tiny, the first term of its series is more accurate.
             mass = np.exp(np.minimum(log_weights - rates * fit_duals - log_scale, 40))
             wanted = np.exp(log_weights - rates * feasible_duals - log_scale)
             kl = np.where(z > -30, mass * (np.expm1(-z) + z), wanted)

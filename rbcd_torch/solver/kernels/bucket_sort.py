@@ -35,7 +35,8 @@ def _distribute(items: Keyed, lo: int, hi: int, spare: Keyed, ends: Ids) -> int:
     buckets = BUCKETS_PER_KEY * (hi - lo)
     for bucket in range(buckets + 1):
         ends[bucket] = 0
-    # The least key goes to the first bucket and the greatest to the last, so each split gains.
+    # The least key goes to the first bucket and the greatest to the last, so no bucket gets all.
+    # `ends` first counts each bucket, then has its first place, and moves on as that is filled.
     width = high - low
     for place in range(unsigned(lo), unsigned(hi)):
         spare.keys[place] = items.keys[place]
@@ -68,7 +69,9 @@ def bucket_sort(items: Keyed, spare: Keyed, ends: Ids, pending: Ids) -> None:
     while top:
         top -= 2
         lo = signed(pending[top])
-        for bucket in range(_distribute(items, lo, signed(pending[top + 1]), spare, ends)):
+        hi = signed(pending[top + 1])
+        buckets = _distribute(items, lo, hi, spare, ends)
+        for bucket in range(buckets):
             if ends[bucket] - lo > _FULL_BUCKET:
                 pending[top] = lo
                 pending[top + 1] = ends[bucket]

@@ -16,10 +16,10 @@ class Stretches(NamedTuple):
 
 
 @step
-def gap_cost(gap: float, p: float) -> float:
+def move_cost(move: float, p: float) -> float:
     if p == 2:
-        return gap * gap
-    return abs(gap) if p == 1 else abs(gap) ** p
+        return move * move
+    return abs(move) if p == 1 else abs(move) ** p
 
 
 @step
@@ -56,7 +56,7 @@ def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Fl
                 if cost_change(x[i], y[col], y[j], p) < v[j] - v[col]:
                     col = j
             best[i] = col
-            least[i] = gap_cost(x[i] - y[col], p) - v[col]
+            least[i] = move_cost(x[i] - y[col], p) - v[col]
         stride //= 2
 
 

@@ -20,18 +20,18 @@ from ..._common.arrays import Floats, Ids, Ints
 from .bucket_sort import BUCKETS_PER_KEY, Keyed, bucket_sort
 from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .lanes import where_below
-from .line import cost_change, gap_cost
+from .line import cost_change, move_cost
 from .plans import Plan
 from .small import LEAST_VALUE, SORTED, Numbers
 from .small_input import LARGEST
 from .tolerances import BOUND_MARGIN, EQUAL_TOTALS, MARGINAL_ERROR, MISSED_WEIGHT
 
 
-class Line(NamedTuple):
+class SortedSide(NamedTuple):
     """One side of a problem. Each array may be longer than what it holds."""
 
-    #: The coordinates and the numbers of all finite points, in ascending order.
-    finite: Keyed
+    #: The coordinates and the numbers of the points below `LARGEST` in size, in ascending order.
+    moderate: Keyed
     #: The same for the live points alone. The other fields follow this order.
     live: Keyed
     mass: Floats
@@ -44,12 +44,12 @@ class Line(NamedTuple):
 
 
 @allocating_routine
-def _empty_line(size: int) -> Line:
+def _empty_side(size: int) -> SortedSide:
     reals = np.empty((5, size))
     ids = np.empty((4, size), np.uint32)
-    finite = Keyed(reals[0], ids[0])
+    moderate = Keyed(reals[0], ids[0])
     live = Keyed(reals[1], ids[1])
-    return Line(finite, live, reals[2], reals[3], reals[4], ids[2], ids[3])
+    return SortedSide(moderate, live, reals[2], reals[3], reals[4], ids[2], ids[3])
 
 
 @step
@@ -61,15 +61,16 @@ def _accumulate(total: float, residue: float, term: float) -> tuple[float, float
 
 
 @routine
-def _sort_finite(line: Line, points: Floats, buckets: Ids) -> int:
-    """Fill `line.finite` from the points of moderate size, and count those."""
+def _sort_moderate(side: SortedSide, points: Floats, buckets: Ids) -> int:
+    """Fill `side.moderate` from the points of moderate size, and count those."""
     count = 0
     for k in range(len(points)):
-        line.finite.keys[count] = points[k]
-        line.finite.ids[count] = k
+        side.moderate.keys[count] = points[k]
+        side.moderate.ids[count] = k
         count += abs(points[k]) < LARGEST
-    items = Keyed(line.finite.keys[:count], line.finite.ids[:count])
-    bucket_sort(items, line.live, buckets, line.first_partner)
+    items = Keyed(side.moderate.keys[:count], side.moderate.ids[:count])
+    # These two fields are not filled yet, and so serve as work space.
+    bucket_sort(items, side.live, buckets, side.first_partner)
     return count
 
 
@@ -88,18 +89,20 @@ def _total_weight(weights: Floats, size: int) -> tuple[float, int]:
 
 
 @routine
-def _select_live(line: Line, finite: int, weights: Floats, factor: float) -> tuple[int, int, int]:
-    """Give the finite points their weights times `factor` as masses, and keep those with some.
+def _select_live(
+    side: SortedSide, moderate: int, weights: Floats, factor: float
+) -> tuple[int, int, int]:
+    """Give the moderate points their weights times `factor` as masses, and keep those with some.
 
-    Returns their number, the heaviest, and how many of the finite points have weight.
+    Returns their number, the heaviest, and how many of the moderate points have weight.
     """
     count = heaviest = positive = 0
     largest = 0.0
-    for place in range(finite):
-        weight = weights[line.finite.ids[place]] if len(weights) else 1.0
-        line.live.keys[count] = line.finite.keys[place]
-        line.live.ids[count] = line.finite.ids[place]
-        line.mass[count] = weight * factor
+    for place in range(moderate):
+        weight = weights[side.moderate.ids[place]] if len(weights) else 1.0
+        side.live.keys[count] = side.moderate.keys[place]
+        side.live.ids[count] = side.moderate.ids[place]
+        side.mass[count] = weight * factor
         if weight > largest:
             largest = weight
             heaviest = count
@@ -147,7 +150,7 @@ def _merge_towards(
 def _monotone_plan(a: Floats, b: Floats, row: int, total: float, plan: Plan) -> tuple[int, int]:
     """Write the plan between the masses a and b. `row` is the heaviest of a.
 
-    The arcs ascend, and have no gaps. Returns their number, and the arc in which the halves meet.
+    The arcs ascend. Returns their number, and the arc in which the halves meet.
     The number is 0 if the rounding is too much for that arc's row.
     """
     noise = EQUAL_TOTALS * total
@@ -160,7 +163,7 @@ def _monotone_plan(a: Floats, b: Floats, row: int, total: float, plan: Plan) -> 
     shipped = 0.0
     for j in range(low, high + 1):
         flow = low_demand if j == low else b[j]
-        if j == high:
+        if j == high:  # The lower half may have served a part of this column too.
             flow = high_demand - (b[j] - flow)
         plan.row[count] = row
         plan.col[count] = j
@@ -173,11 +176,14 @@ def _monotone_plan(a: Floats, b: Floats, row: int, total: float, plan: Plan) -> 
         plan.col[count] = plan.col[arc]
         plan.mass[count] = plan.mass[arc]
         count += 1
-    return count if abs(shipped - a[row]) <= MARGINAL_ERROR * a[row] else 0, meeting
+    meets_weight = abs(shipped - a[row]) <= MARGINAL_ERROR * a[row]
+    return count if meets_weight else 0, meeting
 
 
 @routine
-def _sum_duals(rows: Line, cols: Line, p: float, plan: Plan, first: int, stop: int) -> None:
+def _sum_duals(
+    rows: SortedSide, cols: SortedSide, p: float, plan: Plan, first: int, stop: int
+) -> None:
     """Give duals to the ends of the arcs from `first` towards `stop`. The first has v = 0."""
     way = 1 if stop > first else -1
     i = plan.row[first]
@@ -197,7 +203,7 @@ def _sum_duals(rows: Line, cols: Line, p: float, plan: Plan, first: int, stop: i
         old_change = cost_change(old_x, old_y, y, p)
         change = min(max(0.0, min(new_change, old_change)), max(new_change, old_change))
         old_cost = cost
-        cost = gap_cost(x - y, p)
+        cost = move_cost(x - y, p)
         # A change is exact to its own size, unless its row lies between the two columns.
         is_between = min((x - old_y) * (x - y), (old_x - old_y) * (old_x - y)) < 0
         error += BOUND_MARGIN * p * (abs(change) + (cost + old_cost) * is_between)
@@ -212,7 +218,14 @@ def _sum_duals(rows: Line, cols: Line, p: float, plan: Plan, first: int, stop: i
 
 @routine
 def _write_duals(
-    line: Line, finite: int, live: int, other: Line, p: float, own: Ids, partner: Ids, out: Floats
+    side: SortedSide,
+    moderate: int,
+    live: int,
+    other: SortedSide,
+    p: float,
+    own: Ids,
+    partner: Ids,
+    out: Floats,
 ) -> bool:
     """Write the dual of each point of a side, given the arcs' ends on it and on the `other`.
 
@@ -220,35 +233,35 @@ def _write_duals(
     of those of its two live neighbours. Returns False if such a dual is too large.
     """
     for rank in range(live):
-        out[line.live.ids[rank]] = line.dual[rank] - line.error[rank]
-    if live == finite:
+        out[side.live.ids[rank]] = side.dual[rank] - side.error[rank]
+    if live == moderate:
         return True
     for arc in range(len(own)):
-        line.last_partner[own[arc]] = partner[arc]
-        line.first_partner[own[len(own) - 1 - arc]] = partner[len(own) - 1 - arc]
+        side.last_partner[own[arc]] = partner[arc]
+        side.first_partner[own[len(own) - 1 - arc]] = partner[len(own) - 1 - arc]
     rank = 0  # The number of live points so far.
     is_moderate = True
-    for place in range(finite):
-        if rank < live and line.live.ids[rank] == line.finite.ids[place]:
+    for place in range(moderate):
+        if rank < live and side.live.ids[rank] == side.moderate.ids[place]:
             rank += 1
             continue
-        below = line.last_partner[rank - 1] if rank else line.first_partner[0]
-        above = line.first_partner[rank] if rank < live else below
+        below = side.last_partner[rank - 1] if rank else side.first_partner[0]
+        above = side.first_partner[rank] if rank < live else below
         dual = np.inf
         for k in (below, above):
-            cost = gap_cost(line.finite.keys[place] - other.live.keys[k], p)
+            cost = move_cost(side.moderate.keys[place] - other.live.keys[k], p)
             dual = min(dual, cost * (1 - BOUND_MARGIN * p) - other.dual[k] - other.error[k])
-        out[line.finite.ids[place]] = dual
+        out[side.moderate.ids[place]] = dual
         is_moderate &= dual < LARGEST
     return is_moderate
 
 
 @step
-def _margin(line: Line, live: int) -> float:
+def _margin(side: SortedSide, live: int) -> float:
     """Give what the dual value loses by the errors that are taken off one side's duals."""
     lost = 0.0
     for rank in range(live):
-        lost += line.mass[rank] * line.error[rank]
+        lost += side.mass[rank] * side.error[rank]
     return lost
 
 
@@ -279,14 +292,15 @@ def solve_lines(
     """
     size = 0
     for k in range(first, stop):
-        size = max(size, spans[k, 4] + 2, spans[k, 5] + 2)
-    rows = _empty_line(size)
-    cols = _empty_line(size)
+        _, _, _, _, n, m, _, _ = spans[k]
+        size = max(size, n + 2, m + 2)  # The sort needs two more places.
+    rows = _empty_side(size)
+    cols = _empty_side(size)
     buckets = np.empty(BUCKETS_PER_KEY * size, np.uint32)
     arc_ends = np.empty((2, 2 * size), np.uint32)
     space = Plan(arc_ends[0], arc_ends[1], np.empty(2 * size))
     sorted_x = sorted_y = (-1, 0)  # The place and the size of the cloud that was sorted last.
-    finite_rows = finite_cols = count = 0
+    n_moderate = m_moderate = count = 0
     for k in range(first, stop):
         x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
         row_weights = a[a_first : a_first + n]
@@ -299,17 +313,19 @@ def solve_lines(
         # Sort. Problems that share a cloud follow one another.
         if sorted_x != (x_first, n):
             sorted_x = x_first, n
-            finite_rows = _sort_finite(rows, x[x_first : x_first + n], buckets)
+            n_moderate = _sort_moderate(rows, x[x_first : x_first + n], buckets)
         if sorted_y != (y_first, m):
             sorted_y = y_first, m
-            finite_cols = _sort_finite(cols, y[y_first : y_first + m], buckets)
+            m_moderate = _sort_moderate(cols, y[y_first : y_first + m], buckets)
 
         # Each side's weights are multiplied by the other's total, so whole numbers stay exact.
         unit = _power_of_two_below(a_total) * _power_of_two_below(b_total)
         total = a_total * b_total / unit
-        n_live, heaviest, n_found = _select_live(rows, finite_rows, row_weights, b_total / unit)
-        m_live, _, m_found = _select_live(cols, finite_cols, col_weights, a_total / unit)
-        if n_found < weighted_rows or m_found < weighted_cols:  # One with weight is not finite.
+        n_live, heaviest, n_found = _select_live(rows, n_moderate, row_weights, b_total / unit)
+        m_live, _, m_found = _select_live(cols, m_moderate, col_weights, a_total / unit)
+        if (
+            n_found < weighted_rows or m_found < weighted_cols
+        ):  # A point with weight is NaN or huge.
             continue
         arcs, meeting = _monotone_plan(
             rows.mass[:n_live], cols.mass[:m_live], heaviest, total, space
@@ -323,7 +339,7 @@ def solve_lines(
             j = plan.col[arc]
             share = plan.mass[arc] / total
             move = rows.live.keys[i] - cols.live.keys[j]
-            value, residue = _accumulate(value, residue, share * gap_cost(move, p))
+            value, residue = _accumulate(value, residue, share * move_cost(move, p))
             longest = max(longest, abs(move))
             if len(masses):
                 ends[0, count + arc] = rows.live.ids[i]
@@ -331,12 +347,12 @@ def solve_lines(
                 ends[2, count + arc] = k
                 masses[count + arc] = share
         value += residue
-        if not (arcs and gap_cost(longest, p) < LARGEST and (value > LEAST_VALUE or longest == 0)):
+        if not (arcs and move_cost(longest, p) < LARGEST and (value > LEAST_VALUE or longest == 0)):
             continue
 
         gap = 0.0
         if len(out.duals):
-            if finite_rows < n or finite_cols < m:  # The driver tells which points have no dual.
+            if n_moderate < n or m_moderate < m:  # The driver tells which points have no dual.
                 continue
             _sum_duals(rows, cols, p, plan, meeting, arcs)
             _sum_duals(rows, cols, p, plan, meeting, -1)

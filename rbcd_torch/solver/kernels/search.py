@@ -2,7 +2,7 @@
 
 Each lane is one row. Rows come in k-d order, so they need nearly the same boxes, and one walk
 serves them all. A walk for each row would spend most of its time on mispredicted branches.
-A column's value for a row is `cost - v`.
+A column's value for a row is `cost - v`. Column j is lane `j & 15` of the leaf `j >> 4`.
 """
 
 from typing import Any, NamedTuple
@@ -79,6 +79,7 @@ def _add_candidate(found: _Candidates, k: int, values: Any, j: int, limit: Any) 
     if k == 1:
         store(found.cutoff, 0, least)
         return
+    # A row's base is set once, by its first value below the cutoff.
     old_base = load(found.base, 0)
     first_base = where_below(values, cutoff, values, _EMPTY)
     base = where_below(old_base, _EMPTY, old_base, first_base)
@@ -171,7 +172,8 @@ def search(
                 level += 1
                 group >>= 4
                 continue
-            lane = first_lane(~below(least_key, load(keys, level * LANES)))
+            has_least_key = ~below(least_key, load(keys, level * LANES))
+            lane = first_lane(has_least_key)
             slot = level * LANES + lane
             box = group * LANES + lane
             keys[slot] = np.inf

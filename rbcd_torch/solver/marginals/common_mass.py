@@ -30,8 +30,8 @@ class Difference(NamedTuple):
 
     def complete_duals(self, _: Problem, result: Result) -> Result:
         """Give the duals of the whole problem. f is the c-transform of the difference's v."""
-        f = self.problem.nearest(0, ids(self.whole.n), self.problem.live_cols, result.v)[1]
-        margin = DUAL_MARGIN * np.abs(f)
+        best, f = self.problem.nearest(0, ids(self.whole.n), self.problem.live_cols, result.v)
+        margin = DUAL_MARGIN * (np.abs(f) + np.abs(result.v[best]))
         gap = result.gap + float(sum(self.whole.shares) @ margin) / self.moving
         return complete_duals(self.whole, result._replace(u=f - margin, v=-f - margin, gap=gap))
 

@@ -50,7 +50,7 @@ def sinkhorn_start(
     capacity = np.minimum(masses.supply[row], masses.demand[col])
     flow = (fullness * capacity).astype(np.int64)
     plan = basic_plan(Plan(row, col, flow), costs, masses)
-    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).relax()
+    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).pivot_on_pool()
 
 
 def _run_sinkhorn(
@@ -104,7 +104,7 @@ def partial_start(costs: DummyCosts, masses: Masses, budget: Budget) -> Basis:
         dummy_arcs.append(Arcs(np.full(m, n, np.uint32), cols, np.zeros(m)))
     row, col, _ = concatenated([*dummy_arcs, real_arcs])
     plan = greedy_plan(row, col, masses)
-    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).relax()
+    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).pivot_on_pool()
 
 
 def _farthest_first(point: Ids, cost: Floats, count: int) -> Ids:

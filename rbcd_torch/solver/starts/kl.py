@@ -103,7 +103,7 @@ def _basis_of_plan(
 
 
 def _fit_marginals(basis: Basis, terms: KLPenalties, budget: Budget) -> KLBasis:
-    fitted = KLBasis(basis.costs, terms, basis.relax().tree, basis.pool, budget)
+    fitted = KLBasis(basis.costs, terms, basis.pivot_on_pool().tree, basis.pool, budget)
     return fitted.name_start(basis.start).balance()
 
 

@@ -61,4 +61,4 @@ def start_from_solution(
     pool, _ = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
     if count_improving(tree, pool) > route.STALE * len(pool.row):
         return None
-    return Basis(costs, layout.masses, tree, pool, budget).relax().name_start("stored")
+    return Basis(costs, layout.masses, tree, pool, budget).pivot_on_pool().name_start("stored")

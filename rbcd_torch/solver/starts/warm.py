@@ -155,10 +155,10 @@ def resume(
         leaves_first = np.argsort(tree.size[children], kind="stable")
         plan = greedy_plan(old_plan.row[leaves_first], old_plan.col[leaves_first], masses)
         tree = tree_of(costs, plan, column_duals(tree))
-    basis = Basis(costs, masses, tree, pool, budget).relax()
+    basis = Basis(costs, masses, tree, pool, budget).pivot_on_pool()
     if isinstance(costs, IndexedCosts) and route.renews_pool(costs.n, improving):
         basis.pool = merge_arcs(_best_arcs(costs, basis.tree, budget), pool, costs.m, costs.width)
-        basis.relax()
+        basis.pivot_on_pool()
     return layout, basis.name_start("warm")
 
 
