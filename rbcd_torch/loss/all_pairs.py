@@ -56,6 +56,7 @@ class AllPairs:
         self._inputs = embed_points(inputs, settings.metric, ("xs", "ys"))
         self._settings = settings.in_dimension(self._inputs.x.shape[1])
         self._request = request_of(self._inputs, settings)
+        self._needs_gradient = self._request.plans or self._request.duals
         self._first_x = firsts(self._n)
         self._first_y = firsts(self._m)
         rows, cols = self._shape
@@ -85,7 +86,7 @@ class AllPairs:
     def matrix(self, rank: int, ranks: int, progress: bool) -> Tensor:
         own_count = (self._count + ranks - 1) // ranks
         with progress_bar(own_count, "pair", progress and rank == 0) as tick:
-            if self._request.plans and self._count:
+            if self._needs_gradient and self._count:
                 return self._matrix_with_gradient(rank, ranks, tick)
             return self._matrix_of_values(rank, ranks, tick)
 
@@ -130,7 +131,7 @@ class AllPairs:
                 if self._is_symmetric:
                     matrix[j, i] = losses
         tensor = torch.from_numpy(matrix)
-        if self._request.plans:  # One cloud alone still has a gradient.
+        if self._needs_gradient:  # One cloud alone still has a gradient.
             tensor = tensor + sum(t[:0].sum().cpu() for t in self._inputs.tensors if t is not None)
         return convert_like_inputs(tensor, matrix.max(), self._inputs)
 

@@ -121,7 +121,10 @@ def request_of(
     inputs: Inputs, settings: Settings, return_plan: bool = False, keeps_starts: bool = False
 ) -> Request:
     """Ask for the plans and the duals only if a gradient or the caller needs them."""
-    plans = return_plan or is_training(inputs, settings)
+    if inputs.penalties or isinstance(settings.metric, FunctionMetric):
+        plans = return_plan or is_training(inputs, settings)
+    else:  # While the costs are constant, all derivatives in the weights come from the duals.
+        plans = return_plan or needs_gradient(inputs.x, inputs.y)
     duals = plans if inputs.penalties else needs_gradient(inputs.a, inputs.b)
     return Request(settings.options, plans, duals, keeps_starts, propagate=settings.propagate)
 

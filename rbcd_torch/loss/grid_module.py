@@ -168,13 +168,17 @@ class GridWassersteinLoss(DistanceModule):
             inputs = inputs._replace(dtype=torch.promote_types(dtype, torch.float32))
             inputs = move_to_device(inputs, inputs.device)
         penalty = settings.penalty
-        check_entries("a", inputs.a, shape, ndim, penalty is not None, settings.propagate)
-        check_entries("b", inputs.b, shape, ndim, penalty is not None, settings.propagate)
         if penalty is not None and penalty.kind.name == "unmatched":
             rows = flatten_penalty("unmatched[0]", penalty.sides[0], shape, ndim)
             cols = flatten_penalty("unmatched[1]", penalty.sides[1], shape, ndim)
             settings = settings._replace(penalty=penalty._replace(sides=(rows, cols)))
-        output = self._evaluate(apply_settings(inputs, settings), settings, key, return_plan)
+        try:
+            output = self._evaluate(apply_settings(inputs, settings), settings, key, return_plan)
+        except ValueError:
+            # The solver checks the entries anyway, but knows them only by their flat index.
+            check_entries("a", inputs.a, shape, ndim, penalty is not None, settings.propagate)
+            check_entries("b", inputs.b, shape, ndim, penalty is not None, settings.propagate)
+            raise
         loss = output[0] if isinstance(output, tuple) else output
         if self.reduction == "none":
             loss = loss.reshape(shape[:-ndim])

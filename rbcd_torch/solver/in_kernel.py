@@ -45,6 +45,7 @@ def solve_in_kernel(
     if not (is_line or _may_hold_small_problems(spans, weights, axes)):
         return []
     feed = source.feed(spans)
+    shares_bins = is_line and not request.plans and _is_w1_on_shared_bins(source, spans, a, b)
 
     def call_kernel(call: tuple[int, int, int], _: Budget) -> tuple[Plan, Ids]:
         first, stop, nodes = call
@@ -55,8 +56,9 @@ def solve_in_kernel(
         if is_line and ground is not None:
             # Only a `Solution`, which has a history, reports its gap.
             most_gap = PROVED_GAP if request.history else math.inf
+            settings = ground.p, shares_bins, most_gap
             count = solve_lines(
-                x.ravel(), y.ravel(), a, b, table, first, stop, ground.p, most_gap, out, ends, mass
+                x.ravel(), y.ravel(), a, b, table, first, stop, *settings, out, ends, mass
             )
         else:
             limits = _small_limits(axes)
@@ -71,6 +73,13 @@ def solve_in_kernel(
         return [call_kernel((0, 1, spans.nodes), budget)]
     estimate = route.line_seconds if is_line else _small_seconds(axes)
     return budget.map(call_kernel, spans.calls(estimate, budget.threads))
+
+
+def _is_w1_on_shared_bins(source: Source, spans: Spans, a: Floats, b: Floats) -> bool:
+    assert isinstance(source, PointSource)
+    if source.ground.p != 1 or len(a) == 0 or len(b) == 0:
+        return False
+    return spans.has_sides_in_step and np.array_equal(source.x, source.y)
 
 
 @lru_cache(64)

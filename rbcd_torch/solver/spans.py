@@ -68,6 +68,11 @@ class Spans:
         """These are the places of each problem's first points: (x, y), and the same as (y, x)."""
         return np.column_stack([self.x, self.y]), np.column_stack([self.y, self.x])
 
+    @cached_property
+    def has_sides_in_step(self) -> bool:
+        """This tells whether each problem's rows lie in x where its columns lie in y."""
+        return np.array_equal(self.x, self.y) and np.array_equal(self.n, self.m)
+
     def calls(self, estimate: Callable[[Ints, Ints], Any], threads: int) -> list[_Call]:
         """Cut the batch into calls of a kernel that take about equally long.
 

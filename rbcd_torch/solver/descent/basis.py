@@ -66,7 +66,7 @@ class Basis:
         self.start = start
         return self
 
-    def relax(self) -> Self:
+    def pivot_on_pool(self) -> Self:
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
             self._sweep(Blocks(seed=0), self.pool, -self.tree.potential[self.costs.n : -1])

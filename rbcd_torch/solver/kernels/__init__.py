@@ -19,7 +19,7 @@ by how many rows that pass has left free.
 - Assignments: `auction`, `sparse_paths`, `dense_paths` and `assignment`.
 - Small problems: `small`, with its steps `small_input`, `small_plans`, `certificate` and
   `small_duals`.
-- Lines: `monotone` solves a whole batch of them, and `bucket_sort` sorts for it.
+- Lines: `monotone` solves a whole batch of them, with `bucket_sort` and `shared_bins`.
 - Between the user's points and the solver's: `order` sorts and groups points. `merged` and `light`
   put a plan back on repeated points and on very light ones.
 

@@ -11,7 +11,6 @@ outwards from it, so that a far outlier cannot blur them. Each loses a bound on 
 Like `small.py`, this raises no error. It leaves bad input and extreme scales to the driver.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .bucket_sort import BUCKETS_PER_KEY, Keyed, bucket_sort
 from .jit import allocating_kernel, allocating_routine, routine, signed, step
-from .lanes import where_below
+from .lanes import broadcast, exponent, two_to, where_below
 from .line import cost_change, move_cost
 from .plans import Plan
+from .shared_bins import solve_shared_bins
 from .small import LEAST_VALUE, SORTED, Numbers
 from .small_input import LARGEST
 from .tolerances import BOUND_MARGIN, EQUAL_TOTALS, MARGINAL_ERROR, MISSED_WEIGHT
@@ -267,7 +267,7 @@ def _margin(side: SortedSide, live: int) -> float:
 
 @step
 def _power_of_two_below(number: float) -> float:
-    return math.ldexp(1.0, math.frexp(number)[1] - 1)
+    return two_to(exponent(broadcast(number)))[0]
 
 
 @allocating_kernel
@@ -280,6 +280,7 @@ def solve_lines(
     first: int,
     stop: int,
     p: float,
+    shares_bins: bool,
     most_gap: float,
     out: Numbers,
     ends: Ids,
@@ -288,7 +289,8 @@ def solve_lines(
     """Solve the problems from `first` to `stop` under the cost `|x - y| ** p`, and count the arcs.
 
     The arguments are those of `small.solve_small`, but x and y are flat. A problem whose gap is
-    over `most_gap` times its value is left unsolved.
+    over `most_gap` times its value is left unsolved. With `shares_bins`, p is 1, no plan is asked
+    for, and the two sides of each problem have weights on the same points.
     """
     size = 0
     for k in range(first, stop):
@@ -321,6 +323,18 @@ def solve_lines(
         # Each side's weights are multiplied by the other's total, so whole numbers stay exact.
         unit = _power_of_two_below(a_total) * _power_of_two_below(b_total)
         total = a_total * b_total / unit
+        if shares_bins and n_moderate == n:
+            bins = Keyed(rows.moderate.keys[:n], rows.moderate.ids[:n])
+            factors = b_total / unit, a_total / unit, total
+            value = solve_shared_bins(bins, row_weights, col_weights, factors, rows.dual)
+            if value > LEAST_VALUE:
+                for rank in range(n if len(out.duals) else 0):
+                    out.duals[u_first + bins.ids[rank]] = rows.dual[rank]
+                    out.duals[v_first + bins.ids[rank]] = -rows.dual[rank]
+                out.starts[k] = SORTED
+                out.values[k] = value
+                out.gaps[k] = 0.0
+                continue
         n_live, heaviest, n_found = _select_live(rows, n_moderate, row_weights, b_total / unit)
         m_live, _, m_found = _select_live(cols, m_moderate, col_weights, a_total / unit)
         if (
