@@ -15,7 +15,6 @@ from .evaluate import apply_settings
 from .module_base import DistanceModule
 from .reading.grids import check_entries, check_spacing, flatten_penalty, read_grids
 from .reading.inputs import Distance, Number, Penalties, Period, Values
-from .reading.placement import move_to_device
 from .settings import Settings
 
 
@@ -164,9 +163,8 @@ class GridWassersteinLoss(DistanceModule):
         inputs, shape = read_grids(a, b, spacing)
         dtype = inputs.dtype
         if isinstance(settings.metric, FunctionMetric):
-            # It is called on the images' device. Half precision would merge far pixels.
+            # It gets the points in this dtype, and half precision would merge far pixels.
             inputs = inputs._replace(dtype=torch.promote_types(dtype, torch.float32))
-            inputs = move_to_device(inputs, inputs.device)
         penalty = settings.penalty
         if penalty is not None and penalty.kind.name == "unmatched":
             rows = flatten_penalty("unmatched[0]", penalty.sides[0], shape, ndim)

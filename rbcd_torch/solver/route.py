@@ -473,12 +473,12 @@ def renews_pool(n: int, improving: int) -> bool:
     return improving > n // 3
 
 
-def prices_columns(most_violated: int, assignment: bool) -> bool:
-    """Tell whether to find each column's best arc too, given the most violated arcs in one row.
+def prices_columns(supply: Any, demand: Any) -> bool:
+    """Tell whether to find each column's best arc too, as well as each row's best few.
 
     A heavy row may have to serve thousands of light columns, and would find a dozen in each pass.
     """
-    return most_violated >= TIED_WIDTH and not assignment
+    return 32 * np.count_nonzero(demand < supply.mean() / 256) >= len(demand)
 
 
 def pivot_block(nodes: int) -> int:

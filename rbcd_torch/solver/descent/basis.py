@@ -12,7 +12,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ints, concatenated, ends_of, keys_of, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import PricedCosts, Scan, Violations, merge_arcs, violated_arcs
+from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
 from ..kernels.plans import Plan, cost_and_gap
 from ..kernels.tolerances import VALUE_TIE
@@ -146,15 +146,14 @@ class Basis:
     def _widen_pool(self) -> None:
         """Add the best arcs of each row that the last `bound` has found violated.
 
-        If some row has many violated arcs, also add the best arc of each column.
+        If many columns are very light, also add the best arc of each column.
         """
         assert self._last_pricing is not None, "`bound` prices, so it comes first"
         costs = self.costs
         scan, violations, tree_u = self._last_pricing
         best, _ = costs.best_arcs(scan, violations.rows, self._budget)
         new = merge_arcs(best, violations.arcs, costs.m, _MOST_NEW_ARCS)
-        arcs_per_row = np.bincount(violated_arcs(best, tree_u, self.v).row, minlength=1)
-        if route.prices_columns(arcs_per_row.max(), self.masses.is_assignment):
+        if route.prices_columns(self.masses.supply, self.masses.demand):
             of_columns = costs.best_arcs_of_columns(tree_u, self.v, self.plan, self._budget)
             new = merge_arcs(new, of_columns, costs.m, costs.m)
         self.pool = merge_arcs(new, self.pool, costs.m, 2 * costs.width)
