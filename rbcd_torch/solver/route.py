@@ -478,7 +478,8 @@ def prices_columns(supply: Any, demand: Any) -> bool:
 
     A heavy row may have to serve thousands of light columns, and would find a dozen in each pass.
     """
-    return 32 * np.count_nonzero(demand < supply.mean() / 256) >= len(demand)
+    light_columns = int(np.count_nonzero(demand < supply.mean() / 256))
+    return 32 * light_columns >= len(demand)
 
 
 def pivot_block(nodes: int) -> int:
