@@ -30,7 +30,8 @@ NORMS = [
     {"period": 1.0},
     {"period": (0.7, np.inf), "p": 3},
 ]
-WITHOUT_MEANS = [{"metric": name} for name in ("cosine", "angular", "haversine", torch.cdist)]
+WITHOUT_MEANS = [{"metric": name} for name in ("cosine", "angular", "haversine")]
+WITHOUT_MEANS += [pytest.param({"metric": torch.cdist}, id="cdist")]
 STAYING = [{}, {"mass": 0.6}, {"unmatched": 0.004}, {"unbalanced": (0.05, 0.2)}]
 
 
