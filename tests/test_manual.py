@@ -24,6 +24,12 @@ from .conftest import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.fixture(autouse=True)
+def small_run_figures(monkeypatch):
+    """No test here reads the figures of a deep-particle run, whose samples take seconds."""
+    monkeypatch.setattr("rbcd_torch.deep_particle.density_figure._SAMPLES", 2000)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -89,6 +95,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("flow_matching", r"Optimal pairs: W2 = ([\d.]+)", 1.0),
         ("autoencoder", r"another digit: ([\d.]+)", 0.4),
         ("growth", r"(?s)share of 0.[12].*KL penalties: a share of ([\d.]+)", 0.02),
+        ("keller_segel", r"A = 60, t = 0.015: W2 = ([\d.]+\d)", 0.15),
         ("heat_maps", r"W1: the mass is on average ([\d.]+)", 1.5),
         ("alignment", r"spiral: ([\d.]+)", 0.05),
         ("barycentres", r"half-way by ([\d.]+)", 0.02),
@@ -99,7 +106,8 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
 )
 def test_an_example_learns_and_draws(tmp_path, monkeypatch, capsys, script, figure, bound):
     path = ROOT / "examples" / f"{script}.py"
-    steps = ["--steps", "400"] if '"--steps"' in path.read_text("utf-8") else []
+    count = "100" if script == "keller_segel" else "400"  # Each of its steps takes twelve clouds.
+    steps = ["--steps", count] if '"--steps"' in path.read_text("utf-8") else []
     monkeypatch.setattr(sys, "argv", [path.name, *steps, "--out", str(tmp_path / "out.png")])
     runpy.run_path(path, run_name="__main__")
     plt.close("all")

@@ -110,7 +110,7 @@ def test_other_stored_objects_are_whole(load):
     settings = load("settings")
     assert isinstance(settings, Settings)
     assert (settings.seed, settings.steps, settings.learning_rate) == (3, 300, 1e-3)
-    assert settings.method == 1
+    assert (settings.method, settings.names) == (1, ())
     others = load("others")
     assert (others["flow"].dim, others["speed"].lam, len(others["dataset"].x)) == (2, 2, 5)
     assert others["simulation"].particles.shape == (10, 2)
@@ -154,6 +154,14 @@ def test_what_the_third_release_added_is_whole():
     expected = read_particles(STORED / "run_3" / "sample.npz")
     found = load("weighted_model.pt").sample(0.1, len(expected), 0)
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_settings_and_a_model_with_tuples_and_names_are_whole():
+    settings, model = torch.load(STORED / "two_parameters.pt", weights_only=False)
+    assert (settings.names, settings.predict) == (("T", "tilt"), ((1.5, 0.0),))
+    assert model.names == settings.names
+    expected = read_particles(STORED / "run_4" / "sample.npz")
+    np.testing.assert_allclose(model.sample((1.5, 0), len(expected), 0), expected, atol=1e-4)
 
 
 def test_a_loss_of_format_3_keeps_the_options_that_were_set():

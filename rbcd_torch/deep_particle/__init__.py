@@ -1,7 +1,8 @@
 """This package learns the invariant measures of particle systems by the deep-particle method.
 
 A particle system is simulated where that is cheap. A network learns to map uniform noise to its
-invariant measure, as a function of the diffusivity κ, and so predicts the measure at other κ.
+invariant measure, as a function of up to four parameters, and so predicts the measure at other
+values. κ stands for any value, after the one parameter of the built-in flows, their diffusivity.
 The method is that of Wang, Xin and Zhang, J. Comput. Phys. 464, 2022.
 
 The particle system:
@@ -9,14 +10,17 @@ The particle system:
 - `simulation` runs the particle method, with the steps in `particle_steps`.
 
 The learning:
-- `network`, `trend` and `weighted` are the networks of methods 1, 2 and 3.
+- `network`, `trend` and `weighted` are the networks of methods 1, 2 and 3. `monomials` chooses the
+  terms of a trend in several parameters, and `frames` centres and scales the clouds for it.
+- `values` checks the parameters' values and names, and `codes` scales the values for a network.
 - `methods` holds all else in which the methods differ.
 - `model` is the Lightning module, and `data` draws its batches.
 
 A run, which `training` takes from its `settings` to its results:
 - `measures` gets the particles from simulations, and `own_particles` from the user.
 - `fitting` drives Lightning's trainer. `processes` starts DDP's ranks, and `signals` ends a run.
-- `assessment` measures the network. `figures` draws the results, and `summary` tabulates them.
+- `assessment` measures the network. `figures` and `density_figure` draw the results, and `summary`
+  tabulates them.
 - `folder` names a run's files, and `resuming` compares new settings with the stored ones.
 
 Files:

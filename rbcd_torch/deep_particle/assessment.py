@@ -10,12 +10,14 @@ import numpy as np
 
 from .. import solve_sample
 from .._common.arrays import Floats
+from .codes import nearest_other_value
 from .jobs import run_jobs
 from .measures import Measure, pool_clouds
 from .methods import METHODS
 from .model import DeepParticle
 from .settings import Settings
 from .simulation import simulate
+from .values import Value
 
 #: W2 is taken on this many points. On 4000, sampling noise would hide the change between two κ.
 _POINTS = 50_000
@@ -33,7 +35,7 @@ INITIAL_CLOUDS = ("uniform", "nearest", "network")
 
 
 def assess(
-    model: DeepParticle, settings: Settings, measures: dict[float, Measure], progress: bool
+    model: DeepParticle, settings: Settings, measures: dict[Value, Measure], progress: bool
 ) -> dict[str, Any]:
     """Measure the distances at each κ, and the head start at each predicted one that has a flow."""
     distance_jobs = []
@@ -47,15 +49,15 @@ def assess(
     return {"distances": results[: len(measures)], "head_starts": results[len(measures) :]}
 
 
-def _nearest_other_kappa(model: DeepParticle, kappa: float) -> float | None:
-    others = [other for other in model.kappas if other != kappa]
-    return min(others, key=lambda other: abs(other - kappa), default=None)
+def nearest_other_kappa(model: DeepParticle, kappa: Value) -> Value:
+    """Return the nearest trained value that is not `kappa` itself, or None if there is none."""
+    return nearest_other_value(model._training_method, model.kappas, kappa)
 
 
 def w2_errors(
     model: DeepParticle,
-    measures: dict[float, Measure],
-    kappa: float,
+    measures: dict[Value, Measure],
+    kappa: Value,
     period: float | None,
     draws: int,
 ) -> dict[str, Any]:
@@ -66,7 +68,7 @@ def w2_errors(
     mean W2² over the draws.
     """
     references = {"floor": pool_clouds(measures[kappa].seen)}
-    nearest = _nearest_other_kappa(model, kappa)
+    nearest = nearest_other_kappa(model, kappa)
     if nearest is not None:
         references["baseline"] = pool_clouds(measures[nearest].seen)
 
@@ -82,17 +84,18 @@ def w2_errors(
     squares = []
     for draw in range(draws):
         target = rng.choice(unseen, size, replace=False)
-        clouds = [model.sample(kappa, size, seed=draw)]
+        clouds = [model._sample(kappa, size, seed=draw)]
         clouds += [rng.choice(cloud, size, replace=False) for cloud in references.values()]
         squares.append([solve_sample(x, target, period=period, threads=1).value for x in clouds])
     distances = np.sqrt(np.mean(squares, axis=0)).tolist()
 
-    row = {"kappa": kappa, "trained": kappa in model.kappas, "points": size, "baseline": None}
+    value = np.array(kappa).tolist()  # JSON would give a tuple back as a list.
+    row = {"kappa": value, "trained": kappa in model.kappas, "points": size, "baseline": None}
     return row | dict(zip(("network", *references), distances, strict=True))
 
 
 def _head_start(
-    model: DeepParticle, settings: Settings, measures: dict[float, Measure], kappa: float
+    model: DeepParticle, settings: Settings, measures: dict[Value, Measure], kappa: float
 ) -> dict[str, Any]:
     """Simulate at κ from each of the `INITIAL_CLOUDS`, and compare with a long run's eigenvalue.
 
@@ -101,7 +104,7 @@ def _head_start(
     """
     eigenvalue = measures[kappa].eigenvalue
     assert eigenvalue is not None
-    nearest = _nearest_other_kappa(model, kappa)
+    nearest = nearest_other_kappa(model, kappa)
     snapshots = measures[kappa if nearest is None else nearest].seen
 
     def simulate_growth(init: Any, repeat: int) -> Floats:
@@ -120,7 +123,7 @@ def _head_start(
     growths = []
     for repeat in range(_REPEATS):
         snapshot = snapshots[-1 - repeat % len(snapshots)]
-        samples = model.sample(kappa, settings.n_particles, seed=repeat)
+        samples = model._sample(kappa, settings.n_particles, seed=repeat)
         growths.append([simulate_growth(init, repeat) for init in (None, snapshot, samples)])
 
     row: dict[str, Any] = {"kappa": kappa, "reference": eigenvalue, "growth": {}, "settled": {}}

@@ -1,15 +1,38 @@
 """This module defines the flags of the `deep-particle` command, and reports its errors."""
 
 import argparse
+import re
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .commands import SIMULATION_SETTINGS, flag_for, run_sample, run_simulate, run_train
+from .commands import (
+    SIMULATION_SETTINGS,
+    flag_for,
+    parse_value,
+    run_sample,
+    run_simulate,
+    run_train,
+)
 from .flows import FLOWS
 from .settings import Settings
+from .values import Value
+
+#: This matches words such as -1,2 and -1=a.csv, which argparse would take for flags.
+_NEGATIVE_VALUE = re.compile(r"-\.?\d.*[,=eE]")
+
+
+def _value_argument(text: str) -> Value:
+    try:
+        return parse_value(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is neither a number, nor numbers joined by commas such as 0.5,2"
+        ) from None
+
 
 #: These are the arguments of `add_argument` for the flags that are fields of `Settings`. They set
 #: no defaults, so that a command can tell which flags were passed.
@@ -25,9 +48,14 @@ _SETTING_FLAGS: dict[str, dict[str, Any]] = {
         "help": "the diffusivities to train at (default: 2^(-2-k/4), k = 0..7)",
     },
     "predict": {
-        "type": float,
+        "type": _value_argument,
         "nargs": "*",
-        "help": "the values to predict at (default: 2^-4, 2^-4.5, 2^-5; none with --particles)",
+        "help": "the values to predict at, such as 0.1, or 0.6,2.5 for two parameters "
+        "(default: 2^-4, 2^-4.5, 2^-5; none with --particles)",
+    },
+    "names": {
+        "nargs": "+",
+        "help": "a name for each parameter, for the figures and the table (default: none)",
     },
     "steps": {"type": int, "help": "Adam steps"},
     "batch_size": {"type": int, "help": "the points for each kappa that batches grow to"},
@@ -94,7 +122,8 @@ def _add_train_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="VALUE=FILE",
-        help="a .npy, .npz or text file for each value; --particles=-1=FILE if negative",
+        help="a .npy, .npz or text file for each value, such as 0.5=a.npy; with two to four "
+        "parameters, join their numbers by commas, as in 0.5,2=a.npy",
     )
     own_particles.add_argument("--period", type=float, help="they lie on a torus of this size")
     _add_text_flags(parser)
@@ -102,7 +131,13 @@ def _add_train_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_sample_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="RUN", help="the folder that train wrote")
-    parser.add_argument("--kappa", type=float, required=True, help="any value, trained or not")
+    parser.add_argument(
+        "--kappa",
+        type=_value_argument,
+        required=True,
+        metavar="VALUE",
+        help="any value, trained or not, such as 0.1, or 0.6,2.5 for two parameters",
+    )
     parser.add_argument("-n", type=int, default=10_000, help="how many particles (default: 10000)")
     _add_setting_flags(parser, ["seed"])
     parser.add_argument("--out", type=Path, required=True, help="the file: .npy, .npz or .csv")
@@ -135,11 +170,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _format_warning(message: Any, *_: Any, **__: Any) -> str:
+    return f"deep-particle: warning: {message}\n"
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    arguments = _parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    # A word that begins with a space is no flag, and `float` ignores the space.
+    words = [" " + word if _NEGATIVE_VALUE.match(word) else word for word in words]
+    arguments = _parser().parse_args(words)
+    usual_format = warnings.formatwarning
+    warnings.formatwarning = _format_warning
     try:
         arguments.run(arguments)
     except (ValueError, OSError) as error:
         sys.exit(f"deep-particle: {error}")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)  # A shell reports this status for Ctrl-C.
+    finally:
+        warnings.formatwarning = usual_format

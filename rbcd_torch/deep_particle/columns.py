@@ -67,6 +67,12 @@ def match_columns(clouds: Sequence[NamedCloud]) -> list[Floats]:
     return points
 
 
+def matched_names(clouds: Sequence[NamedCloud]) -> tuple[str, ...] | None:
+    """Return the names of the columns that `match_columns` gives, or None if they have none."""
+    names = next(iter(_comparable_names(clouds).values()), None)
+    return None if names is None or _are_numbers(names) else names
+
+
 def _comparable_names(clouds: Sequence[NamedCloud]) -> dict[int, tuple[str, ...]]:
     """Map the index of each cloud that has column names to those names.
 

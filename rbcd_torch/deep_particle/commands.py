@@ -5,8 +5,8 @@ modules that need Lightning are imported late, so that help and usage errors com
 """
 
 import dataclasses
-import logging
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,6 +17,7 @@ from .folder import RunFolder
 from .particle_files import SUFFIXES, read_named_cloud, write_particles
 from .settings import Settings
 from .simulation import front_speed, simulate
+from .values import Value, as_table, check_value, check_values, count_parameters, format_value
 
 #: These settings decide only the simulations.
 SIMULATION_SETTINGS = ("flow", "lam", "n_particles", "periods")
@@ -24,6 +25,12 @@ SIMULATION_SETTINGS = ("flow", "lam", "n_particles", "periods")
 
 def flag_for(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def parse_value(text: str) -> Value:
+    """Read a number such as 0.5, or a tuple such as 0.5,2 or (0.5, 2)."""
+    numbers = tuple(map(float, text.strip().removeprefix("(").removesuffix(")").split(",")))
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def run_simulate(arguments: Namespace) -> None:
@@ -56,13 +63,15 @@ def run_train(arguments: Namespace) -> None:
     if arguments.particles:
         particles = _read_own_particles(arguments)
         changes = {"period": None, "predict": (), "kappas": tuple(particles)} | changes
+        has_several_parameters = count_parameters(changes["kappas"][0]) > 1
+        if has_several_parameters and len(changes.get("names", ())) == 1:
+            # The names were joined by commas, as the values are.
+            changes["names"] = [name.strip() for name in changes["names"][0].split(",")]
     settings = Settings.quick(**changes) if arguments.quick else Settings(**changes)
 
     from .summary import format_metrics
     from .training import train
 
-    for logger in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(logger).setLevel(logging.WARNING)
     folder = RunFolder(arguments.out)
     was_finished = folder.metrics.exists() and not arguments.overwrite
     options = _passed_options(arguments, ("cache", "overwrite", "accelerator", "devices"))
@@ -106,27 +115,42 @@ def _read_file(arguments: Namespace, path: Path) -> NamedCloud:
     )
 
 
-def _read_own_particles(arguments: Namespace) -> dict[float, NamedCloud]:
+def _read_own_particles(arguments: Namespace) -> dict[Value, NamedCloud]:
     """Read the file of each VALUE=FILE that follows --particles."""
     needless = list(_passed_options(arguments, (*SIMULATION_SETTINGS, "kappas")))
     if needless:
         raise ValueError(f"{flag_for(needless[0])} has no effect with --particles")
-    particles = {}
+    paths = {}
     for entry in arguments.particles:
-        kappa, path = _parse_particles_entry(entry)
-        if kappa in particles:
-            raise ValueError(f"--particles has two files for the value {kappa:g}")
-        particles[kappa] = _read_file(arguments, path)
-    return particles
+        kappa, path = _parse_particles_entry(entry.lstrip())
+        if kappa in paths:
+            raise ValueError(f"--particles has two files for the value {format_value(kappa)}")
+        paths[kappa] = path
+    _warn_of_decimal_commas(check_values("--particles", paths))
+    return {kappa: _read_file(arguments, path) for kappa, path in paths.items()}
 
 
-def _parse_particles_entry(entry: str) -> tuple[float, Path]:
-    usage_error = ValueError(f"--particles takes VALUE=FILE, such as 0.25=a.csv, not {entry!r}")
+def _warn_of_decimal_commas(values: tuple[Value, ...]) -> None:
+    """Warn of values such as 0,5 and 0,25: pairs of integers, of which one never changes."""
+    table = as_table(values)
+    are_integer_pairs = table.shape[1] == 2 and (table % 1 == 0).all()
+    if are_integer_pairs and (table == table[0]).all(0).any():
+        warnings.warn(
+            f"--particles reads a comma as parting two parameters, as in {format_value(values[0])}."
+            " If you meant one number, write it with a decimal point.",
+            stacklevel=1,
+        )
+
+
+def _parse_particles_entry(entry: str) -> tuple[Value, Path]:
+    usage_error = ValueError(
+        f"--particles takes VALUE=FILE, such as 0.25=a.csv or 0.5,2=a.csv, not {entry!r}"
+    )
     value, _, path = entry.partition("=")
     if not path:
         raise usage_error
     try:
-        kappa = float(value)
+        kappa = parse_value(value)
     except ValueError:
         raise usage_error from None
-    return kappa, Path(path).expanduser()
+    return check_value("--particles", kappa), Path(path).expanduser()

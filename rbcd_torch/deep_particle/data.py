@@ -19,8 +19,9 @@ from .._common.devices import convert_tensor, cpu_as_default, supported_dtype
 from .._common.public import public
 from .columns import check_cloud, match_columns
 from .scalars import python_scalar
+from .values import Value, as_table, check_keys
 
-#: A batch holds the values of κ, the noise and the particles.
+#: A batch holds the parameter values, the noise and the particles.
 ParticleBatch = tuple[Tensor, Tensor, Tensor]
 
 #: Batches that grow begin with this many points for each κ.
@@ -48,13 +49,15 @@ class _LazyLoader:
 
 
 def _check_clouds(
-    train: Mapping[float, Any], validation: Mapping[float, Any]
-) -> tuple[dict[float, Floats], dict[float, Floats]]:
+    train: Mapping[Value, Any], validation: Mapping[Value, Any]
+) -> tuple[dict[Value, Floats], dict[Value, Floats]]:
     """Check the clouds of both sets, and give them one order of columns."""
-    seen = {float(k): check_cloud(f"train[{k}]", cloud) for k, cloud in train.items()}
-    unseen = {float(k): check_cloud(f"validation[{k}]", cloud) for k, cloud in validation.items()}
+    train = check_keys("train", train)
+    validation = check_keys("validation", validation)
+    seen = {k: check_cloud(f"train[{k}]", cloud) for k, cloud in train.items()}
+    unseen = {k: check_cloud(f"validation[{k}]", cloud) for k, cloud in validation.items()}
     if not seen or seen.keys() != unseen.keys():
-        raise ValueError("train and validation must have the same κ values, and at least one")
+        raise ValueError("train and validation must have the same values, and at least one")
     clouds = [*seen.values(), *unseen.values()]
     dims = {cloud.points.shape[1] for cloud in clouds}
     if len(dims) > 1:
@@ -65,7 +68,7 @@ def _check_clouds(
     return seen_points, unseen_points
 
 
-def _order_in_space(clouds: dict[float, Floats]) -> dict[float, Floats]:
+def _order_in_space(clouds: dict[Value, Floats]) -> dict[Value, Floats]:
     """Sort each cloud as the leaves of a k-d tree, so that consecutive particles lie close."""
 
     def sort(cloud: Floats, _: Budget) -> Floats:
@@ -106,8 +109,9 @@ class ParticleData(pl.LightningDataModule):
     gets float32 and a warning. They are made on the module's device, so a kept batch travels once.
 
     Args:
-        train: This maps each κ to the particles to train on, of shape (n, d). The columns of
-            DataFrames are put in the order of the first one's.
+        train: This maps each value κ to the particles to train on, of shape (n, d). A value is a
+            number, or a tuple of p numbers. The columns of DataFrames are put in the order of the
+            first one's.
         validation: This maps the same κ values to particles that are not among those of `train`.
         batch_size: A batch has this many points for each κ, or as many as the smallest cloud.
         hold: A batch is kept for this many steps.
@@ -120,11 +124,12 @@ class ParticleData(pl.LightningDataModule):
 
     Returns:
         Its data loaders yield the tensors `(kappas, noise, particles)`. For K values of κ, their
-        shapes are (K,), (K, n, d) and (K, n, d).
+        shapes are (K,) or (K, p), (K, n, d) and (K, n, d).
 
     Raises:
-        ValueError: `train` and `validation` have different κ values or none, a cloud is empty or
-            not finite, the clouds differ in dimension or column names, or a count is out of range.
+        ValueError: `train` and `validation` have different κ values or none, the values differ in
+            length, a cloud is empty or not finite, the clouds differ in dimension or column names,
+            or a count is out of range.
 
     Example:
         >>> import numpy as np
@@ -142,8 +147,8 @@ class ParticleData(pl.LightningDataModule):
 
     def __init__(
         self,
-        train: Mapping[float, Any],
-        validation: Mapping[float, Any],
+        train: Mapping[Value, Any],
+        validation: Mapping[Value, Any],
         *,
         batch_size: int = 2000,
         hold: int = 10,
@@ -214,7 +219,7 @@ class ParticleData(pl.LightningDataModule):
         return round(self._batch_size**progress * first_size ** (1 - progress))
 
     def _draw(
-        self, clouds: dict[float, Floats], size: int, batch_number: int, micro_batch: int = 0
+        self, clouds: dict[Value, Floats], size: int, batch_number: int, micro_batch: int = 0
     ) -> ParticleBatch:
         """Draw noise and particles for this rank's values of κ."""
         size = min(size, *map(len, clouds.values()))
@@ -240,7 +245,7 @@ class ParticleData(pl.LightningDataModule):
         target = self._to_tensor(particles)
         return self._to_tensor(kappas), self._to_tensor(noise).expand_as(target), target
 
-    def _share_of_this_rank(self, kappas: list[float]) -> list[tuple[int, float]]:
+    def _share_of_this_rank(self, kappas: list[Value]) -> list[tuple[int, Value]]:
         """Return this DDP rank's values of κ, each with its index among all the values."""
         rank = self.trainer.global_rank if self.trainer else 0
         rank_count = self.trainer.world_size if self.trainer else 1
@@ -266,6 +271,6 @@ class ParticleData(pl.LightningDataModule):
 
     @cached_property
     def _needs_float64(self) -> bool:
-        """Tell whether float32 would blur some cloud, or the values of κ."""
-        kappas = np.array(list(self._train))[:, None]
-        return any(map(_float32_blurs, [*self._train.values(), kappas]))
+        """Tell whether float32 would blur some cloud, or the values of some parameter."""
+        parameters = as_table(list(self._train)).T[:, :, None]
+        return any(map(_float32_blurs, [*self._train.values(), *parameters]))

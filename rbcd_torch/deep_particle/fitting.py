@@ -1,8 +1,10 @@
 """This module builds a run's model and data module, and fits them with Lightning's trainer."""
 
+import contextlib
+import logging
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +18,12 @@ from .checkpoints import SafeCheckpoints
 from .data import ParticleData
 from .folder import RunFolder
 from .measures import Measure, pool_clouds
-from .methods import METHODS
+from .methods import METHODS, points_per_value
 from .model import DeepParticle
 from .processes import ExistingProcesses
 from .settings import Settings
 from .signals import RestoreSigtermHandler
+from .values import Value
 
 #: In flat space, the network's box leaves out this share of the particles at each end of an axis.
 _BOX_QUANTILES = (0.001, 0.999)
@@ -81,15 +84,16 @@ def _box_corners(clouds: Iterable[Any], period: float | None) -> tuple[Any, Any]
 
 
 def build_modules(
-    settings: Settings, measures: dict[float, Measure], loss: Any = None
+    settings: Settings, measures: dict[Value, Measure], loss: Any = None
 ) -> tuple[DeepParticle, ParticleData]:
     """Make the untrained model and the data module that the settings describe."""
     seen = {kappa: pool_clouds(measures[kappa].seen) for kappa in settings.kappas}
     unseen = {kappa: pool_clouds(measures[kappa].unseen) for kappa in settings.kappas}
     method = METHODS[settings.method]
     schedule = method.batch_schedule(settings.steps, settings.hold)
+    batch_size = points_per_value(settings.batch_size, settings.kappas)
     data = ParticleData(
-        seen, unseen, batch_size=settings.batch_size, seed=settings.seed, **schedule._asdict()
+        seen, unseen, batch_size=batch_size, seed=settings.seed, **schedule._asdict()
     )
 
     low, high = _box_corners(seen.values(), settings.period)
@@ -112,10 +116,24 @@ def build_modules(
             loss=loss,
             method=settings.method,
             refresh=math.ceil(schedule.hold / 2),  # Each batch is solved twice.
+            names=settings.names,
         )
     if settings.period is None or method.starts_near_on_torus:
         model.start_near(seen)
     return model, data
+
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners and tips, and then give its loggers their levels back."""
+    with contextlib.ExitStack() as stack:
+        for name in ("pytorch_lightning", "lightning_fabric"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(max(logger.level, logging.WARNING))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
+        yield
 
 
 def _make_trainer(accelerator: str, devices: int, rank: int, **options: Any) -> pl.Trainer:
@@ -136,8 +154,7 @@ def check_accelerator(accelerator: str, devices: int) -> None:
     if accelerator == "cpu":
         return
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
+        with _quiet_lightning():
             _make_trainer(accelerator, devices, rank=0)
     except (MisconfigurationException, ImportError, TypeError, ValueError) as error:
         raise ValueError(
@@ -147,7 +164,7 @@ def check_accelerator(accelerator: str, devices: int) -> None:
 
 def fit_on_rank(
     settings: Settings,
-    measures: dict[float, Measure],
+    measures: dict[Value, Measure],
     folder: RunFolder,
     accelerator: str,
     devices: int,
@@ -157,18 +174,17 @@ def fit_on_rank(
     """Train or resume as one of `devices` ranks. Return the model, on the CPU, and its curves."""
     model, data = build_modules(settings, measures)
     recorder = _Recorder(folder.checkpoint, progress)
-    trainer = _make_trainer(
-        accelerator,
-        devices,
-        rank,
-        max_steps=settings.steps,
-        max_epochs=-1,
-        callbacks=[recorder, RestoreSigtermHandler()],
-        num_sanity_val_steps=0,
-        default_root_dir=folder.path,
-    )
     resume_from = folder.checkpoint if folder.checkpoint.exists() else None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
+    with _quiet_lightning():
+        trainer = _make_trainer(
+            accelerator,
+            devices,
+            rank,
+            max_steps=settings.steps,
+            max_epochs=-1,
+            callbacks=[recorder, RestoreSigtermHandler()],
+            num_sanity_val_steps=0,
+            default_root_dir=folder.path,
+        )
         trainer.fit(model, data, ckpt_path=resume_from)
     return model, recorder.curves

@@ -1,7 +1,6 @@
 """This module knows which files a run's folder holds, and when training may write there."""
 
 import dataclasses
-import sys
 from pathlib import Path
 
 from .resuming import conflicting_settings
@@ -67,7 +66,4 @@ class RunFolder:
                 f"{self.path} holds a run with other settings ({', '.join(conflicts)}). Repeat its "
                 "command to resume it, choose another folder, or pass --overwrite to replace it."
             )
-        if stored != requested:
-            notice = "was begun by an earlier release, and keeps that one's method and defaults."
-            print(self.path, notice, file=sys.stderr)
         return stored

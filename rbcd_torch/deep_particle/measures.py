@@ -1,4 +1,4 @@
-"""This module holds a run's particles at each κ, and supplies them from cached simulations."""
+"""This module holds a run's particles at each value, and supplies them from cached simulations."""
 
 import dataclasses
 import hashlib
@@ -12,6 +12,7 @@ from .methods import METHODS
 from .particle_files import load_arrays, write_particles
 from .settings import Settings
 from .simulation import Simulation, simulate
+from .values import Value
 
 #: A simulation gives the clouds of its last third, but of at most this many periods. A stratified
 #: one for training gives twice as many.
@@ -22,14 +23,16 @@ _OVERSAMPLING_IN_3D = 8
 
 
 class Measure(NamedTuple):
-    """The measure at one κ is held as two independent sets of clouds, of shape (clouds, n, d).
+    """The measure at one value is held as two independent sets of clouds, of shape (clouds, n, d).
 
-    Training uses only `seen`. The eigenvalue is known only if the clouds were simulated.
+    Training uses only `seen`. The eigenvalue is known only if the clouds were simulated, and the
+    coordinates have names only if the user's columns had.
     """
 
     seen: Any
     unseen: Any
     eigenvalue: float | None = None
+    coordinate_names: tuple[str, ...] | None = None
 
 
 def pool_clouds(clouds: Any) -> Any:
@@ -98,7 +101,7 @@ def _load_or_simulate(
     return simulation
 
 
-def simulate_measures(settings: Settings, cache: Path, progress: bool) -> dict[float, Measure]:
+def simulate_measures(settings: Settings, cache: Path, progress: bool) -> dict[Value, Measure]:
     """Simulate twice at each trained or predicted κ: for the seen clouds, and for the unseen."""
     kappas = list(dict.fromkeys(settings.kappas + settings.predict))
     jobs = [

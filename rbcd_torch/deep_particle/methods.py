@@ -18,6 +18,7 @@ from torch.optim import Adam
 from .network import ConditionedNetwork
 from .torus import wrap
 from .trend import TrendNetwork
+from .values import Value, count_parameters
 from .weighted import WeightedNetwork
 
 _Network = TypeVar("_Network", bound=nn.Module)
@@ -25,6 +26,8 @@ _Network = TypeVar("_Network", bound=nn.Module)
 #: Trends are taken in a root of κ, but if the trained values span more than this ratio, their
 #: roots would crowd the small ones together.
 _WIDEST_RATIO_FOR_ROOTS = 30
+#: With several parameters, all values together get at most the points of this many.
+_VALUES_IN_BUDGET = 16
 #: Adding this keeps the logarithm finite where a coordinate is constant.
 _LEAST_VARIANCE = 1e-12
 #: These are α, β and γ of `_add_regulariser`. They were chosen by measurement.
@@ -55,8 +58,8 @@ class BatchSchedule(NamedTuple):
 class Method(ABC, Generic[_Network]):
     """A method holds everything in which the ways to train a `DeepParticle` differ.
 
-    Its network works in coordinates where the particles' box is [-1, 1]^d, and sees κ as a code
-    that runs from -1 at the least trained value to 1 at the greatest.
+    Its network works in coordinates where the particles' box is [-1, 1]^d, and sees each parameter
+    as a code that runs from -1 at the least trained value to 1 at the greatest.
     """
 
     #: If this is true, a transport plan serves for `refresh` steps, and otherwise for one.
@@ -67,10 +70,12 @@ class Method(ABC, Generic[_Network]):
     stratified = False
     #: A run calls `start_near` in flat space. If this is true, it does so on a torus too.
     starts_near_on_torus: bool
+    #: If this is false, the network takes only one parameter.
+    takes_several_parameters: bool
 
     @abstractmethod
     def make_network(
-        self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
     ) -> _Network:
         """Make an untrained network, whose input layer is named `first`."""
 
@@ -102,7 +107,7 @@ class Method(ABC, Generic[_Network]):
         return centre, half_width
 
     def rescale(self, kappas: Tensor, least: float, greatest: float) -> tuple[Tensor, float, float]:
-        """Put κ and the ends of its trained range on the scale in which codes are linear."""
+        """Put a parameter and the ends of its trained range on the scale of its codes."""
         if least > 0:
             return kappas.log(), math.log(least), math.log(greatest)
         return kappas, least, greatest
@@ -113,9 +118,10 @@ class ConditionedMethod(Method[ConditionedNetwork]):
 
     reuses_plans = False
     starts_near_on_torus = False
+    takes_several_parameters = False
 
     def make_network(
-        self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
     ) -> ConditionedNetwork:
         return ConditionedNetwork(dim, width, depth)
 
@@ -154,9 +160,10 @@ class TrendMethod(Method[TrendNetwork]):
 
     reuses_plans = True
     starts_near_on_torus = True
+    takes_several_parameters = True
 
     def make_network(
-        self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
     ) -> TrendNetwork:
         return TrendNetwork(dim, codes, periodic, width, depth)
 
@@ -213,7 +220,7 @@ class WeightedMethod(TrendMethod):
     stratified = True
 
     def make_network(
-        self, dim: int, codes: Sequence[float], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
     ) -> TrendNetwork:
         return WeightedNetwork(dim, codes, periodic, width, depth)
 
@@ -234,6 +241,17 @@ class WeightedMethod(TrendMethod):
         if _suits_roots(least, greatest):
             return kappas**0.25, least**0.25, greatest**0.25
         return super().rescale(kappas, least, greatest)
+
+
+def points_per_value(count: int, values: Sequence[Value]) -> int:
+    """Share out the points of a batch or a step, of which each of a few values gets `count`.
+
+    A grid in several parameters can have hundreds of values. They share one trend, and so one
+    budget of points, which bounds a run's time and memory.
+    """
+    if count_parameters(values[0]) == 1:
+        return count
+    return min(count, math.ceil(count * _VALUES_IN_BUDGET / len(values)))
 
 
 def _suits_roots(least: float, greatest: float) -> bool:
@@ -268,6 +286,11 @@ METHODS: dict[int, Method[Any]] = {
 }
 
 
-def check_method(number: Any) -> None:
+def check_method(number: Any, parameter_count: int) -> None:
     if number not in tuple(METHODS):  # Unlike the dictionary, a tuple takes an unhashable value.
         raise ValueError(f"method must be one of {', '.join(map(str, METHODS))}, not {number!r}")
+    if parameter_count > 1 and not METHODS[number].takes_several_parameters:
+        raise ValueError(
+            f"method={number} takes one parameter, but the values have {parameter_count}. "
+            "Pass method=3."
+        )

@@ -1,4 +1,4 @@
-"""The Lightning module trains a network on the mean W2² over the values of κ."""
+"""The Lightning module trains a network on the mean W2² over the trained values."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,12 +13,23 @@ from .. import W2Loss
 from .._common import checks
 from .._common.devices import convert_tensor, widest_dtype
 from .._common.public import public
+from .codes import encode, encode_numbers, warn_if_far
 from .columns import NamedCloud, column_names, match_columns
 from .data import ParticleBatch
-from .methods import METHODS, Method, NetworkOutput, check_method
+from .methods import METHODS, Method, NetworkOutput, check_method, points_per_value
 from .scalars import python_scalar
 from .storage import FORMAT_VERSION, check_version
 from .torus import wrap
+from .values import (
+    Value,
+    check_keys,
+    check_name_count,
+    check_names,
+    check_new_value,
+    check_value,
+    check_values,
+    count_parameters,
+)
 
 #: `sample` passes this many points through the network at a time, which bounds its memory.
 _SAMPLE_CHUNK = 16384
@@ -53,14 +64,15 @@ class _HeldPlan(NamedTuple):
 
 @public(__package__)
 class DeepParticle(pl.LightningModule):
-    """This Lightning module learns one measure for each κ, and the trend between them.
+    """This Lightning module learns a measure at each parameter value, and the trend between them.
 
     Train it on a `ParticleData` with a `pytorch_lightning.Trainer`, and then call `sample`.
 
     Args:
-        kappas: The network is trained at these parameter values. If all are positive, it sees
-            their logarithms. Unless they span a factor of 30 or more, method 2 takes their square
-            roots instead, and method 3 their fourth roots.
+        kappas: The network is trained at these values: numbers, or tuples of two to four numbers
+            for a system with several parameters. If a parameter is positive in all of them, the
+            network sees its logarithm. Unless it spans a factor of 30 or more, method 2 takes its
+            square root instead, and method 3 its fourth root.
         low, high: These are the corners of a box around the particles.
         period: If given, the particles live on a torus of this size, and samples stay inside it.
         torus_loss: If true, training uses W2 on that torus, rather than in the flat box.
@@ -75,17 +87,19 @@ class DeepParticle(pl.LightningModule):
             computes anything else needs `refresh=1`.
         method: Method 1 trains a `ConditionedNetwork`, with a new plan at every step. Method 2
             trains a `TrendNetwork`, and method 3, the most accurate, a `WeightedNetwork`. For these
-            two, call `start_near` first, and use `ParticleData(even=True)`.
+            two, call `start_near` first, and use `ParticleData(even=True)`. Only they take tuples.
         refresh: Methods 2 and 3 keep a plan for this many steps. Each step after the solve takes
             some hundreds of the plan's pairs.
+        names: Warnings call the parameters by these names, one for each.
 
     Returns:
-        A call `model(noise, kappas)` takes K values of κ and noise in [-1, 1] of shape (K, n, d),
-        and returns points of that shape.
+        A call `model(noise, kappas)` takes noise in [-1, 1] of shape (K, n, d), and K values of
+        shape (K,), or (K, p) for p > 1 parameters. It returns points of the noise's shape.
 
     Raises:
-        ValueError: `torus_loss` is set without a `period`, `method` is unknown, or `width`,
-            `depth` or `refresh` is out of range.
+        ValueError: `torus_loss` is set without a `period`, `method` is unknown or does not take
+            tuples, the values or `names` differ in length, or `width`, `depth` or `refresh` is out
+            of range.
 
     Example:
         >>> import numpy as np
@@ -102,10 +116,11 @@ class DeepParticle(pl.LightningModule):
     """
 
     _method = 1  # Pickles of format 1 lack this attribute, and all used method 1.
+    names: tuple[str, ...] = ()  # Pickles of formats 1 to 3 lack this one.
 
     def __init__(
         self,
-        kappas: Sequence[float],
+        kappas: Sequence[Value],
         low: Sequence[float],
         high: Sequence[float],
         *,
@@ -119,6 +134,7 @@ class DeepParticle(pl.LightningModule):
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         method: int = 1,
         refresh: int = 80,
+        names: Sequence[str] = (),
     ) -> None:
         super().__init__()
         # `save_hyperparameters` stores the arguments' present values. They become Python's own
@@ -134,13 +150,18 @@ class DeepParticle(pl.LightningModule):
         refresh = checks.check_count("refresh", refresh, 1)
         if torus_loss and period is None:
             raise ValueError("torus_loss needs a period")
-        check_method(method)
+        self.kappas = list(check_values("kappas", kappas))
+        if not self.kappas:
+            raise ValueError("kappas must have at least one value")
+        check_method(method, count_parameters(self.kappas[0]))
+        self.names = check_names(names)
+        check_name_count(self.names, self.kappas[0])
         low = [float(value) for value in low]
         high = [float(value) for value in high]
-        self.kappas = [float(kappa) for kappa in kappas]
         self.period = None if period is None else float(period)
         self.save_hyperparameters(ignore=["loss"], logger=False)
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
+        self.hparams.update(names=self.names)
 
         # Pickles store these attributes, so their names must stay.
         self._dim = len(low)
@@ -149,7 +170,7 @@ class DeepParticle(pl.LightningModule):
         loss_period = self.period if torus_loss else None
         self._box = self._training_method.box(low, high, loss_period)
         self._held: dict[int, _HeldPlan] = {}  # Each micro-batch of a step has its own plan.
-        codes = self._encode_numbers(self.kappas).tolist()
+        codes = encode_numbers(self._training_method, self.kappas, self.kappas).tolist()
         self.network = self._training_method.make_network(
             self._dim, codes, bool(torus_loss), width, depth
         )
@@ -167,20 +188,8 @@ class DeepParticle(pl.LightningModule):
         """Look the method up by its number, so that a pickle holds only that number."""
         return METHODS[self._method]
 
-    def _encode(self, kappas: Tensor) -> Tensor:
-        """Map κ to codes, which run from -1 at the least trained value to 1 at the greatest."""
-        rescale = self._training_method.rescale
-        scaled, least, greatest = rescale(kappas, min(self.kappas), max(self.kappas))
-        if greatest > least:
-            return (2 * scaled - least - greatest) / (greatest - least)
-        return 0 * scaled
-
-    def _encode_numbers(self, kappas: Sequence[float]) -> Tensor:
-        """Give the codes in float64, and so on the CPU."""
-        return self._encode(torch.tensor(kappas, dtype=torch.float64, device="cpu"))
-
     def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
-        """Map noise in [-1, 1] of shape (K, n, d) to points of that shape, for K values of κ.
+        """Map noise in [-1, 1] of shape (K, n, d) to points of that shape, for K values.
 
         The points have the module's dtype, or the noise's if that is wider.
         """
@@ -193,27 +202,30 @@ class DeepParticle(pl.LightningModule):
             torch.as_tensor(vector, dtype=dtype, device="cpu").to(noise.device)
             for vector in self._box
         )
-        codes = self._encode(kappas).to(network_dtype)
+        codes = encode(self._training_method, self.kappas, kappas).to(network_dtype)
         return self._training_method.generate(self.network, noise, codes, centre, half_width)
 
     @torch.no_grad()
-    def start_near(self, particles: Mapping[float, Any]) -> None:
+    def start_near(self, particles: Mapping[Value, Any]) -> None:
         """Before training, fit the map's shift and stretch to the mean and spread of each cloud.
 
         A cloud much smaller than the box would otherwise be reached by folding the map. With
         methods 2 and 3 the noise takes the clouds' marginals too.
 
         Args:
-            particles: This maps each κ to its cloud, of shape (n, d). The columns of DataFrames
+            particles: This maps each value to its cloud, of shape (n, d). The columns of DataFrames
                 are put in the order of the first one's.
         """
+        particles = check_keys("particles", particles)
+        for kappa in particles:
+            check_new_value("particles", kappa, self.kappas)
         clouds = [
             NamedCloud(f"particles[{kappa}]", checks.as_array(cloud), column_names(cloud))
             for kappa, cloud in particles.items()
         ]
         centre, half_width = self._box
         in_unit_box = [(points - centre) / half_width for points in match_columns(clouds)]
-        codes = self._encode_numbers(list(particles))
+        codes = encode_numbers(self._training_method, self.kappas, list(particles))
         self._training_method.start_near(self.network, in_unit_box, codes, self._torus_loss)
 
     def on_train_start(self) -> None:
@@ -231,7 +243,8 @@ class DeepParticle(pl.LightningModule):
                 partners = _partners_from_gradient(total, points)
                 self._held[micro_batch] = _HeldPlan(step, noise[:, 0], target[:, 0], partners)
         else:
-            pairs = plan.choose_pairs(step, self._training_method.pairs_per_step)
+            pair_count = points_per_value(self._training_method.pairs_per_step, self.kappas)
+            pairs = plan.choose_pairs(step, pair_count)
             points, objective = self._generate(noise[:, pairs], kappas)
             total = (points - plan.partners[:, pairs]).square().sum() / points.shape[1]
         loss = total / len(kappas)
@@ -274,12 +287,13 @@ class DeepParticle(pl.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version("the checkpoint", checkpoint.get("format_version"))
 
-    @torch.no_grad()
-    def sample(self, kappa: float, n: int, seed: int | None = None) -> Any:
-        """Draw particles from the learnt measure at any κ, trained or not.
+    def sample(self, kappa: Value, n: int, seed: int | None = None) -> Any:
+        """Draw particles from the learnt measure at any value, trained or not.
+
+        A value far outside the trained ones gets a warning.
 
         Args:
-            kappa: The measure is that of this parameter value.
+            kappa: The measure is that of this value: a number, or a tuple like the trained ones.
             n: This many particles are drawn.
             seed: The same seed gives the same particles. None gives new ones at each call.
 
@@ -287,24 +301,25 @@ class DeepParticle(pl.LightningModule):
             The particles come as a float64 array of shape (n, d).
 
         Raises:
-            ValueError: `n` is below 1 or too large for the memory, `kappa` is not finite, or it is
-                not positive although all the trained values are.
+            ValueError: `n` is below 1 or too large for the memory, or `kappa` is not finite, has
+                another length than the trained values, or is not positive where all of those are.
 
         Example:
             >>> from rbcd_torch.deep_particle import DeepParticle
-            >>> DeepParticle([0.5, 0.25], low=[0, 0], high=[1, 1]).sample(0.1, 5, seed=0).shape
+            >>> DeepParticle([0.5, 0.25], low=[0, 0], high=[1, 1]).sample(0.2, 5, seed=0).shape
             (5, 2)
         """
-        kappa = python_scalar("kappa", kappa)
+        kappa = check_value("kappa", kappa)
+        check_new_value("kappa", kappa, self.kappas)
         n = checks.check_count("n", n, 1)
         needed_bytes = _SAMPLE_BYTES_PER_COORDINATE * n * self._dim
         checks.check_memory(f"n={n}", needed_bytes, "Draw fewer at a time.")
-        lower_bound = 0 if min(self.kappas) > 0 else -math.inf
-        if not (checks.is_real(kappa) and lower_bound < kappa < math.inf):
-            raise ValueError(
-                f"kappa must be finite, and positive like the trained values: {kappa!r}"
-            )
+        warn_if_far(self._training_method, self.kappas, kappa, self.names, stacklevel=2)
+        return self._sample(kappa, n, seed)
 
+    @torch.no_grad()
+    def _sample(self, kappa: Value, n: int, seed: int | None) -> Any:
+        """Sample without checks or warnings, which a run gives once before it trains."""
         rng = np.random.default_rng(python_scalar("seed", seed))
         noise = torch.from_numpy(rng.uniform(-1, 1, (1, n, self._dim)))
         # Lightning's `self.device` is wrong for a module that was made under a default device.

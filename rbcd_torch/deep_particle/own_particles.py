@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from .._common.arrays import Floats
-from .columns import NamedCloud, check_cloud, match_columns
+from .columns import NamedCloud, check_cloud, match_columns, matched_names
 from .measures import Measure
 from .particle_files import read_named_cloud
 from .settings import Settings, has_default_period
 from .torus import PERIOD, wrap
+from .values import Value, format_value
 
 _MIN_PARTICLES = 10
 #: A warning points at the caller of `train`, which calls `own_measures`, which calls a helper.
 _STACK_LEVEL = 4
 
 
-def read_clouds(particles: Mapping[float, Any]) -> dict[float, NamedCloud]:
+def read_clouds(particles: Mapping[Value, Any]) -> dict[Value, NamedCloud]:
     """Read each array, DataFrame or path. The command passes clouds that it has read itself."""
     clouds = {}
     for kappa, cloud in particles.items():
@@ -30,13 +31,13 @@ def read_clouds(particles: Mapping[float, Any]) -> dict[float, NamedCloud]:
         elif isinstance(cloud, str | os.PathLike):
             clouds[kappa] = read_named_cloud(Path(cloud))
         else:
-            clouds[kappa] = check_cloud(f"the cloud at {kappa:g}", cloud)
+            clouds[kappa] = check_cloud(f"the cloud at {format_value(kappa)}", cloud)
     return clouds
 
 
 def own_measures(
-    clouds: dict[float, NamedCloud], settings: Settings, stored_fingerprint: str | None
-) -> dict[float, Measure]:
+    clouds: dict[Value, NamedCloud], settings: Settings, stored_fingerprint: str | None
+) -> dict[Value, Measure]:
     """Check the user's clouds, match their columns, and hold a fifth of each out of training.
 
     `stored_fingerprint` is that of the run to resume, if there is one. A run that was begun with
@@ -47,14 +48,17 @@ def own_measures(
         _warn_outside_period(clouds)
     if stored_fingerprint is not None:
         by_position = _hold_out({kappa: cloud.points for kappa, cloud in clouds.items()}, settings)
-        if fingerprint(by_position) == stored_fingerprint:
-            _warn_unless_columns_agree(list(clouds.values()))
+        was_joined_by_position = fingerprint(by_position) == stored_fingerprint
+        if was_joined_by_position and not _columns_agree(list(clouds.values())):
+            _warn_of_joining_by_position(list(clouds.values()))
             return by_position
     points = match_columns(list(clouds.values()))
-    return _hold_out(dict(zip(clouds, points, strict=True)), settings)
+    names = matched_names(list(clouds.values()))
+    measures = _hold_out(dict(zip(clouds, points, strict=True)), settings)
+    return {kappa: measure._replace(coordinate_names=names) for kappa, measure in measures.items()}
 
 
-def fingerprint(measures: dict[float, Measure]) -> str:
+def fingerprint(measures: dict[Value, Measure]) -> str:
     """Digest the user's particles, so that a resumed run can tell whether they have changed."""
     digest = hashlib.sha256()
     for measure in measures.values():
@@ -62,12 +66,12 @@ def fingerprint(measures: dict[float, Measure]) -> str:
     return digest.hexdigest()
 
 
-def _check_cloud_shapes(clouds: dict[float, NamedCloud]) -> None:
+def _check_cloud_shapes(clouds: dict[Value, NamedCloud]) -> None:
     for kappa, cloud in clouds.items():
         if len(cloud.points) < _MIN_PARTICLES:
             raise ValueError(
-                f"the cloud at {kappa:g} has {len(cloud.points)} particles, but training needs at "
-                f"least {_MIN_PARTICLES}"
+                f"the cloud at {format_value(kappa)} has {len(cloud.points)} particles, but "
+                f"training needs at least {_MIN_PARTICLES}"
             )
     dims = {kappa: cloud.points.shape[1] for kappa, cloud in clouds.items()}
     if len(set(dims.values())) > 1:
@@ -76,7 +80,7 @@ def _check_cloud_shapes(clouds: dict[float, NamedCloud]) -> None:
         )
 
 
-def _hold_out(clouds: dict[float, Floats], settings: Settings) -> dict[float, Measure]:
+def _hold_out(clouds: dict[Value, Floats], settings: Settings) -> dict[Value, Measure]:
     """Shuffle each cloud, wrap it onto the torus if there is one, and hold a fifth out."""
     measures = {}
     for kappa in settings.kappas:
@@ -90,7 +94,7 @@ def _hold_out(clouds: dict[float, Floats], settings: Settings) -> dict[float, Me
     return measures
 
 
-def _warn_outside_period(clouds: dict[float, NamedCloud]) -> None:
+def _warn_outside_period(clouds: dict[Value, NamedCloud]) -> None:
     """Warn of the first cloud that the default period of 2π would change by wrapping it."""
     # In float32, a coordinate just below 2π rounds to just above it.
     upper_bound = float(np.float32(PERIOD))
@@ -99,18 +103,16 @@ def _warn_outside_period(clouds: dict[float, NamedCloud]) -> None:
         high = cloud.points.max()
         if low < 0 or high > upper_bound:
             warnings.warn(
-                f"the cloud at {kappa:g} has coordinates from {low:.3g} to {high:.3g}, which are "
-                "wrapped into [0, 2π), the settings' default period. Put period=None in the "
-                "settings if the particles lie in flat space, or set period to the size of their "
-                "torus.",
+                f"the cloud at {format_value(kappa)} has coordinates from {low:.3g} to "
+                f"{high:.3g}, which are wrapped into [0, 2π), the settings' default period. Put "
+                "period=None in the settings if the particles lie in flat space, or set period to "
+                "the size of their torus.",
                 stacklevel=_STACK_LEVEL,
             )
             return
 
 
-def _warn_unless_columns_agree(clouds: list[NamedCloud]) -> None:
-    if _columns_agree(clouds):
-        return
+def _warn_of_joining_by_position(clouds: list[NamedCloud]) -> None:
     listing = "; ".join(
         f"{cloud.source} has {list(cloud.names)}" for cloud in clouds if cloud.names
     )

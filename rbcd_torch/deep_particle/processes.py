@@ -6,7 +6,6 @@ worker gets one pickled function to call, through a temporary folder.
 """
 
 import contextlib
-import logging
 import os
 import pickle
 import subprocess
@@ -132,8 +131,6 @@ def run_worker() -> None:
     folder = Path(sys.argv[1])
     rank = int(sys.argv[2])
     work, count, threads = pickle.loads((folder / _JOB_FILE).read_bytes())
-    for logger in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(logger).setLevel(logging.WARNING)
     (folder / _READY_FILE.format(rank=rank)).touch()
     with _process_group(folder, rank, count, threads):
         work(rank)

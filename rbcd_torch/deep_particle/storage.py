@@ -8,8 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-#: A run's settings, metrics and checkpoint carry this version. Format k knows methods 1 to k.
-FORMAT_VERSION = 3
+#: A run's settings, metrics and checkpoint carry this version. Formats 1 to 3 each added the method
+#: of that number. Format 4 added tuples as values, and the parameters' names.
+FORMAT_VERSION = 4
 #: Particle files in .npz format carry this version.
 PARTICLES_VERSION = 1
 

@@ -1,6 +1,7 @@
 """A run gets its particles, trains or resumes, assesses the network and writes its folder."""
 
 import dataclasses
+import sys
 import time
 from collections.abc import Mapping
 from functools import partial
@@ -13,25 +14,28 @@ from .._common.checks import check_count
 from .._common.devices import cpu_as_default
 from .assessment import assess
 from .checkpoints import read_checkpoint
+from .codes import warn_if_far
 from .figures import save_figures
 from .fitting import check_accelerator, fit_on_rank
 from .folder import RunFolder
 from .measures import Measure, simulate_measures
+from .methods import METHODS
 from .model import DeepParticle
 from .own_particles import fingerprint, own_measures, read_clouds
 from .processes import call_on_first_rank, call_on_local_ranks, join_launched_ranks
 from .scalars import check_positive
-from .settings import Settings
+from .settings import Settings, check_against_kappas
 from .signals import explain_interruption
 from .storage import read_json, write_json
 from .torus import PERIOD
+from .values import Value, check_keys, count_parameters, default_names
 
 
 def train(
     out: str | Path,
     settings: Settings | None = None,
     *,
-    particles: Mapping[float, Any] | None = None,
+    particles: Mapping[Value, Any] | None = None,
     cache: str | Path | None = None,
     overwrite: bool = False,
     accelerator: str = "cpu",
@@ -47,6 +51,7 @@ def train(
         particles: This maps each parameter value to a cloud, to use instead of simulations: an
             array of shape (n, d), a DataFrame, or the path of a file for `read_particles`. Named
             columns are put in the order of the first cloud's. The keys replace `settings.kappas`.
+            They are numbers, or tuples of two to four numbers, on a grid or scattered.
             If you pass `settings` too, set its `period` to that of the particles, or to None for
             flat space. Left out, it is 2π, and particles beyond it are wrapped with a warning.
         cache: Simulations are kept in this folder, by default `simulations` inside `out`.
@@ -56,17 +61,19 @@ def train(
             another. Simulations, solves and the assessment run on the CPU.
         devices: DDP uses this many processes on this machine, with one GPU each unless they train
             on the CPU. Under torchrun, its ranks serve instead.
-        progress: If true, progress bars are shown.
+        progress: If true, progress bars are shown. If false, nothing is printed but warnings, and
+            how to resume a run that is interrupted.
 
     Returns:
         The metrics come as the dictionary that `metrics.json` holds, with the keys `distances`,
-        `head_starts`, `loss`, `validation` and `seconds`. Under torchrun, every rank but the first
-        gets None.
+        `head_starts`, `loss`, `validation`, `names` and `seconds`. Under torchrun, every rank but
+        the first gets None.
 
     Raises:
         ValueError: `out` holds another run or a damaged one, a cloud is not finite or has under
-            ten particles, the clouds' column names do not agree, there are more devices than κ
-            values or than the accelerator has, or the settings do not suit the built-in flows.
+            ten particles, the clouds' column names do not agree, the values or the names differ in
+            length, there are more devices than values or than the accelerator has, or the settings
+            do not suit the built-in flows.
         OSError: The folder cannot be written, or a worker process fails to start.
 
     Example:
@@ -83,9 +90,10 @@ def train(
     if particles is None:
         settings = settings or Settings()
     else:
-        particles = {float(kappa): cloud for kappa, cloud in particles.items()}
+        particles = check_keys("particles", particles)
         settings = settings or Settings(period=None, predict=())
         settings = dataclasses.replace(settings, kappas=tuple(sorted(particles, reverse=True)))
+    check_against_kappas(settings)
     devices = check_count("devices", devices, 1)
     if devices > len(settings.kappas):
         raise ValueError(f"{devices} devices cannot share out {len(settings.kappas)} κ values")
@@ -97,6 +105,10 @@ def train(
     else:
         stored_fingerprint = None if overwrite else folder.stored_fingerprint()
         user_measures = own_measures(read_clouds(particles), settings, stored_fingerprint)
+        # A simulated prediction needs no warning, since the run measures its error.
+        method = METHODS[settings.method]
+        for value in settings.predict:
+            warn_if_far(method, settings.kappas, value, settings.names, stacklevel=2)
 
     # The rank is None unless a launcher such as torchrun has started all the processes.
     rank = join_launched_ranks(devices)
@@ -115,14 +127,21 @@ def train(
             return None
 
         metrics = assess(model, settings, measures, progress) | curves
+        metrics["names"] = list(settings.names or _names_by_default(settings, particles is None))
         save_figures(folder.path, model, measures, settings.predict, metrics)
         metrics["seconds"] = time.perf_counter() - start_time
         write_json(folder.metrics, metrics)
     return metrics
 
 
+def _names_by_default(settings: Settings, is_simulated: bool) -> tuple[str, ...]:
+    return ("κ",) if is_simulated else default_names(count_parameters(settings.kappas[0]))
+
+
 def _check_simulation_settings(settings: Settings) -> None:
     """Refuse the settings that suit only the user's own particles."""
+    if count_parameters(settings.kappas[0]) > 1:
+        raise ValueError("tuples are for your own particles: the flows have the one parameter κ")
     for kappa in settings.kappas + settings.predict:
         check_positive("kappa", kappa)
     if settings.period != PERIOD:
@@ -132,14 +151,18 @@ def _check_simulation_settings(settings: Settings) -> None:
 def _prepare_run(
     folder: RunFolder,
     settings: Settings,
-    user_measures: dict[float, Measure] | None,
+    user_measures: dict[Value, Measure] | None,
     cache: str | Path | None,
     overwrite: bool,
     progress: bool,
-) -> tuple[Settings, dict[float, Measure]] | None:
+) -> tuple[Settings, dict[Value, Measure]] | None:
     """Claim the folder, and return the run's settings and measures, or None if it is finished."""
     digest = None if user_measures is None else fingerprint(user_measures)
-    settings = folder.claim(settings, digest, overwrite)
+    requested = settings
+    settings = folder.claim(requested, digest, overwrite)
+    if progress and settings != requested:
+        notice = "was begun by an earlier release, and keeps that one's method and defaults."
+        print(folder.path, notice, file=sys.stderr)
     if folder.metrics.exists():
         return None
     if user_measures is not None:

@@ -1,6 +1,6 @@
 """The generator of method 2 combines one set of displacements of the noise by a trend in κ.
 
-For noise z and the code c of a parameter value, the point is
+For noise z and the codes c of the parameters, the point is
 
     shift(c) + stretch(c) (base(z) + Σ_t φ_t(c) displacement_t(z)).
 
@@ -19,21 +19,21 @@ from scipy.special import ndtr
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._common.arrays import Floats
 from .._common.checks import check_count
 from .._common.devices import convert_tensor
 from .._common.public import public
+from .frames import frames_from_ends, frames_from_moments
+from .monomials import LOW_DEGREE, choose_polynomials
 
 #: The marginals' quantiles are tabled at these evenly spaced normal scores, which resolves their
 #: tails. The score of a probability is its quantile under the standard normal distribution.
 MAX_SCORE = 4.5
 SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 257)
-#: These factors scale each term's step size. Higher terms extrapolate worse, and so get less.
+#: These scale the step size of a term, by its degree. Higher ones extrapolate worse, and get less.
 _DAMPING = (1, 0.3, 0.1, 0.03, 0.03, 0.03, 0.03, 0.03)
 #: Trained codes that agree to this many decimals count as one.
 _CODE_DECIMALS = 4
-#: A coordinate's spread counts as at least this share of the widest one's, plus this constant.
-_LEAST_RELATIVE_SPREAD = 1e-6
-_LEAST_SPREAD = 1e-12
 
 
 def _interpolate(table: Tensor, position: Tensor) -> Tensor:
@@ -44,32 +44,47 @@ def _interpolate(table: Tensor, position: Tensor) -> Tensor:
     return table[row, column].lerp(table[row + 1, column], position - row)
 
 
-def _positive_spread(cloud: Any) -> Any:
-    """Return each coordinate's standard deviation, raised so that its logarithm is finite."""
-    spread = cloud.std(0)
-    return np.maximum(spread, _LEAST_RELATIVE_SPREAD * spread.max() + _LEAST_SPREAD)
+def _trend_in_one_parameter(nodes: Floats) -> dict[str, Any]:
+    """Return the buffers that describe the terms, for distinct trained codes of shape (K,)."""
+    term_count = min(len(nodes), len(_DAMPING))
+    # The terms are orthonormal over the trained values, so the parabola is a least-squares fit.
+    powers = np.vander(nodes, term_count, increasing=True)
+    q, r = np.linalg.qr(powers / len(nodes) ** 0.5)
+    return {
+        "codes": nodes,
+        "parabola": np.linalg.inv(r[:3, :3]),
+        "rest": q[:, 3:] * len(nodes) ** 0.5,
+        "damping": _DAMPING[:term_count],
+    }
+
+
+def _trend_in_several_parameters(nodes: Floats) -> dict[str, Any]:
+    """Return the buffers that describe the terms, for distinct trained codes of shape (K, p)."""
+    polynomials = choose_polynomials(nodes)
+    degrees = polynomials.degrees.astype(np.int64)
+    return polynomials._asdict() | {"damping": np.take(_DAMPING, degrees)}
 
 
 @public(__package__)
 class TrendNetwork(nn.Module):
-    """This network maps noise in [-1, 1]^d to points, which follow a trend in a parameter.
+    """This network maps noise in [-1, 1]^d to points, which follow a trend in parameters.
 
     Each coordinate of the noise is first mapped to the particles' own marginal distribution, tails
-    included. A residual network, which does not see the parameter, then gives one displacement for
-    each term of a polynomial trend. The first three terms form a parabola in the parameter, and
-    only they are extrapolated. The higher terms fit what a parabola cannot, and are constant beyond
-    the trained values.
+    included. A residual network, which does not see the parameters, then gives one displacement for
+    each term of a polynomial trend. Only the terms of degree up to two are extrapolated. The higher
+    terms fit what those cannot, and are constant beyond the trained values.
 
     Args:
         dim: The noise and the points have this many coordinates, d.
-        codes: These are the trained values of the parameter, scaled to run from -1 to 1.
+        codes: These are the trained values, with each parameter scaled to run from -1 to 1. They
+            are numbers, or tuples of p numbers if there are p > 1 parameters.
         periodic: If true, the points live on a torus of size 2.
         width: Each hidden layer has this many units.
         depth: The network has this many residual blocks.
 
     Returns:
-        A call `network(noise, parameter)` takes K parameter values and noise of shape (K, n, d),
-        or (1, n, d) if the values share it. It returns points of shape (K, n, d).
+        A call `network(noise, parameter)` takes K values, of shape (K,) or (K, p), and noise of
+        shape (K, n, d), or (1, n, d) if the values share it. It returns points of shape (K, n, d).
 
     Raises:
         ValueError: `dim` or `width` is not a positive integer, or `depth` is not an integer of at
@@ -84,15 +99,22 @@ class TrendNetwork(nn.Module):
     """
 
     # Checkpoints store the buffers under these names.
-    codes: Tensor  # The distinct trained codes, in ascending order.
-    parabola: Tensor  # Column t has the coefficients of 1, c and c² in term t, for t < 3.
-    rest: Tensor  # Each column has the values of one higher term at the trained codes.
     damping: Tensor  # The factor on each term's displacement.
     marginals: Tensor  # Column k has the quantiles of coordinate k at `SCORES`.
     frame: Tensor  # Row t has term t's coefficients in the d shifts and the d log-stretches.
+    # A trend in one parameter has these too.
+    codes: Tensor  # The distinct trained codes, in ascending order.
+    parabola: Tensor  # Column t has the coefficients of 1, c and c² in term t, for t < 3.
+    rest: Tensor  # Each column has the values of one higher term at the trained codes.
+    # A trend in several parameters has the fields of `Polynomials` instead.
+    exponents: Tensor
+    coefficients: Tensor
+    degrees: Tensor
+
+    _has_several_parameters = False  # Pickles of formats 1 to 3 lack this attribute.
 
     def __init__(
-        self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
+        self, dim: int, codes: Sequence[Any], periodic: bool, width: int = 64, depth: int = 3
     ) -> None:
         super().__init__()
         dim = check_count("dim", dim, 1)
@@ -100,21 +122,17 @@ class TrendNetwork(nn.Module):
         depth = check_count("depth", depth, 0)
         self._periodic = bool(periodic)
 
-        nodes = np.unique(np.round(codes, _CODE_DECIMALS))
-        term_count = min(len(nodes), len(_DAMPING))
-        # The terms are orthonormal over the trained values, so the parabola is a least-squares fit.
-        powers = np.vander(nodes, term_count, increasing=True)
-        q, r = np.linalg.qr(powers / len(nodes) ** 0.5)
+        nodes = np.unique(np.round(codes, _CODE_DECIMALS), axis=0)
+        self._has_several_parameters = nodes.ndim > 1
+        if self._has_several_parameters:
+            buffers = _trend_in_several_parameters(nodes)
+        else:
+            buffers = _trend_in_one_parameter(nodes)
+        term_count = len(buffers["damping"])
         # Until `start_near`, the marginals are uniform on a torus, and normal in flat space.
         quantiles = 2 * ndtr(SCORES) - 1 if periodic else SCORES
-        buffers: dict[str, Any] = {
-            "codes": nodes,
-            "parabola": np.linalg.inv(r[:3, :3]),
-            "rest": q[:, 3:] * len(nodes) ** 0.5,
-            "damping": _DAMPING[:term_count],
-            "marginals": np.tile(quantiles[:, None], dim),
-            "frame": np.zeros((term_count, 2 * dim)),
-        }
+        buffers["marginals"] = np.tile(quantiles[:, None], dim)
+        buffers["frame"] = np.zeros((term_count, 2 * dim))
         for name, array in buffers.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.get_default_dtype()))
 
@@ -126,23 +144,23 @@ class TrendNetwork(nn.Module):
 
     @torch.no_grad()
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
-        """Give the noise the clouds' marginals. In flat space, first fit their means and spreads.
+        """Give the noise the clouds' marginals, in flat space after centring and scaling each.
 
         Args:
             clouds: Each of these K arrays holds particles, of shape (n, d).
-            parameter: This holds the parameter value of each cloud.
+            parameter: This holds the codes of each cloud, of shape (K,) or (K, p).
         """
         if not self._periodic:
-            means = [cloud.mean(0) for cloud in clouds]
-            spreads = [_positive_spread(cloud) for cloud in clouds]
+            find_frames = frames_from_ends if self._has_several_parameters else frames_from_moments
+            centres, spreads = find_frames(clouds)
             codes = convert_tensor(parameter, self.frame.dtype, self.frame.device)
             terms = self._terms(codes).cpu().double().numpy()
-            moments = np.hstack([means, np.log(spreads)])
+            moments = np.hstack([centres, np.log(spreads)])
             coefficients = np.linalg.lstsq(terms, moments, rcond=None)[0]
             self.frame[:] = self.frame.new_tensor(coefficients)
             clouds = [
-                (cloud - mean) / spread
-                for cloud, mean, spread in zip(clouds, means, spreads, strict=True)
+                (cloud - centre) / spread
+                for cloud, centre, spread in zip(clouds, centres, spreads, strict=True)
             ]
         # NumPy finds this many quantiles faster in an array that is already sorted.
         ordered = np.sort(np.concatenate(clouds), axis=0)
@@ -173,7 +191,7 @@ class TrendNetwork(nn.Module):
         points = shift + log_stretch.exp() * (base + total)
         # The unit is the stretch that the constant term gives on its own.
         dim = noise.shape[-1]
-        unit = (self.parabola[0, 0] * self.frame[0, dim:]).exp()
+        unit = (terms[0, 0] * self.frame[0, dim:]).exp()
         return points, displacements, unit
 
     def _displacements(self, noise: Tensor, scores: Tensor, base: Tensor) -> Tensor:
@@ -194,6 +212,19 @@ class TrendNetwork(nn.Module):
 
     def _terms(self, parameter: Tensor) -> Tensor:
         """Evaluate the trend's terms at K parameter values, for a result of shape (K, terms)."""
+        if self._has_several_parameters:
+            return self._terms_in_several_parameters(parameter)
+        return self._terms_in_one_parameter(parameter)
+
+    def _terms_in_several_parameters(self, codes: Tensor) -> Tensor:
+        def evaluate(codes: Tensor) -> Tensor:
+            monomials = (codes[:, None] ** self.exponents).prod(-1)
+            return monomials @ self.coefficients
+
+        is_extrapolated = self.degrees <= LOW_DEGREE
+        return torch.where(is_extrapolated, evaluate(codes), evaluate(codes.clamp(-1, 1)))
+
+    def _terms_in_one_parameter(self, parameter: Tensor) -> Tensor:
         powers = torch.stack([torch.ones_like(parameter), parameter, parameter**2], 1)
         quadratic_terms = powers[:, : len(self.parabola)] @ self.parabola
         if not self.rest.numel():

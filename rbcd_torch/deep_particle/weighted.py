@@ -80,22 +80,26 @@ class WeightedNetwork(TrendNetwork):
 
     Displacements alone must stretch the noise a thousandfold to thin it into a tail, and so leave
     edges and folds there. A smooth log-weight thins it without those. Each of the first three
-    coordinates has one, which depends on the coordinates before it and linearly on the parameter.
-    The noise goes through the inverse distribution function, so the points are equally heavy.
+    coordinates has one, which depends on the coordinates before it. It is linear in a single
+    parameter, and follows all the trend's terms in several. The noise goes through the inverse
+    distribution function, so the points are equally heavy.
 
     A change of weights makes points jump across a gap, which a gradient does not see. So if a cloud
-    leaves a gap along one of those coordinates, `start_near` turns the weights off.
+    leaves a gap along one of those coordinates, `start_near` turns the weights off. With several
+    parameters, it does so only if every cloud leaves one.
 
     Args:
         dim: The noise and the points have this many coordinates, d.
-        codes: These are the trained values of the parameter, scaled to run from -1 to 1.
+        codes: These are the trained values, with each parameter scaled to run from -1 to 1. They
+            are numbers, or tuples of p numbers if there are p > 1 parameters.
         periodic: If true, the points live on a torus of size 2.
         width: Each hidden layer has this many units.
         depth: The network of the displacements has this many residual blocks.
 
     Returns:
-        A call `network(noise, parameter)` takes K parameter values and noise in [-1, 1] of shape
-        (K, n, d), or (1, n, d) if the values share it. It returns points of shape (K, n, d).
+        A call `network(noise, parameter)` takes K values, of shape (K,) or (K, p), and noise in
+        [-1, 1] of shape (K, n, d), or (1, n, d) if the values share it. It returns points of shape
+        (K, n, d).
 
     Raises:
         ValueError: `dim` or `width` is not a positive integer, or `depth` is not an integer of at
@@ -115,7 +119,7 @@ class WeightedNetwork(TrendNetwork):
     weighs: Tensor  # This flag says whether the weights are turned on.
 
     def __init__(
-        self, dim: int, codes: Sequence[float], periodic: bool, width: int = 64, depth: int = 3
+        self, dim: int, codes: Sequence[Any], periodic: bool, width: int = 64, depth: int = 3
     ) -> None:
         super().__init__(dim, codes, periodic, width, depth)
         width = self.first.out_features  # This is the checked value, as a Python integer.
@@ -131,9 +135,10 @@ class WeightedNetwork(TrendNetwork):
         self.register_buffer("weighs", torch.tensor(True))
 
         # Each axis has a network. It takes a constant and four features of each earlier axis, and
-        # gives an intercept and a slope in the parameter, for the turn and for each harmonic.
+        # gives a coefficient of each term in the parameters, for the turn and for each harmonic.
         axes = range(len(self.knots))
-        outputs = 2 * (1 + len(self.harmonics))
+        term_count = len(self.damping) if self._has_several_parameters else 2
+        outputs = term_count * (1 + len(self.harmonics))
         self.weights_first = nn.ModuleList(nn.Linear(1 + 4 * axis, width) for axis in axes)
         self.weights_block = nn.ModuleList(nn.Linear(width, width) for _ in axes)
         self.weights_last = nn.ModuleList(nn.Linear(width, outputs) for _ in axes)
@@ -161,8 +166,13 @@ class WeightedNetwork(TrendNetwork):
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
         super().start_near(clouds, parameter)
         self.knots[:] = self._place_knots()
-        coordinates = (values for cloud in clouds for values in cloud.T[:_WEIGHTED_AXES])
-        has_gap = any(_has_gap(values, self._periodic) for values in coordinates)
+        gaps = [
+            any(_has_gap(values, self._periodic) for values in cloud.T[:_WEIGHTED_AXES])
+            for cloud in clouds
+        ]
+        # A grid's corners are often extreme. One cloud without a gap fills the marginals, and
+        # the displacements alone would interpolate the modes' shares poorly in several parameters.
+        has_gap = all(gaps) if self._has_several_parameters else any(gaps)
         self.weighs.fill_(not has_gap)
         # DDP expects a gradient for each parameter that requires one.
         for layers in (self.weights_first, self.weights_block, self.weights_last):
@@ -218,5 +228,13 @@ class WeightedNetwork(TrendNetwork):
         """Return the turn and then the harmonics' amplitudes, for each row of features."""
         hidden = functional.silu(self.weights_first[axis](features))
         hidden = hidden + functional.silu(self.weights_block[axis](hidden))
-        intercept, slope = self.weights_last[axis](hidden).chunk(2, -1)
+        last: Any = self.weights_last[axis]
+        if self._has_several_parameters:
+            # Summing the layer over the terms first is cheaper than summing each point's outputs.
+            terms = self._terms(parameter) * self.damping
+            weight = terms @ last.weight.view(len(self.damping), -1)
+            weight = weight.unflatten(1, (-1, last.in_features))
+            bias = terms @ last.bias.view(len(self.damping), -1)
+            return torch.baddbmm(bias[:, None], hidden, weight.mT)
+        intercept, slope = last(hidden).chunk(2, -1)
         return intercept + slope * (_SLOPE_DAMPING * parameter[:, None, None])

@@ -202,6 +202,6 @@ def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
     (tmp_path / "checkpoint.ckpt").write_bytes(b"PK half a file")
     with pytest.raises(ValueError, match="damaged"):
         load_run(tmp_path)
-    torch.save({"format_version": 4}, tmp_path / "checkpoint.ckpt")
+    torch.save({"format_version": 5}, tmp_path / "checkpoint.ckpt")
     with pytest.raises(ValueError, match="Upgrade"):
         load_run(tmp_path)

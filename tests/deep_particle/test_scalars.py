@@ -40,7 +40,7 @@ def model(n):
     sizes = {"width": n(4), "depth": n(1), "steps": n(9), "method": n(2), "refresh": n(3)}
     options = {"period": n(1.0), "torus_loss": n(True), "learning_rate": n(0.5)}
     made = DeepParticle([n(0.5), n(0.25)], [n(0), n(0)], [n(1), n(1)], **sizes, **options)
-    return dict(made.hparams), made.sample(n(0.125), n(5), n(0))
+    return dict(made.hparams), made.sample(n(0.375), n(5), n(0))
 
 
 def data(n):

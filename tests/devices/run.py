@@ -102,10 +102,14 @@ def checks_for(kind):
     calls = CALLS | {"gather": ranks.gathered_calls}
     for method in (1, 2, 3):
         calls[f"DeepParticle, method {method}"] = partial(trainers.fit_and_sample, method=method)
+    calls["DeepParticle, two parameters"] = partial(
+        trainers.fit_and_sample, method=3, values=trainers.PAIRS
+    )
     others = {
         "group without the CPU": partial(ranks.check_group_without_cpu, device),
         "ParticleData": partial(trainers.check_batches, device, kind.widest),
         "train": partial(trainers.check_resuming, device),
+        "train, two parameters": partial(trainers.check_resuming, device, trainers.PAIRS),
     }
     for seed in kind.seeds:
         others[f"combination {seed}"] = partial(check_combination, seed, device, kind.widest)

@@ -16,6 +16,8 @@ from pytorch_lightning.accelerators import AcceleratorRegistry, CPUAccelerator
 from rbcd_torch.deep_particle import DeepParticle, ParticleData, Settings, load_run, train
 
 KAPPAS = (1.0, 2.0, 3.0)
+#: Eight pairs give the trend terms of every kind.
+PAIRS = [(first, second) for first in (1.0, 1.5, 2.0, 3.0) for second in (-1.0, 1.0)]
 logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
 
 
@@ -41,9 +43,9 @@ def make_trainer(device, steps):
     return pl.Trainer(accelerator=accelerator, devices=1, max_steps=steps, barebones=True)
 
 
-def make_model(method):
+def make_model(method, values=KAPPAS):
     """Give the same weights on every default device, whose random numbers differ."""
-    model = DeepParticle(KAPPAS, [0, 0], [5, 5], width=4, depth=1, method=method, refresh=2)
+    model = DeepParticle(values, [0, 0], [5, 5], width=4, depth=1, method=method, refresh=2)
     rng = np.random.default_rng(0)
     with torch.no_grad():
         for parameter in model.parameters():
@@ -51,14 +53,17 @@ def make_model(method):
     return model
 
 
-def fit_and_sample(t, method):
-    seen, unseen = ({kappa: t.fixed(40, 2) + kappa for kappa in KAPPAS} for _ in range(2))
-    model = make_model(method)
+def fit_and_sample(t, method, values=KAPPAS):
+    seen, unseen = (
+        {value: t.fixed(40, 2) + float(np.sum(value)) for value in values} for _ in "ab"
+    )
+    between = np.mean(values[:3], axis=0) * 0.75
+    model = make_model(method, values)
     model.start_near(seen)
-    untrained = model.sample(1.5, 10, seed=0)
+    untrained = model.sample(between, 10, seed=0)
     data = ParticleData(seen, unseen, batch_size=16, even=method > 1)
     make_trainer(t.device, steps=3).fit(model, data)
-    return untrained, model.to(t.device).sample(1.5, 10, seed=0)
+    return untrained, model.to(t.device).sample(between, 10, seed=0)
 
 
 def batches_of_fit(device, offset=0.0):
@@ -96,10 +101,11 @@ def check_batches(device, widest):
 
 
 @mock.patch("rbcd_torch.deep_particle.training.save_figures", mock.Mock())
-def check_resuming(device):
+def check_resuming(device, values=KAPPAS):
     """A run that moves to the device and back ends with the network of a run on the CPU."""
     rng = np.random.default_rng(0)
-    clouds = {kappa: rng.random((40, 2)) + kappa for kappa in KAPPAS}
+    clouds = {value: rng.random((40, 2)) + value for value in values}
+    between = np.mean(values, axis=0)
     settings = Settings(period=None, predict=(), steps=6, width=4, depth=1, batch_size=16)
     step = DeepParticle.training_step
     devices = []
@@ -127,9 +133,10 @@ def check_resuming(device):
 
         run(Path(name, "there"), accelerator_of(device))
         run(Path(name, "here"), "cpu")
-        expected = load_run(Path(name, "here")).sample(1.5, 10, seed=0)
+        expected = load_run(Path(name, "here")).sample(between, 10, seed=0)
         for folder in (moved, Path(name, "there")):
-            np.testing.assert_allclose(load_run(folder).sample(1.5, 10, 0), expected, atol=1e-2)
+            found = load_run(folder).sample(between, 10, seed=0)
+            np.testing.assert_allclose(found, expected, atol=1e-2)
 
 
 def check_lightning_example(device):
