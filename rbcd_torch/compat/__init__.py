@@ -5,7 +5,7 @@ Where several answers are optimal, they may choose another one than SciPy or POT
 """
 
 # `scipy_assignment` and `pot_transport` hold the drop-ins. `pot_arrays` reads POT's arguments, and
-# gives results the types that POT does.
+# gives results the types that POT does. `pot_results` solves.
 from .pot_transport import emd, emd2
 from .scipy_assignment import linear_sum_assignment
 

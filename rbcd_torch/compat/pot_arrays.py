@@ -15,6 +15,7 @@ from .._common.arrays import Floats, keys_of
 from .._common.checks import as_array
 from .._common.devices import convert_tensor
 from ..loss.transforms import arrays_of
+from ..solver.kernels.plans import Plan
 from ..solver.kernels.tolerances import INTEGER_MARGIN
 from ..solver.problem.user_plans import from_tensor
 
@@ -38,6 +39,8 @@ def read_pot_arguments(a: Any, b: Any, M: Any) -> PotArguments:
     template = _choose_template(a, b, M)
     a = _as_float64(a) if _has_entries(a) else np.full(n, 1 / n)
     b = _as_float64(b) if _has_entries(b) else np.full(m, 1 / m)
+    if a.ndim != 1 or b.ndim > 2:
+        raise ValueError(f"a and b must be vectors of weights, not of shapes {a.shape}, {b.shape}")
     if (len(a), len(b)) != (n, m):
         raise AssertionError(
             f"Dimension mismatch: M has shape {(n, m)}, but a has {len(a)} and b {len(b)} weights"
@@ -59,19 +62,25 @@ def cast_result(values: Any, template: Any) -> Any:
     return convert_tensor(values, template.dtype, template.device)
 
 
-def cast_plan(plan: scipy.sparse.coo_array, arguments: PotArguments) -> Any:
+def cast_plan(plan: Plan, arguments: PotArguments) -> Any:
     """Cast a plan as any other result. It stays sparse only if the costs are sparse."""
     template = arguments.template
+    shape = arguments.M.shape
     is_dense = isinstance(arguments.M, np.ndarray)
+    flows = cast_result(plan.mass, template)
+    ends = np.array([plan.row, plan.col], np.int64)
     if not isinstance(template, Tensor):
-        return cast_result(plan.toarray() if is_dense else plan, template)
+        if not is_dense:
+            return scipy.sparse.coo_array((flows, tuple(ends)), shape).tocsr().tocoo()
+        dense = np.zeros(shape, flows.dtype)
+        dense[plan.row, plan.col] = flows
+        return dense
     # Only the arcs travel to a device, and a dense plan is filled in there.
-    indices = torch.from_numpy(np.array([plan.row, plan.col], np.int64)).to(template.device)
-    flows = cast_result(plan.data, template)
+    indices = torch.from_numpy(ends).to(template.device)
     if is_dense:
-        return flows.new_zeros(plan.shape).index_put_(tuple(indices), flows)
+        return flows.new_zeros(shape).index_put_(tuple(indices), flows)
     sparse = torch.sparse_coo_tensor(
-        indices, flows, plan.shape, device=template.device, check_invariants=False
+        indices, flows, shape, device=template.device, check_invariants=False
     )
     return sparse.coalesce()
 

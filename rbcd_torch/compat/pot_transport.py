@@ -1,25 +1,23 @@
 """The drop-ins for POT's `emd` and `emd2`."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._common.arrays import Floats, keys_of
+from .._common.arrays import keys_of
 from .._common.dynamo import uncompiled
 from ..loss.reading.sparse_costs import read_entries
-from ..solver.api import solve
-from ..solver.result import InfeasibleError
+from ..loss.transforms import needs_gradient
+from ..solver.kernels.plans import Plan
+from ..solver.options import Request
 from .pot_arrays import cast_plan, cast_result, read_pot_arguments
+from .pot_results import PotResult, solve_as_pot
 
 #: These are POT's result codes for the two ways in which a solve can end here.
 _INFEASIBLE = 0
 _OPTIMAL = 1
-#: POT lets the totals of the weights differ by less than this.
-_TOTALS_TOLERANCE = 1.5e-6
 
 
 @uncompiled
@@ -59,7 +57,10 @@ def emd(
         [[0.0, 0.5], [0.5, 0.0]]
     """
     given = read_pot_arguments(a, b, M)
-    result = _solve_as_pot(given.a, given.b, given.M, center_dual, check_marginals)
+    if given.b.ndim != 1:
+        raise ValueError(f"b must be one vector of weights, but has the shape {given.b.shape}")
+    request = Request(duals=log)
+    (result,) = solve_as_pot(given.a, given.b[None], given.M, request, center_dual, check_marginals)
     plan = cast_plan(result.plan, given)
     return (plan, _make_log(result, given.template)) if log else plan
 
@@ -106,14 +107,20 @@ def emd2(
         1.5
     """
     given = read_pot_arguments(a, b, M)
+    has_log = log or return_matrix
+    request = Request(
+        plans=return_matrix or _needs_gradient(M),
+        duals=has_log or _needs_gradient(a) or _needs_gradient(b),
+    )
+    all_b = given.b.T if given.b.ndim == 2 else given.b[None]
+    results = solve_as_pot(given.a, all_b, given.M, request, center_dual, check_marginals)
 
-    def solve_column(b_values: Floats, b_argument: Any) -> Any:
-        """Solve for one vector of weights. Its gradient goes to `b_argument`."""
-        result = _solve_as_pot(given.a, b_values, given.M, center_dual, check_marginals)
+    def make_output(result: PotResult, b_argument: Any) -> Any:
+        """The gradient in this problem's weights goes to `b_argument`."""
         cost: Any = result.cost
         if isinstance(given.template, Tensor):
             cost = cast_result(_cost_with_gradients(result, a, b_argument, M), given.template)
-        if not (log or return_matrix):
+        if not has_log:
             return cost
         entries = _make_log(result, given.template)
         entries["cost"] = cost
@@ -122,52 +129,16 @@ def emd2(
         return [cost, entries]
 
     if given.b.ndim == 1:
-        return solve_column(given.b, b)
-    return [
-        solve_column(given.b[:, k], b[:, k] if isinstance(b, Tensor) else None)
-        for k in range(given.b.shape[1])
-    ]
+        return make_output(results[0], b)
+    columns = b.unbind(1) if isinstance(b, Tensor) else [None] * len(results)
+    return list(map(make_output, results, columns))
 
 
-class _PotResult(NamedTuple):
-    cost: float
-    plan: scipy.sparse.coo_array
-    u: Floats
-    v: Floats
-    #: The text of the warning if the problem is infeasible, and otherwise None.
-    warning: str | None
+def _needs_gradient(argument: Any) -> bool:
+    return isinstance(argument, Tensor) and needs_gradient(argument)
 
 
-def _solve_as_pot(
-    a: Floats, b: Floats, M: Any, center_dual: bool, check_marginals: bool
-) -> _PotResult:
-    a_total = float(a.sum())
-    b_total = float(b.sum())
-    if check_marginals and abs(a_total - b_total) >= _TOTALS_TOLERANCE:
-        raise AssertionError(f"a and b vector must have the same sum, not {a_total} and {b_total}")
-    if min(a.min(), b.min()) < 0 or 0 in (a_total, b_total):
-        return _warn_infeasible(M.shape, "a and b must be nonnegative, and not all zero")
-    b = b * (a_total / b_total)
-    try:
-        solution = solve(M, a, b)
-    except InfeasibleError:
-        return _warn_infeasible(M.shape, "every plan uses a forbidden pair")
-    # This shift makes `a @ (u + shift) == b @ (v - shift)`.
-    shift = (b @ solution.v - a @ solution.u) / (2 * a_total) if center_dual else 0.0
-    u = solution.u + shift
-    v = solution.v - shift
-    return _PotResult(solution.value, solution.plan.tocoo(), u, v, None)
-
-
-def _warn_infeasible(shape: tuple[int, ...], cause: str) -> _PotResult:
-    """Answer as POT does: with a warning, and with zeros as the cost, the plan and the duals."""
-    warning = f"Problem infeasible: {cause}"
-    warnings.warn(warning, stacklevel=2)
-    n, m = shape
-    return _PotResult(0.0, scipy.sparse.coo_array(shape), np.zeros(n), np.zeros(m), warning)
-
-
-def _make_log(result: _PotResult, template: Any) -> dict[str, Any]:
+def _make_log(result: PotResult, template: Any) -> dict[str, Any]:
     return {
         "cost": result.cost,
         "u": cast_result(result.u, template),
@@ -177,23 +148,26 @@ def _make_log(result: _PotResult, template: Any) -> dict[str, Any]:
     }
 
 
-def _cost_with_gradients(result: _PotResult, a: Any, b: Any, M: Any) -> Tensor:
+def _cost_with_gradients(result: PotResult, a: Any, b: Any, M: Any) -> Tensor:
     """Give the cost as a float64 tensor, with POT's gradient in each argument that is a tensor.
 
     For an argument t with the gradient g, it adds `(t - t.detach()) @ g`, whose value is zero.
     """
-    gradients = [(a, result.u - result.u.mean()), (b, result.v - result.v.mean())]
-    if isinstance(M, Tensor):
-        gradients.append((_costs_on_plan(M, result.plan), result.plan.data))
+    gradients = [
+        (weights, duals - duals.mean())
+        for weights, duals in ((a, result.u), (b, result.v))
+        if _needs_gradient(weights) and len(weights)
+    ]
+    if _needs_gradient(M):
+        gradients.append((_costs_on_plan(M, result.plan), result.plan.mass))
     cost = torch.tensor(result.cost, dtype=torch.float64, device="cpu")
     for argument, gradient in gradients:
-        if isinstance(argument, Tensor) and len(argument):
-            t = argument.cpu().double()
-            cost = cost + (t - t.detach()) @ torch.from_numpy(gradient)
+        t = argument.cpu().double()
+        cost = cost + (t - t.detach()) @ torch.from_numpy(gradient)
     return cost
 
 
-def _costs_on_plan(M: Tensor, plan: scipy.sparse.coo_array) -> Tensor:
+def _costs_on_plan(M: Tensor, plan: Plan) -> Tensor:
     """Pick the entries of M on the plan's arcs, differentiably."""
     keys = keys_of(plan.row, plan.col, M.shape[1])
     if M.layout == torch.strided:

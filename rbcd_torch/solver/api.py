@@ -28,7 +28,7 @@ from .options import Options, Request, SolverOptions, read_options
 from .problem.base import in_user_units, shares_of, weights_of
 from .problem.from_sparse import stored_entries
 from .problem.user_plans import from_tensor
-from .result import Result, lower_empty_columns
+from .result import Result
 from .solution import Solution, Step
 from .sources import MatrixSource, PointSource, Source, SparseSource
 from .spans import single
@@ -236,7 +236,7 @@ def _solve(batch: Batch, options: Options) -> Solution:
         history = [*history[:-1], history[-1]._replace(cost=value, gap=gap)]
     duals = np.nan_to_num(in_user_units(np.append(result.u, result.v), result.length, p))
     u = duals[: len(result.u)]
-    v = _feasible_between_empty_points(batch, u, duals[len(u) :])
+    v = batch.with_empty_pairs_feasible(0, u, duals[len(u) :])
     row, col, mass = result.plan
     return Solution(
         value,
@@ -283,13 +283,3 @@ def _marginal_error(batch: Batch, plan: Plan) -> float:
             excess = np.maximum(excess, 0)
         error += math.sqrt(excess @ excess)
     return error * batch.marginals.unit
-
-
-def _feasible_between_empty_points(batch: Batch, u: Any, v: Any) -> Any:
-    """Give v such that the duals hold between two points without weight too."""
-    if batch.a is None or batch.b is None or batch.a.all() or batch.b.all():
-        return v
-    problem = batch.problem_for_costs(batch.spans.span(0))
-    if problem is None:
-        return v
-    return np.nan_to_num(lower_empty_columns(problem, batch.a, batch.b, u, v))

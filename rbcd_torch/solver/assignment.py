@@ -10,7 +10,7 @@ of a batch lie end to end in one flat array, and `sizes` has the (n, m) of each.
 import itertools
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._common.budget import Budget
 from . import route
 from .assignment_limits import cap_costs, square_problem
 from .assignment_paths import pair_by_paths
+from .by_bounds import in_one_dtype, match_by_bounds
 from .driver import solve_problem
 from .ground.base import GroundCost
 from .kernels.assignment import assign_small
@@ -176,8 +177,13 @@ def pair_points(x: Any, y: Any, ground: GroundCost, threads: int) -> Ints:
     m = len(y)
     if min(n, m) == 0:
         return np.empty((2, 0), np.int64)
-    problem = PointProblem(x, y, None, None, ground)
     budget = Budget(threads)
+    if route.matches_by_bounds(n, m, x.shape[1], ground):
+        x, y = in_one_dtype(x, y)
+        found = match_by_bounds(x, y, ground, 1 / n, budget)
+        if found is not None:
+            return _sort_pairs(found.plan.row, found.plan.col, partial(ground.pairs, x, y))
+    problem = PointProblem(x, y, None, None, ground)
     if not route.pairs_on_matrix(n, m, x.shape[1]):
         return by_transport(problem, budget)
     matrix = problem.matrix(budget)  # Its rows are the larger cloud.

@@ -22,7 +22,7 @@ from .marginals.base import Marginals
 from .marginals.penalised import Penalised
 from .options import Request
 from .problem.base import Problem, weights_of
-from .result import Result
+from .result import Result, lower_empty_columns
 from .sources import Source
 from .spans import Span, Spans
 from .starts.warm import Warm
@@ -63,6 +63,17 @@ class Batch(NamedTuple):
             return self.source.problem(span, a, b, 0)
         except NotFiniteError:  # The points of a side without weight may be padding.
             return None
+
+    def with_empty_pairs_feasible(self, k: int, u: Floats, v: Floats) -> Floats:
+        """Lower problem k's v, so that its duals hold between two points without weight too."""
+        span = self.spans.span(k)
+        a, b = self.weights(span)
+        if a is None or b is None or a.all() or b.all():
+            return v
+        problem = self.problem_for_costs(span)
+        if problem is None:
+            return v
+        return np.nan_to_num(lower_empty_columns(problem, a, b, u, v))
 
 
 def solve_batch(

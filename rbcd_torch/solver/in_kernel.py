@@ -1,4 +1,4 @@
-"""The problems of a batch that a kernel solves whole: those on a line, and small ones."""
+"""The problems that need no driver: small ones, those on a line, and assignments of images."""
 
 import math
 from collections.abc import Callable
@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common.arrays import Floats, Ids
+from .._common.arrays import Floats, Ids, take
 from .._common.budget import Budget
 from . import route
+from .by_bounds import match_by_bounds
 from .kernels.monotone import solve_lines
 from .kernels.plans import Plan
-from .kernels.small import Numbers, Shipment, solve_small
+from .kernels.small import BOUNDED, Numbers, Shipment, solve_small
 from .kernels.tolerances import PROVED_GAP
 from .options import Request
 from .sources import PointSource, Source
@@ -41,6 +42,9 @@ def solve_in_kernel(
         return []
     a = _UNIFORM if weights[0] is None else weights[0]
     b = _UNIFORM if weights[1] is None else weights[1]
+    is_uniform = shipment.is_balanced and weights[0] is None and weights[1] is None
+    if is_uniform and isinstance(source, PointSource) and _suits_bounds(source, spans):
+        return _solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
     is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_flat_line
     if not (is_line or _may_hold_small_problems(spans, weights, axes)):
         return []
@@ -75,6 +79,43 @@ def solve_in_kernel(
     return budget.map(call_kernel, spans.calls(estimate, budget.threads))
 
 
+def _suits_bounds(source: PointSource, spans: Spans) -> bool:
+    d = source.x.shape[1]
+    if not route.matches_by_bounds(*spans.fewest, d, source.ground):
+        return False
+    sizes = set(zip(spans.n.tolist(), spans.m.tolist(), strict=True))
+    return all(route.matches_by_bounds(n, m, d, source.ground) for n, m in sizes)
+
+
+def _solve_by_bounds(
+    source: PointSource,
+    spans: Spans,
+    mass: float,
+    request: Request,
+    out: Numbers,
+    budget: Budget,
+    tick: Callable[[int], object] | None,
+) -> list[tuple[Plan, Ids]]:
+    def solve(k: int, own_budget: Budget) -> tuple[Plan, Ids] | None:
+        span = spans.span(k)
+        x = source.x[span.x : span.x + span.n]
+        y = source.y[span.y : span.y + span.m]
+        found = match_by_bounds(x, y, source.ground, mass / span.n, own_budget)
+        if found is None:
+            return None
+        out.starts[k] = BOUNDED
+        out.values[k] = found.value
+        out.gaps[k] = found.gap
+        if request.duals:
+            np.concatenate([found.u, found.v], out=out.duals[span.u : span.v + span.m])
+        if tick:
+            tick(1)
+        plan = found.plan if request.plans else take(found.plan, slice(0))
+        return plan, np.full(len(plan.row), k, np.uint32)
+
+    return [arcs for arcs in budget.map(solve, range(spans.size)) if arcs is not None]
+
+
 def _is_w1_on_shared_bins(source: Source, spans: Spans, a: Floats, b: Floats) -> bool:
     assert isinstance(source, PointSource)
     if source.ground.p != 1 or len(a) == 0 or len(b) == 0:
@@ -93,8 +134,8 @@ def _may_hold_small_problems(
 ) -> bool:
     """Padding makes a problem smaller than its shape."""
     n, m = spans.fewest
-    most_pairs, most_assignment_pairs, most_points = _small_limits(axes)
-    if max(n, m) > most_points:
+    most_pairs, most_assignment_pairs, most_padded_pairs = _small_limits(axes)
+    if max(n, m) > most_padded_pairs:
         return False
     is_assignment = n == m and weights[0] is None and weights[1] is None
     if n * m <= (most_assignment_pairs if is_assignment else most_pairs):

@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .ground.base import GroundCost
-from .kernels.small import GREEDY, MATCHED, SORTED
+from .kernels.small import BOUNDED, GREEDY, MATCHED, SORTED
 
 #: Points keep the user's order, or get the k-d order of their own coordinates ("cells"), or that of
 #: a few coordinates that are found from their costs ("hidden cells").
@@ -71,6 +71,14 @@ SURVEYED_TABLE = 48
 TILED_SIZE = 4000
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
+#: An assignment goes by lower bounds from this many pairs times dimensions on.
+BOUNDED_WORK = 1 << 20
+#: Beyond this many images, an auction's shortlists beat that whole matrix of bounds.
+BOUNDED_SIZE = 1500
+#: A second thread repays its start from this many pairs times dimensions on.
+SHARED_WORK = 1 << 25
+#: One call of a kernel multiplies at most so many pairs times dimensions, so that Ctrl-C is seen.
+PRODUCTS_AT_ONCE = 1 << 32
 #: Exact costs are faster if those products leave this share of the rows, or of the pairs, in doubt.
 DOUBTFUL = 1 / 16
 #: They are also faster if the products misrank the best few columns in this share of the rows.
@@ -137,13 +145,27 @@ def shares_problems(n: int, m: int) -> bool:
 
 
 def small_limits(d: int) -> tuple[int, int, int]:
-    """Give the small-problem kernel's most pairs, most in an assignment, and most points.
+    """Give the small-problem kernel's most pairs, most in an assignment, and most with padding.
 
     It has no float32 filter, which limits the pairs in many dimensions. It gives the points
-    without weight their duals from a whole matrix, which limits the points.
+    without weight their duals from a matrix, which limits the padding.
     """
     without_filter = PRODUCT_WORK // max(d, 1)
-    return min(SMALL_PAIRS, without_filter), min(DENSE_SIZE**2, without_filter), 1024
+    padded_pairs = min(1 << 19, 32 * without_filter)
+    return min(SMALL_PAIRS, without_filter), min(DENSE_SIZE**2, without_filter), padded_pairs
+
+
+def matches_by_bounds(n: int, m: int, d: int, ground: GroundCost) -> bool:
+    """Tell whether equally weighted points are matched on a whole matrix of lower bounds."""
+    if n != m or not ground.is_chordal() or ground.is_periodic:
+        return False
+    most_points = BOUNDED_SIZE if d > IMAGE_DIMENSION else DENSE_SIZE
+    return 32 <= n <= most_points and d >= 64 and n * n * d > BOUNDED_WORK
+
+
+def product_shares(n: int, d: int) -> int:
+    """Give the number of shares into which threads may cut the axes of a product."""
+    return 2 if n * n * d > SHARED_WORK else 1
 
 
 def is_small_shipment(mass: float, total: float) -> bool:
@@ -521,6 +543,8 @@ def small_route(start: int, given: bool, method: str) -> str:
     """
     names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
     priced_by = "matrix" if given else "rows"
+    if start == BOUNDED:
+        return describe("dense matching", "products", "shortest paths on lower bounds")
     if start == SORTED:
         return describe(names[start], "line", "the monotone plan, in one kernel")
     return describe(names[start], priced_by, f"{method} on all arcs, in one kernel")

@@ -52,7 +52,7 @@ def test_each_listed_weight_vector_keeps_a_gradient_that_its_own_dtype_holds():
     )
     w2_distance(x, torch.zeros(1), [narrow, None, wide], squared=True, reduction="sum").backward()
     assert narrow.grad.isfinite().all()
-    assert wide.grad.tolist() == [0, 1e6]
+    assert wide.grad.tolist() == pytest.approx([0, 1e6], rel=1e-13)
 
 
 def test_parameters_and_columns_of_clouds_are_ragged_batches(rng):

@@ -74,7 +74,7 @@ def test_the_two_paths_agree_on_degenerate_problems(first):
             a, b = problem["a"], problem["b"]
             if "C" in problem:
                 return transport_cost(C, a, b, mass=mass, return_plan=True, **limit)
-            options = {name: problem.get(name) for name in ("p", "period", "metric")}
+            options = {name: problem[name] for name in ("p", "period", "metric") if name in problem}
             loss = WassersteinLoss(power=True, mass=mass, **options, **limit)
             return loss(problem["x"], problem["y"], a, b, return_plan=True)
 

@@ -7,7 +7,7 @@ import torch
 
 from benchmarks import workloads
 from rbcd_torch import pairwise_wasserstein
-from rbcd_torch.solver import batch
+from rbcd_torch.solver import in_kernel
 
 from ..certificate import cost_matrix
 from ..references import by_pot
@@ -61,7 +61,7 @@ def test_without_gradients_no_plan_is_kept(rng):
 
 
 def test_an_interrupt_ends_it_early(rng, monkeypatch, ctrl_c):
-    calls, kernel = [], batch.solve_small
+    calls, kernel = [], in_kernel.solve_small
 
     def interrupted(*arguments):
         calls.append(1)
@@ -69,7 +69,7 @@ def test_an_interrupt_ends_it_early(rng, monkeypatch, ctrl_c):
             ctrl_c()
         return kernel(*arguments)
 
-    monkeypatch.setattr(batch, "solve_small", interrupted)
+    monkeypatch.setattr(in_kernel, "solve_small", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pairwise_wasserstein(torch.randn(2000, 60, 2))
     assert len(calls) < 30

@@ -39,7 +39,7 @@ from ..references import by_pot
 )
 def test_a_route_is_named_and_exact_and_can_be_resumed(rng, n, m, d, p, start, pricing):
     x, y = rng.normal(size=(n, d)), rng.random((m, d))
-    found = solve_sample(x, y, p=p)
+    found = solve_sample(x, y, p=p, max_iter=999 if d == 1 else None)  # A line has a kernel.
     assert found.route.startswith(f"start: {start}; pricing: {pricing}; rule: arbcd")
     assert found.route in repr(found)
     verify(found, cost_matrix(x, y, p))

@@ -16,7 +16,8 @@ by how many rows that pass has left free.
 - The network simplex: `tree` states its invariants. `simplex`, `eager` and `pieces` are three ways
   to pivot on a list of arcs, and `dense_simplex` pivots on a matrix. `blocks` cuts out subproblems.
   `rebalance` fits a tree's marginals under KL penalties.
-- Assignments: `auction`, `sparse_paths`, `dense_paths` and `assignment`.
+- Assignments: `auction`, `sparse_paths`, `dense_auction`, `dense_paths` and `assignment`.
+  `lower_bounds` serves those between images.
 - Small problems: `small`, with its steps `small_input`, `small_plans`, `certificate` and
   `small_duals`.
 - Lines: `monotone` solves a whole batch of them, with `bucket_sort` and `shared_bins`.

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
+from .dense_auction import guess_duals
 from .jit import allocating_kernel, routine, signed, step, unsigned
 from .lanes import (
     ALL_LANES,
@@ -32,6 +33,11 @@ from .lanes import (
     where_below,
 )
 from .sparse_paths import FREE, Matching
+
+#: An auction gains nothing on fewer rows than this.
+_AUCTION_SIZE = 112
+#: It gains if reading n rows has matched less than this share of them.
+_SLOW_PROGRESS = 0.6
 
 
 @step
@@ -107,12 +113,29 @@ def assign(matrix: Any, matching: Matching, fresh: bool, budget: int) -> int:
     If `fresh`, it ignores what `matching` holds, and starts with all rows free. Returns the number
     of leading rows that are matched, which is n at the end, or -1 if infinite costs leave a row
     without a column. With more columns than rows, v is never positive, and zero on free columns.
+
+    A fresh start on a square matrix first reads n rows. If those paths were long, it begins again
+    from an auction's duals. The most that they have lowered a dual is the auction's first epsilon.
     """
     n = len(matrix)
-    width = max(len(matching.v), LANES)
-    reals = np.empty(3 * width + 2 * n)
-    integers = np.empty(2 * n, np.int64)
-    return _match_free_rows(matrix, matching, fresh, budget, reals, integers)
+    v = matching.v
+    reals = np.empty(3 * max(len(v), LANES) + 2 * n)
+    integers = np.empty(3 * n, np.int64)
+    if not (fresh and n == len(v) and n >= _AUCTION_SIZE):
+        return _match_free_rows(matrix, matching, fresh, budget, reals, integers)
+    _match_free_rows(matrix, matching, True, 0, reals, integers)
+    first_v = np.empty(n)
+    for j in range(n):
+        first_v[j] = v[j]
+    matched = _match_free_rows(matrix, matching, False, n, reals, integers)
+    epsilon = 0.0
+    for j in range(n):
+        epsilon = max(epsilon, first_v[j] - v[j])
+    if 0 <= matched < _SLOW_PROGRESS * n and epsilon > 0:
+        guess_duals(matrix, v, epsilon, integers)
+        for i in range(n):
+            matching.col[i] = matching.row[i] = FREE
+    return _match_free_rows(matrix, matching, False, budget, reals, integers)
 
 
 @routine
@@ -130,7 +153,7 @@ def _match_free_rows(
     # One search lists the columns that it has closed, and the rows that it has read, in order.
     closed = integers[:n]
     closed_distances = reals[3 * width : 3 * width + n]
-    rows = integers[n:]
+    rows = integers[n : 2 * n]
     bases = reals[3 * width + n :]
 
     for j in range(width):

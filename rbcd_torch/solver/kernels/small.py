@@ -29,8 +29,9 @@ from .small_duals import absorb_dummy_duals, write_duals
 from .small_input import LARGEST, build_matrix, read_live_points, set_penalties
 from .small_plans import plan_by_matching, plan_by_simplex
 
-#: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts.
-LEFT, MATCHED, SORTED, GREEDY = range(4)
+#: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts, and
+#: `solver/by_bounds.py` matches on bounds.
+LEFT, MATCHED, SORTED, GREEDY, BOUNDED = range(5)
 #: Between points, a smaller value may come from costs that have underflowed.
 LEAST_VALUE = 1e-90
 
@@ -115,13 +116,14 @@ def solve_small(
 ) -> int:
     """Solve the problems from `first` to `stop` that lie within `limits`, and count their arcs.
 
-    `limits` are the most pairs, the most pairs in an assignment, and the most points on a side.
+    `limits` are the most pairs, the most pairs in an assignment, and the most pairs between any
+    points and live ones, from which the points without weight get their duals.
     `solver/spans.py` describes `spans`. Without a ground cost, `x` and `y` are the same column of
     given costs. Where `a` or `b` is empty, the weights are uniform. Unless they are empty, `ends`
     gets the row, the column and the problem of each arc, and `masses` its mass.
     """
     a_total, b_total, mass, penalties = shipment
-    most_pairs, most_assignment_pairs, most_points = limits
+    most_pairs, most_assignment_pairs, most_padded_pairs = limits
     penalised = len(penalties) > 0
     balanced = a_total == b_total == mass and not penalised
     # Under penalties the mass 1 only makes room for a dummy. `set_penalties` gives the true mass.
@@ -130,7 +132,7 @@ def solve_small(
     count = 0
     for k in range(first, stop):
         x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
-        if max(n, m) > most_points:
+        if max(n, m) > most_padded_pairs:
             continue
 
         # Read the points that have weight. The side with fewer of them becomes the columns.
@@ -145,6 +147,8 @@ def solve_small(
         is_assignment = _is_assignment(rows.masses, cols.masses)
         limit = most_assignment_pairs if is_assignment and not penalised else most_pairs
         if not len(cols.ids) or n * m > limit:
+            continue
+        if len(out.duals) and rows.size * m + cols.size * n > most_padded_pairs:
             continue
 
         start = MATCHED if is_assignment and balanced else GREEDY
