@@ -57,6 +57,8 @@ COPIED_SIZE = 1 << 14
 ORDERED_AT_ONCE = 100_000
 #: HiGHS solves an LP with fewer nonzeros than this too soon for Ctrl-C to matter.
 BRIEF_LP = 20_000
+#: Once a round has matched only this many rows again, the descent's own pricing comes next.
+LAST_ROWS = 8
 #: Pricing puts this many arcs of a row into the pool.
 WIDTH = 12
 #: Where whole regions tie, only this many of a row's arcs are chosen by their reduced cost.
@@ -420,19 +422,36 @@ def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing)
     return "auction"
 
 
-def coarse_rounds(priced_by: Pricing, squared: bool) -> int:
-    """Give the rounds of matching on a coarse level, whose duals are only a guess for the next."""
+def matching_rounds(depth: int, priced_by: Pricing, squared: bool) -> int:
+    """Give the most rounds of matching on a level that is `depth` halvings below the problem.
+
+    The duals of a coarse level are only a guess for the next. But the rows that it sends the wrong
+    way across a gap double with each level, so the cheap levels are solved nearly to the end.
+    """
+    if depth == 0:
+        return 30  # The simplex, which cannot stall, then takes over.
     if priced_by != "index":
         return 3
+    if depth >= 3:
+        return 6
     return 1 if squared else 2
 
 
 def needs_auction(n: int, free: int) -> bool:
     """Tell whether an auction matches `free` rows. Shortest paths are faster only for a few."""
-    return free > max(1000, n // 8)
+    return free > max(400, n // 8)
 
 
-def unfinished_rows(n: int, tabled: int) -> int:
+def unfinished_on_arcs(n: int, is_indexed_w2: bool) -> int:
+    """Give the rows that an auction's phase on a pool may leave waiting.
+
+    The last few rows would take half of the bids to cross the whole problem, where one shortest
+    path each takes less. Among the near ties of other costs, those paths are the slower way.
+    """
+    return math.isqrt(n) // 25 if is_indexed_w2 else 0
+
+
+def unfinished_on_table(n: int, tabled: int) -> int:
     """Give the rows that an auction's phase may leave waiting, if not all are in its table.
 
     The last bids come one after another, and each would wait for its row to be computed.
@@ -440,12 +459,14 @@ def unfinished_rows(n: int, tabled: int) -> int:
     return 0 if tabled == n else n // 64
 
 
-def reprices(n: int, squared: bool) -> bool:
+def reprices(n: int, priced_by: Pricing, squared: bool, tied: bool) -> bool:
     """Tell whether an auction on a pool looks for missing arcs half-way.
 
-    At the end they would need paths across the whole problem. Under W1, ties would add too many.
+    At the end they would need paths across the whole problem. Exact ties would add too many.
     """
-    return squared and n > 50_000
+    if priced_by != "index":
+        return squared and n > 50_000
+    return n > 2500 and not tied
 
 
 def block_sizes(n: int, has_dummy_row: bool) -> list[int]:

@@ -21,10 +21,9 @@ from .lanes import (
     lowest,
     maximum,
     minimum,
-    prefetch,
     where_below,
 )
-from .sparse_paths import FREE
+from .sparse_paths import FREE, prefetch_row
 from .tolerances import FLOAT32_SUM_ROUNDING, SUM_ROUNDING
 from .tree import Arcs
 
@@ -32,6 +31,8 @@ from .tree import Arcs
 WIDTH = 2 * LANES
 #: The arcs of this many rows stay in the cache together.
 _GROUP = 256
+#: A group and the rows that it outbids bid this often before the next group does.
+_ROUNDS = 64
 #: A scan of this many columns takes about as long as a bid.
 _COLUMNS_PER_BID = 256
 #: A row's best column before it has seen any. It has a column's type, so a variable keeps one type.
@@ -108,12 +109,6 @@ def _bid_once_each(
     v, _, waiting = auction
     outbid_end = unsigned(first_outbid)
     for place in range(first, stop):
-        if place + 8 < stop:
-            prefetch(start, waiting[unsigned(place + 8)])
-            later_arcs = start[waiting[unsigned(place + 4)]]
-            for offset in (0, 11):  # About the first and the last arc of that later row.
-                prefetch(arcs.cost, later_arcs + offset)
-                prefetch(arcs.col, later_arcs + offset)
         i = waiting[unsigned(place)]
         best = second = np.inf
         j = _NO_COLUMN
@@ -122,6 +117,7 @@ def _bid_once_each(
             best, second, j = _two_best(arcs.cost[arc] - v[col], col, best, second, j)
         second = min(second, best + largest_bid)
         old_owner = _bid(auction, i, j, best, second, epsilon)
+        prefetch_row(arcs, start, i if old_owner == FREE else old_owner)
         waiting[outbid_end] = old_owner
         outbid_end += unsigned(old_owner != FREE)
     return signed(outbid_end)
@@ -135,23 +131,22 @@ def bid_on_arcs(
     count: int,
     epsilon: float,
     largest_bid: float,
+    unfinished: int,
     budget: int,
 ) -> tuple[int, int]:
-    """Let the `count` waiting rows bid on fixed lists of arcs, for about `budget` bids at most.
+    """Let the `count` waiting rows bid on fixed lists of arcs, until `unfinished` are left.
 
-    Row i's arcs begin at `start[i]`. No bid lowers v by more than `largest_bid + epsilon`. Once few
-    rows wait, each group of them bids for several rounds, while its arcs are in the cache. Returns
-    how many rows still wait, and the number of bids.
+    Row i's arcs begin at `start[i]`. No bid lowers v by more than `largest_bid + epsilon`. Each
+    group of rows bids for several rounds, while its arcs are in the cache. It stops after about
+    `budget` bids, and returns how many rows still wait, and the number of bids.
     """
-    n = len(auction.v)
     bids = 0
-    while count > 0 and bids < budget:
-        rounds = min(2 * n // count - 1, 64)
+    while count > unfinished and bids < budget:
         still_waiting = 0  # The earlier groups have left this many rows, at the front of `waiting`.
         for group_start in range(0, count, _GROUP):
             first = group_start
             stop = min(group_start + _GROUP, count)
-            for _ in range(rounds):
+            for _ in range(_ROUNDS):
                 bids += stop - first
                 stop = _bid_once_each(
                     auction, arcs, start, first, stop, still_waiting, epsilon, largest_bid

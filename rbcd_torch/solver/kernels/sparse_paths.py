@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .jit import kernel, signed, step, unsigned
+from .lanes import prefetch
 from .tree import Arcs
 
 #: This stands for the partner of a point that has none.
@@ -37,6 +38,16 @@ def empty_search(n: int, arcs: int) -> Search:
     keys = np.empty(arcs + 2)
     items = np.empty(arcs + 2, np.uint32)
     return Search(np.full(n, np.inf), via, touched, keys, items)
+
+
+@step
+def prefetch_row(arcs: Arcs, start: Ints, i: int) -> None:
+    """Start to fetch the dozen or so arcs of row i, which a large pool keeps in main memory."""
+    first = start[i]
+    for offset in (0, 6, 12):
+        prefetch(arcs.cost, first + offset)
+    for offset in (0, 12):
+        prefetch(arcs.col, first + offset)
 
 
 @step
@@ -92,6 +103,7 @@ def _find_path(
                     end = signed(j)
                     length = new_distance
                 else:
+                    prefetch_row(arcs, start, matching.row[j])
                     size += 1
                     _sift_up(search, size, new_distance, j)
         # A column is in the heap once for each time that its distance fell. Skip the old entries.

@@ -127,22 +127,25 @@ def auction_on_arcs(
 ) -> tuple[Ids, Floats, Arcs]:
     """Bid on a pool, from a guess at v. Give each row's column, v, and the pool, which may grow.
 
-    The pool must hold a perfect matching.
+    The pool must hold a perfect matching. A few rows may end on an arc that is not in it.
     """
     n = costs.n
     auction = _new_auction(v.copy())
     offsets = row_offsets(pool, n)
     spread = _typical_spread(costs, pool, offsets, v)
+    unfinished = route.unfinished_on_arcs(n, costs.squared and costs.kind == "index")
 
     def bid(waiting: int, epsilon: float) -> tuple[int, int]:
         # A row may have only one arc that is allowed, and would then bid without bound.
         largest_bid = 1024 * max(spread, epsilon)
         most_bids = min(SLICE // 8, _FIRST_BIDS * n)
-        return bid_on_arcs(auction, pool, offsets, waiting, epsilon, largest_bid, most_bids)
+        return bid_on_arcs(
+            auction, pool, offsets, waiting, epsilon, largest_bid, unfinished, most_bids
+        )
 
-    phases = _Phases(auction, bid, budget)
+    phases = _Phases(auction, bid, budget, unfinished)
     epsilon = phases.raise_epsilon(4 * spread)
-    if route.reprices(n, costs.squared):
+    if route.reprices(n, costs.kind, costs.squared, costs.tied):
         epsilon = phases.lower_epsilon(epsilon, spread, _SETTLED_ON_ARCS)
         if not budget.expired():  # From here on, `bid` reads the larger pool.
             pool = merge_arcs(pool, _better_arcs(costs, auction, budget), n, n)
@@ -212,7 +215,7 @@ def auction_on_table(
     least_epsilon = cost_scale * LEAST_AUCTION_EPSILON
     if error is not None:
         least_epsilon = max(least_epsilon, _median(error[::stride]) / unit / 4)
-    unfinished = route.unfinished_rows(n, len(matrix))
+    unfinished = route.unfinished_on_table(n, len(matrix))
     phases = _Phases(auction, bid, budget, unfinished)
     epsilon = phases.raise_epsilon(share * cost_scale / 4)
     epsilon = phases.lower_epsilon(epsilon, least_epsilon, _SETTLED_ON_TABLE, recentre_duals)

@@ -24,8 +24,6 @@ from ..kernels.tolerances import COST_TIE
 from ..kernels.tree import Arcs
 from .auction import auction_on_arcs, auction_on_table
 
-#: After this many rounds the simplex takes over, which cannot stall.
-_MOST_ROUNDS = 30
 #: No row gets this many arcs in one round, so a merge to this width drops none.
 _ALL_ARCS = 64
 #: Multiplying by this, which is near 2³² over the golden ratio, scatters consecutive numbers.
@@ -44,16 +42,16 @@ def matched_start(
     return Basis(costs, masses, tree, pool, budget)
 
 
-def match(costs: Costs, budget: Budget, rounds: int = _MOST_ROUNDS) -> MatchingAndPool:
-    """Find a matching in the way that the route names, in at most so many rounds."""
+def match(costs: Costs, budget: Budget, depth: int = 0) -> MatchingAndPool:
+    """Find a matching in the way that the route names. A coarse level has a positive `depth`."""
     start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind)
     if start == "sparse matching":
-        return rematch(costs, ids(costs.n), np.zeros(costs.n), budget, rounds)
+        return rematch(costs, ids(costs.n), np.zeros(costs.n), budget)
     if start == "auction":
         return match_on_table(costs, None, 1.0, budget)
     if start == "dense matching":
         return _match_densely(costs, budget)
-    return _match_by_levels(costs, budget, rounds)
+    return _match_by_levels(costs, budget, depth)
 
 
 def _matching_of(costs: Costs, col: Ids, v: Floats) -> Matching:
@@ -94,24 +92,27 @@ def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget)
     return _optimise_by_paths(matching, pool, budget) or matching, pool
 
 
-def _match_by_levels(costs: Costs, budget: Budget, rounds: int) -> MatchingAndPool:
+def _match_by_levels(costs: Costs, budget: Budget, depth: int) -> MatchingAndPool:
     """Match groups of two neighbours first. If n is odd, the last row and column stay out."""
     grouped_count = costs.n // 2 * 2
     groups = Groups(2, np.full(grouped_count, 0.5))
     coarse_costs, lift = costs.coarsen(groups, groups)
-    coarse, _ = match(coarse_costs, budget, route.coarse_rounds(costs.kind, costs.squared))
+    coarse, pool = match(coarse_costs, budget, depth + 1)
     first_col = 2 * coarse.col
     col = ids(costs.n)
     col[:grouped_count] = (first_col[:, None] + ids(2)).ravel()
     if budget.expired():
         return _matching_of(costs, col, np.zeros(costs.n)), None
-    v = lift(_row_duals(coarse), first_col, budget)
-    return rematch(costs, col, v, budget, rounds)
+    coarse_u = _row_duals(coarse) if pool is None else _least_values(pool, coarse.v)
+    return rematch(costs, col, lift(coarse_u, first_col, budget), budget, depth)
 
 
-def rematch(
-    costs: Costs, col: Ids, v: Floats, budget: Budget, rounds: int = _MOST_ROUNDS
-) -> MatchingAndPool:
+def _least_values(pool: Arcs, v: Floats) -> Floats:
+    """Give each row's least `cost - v` in the pool. After an auction its own arc may be worse."""
+    return np.minimum.reduceat(pool.cost - v.take(pool.col), row_offsets(pool, len(v))[:-1])
+
+
+def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, depth: int = 0) -> MatchingAndPool:
     """Match from a guess at v, and from any perfect matching `col`.
 
     Each row's own arc stays in the pool, so that the pool always holds a perfect matching.
@@ -121,27 +122,30 @@ def rematch(
     free = ids(n)  # The rows to match again.
     new_arcs, _ = costs.best_arcs(costs.scan(v, matching.row), free, budget)
     pool = None
-    for rounds_left in reversed(range(rounds)):
+    for rounds_left in reversed(range(route.matching_rounds(depth, costs.kind, costs.squared))):
         if len(free) == 0 or budget.expired():
             break
         held = Arcs(free, matching.col[free], matching.cost[free])
         new_arcs = merge_arcs(held, new_arcs, n, _ALL_ARCS)
         pool = merge_arcs(new_arcs, pool, n, 2 * costs.width)
-        best, pool = _match_on_pool(costs, matching, pool, free, budget)
+        is_guess = depth > 0 and not rounds_left
+        best, pool = _match_on_pool(costs, matching, pool, free, is_guess, budget)
         if best is None:
             break
         matching = best
-        if rounds_left:
-            free, new_arcs = _price_matching(costs, matching, budget)
+        if not rounds_left or len(free) <= route.LAST_ROWS:
+            break
+        free, new_arcs = _price_matching(costs, matching, budget)
     return matching, pool
 
 
 def _match_on_pool(
-    costs: Costs, matching: Matching, pool: Arcs, free: Ids, budget: Budget
+    costs: Costs, matching: Matching, pool: Arcs, free: Ids, is_guess: bool, budget: Budget
 ) -> tuple[Matching | None, Arcs]:
     """Find the pool's best matching, from one in which only the rows `free` have better arcs.
 
-    It gives None if shortest paths fail. It also gives the pool, which an auction may enlarge.
+    It gives None if shortest paths fail. It also gives the pool, which an auction may enlarge. If
+    the matching is only a guess for a finer level, an auction's is good enough.
     """
     n = costs.n
     col = matching.col
@@ -152,7 +156,8 @@ def _match_on_pool(
         return _optimise_by_pivots(costs, col, v, pool, budget), pool
     if route.needs_auction(n, len(free)):
         col, v, pool = auction_on_arcs(costs, pool, v, budget)
-        return _optimise_by_paths(_matching_of(costs, col, v), pool, budget), pool
+        matching = _matching_of(costs, col, v)
+        return matching if is_guess else _optimise_by_paths(matching, pool, budget), pool
     return _rematch_rows(matching, pool, row_offsets(pool, n), free, budget), pool
 
 
@@ -196,10 +201,18 @@ def _rematch_rows(
     """Match `free` again in a copy, or give None if the pool or the time does not suffice."""
     matching = copied(matching)
     matching.row[matching.col[free]] = FREE
-    # If the rows came in spatial order, each would push the free columns further from the rows that
-    # remain, and the paths would grow ever longer.
-    free = free[np.argsort(free * _SCATTER)]
-    return matching if match_free_rows(matching, pool, offsets, free, budget) else None
+    return matching if match_free_rows(matching, pool, offsets, _in_sweeps(free), budget) else None
+
+
+def _in_sweeps(rows: Ids) -> Ids:
+    """Order rows into sweeps, each of which takes three quarters of those left, in spatial order.
+
+    In one sweep, each row would push the free columns further from the rows that remain, and the
+    paths would grow ever longer. In a random order, each path would begin outside the cache.
+    """
+    bit_lengths = np.frexp(rows * _SCATTER)[1]
+    sweep = (32 - bit_lengths) // 2
+    return rows[np.argsort(sweep.astype(np.uint8), kind="stable")]
 
 
 def match_free_rows(
