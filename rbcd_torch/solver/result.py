@@ -117,7 +117,7 @@ def lower_empty_columns(problem: Problem, a: Floats, b: Floats, u: Floats, v: Fl
     empty_rows = where(a == 0)
     empty_cols = where(b == 0)
     scaled_u = in_user_units(u, 1 / problem.length, problem.power)
-    largest = problem.in_user_units(problem.nearest(1, empty_cols, empty_rows, scaled_u)[1])
+    largest = problem.in_user_units(problem.column_minima(empty_cols, empty_rows, scaled_u))
     lowered = v.copy()
     lowered[empty_cols] = np.minimum(v[empty_cols], largest)
     return lowered

@@ -104,8 +104,6 @@ REBALANCES = 12
 NEAR_TIGHT = 2
 #: After this many passes without a better value or gap, the rounding at light points is the cause.
 IDLE_PASSES = 3
-#: A coarse level under KL penalties is solved to this relative gap.
-COARSE_GAP = 1e-4
 #: After this many long turns by pieces, pivots may have become plentiful again.
 PIECE_TURNS = 8
 #: A turn is short if it makes fewer pivots than this share of the pieces that it may cut.
@@ -483,6 +481,20 @@ def block_sizes(n: int, has_dummy_row: bool) -> list[int]:
         sizes += [size, size]
         size *= 4
     return sizes
+
+
+class KLLevel(NamedTuple):
+    single_share: float  # The share of neighbours, those furthest apart, that it does not merge.
+    gap: float  # The relative gap to which it is solved.
+
+
+def kl_level(n: int) -> KLLevel:
+    """Describe the coarse level below n rows, under KL penalties.
+
+    An outlier can ship hundreds of times its weight. If the coarse level misjudges that mass, a
+    large problem needs hundreds of turns to move the difference. A small one needs few.
+    """
+    return KLLevel(0.2, 1e-6) if n > 1500 else KLLevel(0.0, 1e-4)
 
 
 def sweeps(clustered: bool, assignment: bool) -> bool:

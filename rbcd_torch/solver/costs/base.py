@@ -59,10 +59,16 @@ class Table(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Each group is `size` consecutive points. Points beyond the end of `share` are in no group."""
+    """Each group is one point or two consecutive ones."""
 
-    size: int
-    share: Floats  # Each point's share of its group's mass.
+    first: Ids  # Each group's first point.
+    last: Ids  # Its last point, which may be the same.
+    share: Floats  # The last point's share of the group's mass, or zero in a group of one.
+
+    def means(self, values: Floats) -> Floats:
+        """Give each group's mean of numbers or of points."""
+        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
+        return values.take(self.first, 0) * (1 - share) + values.take(self.last, 0) * share
 
 
 def empty_arcs(count: int) -> Arcs:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, concatenated, ids, sums_by, where
+from ..._common.arrays import Floats, Ids, concatenated, ids, where
 from ..._common.budget import Budget
 from ..kernels.tree import Arcs
 from .base import (
@@ -105,8 +105,8 @@ class DummyCosts(PricedCosts):
         """The groups are those of the real points. Each gets its members' mean penalty."""
         coarse_real, lift_real = self.real.coarsen(rows, cols)
         coarse_penalties = DummyPenalties(
-            _group_means(self._penalties.rows, rows),
-            _group_means(self._penalties.cols, cols),
+            rows.means(self._penalties.rows),
+            cols.means(self._penalties.cols),
             self._penalties.corner,
         )
 
@@ -120,8 +120,3 @@ class DummyCosts(PricedCosts):
             return v
 
         return DummyCosts(coarse_real, self.dummies, coarse_penalties), lift
-
-
-def _group_means(values: Floats, groups: Groups) -> Floats:
-    group = ids(len(groups.share)) // groups.size
-    return sums_by(group, groups.share * values, 0)

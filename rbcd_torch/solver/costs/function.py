@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, ids
+from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
 from .base import Costs, Groups, Lift
@@ -58,9 +58,7 @@ class FunctionCosts(ComputedRows):
 
     def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         """A group's first member represents it, since a mean of points may be no valid input."""
-        first_rows = ids(len(rows.share))[:: rows.size].copy()
-        first_cols = ids(len(cols.share))[:: cols.size].copy()
-        user_rows = self._rows[first_rows]
-        user_cols = self._cols[first_cols]
+        user_rows = self._rows[rows.first]
+        user_cols = self._cols[cols.first]
         coarse = FunctionCosts(self._block, self._pairs, user_rows, user_cols, self.room // 4, True)
-        return coarse, partial(self.c_transform, first_rows)
+        return coarse, partial(self.c_transform, rows.first)

@@ -28,20 +28,17 @@ class MatrixCosts(Costs):
         return lambda query, answer: scan_matrix(self._matrix, query.rows, v, query, answer)
 
     def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
-        """The cost between two groups is their members' mean. Rows must be grouped in twos."""
-        col_group = ids(len(cols.share)) // cols.size
-        means = np.zeros(((len(rows.share) + 1) // 2, col_group[-1] + 1))
-        average(self._matrix, rows.share, col_group, cols.share, means)
+        """The cost between two groups is their members' mean."""
+        means = np.empty((len(rows.first), len(cols.first)))
+        average(self._matrix, *rows, *cols, means)
 
         def lift(u: Floats, partner: Ids, budget: Budget) -> Floats:
             # Take the c-transform over each group's first row. That row's costs exceed the group's
             # mean by about a constant, which is measured at the group's partner and added to u.
-            first = 2 * ids(len(u))
-            second = np.minimum(first + 1, np.uint32(len(rows.share) - 1))
             col = np.minimum(partner, np.uint32(self.m - 1))
-            excess = (self.pairs(first, col) - self.pairs(second, col)) * rows.share[second]
+            excess = (self.pairs(rows.first, col) - self.pairs(rows.last, col)) * rows.share
             has_real_partner = col == partner
-            return self.c_transform(first, u + excess * has_real_partner, partner, budget)
+            return self.c_transform(rows.first, u + excess * has_real_partner, partner, budget)
 
         return MatrixCosts(means, clustered=True), lift
 

@@ -42,15 +42,6 @@ def pack_points(points: Any, width: int, dtype: type, centre: Floats, scale: flo
     return packed
 
 
-def _centroids(points: Floats, groups: Groups) -> Floats:
-    weighted = points[: len(groups.share)] * groups.share[:, None]
-    centroids = weighted[:: groups.size].copy()
-    for member in range(1, groups.size):
-        members = weighted[member :: groups.size]  # The last group may lack this member.
-        centroids[: len(members)] += members
-    return centroids
-
-
 class PointCosts(Costs):
     """These are the costs from the rows `x` to the columns `y`. A subclass adds the scan."""
 
@@ -83,8 +74,8 @@ class PointCosts(Costs):
 
     def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         """A group lies at its members' centroid."""
-        x = _centroids(self.x, rows)
-        y = _centroids(self.y, cols)
+        x = rows.means(self.x)
+        y = cols.means(self.y)
         return point_costs(x, y, self.ground, self.room, True), partial(self.c_transform_from, x)
 
     def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:

@@ -24,15 +24,25 @@ def gather(matrix: Floats, rows: Ids, cols: Ids, out: Floats) -> None:
 
 
 @kernel
-def average(matrix: Floats, row_share: Floats, group: Ids, col_share: Floats, out: Floats) -> None:
-    """Add to `out` the mean cost from each pair of rows to each `group` of columns.
+def average(
+    matrix: Floats,
+    first_row: Ids,
+    last_row: Ids,
+    row_share: Floats,
+    first_col: Ids,
+    last_col: Ids,
+    col_share: Floats,
+    out: Floats,
+) -> None:
+    """Write the mean cost between each group of rows and each group of columns.
 
-    The shares are each point's weight within its pair or group.
+    A group has a first and a last member, and the last one has this share of its mass.
     """
-    for i in range(0, len(row_share), 2):
-        second = min(i + 1, len(row_share) - 1)
-        first_share = row_share[i]
-        second_share = row_share[second] * (second - i)  # It is zero if the last row is alone.
-        for j in range(len(col_share)):
-            mean = first_share * matrix[i, j] + second_share * matrix[second, j]
-            out[i // 2, group[j]] += col_share[j] * mean
+    for i in range(len(out)):
+        upper = matrix[first_row[i]]
+        lower = matrix[last_row[i]]
+        share = row_share[i]
+        for j in range(out.shape[1]):
+            left = upper[first_col[j]] * (1 - share) + lower[first_col[j]] * share
+            right = upper[last_col[j]] * (1 - share) + lower[last_col[j]] * share
+            out[i, j] = left * (1 - col_share[j]) + right * col_share[j]

@@ -200,6 +200,10 @@ class Problem(ABC):
             least[part] = values.min(1)
         return best, least
 
+    def column_minima(self, cols: Ids, rows: Ids, u: Floats) -> Floats:
+        """Give each of `cols` its least `cost - u` over `rows`. `u` covers all rows."""
+        return self.nearest(1, cols, rows, u)[1]
+
     def forbidden_arcs(self, plan: Plan) -> np.ndarray:
         """Tell for each of the plan's arcs whether it is forbidden."""
         return np.zeros(len(plan.row), bool)

@@ -12,7 +12,8 @@ from .. import route
 from ..costs.base import Costs
 from ..costs.matrix import MatrixCosts, OrderedMatrixCosts
 from ..kernels.distances import extremes
-from ..kernels.matrix import gather
+from ..kernels.matrix import column_minima, gather
+from .base import LARGEST_DUAL
 from .layout import Layout
 from .user_costs import UserCostProblem
 
@@ -62,6 +63,11 @@ class MatrixProblem(UserCostProblem):
         costs = np.empty((len(rows), len(cols)))
         gather(self._matrix, rows, cols, costs)
         return self._with_stand_in(costs)
+
+    def column_minima(self, cols: Ids, rows: Ids, u: Floats) -> Floats:
+        minima = np.full(self.m, LARGEST_DUAL)
+        column_minima(self._matrix, rows, u[rows], minima)
+        return minima[cols]
 
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self._with_stand_in(self._matrix.take(keys_of(row, col, self.m)))

@@ -1,14 +1,15 @@
 """The start for weighted points in k-d order: the optimal plan of a coarser problem, spread out.
 
-The coarse problem's nodes are groups of two neighbours.
+The coarse problem's nodes are groups of two neighbours, or single points.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Ints, ids
+from ..._common.arrays import Floats, Ids, Ints, block_of, golden_ids, ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Groups, Lift, PricedCosts
@@ -20,6 +21,9 @@ from ..descent.working_sets import NoDraws
 from ..options import DEFAULTS
 from .greedy import sinkhorn_start
 
+#: Costs to this many points tell how far apart two neighbours are.
+_LANDMARKS = 8
+
 
 class Coarsening(NamedTuple):
     costs: PricedCosts  # The costs between the groups.
@@ -28,22 +32,49 @@ class Coarsening(NamedTuple):
     first_col: Ints
 
 
-def _form_groups(mass: Any, size: int, has_dummy: bool) -> tuple[Groups, Ints]:
-    """Group the real points, and give each group's first member. A dummy stays alone."""
+def _form_groups(mass: Any, is_single: Any, has_dummy: bool) -> tuple[Groups, Ints]:
+    """Group the real points in twos, and give each group's first member. A dummy stays alone.
+
+    `is_single` tells for each two points, or for all, whether they stay alone too.
+    """
     real_count = len(mass) - has_dummy
-    first = np.arange(0, real_count, size, dtype=np.int64)
-    if has_dummy:
-        first = np.append(first, real_count)
-    group_mass = np.repeat(np.add.reduceat(mass, first), size)
-    return Groups(size, mass[:real_count] / group_mass[:real_count]), first
+    begins_group = np.ones(len(mass), bool)
+    begins_group[1:real_count:2] = is_single
+    first = np.flatnonzero(begins_group).astype(np.int64)
+    real_first = first[: len(first) - has_dummy]
+    last = np.append(real_first[1:], real_count) - 1
+    share = mass[last] / (mass[real_first] + mass[last]) * (last > real_first)
+    return Groups(real_first.astype(np.uint32), last.astype(np.uint32), share), first
 
 
-def coarsen(costs: PricedCosts, supply: Any, demand: Any) -> Coarsening:
-    """Group the rows in twos, and the columns too unless they are far fewer than the rows."""
+def _are_far_apart(
+    block: Callable[[Ids, Ids], Floats], count: int, others: int, share: float
+) -> Any:
+    """Mark this share of the twos among `count` points: those whose two points differ most.
+
+    The measure is how much the difference of their costs varies between a few `others`.
+    """
+    costs = block(ids(count // 2 * 2), golden_ids(_LANDMARKS, others))
+    separation = np.ptp(costs[::2] - costs[1::2], axis=1)
+    return separation > np.quantile(separation, 1 - share)
+
+
+def coarsen(costs: PricedCosts, supply: Any, demand: Any, single_share: float = 0) -> Coarsening:
+    """Group the rows in twos, and the columns too unless they are far fewer than the rows.
+
+    This share of the twos is not grouped: those that lie furthest apart.
+    """
     has_dummy_row, has_dummy_col = costs.dummies
-    col_group_size = 2 if 2 * costs.m > costs.n else 1
-    rows, first_row = _form_groups(supply, 2, has_dummy_row)
-    cols, first_col = _form_groups(demand, col_group_size, has_dummy_col)
+    groups_cols = 2 * costs.m > costs.n
+    single_rows: Any = False
+    single_cols: Any = not groups_cols
+    if single_share:
+        block = partial(block_of, costs.pairs)
+        single_rows = _are_far_apart(block, costs.n, costs.m, single_share)
+        if groups_cols:
+            single_cols = _are_far_apart(lambda j, i: block(i, j).T, costs.m, costs.n, single_share)
+    rows, first_row = _form_groups(supply, single_rows, has_dummy_row)
+    cols, first_col = _form_groups(demand, single_cols, has_dummy_col)
     coarse_costs, lift = costs.coarsen(rows, cols)
     return Coarsening(coarse_costs, lift, first_row, first_col)
 
@@ -77,8 +108,7 @@ def spread_coarse_plan(
         return Basis(costs, masses, tree_of(costs, plan), None, budget)
 
     # The lift and the scan take hints: a column for each group of rows, and a row for each column.
-    real_rows = costs.n - costs.dummies[0]
-    group = np.where(plan.row < real_rows, plan.row // 2, coarse_costs.n - 1)
+    group = np.repeat(ids(coarse_costs.n), np.diff(first_row, append=costs.n))[plan.row]
     col_of_group = np.zeros(coarse_costs.n, np.uint32)
     col_of_group[group] = plan.col
     partner = np.zeros(costs.m, np.uint32)

@@ -26,9 +26,6 @@ from .cold import cold_start
 from .user_plan import start_from_plan
 from .warm import Warm, has_old_samples, has_old_support, tree_with_new_costs
 
-#: A coarse level's duals are only a guess for the next.
-_COARSE_OPTIONS = dataclasses.replace(DEFAULTS, rtol=route.COARSE_GAP)
-
 
 def kl_start(
     problem: Problem,
@@ -115,12 +112,13 @@ def _cold_kl_start(costs: PricedCosts, terms: KLPenalties, budget: Budget) -> KL
         basis = cold_start(costs, _masses_from_neighbours(costs, terms, budget), budget)
         return _fit_marginals(basis, terms, budget)
     a, b = np.split(np.exp(np.maximum(terms.log_weights, -600)), [costs.n])
-    level = coarsen(costs, a, b)
+    single_share, gap = route.kl_level(costs.n)
+    level = coarsen(costs, a, b, single_share)
     coarse_a = np.add.reduceat(a, level.first_row)
     coarse_b = np.add.reduceat(b, level.first_col)
     coarse_terms = terms._replace(log_weights=np.log(np.append(coarse_a, coarse_b)))
     coarse = _cold_kl_start(level.costs, coarse_terms, budget)
-    descend(coarse, NoDraws(), _COARSE_OPTIONS, budget)
+    descend(coarse, NoDraws(), dataclasses.replace(DEFAULTS, rtol=gap), budget)
     supply = _share_units(coarse.masses.supply, a, level.first_row)
     demand = _share_units(coarse.masses.demand, b, level.first_col)
     masses = Masses(supply, demand, coarse.masses.total)

@@ -95,7 +95,8 @@ def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget)
 def _match_by_levels(costs: Costs, budget: Budget, depth: int) -> MatchingAndPool:
     """Match groups of two neighbours first. If n is odd, the last row and column stay out."""
     grouped_count = costs.n // 2 * 2
-    groups = Groups(2, np.full(grouped_count, 0.5))
+    first = 2 * ids(costs.n // 2)
+    groups = Groups(first, first + np.uint32(1), np.full(len(first), 0.5))
     coarse_costs, lift = costs.coarsen(groups, groups)
     coarse, pool = match(coarse_costs, budget, depth + 1)
     first_col = 2 * coarse.col
