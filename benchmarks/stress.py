@@ -145,8 +145,8 @@ def chain(seed: int, large: bool = False) -> Iterator[tuple[dict[str, Any], Any]
         return
     d, p = rng.choice([1, 2, 2, 2, 3, 5, 8, 40]), rng.choice([1, 1, 1.5, 1.7, 2, 2, 2, 2, 3])
     d = 300 if large and n < 600 and rng.random() < 0.2 else d
-    if seed % 26 == 10 and 64 <= n <= 600:  # An assignment of images.
-        m, d, a, b = n, 300, None, None
+    if seed % 26 == 10 and 64 <= n <= 256:  # An assignment of images.
+        m, d, a, b = n, 1030, None, None
     options: dict[str, Any] = {"table_memory": rng.choice([0, 1e-4])} if rng.random() < 0.3 else {}
     x, y = scale * cloud(rng, n, d), scale * cloud(rng, m, d)
     if n == m and rng.random() < 0.1:

@@ -66,7 +66,7 @@ def _many_dimensions() -> None:
         for x, y, options in _ways_to_price(dtype):
             solve_sample(x, y, **options)
         for metric in ("euclidean", "angular"):
-            solve_sample(*_clouds(64, 64, 300, dtype), metric=metric)  # These go by lower bounds.
+            solve_sample(*_clouds(130, 130, 300, dtype), metric=metric)  # These go by lower bounds.
     x, y = (points @ np.eye(2, 20) for points in _clouds(4100, 4100, 2))
     solve_sample(x, y)  # These go by tiles.
 

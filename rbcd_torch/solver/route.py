@@ -73,8 +73,6 @@ SURVEYED_TABLE = 48
 TILED_SIZE = 4000
 #: Float32 products repay their set-up from this many pairs times dimensions on.
 PRODUCT_WORK = 1 << 22
-#: An assignment goes by lower bounds from this many pairs times dimensions on.
-BOUNDED_WORK = 1 << 20
 #: Beyond this many images, an auction's shortlists beat that whole matrix of bounds.
 BOUNDED_SIZE = 1500
 #: A second thread repays its start from this many pairs times dimensions on.
@@ -159,8 +157,9 @@ def matches_by_bounds(n: int, m: int, d: int, ground: GroundCost) -> bool:
     """Tell whether equally weighted points are matched on a whole matrix of lower bounds."""
     if n != m or not ground.is_chordal() or ground.is_periodic:
         return False
-    most_points = BOUNDED_SIZE if d > IMAGE_DIMENSION else DENSE_SIZE
-    return 32 <= n <= most_points and d >= 64 and n * n * d > BOUNDED_WORK
+    # The passes over the matrix must be short beside the product that makes it.
+    most_points = max(DENSE_SIZE, min(BOUNDED_SIZE, d // 2))
+    return 32 <= n <= most_points and n * n * d > PRODUCT_WORK
 
 
 def product_shares(n: int, d: int) -> int:
@@ -464,7 +463,7 @@ def reprices(n: int, priced_by: Pricing, squared: bool, tied: bool) -> bool:
     """
     if priced_by != "index":
         return squared and n > 50_000
-    return n > 2500 and not tied
+    return n > (2500 if squared else 10_000) and not tied
 
 
 def block_sizes(n: int, has_dummy_row: bool) -> list[int]:
