@@ -19,6 +19,7 @@ from torch import Tensor
 from rbcd_torch import (
     W2Loss,
     WassersteinLoss,
+    compat,
     linear_sum_assignment,
     pairwise_wasserstein,
     solve_sample,
@@ -92,6 +93,25 @@ def histograms(data: Path | None) -> Rows:
     ours = partial(transport_cost, *map(torch.from_numpy, (C, a, b)), reduction="none")
     rival = {"POT": lambda: [ot.emd2(*pair, C) for pair in zip(a, b, strict=True)]}
     yield race("200 pairs of 40-bin histograms, forward", ours, rival)
+    columns = a[0], b.T, C
+    rival = {"POT": partial(ot.emd2, *columns)}
+    yield race("compat.emd2, 200 columns of 40 bins", partial(compat.emd2, *columns), rival)
+
+
+def _cost_with_log(emd2: Callable[..., Any], *problem: Any) -> float:
+    return emd2(*problem, log=True)[0]
+
+
+def words(data: Path | None) -> Rows:
+    """Two documents of 12 words, as histograms over a vocabulary of 4000 in 300-D."""
+    rng = np.random.default_rng(0)
+    vocabulary, _ = workloads.embeddings(rng, 4000, 1, 300)
+    a, b = (np.bincount(rng.choice(4000, 12, replace=False), minlength=4000) / 12 for _ in "ab")
+    problem = a, b, peers.costs(vocabulary, vocabulary, 1)
+    rival = {"POT": partial(ot.emd2, *problem)}
+    yield race("compat.emd2, 12 words among 4000", partial(compat.emd2, *problem), rival)
+    rival = {"POT": partial(_cost_with_log, ot.emd2, *problem)}
+    yield race("The same with duals", partial(_cost_with_log, compat.emd2, *problem), rival)
 
 
 def all_pairs(data: Path | None) -> Rows:
@@ -148,4 +168,5 @@ def partial_transport(data: Path | None) -> Rows:
 
 
 if __name__ == "__main__":
-    run_groups(__doc__, RACE, sets, events, histograms, all_pairs, assignments, partial_transport)
+    groups = sets, events, histograms, words, all_pairs, assignments, partial_transport
+    run_groups(__doc__, RACE, *groups)

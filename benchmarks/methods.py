@@ -1,4 +1,4 @@
-"""Gromov-Wasserstein, barycentres and the warm matrix loss. Timed values are within 1% of POT's."""
+"""Gromov-Wasserstein, barycentres and the warm matrix loss. Timed values are checked by POT's."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,12 +24,13 @@ def _race(
     ours: Callable[[], Any],
     theirs: Callable[[], Any],
     value: Callable[[Any], float] = float,
+    most: float = 1.01,
 ) -> list[str]:
     ours()
     seconds, found = timed(ours)
     pot_seconds, expected = timed(theirs)
     ratio = value(found) / value(expected)
-    if not ratio <= 1.01:
+    if not ratio <= most:
         raise AssertionError(f"{name}: our value is {ratio} times POT's")
     return result(f"{name} ({ratio:.4f} of POT's value)", seconds, {"POT": pot_seconds})
 
@@ -74,6 +75,25 @@ def graphs(data: Path | None) -> Rows:
         ours,
         lambda: np.mean(list(map(ot.gromov.gromov_wasserstein2, A, B))),
     )
+
+
+def _each_pair(solve: Callable[..., Any], pairs: list[Any]) -> float:
+    return float(np.mean([float(solve(A, B)) for A, B in pairs]))
+
+
+def single_pairs(data: Path | None) -> Rows:
+    """Twenty calls, of one pair each. Local minima differ, so the mean may be 10% above POT's."""
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(40, 50, 3)).cumsum(1)
+    kinds = {
+        "random walks": [cdist(walk, walk) for walk in walks],
+        "neighbour graphs": [workloads.graph_distances(rng, 50) for _ in range(40)],
+    }
+    for name, matrices in kinds.items():
+        pairs = list(zip(matrices[:20], matrices[20:], strict=True))
+        ours = partial(_each_pair, partial(gromov_wasserstein, metric="precomputed"), pairs)
+        theirs = partial(_each_pair, ot.gromov.gromov_wasserstein2, pairs)
+        yield _race(f"20 calls on {name} of 50 points", ours, theirs, most=1.1)
 
 
 def starts(data: Path | None) -> Rows:
@@ -143,4 +163,6 @@ def large(data: Path | None) -> Rows:
 
 
 if __name__ == "__main__":
-    run_groups(__doc__, RACE, points, matrices, graphs, starts, barycentres, warm, large)
+    run_groups(
+        __doc__, RACE, points, matrices, graphs, single_pairs, starts, barycentres, warm, large
+    )

@@ -97,7 +97,7 @@ def training(data: Path | None) -> Rows:
 
 def photos(data: Path | None) -> Rows:
     rng = np.random.default_rng(0)
-    for n in (128, 256, 512, 1024):
+    for n in (64, 128, 256, 448, 1100):
         pairs = (workloads.noise_to_patches(rng, n) for _ in range(1 + 2048 // n))
         steps = [(torch.from_numpy(x), torch.from_numpy(y)) for x, y in pairs]
         yield as_loss(f"Noise to photo patches, n = {n}", steps, ALL)

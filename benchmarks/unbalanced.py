@@ -69,6 +69,21 @@ def large(data: Path | None) -> Rows:
     return _large("unbalanced", (0.01, 0.1, 1))
 
 
+def hard(data: Path | None) -> Rows:
+    """Clouds that lie apart, and clusters under a small ρ, have masses of very different sizes."""
+    for n in (5000, 15_000, 50_000):
+        rng = np.random.default_rng(0)
+        a, b = workloads.weights(rng, n, "mild"), workloads.weights(rng, n, "mild")
+        apart = rng.normal(size=(n, 2)), rng.normal(size=(n, 2)) + 3
+        clusters = workloads.PLANES["Gaussians to moons"](rng, n, n)
+        cases = {"clouds apart": (*apart, 1.0), "clusters": (*clusters, 0.01 * _typical(*clusters))}
+        for name, (x, y, rho) in cases.items():
+            solve_sample(x[:3000], y[:2900], unbalanced=rho)
+            balanced, _ = timed(partial(solve_sample, x, y, a, b), 1)
+            ours, _ = _seconds(x, y, None, None, unbalanced=rho)
+            yield result(f"KL, {name}, ρ = {rho:.2g}, n = {n}", ours, {"balanced": balanced})
+
+
 def kept(data: Path | None) -> Rows:
     steps = adam_steps(cellular_measure(data), 2000, 111, fresh=False)
     for name, some in (("1 to 10", steps[:11]), ("101 to 110", steps[100:])):
@@ -126,4 +141,4 @@ def trackers(data: Path | None) -> Rows:
 
 
 if __name__ == "__main__":
-    run_groups(__doc__, RACE, growth, kept, diagrams, trackers, prices, large)
+    run_groups(__doc__, RACE, growth, kept, diagrams, trackers, prices, large, hard)

@@ -53,7 +53,10 @@ def verify(
     rounding = 1e-13 * (np.abs(u)[:, None] + np.abs(v))
     _require(bool((u[:, None] + v - rounding <= C).all()), "the duals are infeasible")
     gap = solution.value - float(a.astype(np.longdouble) @ u + b.astype(np.longdouble) @ v)
-    allowed = 1e-9 * size
+    # Duals add up the costs along chains of arcs, however little mass those carry. Between nearly
+    # equal histograms they so dwarf the value, and their last bits show in the gap.
+    chain = a.sum() * (n + m) * np.median(np.abs(paid[paid != 0])) if paid.any() else 0.0
+    allowed = 1e-9 * size + 3e-14 * min(chain, weights @ np.abs(np.append(u, v)))
     if weights[weights > 0].min() < 1e-12 * a.sum():
         # The lightest points can weigh less than the rounding of the heavy ones' weights.
         between = np.abs(C[a > 1e-6 * a.sum()][:, b > 1e-6 * a.sum()]).max()

@@ -224,3 +224,43 @@ def test_an_infeasible_problem_warns_as_in_pot():
             with pytest.warns(UserWarning, match="infeasible"):
                 _, log = module.emd(np.array(a), np.full(2, 0.5), M, log=True)
             assert (log["result_code"], log["cost"]) == (0, 0)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("n", [12, 230])
+def test_many_columns_equal_single_calls_even_if_one_is_infeasible(rng, n, is_sparse):
+    M = cost_matrix(*rng.normal(size=(2, n, 2)))
+    a = 3 * rng.dirichlet(np.ones(n))
+    B = rng.random((n, 4)) * (rng.random((n, 4)) < [1, 1, 0.5, 0.5])
+    B[0] = 0
+    B *= 3 / B.sum(0)
+    given = scipy.sparse.coo_array(M) if is_sparse else M
+    for b, (cost, log) in zip(B.T, compat.emd2(a, B, given, return_matrix=True), strict=True):
+        assert cost == pytest.approx(ot.emd2(a, b.copy(), M), rel=1e-12)
+        assert (log["G"] * M).sum() == pytest.approx(cost)
+        assert (log["u"][:, None] + log["v"] <= M + 1e-12).all()
+        assert (a @ log["u"], b @ log["v"]) == pytest.approx((cost / 2, cost / 2))
+    costs = compat.emd2(a, B, M)
+    M[:, 0] = np.inf
+    B[:, 1] = 3 / n
+    with pytest.warns(UserWarning, match="infeasible"):
+        assert compat.emd2(a, B, M) == pytest.approx([costs[0], 0, *costs[2:]])
+
+
+def test_many_columns_get_the_gradients_of_pot(rng):
+    a = rng.dirichlet(np.ones(7))
+    B = rng.dirichlet(np.ones(5), 3).T
+    M = rng.random((7, 5))
+    ours, theirs = ([torch.tensor(t, requires_grad=True) for t in (a, B, M)] for _ in range(2))
+    sum(compat.emd2(*ours)).backward()
+    sum(ot.emd2(theirs[0], column, theirs[2]) for column in theirs[1].T).backward()
+    torch.testing.assert_close([t.grad for t in ours], [t.grad for t in theirs])
+
+
+def test_a_few_words_among_many_bins_need_no_descent(rng, cold_starts):
+    M = cost_matrix(*rng.normal(size=(2, 1500, 3)))
+    a, b = (np.bincount(rng.integers(1500, size=12), minlength=1500) / 12 for _ in "ab")
+    cost, log = compat.emd2(a, b, M, log=True)
+    assert compat.emd2(a, b, M) == cost == pytest.approx(ot.emd2(a, b, M))
+    assert (log["u"][:, None] + log["v"] <= M + 1e-12).all()
+    assert cold_starts == []

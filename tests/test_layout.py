@@ -13,7 +13,8 @@ PACKAGE = ROOT / "rbcd_torch"
 #: Each may import those after it.
 LAYERS = """deep_particle training methods compat loss solver.api
     solver.assignment solver.assignment_paths
-    solver.assignment_limits solver.batch solver.batch_result solver.in_kernel solver.sources
+    solver.assignment_limits solver.batch solver.batch_result solver.in_kernel solver.by_bounds
+    solver.sources
     solver.driver solver.as_published solver.marginals solver.spans
     solver.refinement solver.result solver.starts
     solver.problem solver.descent solver.costs solver.options solver.solution solver.route

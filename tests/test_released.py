@@ -170,6 +170,19 @@ def test_a_loss_of_format_3_keeps_the_options_that_were_set():
     assert loss(X, Y).item() == pytest.approx(solve_sample(X, Y, period=(1, 2), mass=0.5).value)
 
 
+def test_objects_of_format_4_are_whole():
+    things = pickle.loads((STORED / "format_4" / "objects.pickle").read_bytes())
+    assert repr(things["debiased"]) == "W2Loss(squared=True, debias=True)"
+    assert repr(things["gromov"]) == "GromovWassersteinLoss(starts=3)"
+    assert things["grid"]([[1.0, 0]], [[0, 1.0]]).item() == pytest.approx(3)
+    assert [p.item() for p in things["learned"].parameters()] == [0.5]
+    x, y = X[:30], Y[:20]
+    coupling = things["coupling"]
+    assert coupling.value.item() == pytest.approx(by_pot(cost_matrix(x, y), A) ** 0.5)
+    plan = ot.emd(A, uniform(20), cost_matrix(x, y))
+    np.testing.assert_allclose(coupling.transform(), plan @ y / A[:, None])
+
+
 def test_new_pickles_name_public_classes_only(release):
     paths = RELEASES[release].glob("*.p[it]*")
     things = [stored(path.name.removesuffix(".pickle"), release) for path in paths]

@@ -128,6 +128,7 @@ LOSSES = {
     "half precision": lambda t: w2_distance(t(9, 2, **HALF), t(7, 2, **HALF), t(9, **BRAIN)),
     "autocast": lambda t: under_autocast(t, w2_distance, t(9, 2, **HALF), t(7, 2, **HALF)),
     "integers": lambda t: w2_distance((9 * t.fixed(9, 2)).long(), (9 * t.fixed(7, 2)).int()),
+    "images": lambda t: w2_distance(t(66, 1000), t(66, 1000)),
     "line": lambda t: w2_distance(t(9), t(7)),
     "torus": lambda t: w2_distance(t(9, 2), t(7, 2), period=t.fixed(2)),
     "sphere": lambda t: w2_distance(t(9, 3), t(7, 3), t(9), metric="angular"),

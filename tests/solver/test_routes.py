@@ -17,14 +17,14 @@ from rbcd_torch.solver.ground.euclidean import Euclidean
 from rbcd_torch.solver.kernels import pieces
 from rbcd_torch.solver.kernels.eager import empty_thread, pivot_eagerly
 
-from ..certificate import cost_matrix, verify, verify_large
+from ..certificate import cost_matrix, verify, verify_large, verify_penalised
 from ..references import by_pot
 
 
 @pytest.mark.parametrize(
     ("n", "m", "d", "p", "start", "pricing"),
     [
-        (50, 40, 1, 2, "sorted", "rows"),
+        (50, 40, 1, 2, "sorted", "line"),
         (50, 40, 2, 2, "greedy", "rows"),
         (250, 200, 1, 2, "sorted", "line"),
         (50, 50, 2, 2, "dense matching", "rows"),
@@ -119,7 +119,7 @@ def test_pivots_by_pieces_alone_reach_the_optimum(seed, most):
 
 def test_a_matching_large_enough_to_be_priced_amid_its_auction(rng):
     x, y = workloads.PLANES["normal to uniform"](rng, 51_000, 51_000)
-    assert route.reprices(len(x), True)
+    assert route.reprices(len(x), "index", True, False)
     verify_large(solve_sample(x, y), x, y)
 
 
@@ -227,3 +227,18 @@ def test_a_time_limit_leaves_a_feasible_plan_and_a_true_bound(rng, n, m, d, seco
     np.testing.assert_allclose(stopped.plan.sum(axis=0), 1 / m)
     np.testing.assert_allclose(stopped.plan.sum(axis=1), 1 / n)
     assert stopped.value - stopped.gap <= best * (1 + 1e-12) <= stopped.value * (1 + 2e-12)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_levels_that_leave_rows_unfinished_end_exactly(rng, p):
+    x, y = workloads.PLANES["Gaussians to moons"](rng, 11_001, 11_001)
+    verify_large(solve_sample(x, y, p=p), x, y, p=p)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_kl_levels_that_leave_outliers_single_end_exactly(rng, as_matrix):
+    x, y = rng.normal(size=(1701, 2)), rng.normal(size=(1600, 2)) + 3
+    C = cost_matrix(x, y)
+    found = solve(C, unbalanced=1.0) if as_matrix else solve_sample(x, y, unbalanced=1.0)
+    assert found.route.startswith("start: coarse to fine")
+    verify_penalised(found, C, None, None, unbalanced=1.0)
