@@ -270,7 +270,12 @@ def check(seed: int, large: bool) -> None:
     from rbcd_torch.solver import route
 
     # Else no problem here would be large enough for tiles, and none with dummies for blocks.
-    sizes = {"TILED_SIZE": 200 if seed % 3 else 4000, "FIRST_BLOCK": 64 if seed % 5 > 2 else 512}
+    sizes: dict[str, Any] = {
+        "TILED_SIZE": 200 if seed % 3 else 4000,
+        "FIRST_BLOCK": 64 if seed % 5 > 2 else 512,
+    }
+    if seed % 7 < 2:  # Nor would any shortest path be long enough to share its search.
+        sizes["longest_search"] = lambda n, m: 20 if n == m else m
     with patch.dict(vars(route), sizes):
         _check_chain(seed, large)
 

@@ -34,7 +34,7 @@ class ProvedMatching(NamedTuple):
 def in_one_dtype(x: Any, y: Any) -> tuple[Any, Any]:
     """Give two clouds as the kernels read them. Images are not copied to float64."""
     dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
-    return np.require(x, dtype, "CAW"), np.require(y, dtype, "CAW")
+    return np.require(x, dtype, ["C", "A", "W"]), np.require(y, dtype, ["C", "A", "W"])
 
 
 def match_by_bounds(

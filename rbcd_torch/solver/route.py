@@ -439,13 +439,18 @@ def needs_auction(n: int, free: int) -> bool:
     return free > max(400, n // 8)
 
 
+def longest_search(n: int, m: int) -> int:
+    """Give the most columns that one row's shortest path may touch. Longer searches are shared."""
+    return 4096 + m // 256 if n == m else m
+
+
 def unfinished_on_arcs(n: int, is_indexed_w2: bool) -> int:
     """Give the rows that an auction's phase on a pool may leave waiting.
 
-    The last few rows would take half of the bids to cross the whole problem, where one shortest
-    path each takes less. Among the near ties of other costs, those paths are the slower way.
+    The last few rows would take half of the bids to cross the whole problem, where shortest paths
+    take less. Among the near ties of other costs, those paths are the slower way.
     """
-    return math.isqrt(n) // 25 if is_indexed_w2 else 0
+    return min(math.isqrt(n) // 25, 10) if is_indexed_w2 else 0
 
 
 def unfinished_on_table(n: int, tabled: int) -> int:

@@ -242,3 +242,15 @@ def test_kl_levels_that_leave_outliers_single_end_exactly(rng, as_matrix):
     found = solve(C, unbalanced=1.0) if as_matrix else solve_sample(x, y, unbalanced=1.0)
     assert found.route.startswith("start: coarse to fine")
     verify_penalised(found, C, None, None, unbalanced=1.0)
+
+
+@pytest.mark.parametrize("most_touched", [0, 30])
+@pytest.mark.parametrize("p", [1, 2])
+def test_shared_searches_leave_the_descent_nothing_to_do(rng, monkeypatch, p, most_touched):
+    monkeypatch.setattr(route, "longest_search", lambda n, m: most_touched)
+    monkeypatch.setattr(route, "LAST_ROWS", 0)
+    for make in workloads.PLANES.values():
+        x, y = make(rng, 700, 700)
+        found = solve_sample(x, y, p=p)
+        verify(found, cost_matrix(x, y, p), w1=p == 1)
+        assert found.iterations <= (p == 1)  # Under W1, rounding can break a tie.

@@ -75,11 +75,12 @@ def _drop_top(search: Search, size: int) -> None:
 
 @step
 def _find_path(
-    matching: Matching, arcs: Arcs, start: Ints, search: Search, source: int
+    matching: Matching, arcs: Arcs, start: Ints, search: Search, source: int, most_touched: int
 ) -> tuple[int, int]:
     """Find the free column that is nearest to row `source`, and lower v on the nearer ones.
 
-    Returns that column, or -1 if none can be reached, and the number of columns touched.
+    Returns that column and the number of columns touched. The column is -1 if none can be reached,
+    or if the search has touched more than `most_touched`.
     """
     distance = search.distance
     v = matching.v
@@ -112,6 +113,9 @@ def _find_path(
             size -= 1
         if size == 0 or search.keys[1] >= length:
             break
+        if touched > most_touched:
+            end = -1
+            break
         front = search.keys[1]
         j = search.items[1]
         _drop_top(search, size)
@@ -126,30 +130,124 @@ def _find_path(
     return end, touched
 
 
+@step
+def _flip_path(matching: Matching, arcs: Arcs, search: Search, j: int, source: int) -> None:
+    """Go back from the free column j. Each row takes the column after it, and gives up its own."""
+    while True:
+        arc = search.via[j]
+        i = arcs.row[arc]
+        matching.row[j] = i
+        matching.cost[i] = arcs.cost[arc]
+        search.distance[j] = np.inf
+        matching.col[i], j = j, signed(matching.col[i])
+        if i == source:
+            break
+
+
 @kernel
 def augment(
-    matching: Matching, arcs: Arcs, start: Ints, search: Search, free: Ids, budget: int
+    matching: Matching,
+    arcs: Arcs,
+    start: Ints,
+    search: Search,
+    free: Ids,
+    most_touched: int,
+    budget: int,
 ) -> int:
-    """Match the rows of `free` in turn, until `budget` columns have been visited.
+    """Match the rows of `free` in turn, until `budget` columns have been touched.
 
-    Returns how many it has matched, or -1 if the arcs hold no perfect matching.
+    A row stays free if its search touches over `most_touched` columns. Returns how many rows it has
+    tried, or -1 if the arcs hold no perfect matching.
     """
     for place in range(len(free)):
-        j, touched = _find_path(matching, arcs, start, search, signed(free[place]))
-        if j < 0:
+        source = signed(free[place])
+        j, touched = _find_path(matching, arcs, start, search, source, most_touched)
+        if j >= 0:
+            _flip_path(matching, arcs, search, j, source)
+        elif touched <= most_touched:
             return -1
-        while True:  # Back along the path, each row takes the next column and gives up its own.
-            arc = search.via[j]
-            i = arcs.row[arc]
-            matching.row[j] = i
-            matching.cost[i] = arcs.cost[arc]
-            matching.col[i], j = j, signed(matching.col[i])
-            if i == free[place]:
-                break
         budget -= touched
         if budget < 0:
             return place + 1
     return len(free)
+
+
+@step
+def _grow_forest(
+    matching: Matching, arcs: Arcs, start: Ints, search: Search, free: Ids, ends: Ids
+) -> tuple[int, int, float]:
+    """Search from all rows of `free` at once, and list the free columns in `ends`, nearest first.
+
+    Returns the number of those that it has found, the number of columns touched, and the distance
+    of the last column that it has taken from the heap.
+    """
+    distance = search.distance
+    v = matching.v
+    front = 0.0
+    size = touched = found = sources = 0
+    while found < len(ends):
+        if sources < len(free):  # A source's best arc has the length zero.
+            i = signed(free[sources])
+            sources += 1
+            base = -np.inf
+            for arc in range(start[i], start[i + 1]):
+                base = max(base, v[arcs.col[arc]] - arcs.cost[arc])
+        elif size == 0:
+            break
+        else:
+            key = search.keys[1]
+            j = search.items[1]
+            _drop_top(search, size)
+            size -= 1
+            if key > distance[j]:  # This is an old entry.
+                continue
+            front = key
+            if matching.row[j] == FREE:
+                ends[found] = j
+                found += 1
+                continue
+            i = signed(matching.row[j])
+            base = front - (matching.cost[i] - v[j])
+        for arc in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            j = arcs.col[arc]
+            new_distance = max(base + (arcs.cost[arc] - v[j]), front)
+            if new_distance < distance[j]:
+                search.touched[touched] = j
+                touched += distance[j] == np.inf
+                distance[j] = new_distance
+                search.via[j] = arc
+                prefetch_row(arcs, start, i if matching.row[j] == FREE else matching.row[j])
+                size += 1
+                _sift_up(search, size, new_distance, j)
+    return found, touched, front
+
+
+@kernel
+def augment_together(
+    matching: Matching, arcs: Arcs, start: Ints, search: Search, free: Ids, ends: Ids
+) -> int:
+    """Match some rows of `free` by one search from all of them, and count those.
+
+    The search makes all of its paths tight, and those that share no column are flipped. It also
+    lowers v on free columns, which needs equally many rows and columns. `ends` is work space, as
+    long as `free`.
+    """
+    found, touched, front = _grow_forest(matching, arcs, start, search, free, ends)
+    for j in search.touched[:touched]:
+        matching.v[j] -= max(front - search.distance[j], 0.0)
+    matched = 0
+    for end in ends[:found]:
+        j = signed(end)
+        while search.distance[j] < np.inf:  # It is infinite on the paths that have been flipped.
+            i = signed(arcs.row[search.via[j]])
+            j = signed(matching.col[i])
+            if matching.row[j] != i:  # So row i is free.
+                _flip_path(matching, arcs, search, signed(end), i)
+                matched += 1
+                break
+    for j in search.touched[:touched]:
+        search.distance[j] = np.inf
+    return matched
 
 
 @kernel

@@ -19,7 +19,14 @@ from ..descent.spanning import assigned_columns, column_duals, tree_of, tree_wit
 from ..kernels.dense_paths import assign
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
-from ..kernels.sparse_paths import FREE, Matching, augment, empty_search, find_unsettled
+from ..kernels.sparse_paths import (
+    FREE,
+    Matching,
+    augment,
+    augment_together,
+    empty_search,
+    find_unsettled,
+)
 from ..kernels.tolerances import COST_TIE
 from ..kernels.tree import Arcs
 from .auction import auction_on_arcs, auction_on_table
@@ -219,11 +226,24 @@ def _in_sweeps(rows: Ids) -> Ids:
 def match_free_rows(
     matching: Matching, pool: Arcs, offsets: Ints, free: Ids, budget: Budget
 ) -> bool:
-    """Add `free` to the matching by shortest paths. Tell whether the pool and the time sufficed."""
-    search = empty_search(len(matching.row), len(pool.row))
-    while len(free):
-        matched_count = augment(matching, pool, offsets, search, free, SLICE // 16)
-        if matched_count < 0 or budget.expired():
+    """Add `free` to the matching by shortest paths. Tell whether the pool and the time sufficed.
+
+    Rows whose paths are long wait until the end, and then share their searches.
+    """
+    m = len(matching.row)
+    search = empty_search(m, len(pool.row))
+    most_touched = route.longest_search(len(matching.col), m)
+    untried = free
+    while len(untried):
+        tried = augment(matching, pool, offsets, search, untried, most_touched, SLICE // 16)
+        if tried < 0 or budget.expired():
             return False
-        free = free[matched_count:]
+        untried = untried[tried:]
+    while most_touched < m:
+        free = free[matching.row[matching.col[free]] != free]
+        if len(free) == 0:
+            break
+        ends = np.empty(len(free), np.uint32)
+        if not augment_together(matching, pool, offsets, search, free, ends) or budget.expired():
+            return False
     return True
