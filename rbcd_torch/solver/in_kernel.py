@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._common.arrays import Floats, Ids, take
-from .._common.budget import Budget
+from .._common.budget import Budget, machine_memory
 from . import route
 from .by_bounds import match_by_bounds
 from .kernels.monotone import solve_lines
@@ -43,7 +43,7 @@ def solve_in_kernel(
     a = _UNIFORM if weights[0] is None else weights[0]
     b = _UNIFORM if weights[1] is None else weights[1]
     is_uniform = shipment.is_balanced and weights[0] is None and weights[1] is None
-    if is_uniform and isinstance(source, PointSource) and _suits_bounds(source, spans):
+    if is_uniform and isinstance(source, PointSource) and _suits_bounds(source, spans, request):
         return _solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
     is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_flat_line
     if not (is_line or _may_hold_small_problems(spans, weights, axes)):
@@ -79,12 +79,16 @@ def solve_in_kernel(
     return budget.map(call_kernel, spans.calls(estimate, budget.threads))
 
 
-def _suits_bounds(source: PointSource, spans: Spans) -> bool:
+def _suits_bounds(source: PointSource, spans: Spans, request: Request) -> bool:
     d = source.x.shape[1]
     if not route.matches_by_bounds(*spans.fewest, d, source.ground):
         return False
+    room = request.options.table_memory * machine_memory()
     sizes = set(zip(spans.n.tolist(), spans.m.tolist(), strict=True))
-    return all(route.matches_by_bounds(n, m, d, source.ground) for n, m in sizes)
+    return all(
+        route.matches_by_bounds(n, m, d, source.ground) and route.holds_matrix(n, m, int(room))
+        for n, m in sizes
+    )
 
 
 def _solve_by_bounds(

@@ -260,7 +260,7 @@ def is_mostly_empty(n: int, m: int, live_rows: int, live_cols: int) -> bool:
 
 
 def holds_matrix(n: int, m: int, room: int) -> bool:
-    """Tell whether a function's costs go into a matrix. Its copies and coarser levels count too."""
+    """Tell whether a whole matrix fits the `room`. Its copies and coarser levels count too."""
     return n * m <= SMALL_MATRIX or 4 * 8 * n * m <= room
 
 

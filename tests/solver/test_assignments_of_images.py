@@ -59,12 +59,15 @@ def test_costs_that_float32_cannot_tell_apart_are_ranked_exactly(rng):
     np.testing.assert_array_equal(found.plan.toarray().argmax(1), expected)
 
 
-def test_threads_do_not_change_the_result_beyond_a_dense_size(rng):
+def test_threads_and_memory_do_not_change_the_result(rng):
     x, y = workloads.noise_to_patches(rng, 300, 16)
     one, two = (solve_sample(x, y, threads=threads) for threads in (1, 2))
     assert one.route.endswith(BY_BOUNDS)
     verify(one, cost_matrix(x.astype(float), y.astype(float)))
     np.testing.assert_array_equal(one.v, two.v)
+    without_matrix = solve_sample(x, y, table_memory=0)
+    assert not without_matrix.route.endswith(BY_BOUNDS)
+    assert without_matrix.value == pytest.approx(one.value, rel=1e-12)
 
 
 def test_every_entrance_agrees_with_the_descent(rng):
