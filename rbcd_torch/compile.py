@@ -20,11 +20,13 @@ import torch
 from . import WassersteinLoss, linear_sum_assignment, solve, solve_sample, transport_cost
 from ._common.arrays import ids
 from ._common.budget import Budget, available_threads
+from .solver.costs.base import row_offsets
 from .solver.costs.matrix import MatrixCosts
 from .solver.descent.pivoting import pivot_in_pieces
 from .solver.descent.plans import staircase
 from .solver.descent.spanning import tree_of
 from .solver.kernels.jit import cache_folder, silence
+from .solver.kernels.sparse_paths import FREE, Matching, augment_together, empty_search
 
 __all__: list[str] = []
 
@@ -53,12 +55,17 @@ def _few_dimensions() -> None:
         solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1, max_iter=_BY_DRIVER)
     x, y = _clouds(9, 8, 2)
     solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
-    # Only a large problem's last pivots go by pieces, and which problem does is hard to foresee.
+    _last_steps_of_large_problems()
+
+
+def _last_steps_of_large_problems() -> None:
+    """Only large problems pivot by pieces or share searches, and which do is hard to foresee."""
     costs = MatrixCosts(1 - np.eye(2)[::-1].copy())
     ones = np.ones(2, np.int64)
-    pivot_in_pieces(
-        tree_of(costs, staircase(ones, ones)), costs.arcs(ids(2), ids(2)[::-1].copy()), Budget(1)
-    )
+    arcs = costs.arcs(ids(2), ids(2)[::-1].copy())
+    pivot_in_pieces(tree_of(costs, staircase(ones, ones)), arcs, Budget(1))
+    matching = Matching(ids(2), np.full(2, FREE), np.zeros(2), np.zeros(2))
+    augment_together(matching, arcs, row_offsets(arcs, 2), empty_search(2, 2), ids(2), ids(2))
 
 
 def _many_dimensions() -> None:
