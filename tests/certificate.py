@@ -173,6 +173,9 @@ def _require_tight(solution: Any, C: Any, w1: bool) -> None:
         # W1 ties ordinary arcs with a far outlier's, whose rounding they then share.
         shared = 1e-15 if w1 or "pricing: line" in solution.route else 1e-20
         allowed = 1e-9 * (sizes + np.median(sizes)) + shared * sizes.max()
+        paid = np.abs(C[plan.row, plan.col])
+        if paid.any():  # Most duals may be zero. A slack must then vanish beside the least cost.
+            allowed += 1e-12 * paid[paid > 0].min()
         _require(bool((reduced <= allowed).all()), f"an arc is slack by {reduced.max():g}")
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from benchmarks import stress
 from rbcd_torch import linear_sum_assignment, solve, solve_sample, transport_cost
 
 from ..certificate import cost_matrix, verify, verify_partial
@@ -104,3 +105,7 @@ def test_every_arc_between_narrow_bumps_on_a_grid_is_tight(mass):
     assert a.min() < 1e-100
     assert np.abs(C[row, col] - found.u[row] - found.v[col]).max() < 1e-9
     verify_partial(found, C, a, b, mass) if mass else verify(found, C, a, b)
+
+
+def test_a_light_outlier_does_not_loosen_the_dual_of_the_heavy_point_that_serves_it():
+    stress.check(13052, large=False)
