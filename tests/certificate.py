@@ -171,7 +171,8 @@ def _require_tight(solution: Any, C: Any, w1: bool) -> None:
         reduced = C[plan.row, plan.col] - u[plan.row] - v[plan.col]
         sizes = np.abs(u[plan.row]) + np.abs(v[plan.col])
         # W1 ties ordinary arcs with a far outlier's, whose rounding they then share.
-        shared = 1e-15 if w1 or "pricing: line" in solution.route else 1e-20
+        # That rounding is the margin of the outlier's dual, 2⁻⁴⁶ of its size.
+        shared = 2.0**-46 if w1 else 1e-15 if "pricing: line" in solution.route else 1e-20
         allowed = 1e-9 * (sizes + np.median(sizes)) + shared * sizes.max()
         paid = np.abs(C[plan.row, plan.col])
         if paid.any():  # Most duals may be zero. A slack must then vanish beside the least cost.

@@ -103,30 +103,12 @@ def place_light_points(
     replacement = finer.plan._replace(mass=finer.plan.mass * taken.sum())
     plan = add_plans(Plan(row, col, mass - taken), replacement, problem.m)
     outcome = _joint_outcome(result.outcome, finer.outcome)
-    result = measure_plan(problem, plan, finer.u, finer.v, outcome)
-    is_loose = outcome.converged and result.gap > PROVED_GAP * abs(result.value)
-    return _move_margins_to_outliers(problem, result) if is_loose else result
-
-
-def _move_margins_to_outliers(problem: Problem, result: Result) -> Result:
-    """Narrow the gap where a heavy point's dual has the margin for a light outlier's rounding.
-
-    The ordinary points get the largest duals that they allow each other, and the outliers what is
-    left. In the gap, a margin counts by its point's weight.
-    """
-    duals = result.u.copy(), result.v.copy()
-    live = problem.live_rows, problem.live_cols
-    limit = HUGE * weighted_sum(np.concatenate(problem.shares), np.abs(np.concatenate(duals)))
-    ordinary = [live[side][np.abs(duals[side][live[side]]) <= limit] for side in (0, 1)]
-    outliers = [np.setdiff1d(live[side], ordinary[side]) for side in (0, 1)]
-    for points, others in ((ordinary, ordinary), (outliers, live)):
-        for side in (0, 1):
-            other_duals = duals[1 - side]
-            best, least = problem.nearest(side, points[side], others[1 - side], other_duals)
-            margin = DUAL_MARGIN * (np.abs(least) + np.abs(other_duals[best]))
-            duals[side][points[side]] = least - margin
-    moved = measure_plan(problem, result.plan, *duals, result.outcome)
-    return moved if moved.gap < result.gap / 2 else result
+    refined = measure_plan(problem, plan, finer.u, finer.v, outcome)
+    if refined.gap <= PROVED_GAP * abs(refined.value):
+        return refined
+    # A light outlier is heavy in the finer problem, where its huge cost blurs the other duals.
+    with_first_duals = measure_plan(problem, plan, result.u, result.v, outcome)
+    return with_first_duals if with_first_duals.gap < refined.gap else refined
 
 
 def _solve_without_huge_costs(

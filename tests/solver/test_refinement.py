@@ -107,5 +107,5 @@ def test_every_arc_between_narrow_bumps_on_a_grid_is_tight(mass):
     verify_partial(found, C, a, b, mass) if mass else verify(found, C, a, b)
 
 
-def test_a_light_outlier_does_not_loosen_the_dual_of_the_heavy_point_that_serves_it():
+def test_a_light_outlier_does_not_widen_the_gap():
     stress.check(13052, large=False)
