@@ -56,7 +56,7 @@ def read_balanced_result(
         finer = _solve_without_huge_costs(problem, result, u, v, budget, whole)
         if finer is not None:
             return finer
-    is_loose = not misplaced and result.gap > PROVED_GAP * abs(result.value)
+    is_loose = not misplaced and not _is_proved(result)
     if whole is not None or (is_loose and problem.has_light_points(layout)):
         # Where light points make up the value, the slack in a heavy point's dual can outweigh it.
         _, col_shares = layout.orient(*(whole or problem).shares)
@@ -104,11 +104,15 @@ def place_light_points(
     plan = add_plans(Plan(row, col, mass - taken), replacement, problem.m)
     outcome = _joint_outcome(result.outcome, finer.outcome)
     refined = measure_plan(problem, plan, finer.u, finer.v, outcome)
-    if refined.gap <= PROVED_GAP * abs(refined.value):
+    if _is_proved(refined):
         return refined
     # A light outlier is heavy in the finer problem, where its huge cost blurs the other duals.
     with_first_duals = measure_plan(problem, plan, result.u, result.v, outcome)
-    return with_first_duals if with_first_duals.gap < refined.gap else refined
+    return with_first_duals if _is_proved(with_first_duals) else refined
+
+
+def _is_proved(result: Result) -> bool:
+    return result.gap <= PROVED_GAP * abs(result.value)
 
 
 def _solve_without_huge_costs(

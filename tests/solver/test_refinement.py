@@ -109,3 +109,7 @@ def test_every_arc_between_narrow_bumps_on_a_grid_is_tight(mass):
 
 def test_a_light_outlier_does_not_widen_the_gap():
     stress.check(13052, large=False)
+
+
+def test_light_points_keep_tight_duals_where_the_value_is_below_every_gap():
+    stress.check(5036, large=False)
