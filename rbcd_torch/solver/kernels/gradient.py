@@ -29,7 +29,7 @@ def _slope_factors(ground: Ground, x: Any, y: Any, i: int, j: int, scale: float)
 
 
 @kernel
-def _write_gradient(
+def _add_slopes(
     ground: Ground,
     x: Any,
     y: Any,
@@ -38,43 +38,32 @@ def _write_gradient(
     firsts: Ints,
     rates: Floats,
     lengths: Floats,
-    links: Ints,
-    sums: Floats,
-    out: Any,
+    sums: Any,
 ) -> None:
-    """Do the work of `cost_gradient`, row by row. `links` and `sums` are work space."""
-    n, d = x.shape
+    """Add each arc's term of `cost_gradient` to `sums`."""
     is_periodic = len(ground.period) > 0
-    # The arcs of each point of x form a linked list, which stops at -1.
-    first_arc = links[:n]
-    next_arc = links[n:]
-    for i in range(n):
-        first_arc[i] = -1
     for arc in range(len(problem)):
-        point = unsigned(firsts[problem[arc], 0] + plan.row[arc])
-        next_arc[arc] = first_arc[point]
-        first_arc[point] = arc
-    for i in range(n):
-        link = first_arc[i]
-        if link < 0:
-            for axis in range(d):
-                out[i, axis] = 0.0
-        while link >= 0:
-            arc = unsigned(link)
-            has_sums = link != first_arc[i]
-            link = next_arc[arc]
-            k = problem[arc]
-            j = unsigned(firsts[k, 1] + plan.col[arc])
-            scale = 1 / lengths[k] if lengths[k] else 0.0
-            size, factor = _slope_factors(ground, x, y, i, signed(j), scale)
-            factor *= rates[k] * plan.mass[arc]
-            for axis in range(unsigned(d)):
-                gap = np.float64(x[unsigned(i), axis]) - y[j, axis]
-                gap = shortest_gap(ground, gap, signed(axis)) if is_periodic else gap
-                term = factor * direction(ground, gap * scale, size)
-                total = term + (sums[axis] if has_sums else 0)
-                sums[axis] = total
-                out[unsigned(i), axis] = total
+        k = problem[arc]
+        i = unsigned(firsts[k, 0] + plan.row[arc])
+        j = unsigned(firsts[k, 1] + plan.col[arc])
+        scale = 1 / lengths[k] if lengths[k] else 0.0
+        size, factor = _slope_factors(ground, x, y, signed(i), signed(j), scale)
+        factor *= rates[k] * plan.mass[arc]
+        for axis in range(unsigned(x.shape[1])):
+            gap = np.float64(x[i, axis]) - y[j, axis]
+            gap = shortest_gap(ground, gap, signed(axis)) if is_periodic else gap
+            sums[i, axis] += factor * direction(ground, gap * scale, size)
+
+
+@kernel
+def _repeats_point(row: Ids, problem: Ids, firsts: Ints, is_seen: Any) -> bool:
+    """Tell whether two arcs start at one point. `is_seen` has a False for each point."""
+    for arc in range(len(problem)):
+        i = unsigned(firsts[problem[arc], 0] + row[arc])
+        if is_seen[i]:
+            return True
+        is_seen[i] = True
+    return False
 
 
 def cost_gradient(
@@ -94,11 +83,11 @@ def cost_gradient(
     their powers stay in range, and a length of zero gives no gradient.
     Each sum is made in float64, and then rounded to the dtype of x.
     """
-    links = np.empty(len(x) + len(problem), np.int64)
-    sums = np.empty(x.shape[1])
-    out = np.empty_like(x)
-    _write_gradient(ground, x, y, plan, problem, firsts, rates, lengths, links, sums, out)
-    return out
+    needs_sums = _repeats_point(plan.row, problem, firsts, np.zeros(len(x), bool))
+    sums = np.zeros(x.shape, np.float64 if needs_sums else x.dtype)
+    _add_slopes(ground, x, y, plan, problem, firsts, rates, lengths, sums)
+    with np.errstate(over="ignore"):
+        return sums.astype(x.dtype, copy=False)
 
 
 @kernel
