@@ -89,8 +89,10 @@ SPARSE = 1 / 8
 SHARDED_WORK = 1 << 34
 #: The rows in the smallest blocks, whose trees fit in the fastest cache.
 FIRST_BLOCK = 512
-#: Blocks repay cutting out once the pool has this many improving arcs for each row.
+#: Blocks of all sizes repay cutting out once the pool has this many improving arcs for each row.
 SWEPT = 0.25
+#: Large blocks do so from this many in all, since each pivot on a larger tree takes longer.
+SWEPT_BY_LARGE_BLOCKS = 1000
 #: How many arcs to choose each eager pivot from.
 EAGER_BLOCK = 64
 #: A weighted problem's last pivots are eager for the work of this many passes over the pool.
@@ -485,6 +487,14 @@ def block_sizes(n: int, has_dummy_row: bool) -> list[int]:
         sizes += [size, size]
         size *= 4
     return sizes
+
+
+def paying_sweeps(sizes: list[int], n: int, improving: int) -> list[int]:
+    """Choose among `block_sizes`, given the number of improving arcs in the pool of n rows."""
+    if improving >= SWEPT * n:
+        return sizes
+    once_each_but_the_smallest = sizes[2::2]
+    return once_each_but_the_smallest if improving >= SWEPT_BY_LARGE_BLOCKS else []
 
 
 class KLLevel(NamedTuple):

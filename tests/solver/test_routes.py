@@ -58,6 +58,18 @@ def test_blocks_sweep_a_large_weighted_problem_alike_on_any_threads(rng):
     assert (one.plan != two.plan).nnz == 0
 
 
+@pytest.mark.parametrize("mass", [None, 0.8])
+def test_large_blocks_alone_lead_to_the_same_optimum(rng, monkeypatch, mass):
+    x, y = workloads.PLANES["Gaussians to moons"](rng, 7000, 6500)
+    expected = solve_sample(x, y, mass=mass)
+    monkeypatch.setattr(route, "SWEPT", np.inf)
+    found = solve_sample(x, y, mass=mass)
+    assert found.route.endswith("and blocks")
+    assert found.value == pytest.approx(expected.value, rel=1e-12)
+    if mass is None:
+        verify_large(found, x, y)
+
+
 def greedy_tree(seed, square=False):
     """Whole-numbered costs, full of ties for an odd seed; a tree on them; and all arcs."""
     rng = np.random.default_rng(seed)

@@ -179,7 +179,9 @@ class Basis:
         n = self.costs.n
         has_dummy_row = self.costs.dummies[0]
         sizes = route.block_sizes(n, has_dummy_row)
-        if not sizes or simplex.count_improving(self.tree, pool) < route.SWEPT * n:
+        if sizes:
+            sizes = route.paying_sweeps(sizes, n, simplex.count_improving(self.tree, pool))
+        if not sizes:
             return
         plan, cost, _ = tree_arcs(self.tree, 1)
         plan, cost = blocks.sweep(sizes, plan, cost, pool, v, n - has_dummy_row, self._budget)

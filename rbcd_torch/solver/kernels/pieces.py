@@ -6,6 +6,9 @@ potentials within a piece move together. So a pivot here updates one shift for e
 
 The *uncut* tree is the one before these pivots. `simplex.py` names the parts of a pivot.
 
+An arc with both ends in one piece keeps its reduced cost. Unless it improves from the start, it is
+therefore *dormant*, and is not priced until a cut parts its ends.
+
 Invariant: each arc inside a piece is an arc of the uncut tree, though it may have turned over.
 """
 
@@ -18,6 +21,9 @@ from ..._common.arrays import Floats, Ids
 from .jit import kernel, signed, step, unsigned
 from .simplex import close_cycle, exchange, find_leaving, reorder
 from .tree import Arcs, Tree, derive_potentials, slack
+
+#: Dormant arcs are tested this many at a time, in vectors.
+_RUN = 64
 
 
 class Pieces(NamedTuple):
@@ -62,8 +68,11 @@ def _piece_of(pieces: Pieces, node: int) -> int:
 
 
 @step
-def _split_piece(tree: Tree, pieces: Pieces, cut: int, new: int) -> None:
-    """Part `cut` from its parent. The `new` piece is the one that was lower in the uncut tree."""
+def _split_piece(tree: Tree, pieces: Pieces, cut: int, new: int) -> int:
+    """Part `cut` from its parent. Of the two, the lower in the uncut tree gets the `new` piece.
+
+    Returns that node.
+    """
     above = unsigned(tree.parent[cut])
     old = _piece_of(pieces, cut)
     lower = cut if pieces.place[cut] > pieces.place[above] else above
@@ -76,6 +85,44 @@ def _split_piece(tree: Tree, pieces: Pieces, cut: int, new: int) -> None:
     pieces.stamp[new] = 0
     pieces.top[_piece_of(pieces, above)] = pieces.top[old]
     pieces.top[_piece_of(pieces, cut)] = cut
+    return lower
+
+
+@step
+def _swap(sifted: Arcs, arc_ids: Ids, first: int, second: int) -> None:
+    sifted.row[first], sifted.row[second] = sifted.row[second], sifted.row[first]
+    sifted.col[first], sifted.col[second] = sifted.col[second], sifted.col[first]
+    sifted.cost[first], sifted.cost[second] = sifted.cost[second], sifted.cost[first]
+    arc_ids[first], arc_ids[second] = arc_ids[second], arc_ids[first]
+
+
+@step
+def _leaves_run(sifted: Arcs, k: int, first_place: np.uint32, length: np.uint32) -> bool:
+    """Tell whether just one end of an arc is in a run of places. The differences wrap around."""
+    has_row = np.uint32(sifted.row[k] - first_place) < length
+    has_col = np.uint32(sifted.col[k] - first_place) < length
+    return bool(has_row != has_col)
+
+
+@step
+def _wake_arcs(pieces: Pieces, lower: int, sifted: Arcs, arc_ids: Ids, awake: int) -> int:
+    """Wake the arcs that leave the subtree of `lower` in the uncut tree.
+
+    The first `awake` arcs are awake, and the others dormant. Returns the new number.
+    """
+    first_place = pieces.place[lower]
+    length = np.uint32(pieces.end[lower] - first_place)
+    for start in range(awake, len(arc_ids), _RUN):
+        stop = min(start + _RUN, len(arc_ids))
+        any_leaves = False
+        for k in range(unsigned(start), unsigned(stop)):
+            any_leaves |= _leaves_run(sifted, k, first_place, length)
+        if any_leaves:
+            for k in range(unsigned(start), unsigned(stop)):
+                if _leaves_run(sifted, k, first_place, length):
+                    _swap(sifted, arc_ids, k, unsigned(awake))
+                    awake += 1
+    return awake
 
 
 @step
@@ -152,9 +199,14 @@ def pivot_in_pieces(
     priced = 0  # The number of arcs that have been priced since the last pivot.
     piece_count = 1
     pieces.stamp[0] = 0
-    while priced < len(arc_ids) and piece_count < len(pieces.top) and budget > 0:
+    awake = 0
+    for k in range(len(arc_ids)):
+        if sifted.cost[k] < 0:
+            _swap(sifted, arc_ids, k, awake)
+            awake += 1
+    while priced < awake and piece_count < len(pieces.top) and budget > 0:
         # Price the next block.
-        stop = min(start + block, len(arc_ids))
+        stop = min(start + block, awake)
         best = 0.0
         entering = -1
         for k in range(unsigned(start), unsigned(stop)):
@@ -166,7 +218,7 @@ def pivot_in_pieces(
                 entering = signed(k)
         priced += stop - start
         budget -= stop - start
-        start = stop if stop < len(arc_ids) else 0
+        start = stop if stop < awake else 0
         if entering < 0:
             continue
 
@@ -186,7 +238,8 @@ def pivot_in_pieces(
         node, onto = (i, j) if on_i else (j, i)
         sent = -amount if on_i else amount
         if _piece_of(pieces, cut) == _piece_of(pieces, tree.parent[cut]):
-            _split_piece(tree, pieces, cut, piece_count)
+            lower = _split_piece(tree, pieces, cut, piece_count)
+            awake = _wake_arcs(pieces, lower, sifted, arc_ids, awake)
             piece_count += 1
         _turn_over(tree, pieces, node, cut)
         exchange(tree, node, cut, onto, apex, sent, amount, cost)
