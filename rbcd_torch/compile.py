@@ -43,6 +43,7 @@ def _small_problems() -> None:
     for dtype in (np.float32, np.float64):
         x, y = map(torch.from_numpy, _clouds(5, 4, 2, dtype))
         WassersteinLoss()(x.requires_grad_(), y).backward()
+        WassersteinLoss()(x[:4], y).backward()  # With one arc for each point, no sum is widened.
     transport_cost(np.eye(3))
     WassersteinLoss()(x[:, 0], y[:, 0], torch.ones(5, requires_grad=True)).backward()
 
@@ -103,9 +104,10 @@ def _other_metric(metric: str) -> None:
     for dtype in (np.float32, np.float64):
         for n, d in ((5, 2), (300, 2), (9, 300), (130, 300)):
             x, y = map(torch.from_numpy, _clouds(n, n - 1, d, dtype))
-            WassersteinLoss(metric=metric, max_iter=_BY_DRIVER if n == 9 else None)(
-                x.requires_grad_(), y
-            ).backward()
+            loss = WassersteinLoss(metric=metric, max_iter=_BY_DRIVER if n == 9 else None)
+            loss(x.requires_grad_(), y).backward()
+            if n == 5:
+                loss(x[:4], y).backward()
 
 
 #: Each job compiles the kernels of some routes. The longest come first.
