@@ -43,8 +43,9 @@ def check_loaders(rank):
         DataLoader(POINTS, 5, shuffle=True),
         DataLoader(POINTS, None, shuffle=True),
         DataLoader(POINTS, 5, sampler=SubsetRandomSampler(range(24))),
+        # A forked worker can deadlock on an interpreter lock that one of gloo's threads held.
         DataLoader(
-            POINTS, 5, True, num_workers=1, persistent_workers=True, multiprocessing_context="fork"
+            POINTS, 5, True, num_workers=1, persistent_workers=True, multiprocessing_context="spawn"
         ),
     ]
     for loader in shuffled:
