@@ -18,7 +18,7 @@ LAYERS = """deep_particle training methods compat loss solver.api
     solver.driver solver.as_published solver.marginals solver.spans
     solver.refinement solver.result solver.starts
     solver.problem solver.descent solver.costs solver.options solver.solution solver.route
-    solver.ground solver.kernels _common""".split()  # noqa: SIM905
+    solver.route_text solver.ground solver.kernels _common""".split()  # noqa: SIM905
 
 
 def name_of(path):

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._common import checks
 from .._common.budget import available_threads
 from .._common.dynamo import uncompiled
-from . import route
+from . import route_text
 from .batch import Batch, solve_batch
 from .batch_result import BatchResult
 from .descent.loop import Bound, Outcome
@@ -266,7 +266,7 @@ def _small_result(batch: Batch, solved: BatchResult, options: Options, began: fl
     step = Step(0, cost, gap, seconds, _marginal_error(batch, plan), len(plan.row))
     outcome = Outcome(Bound(cost, gap, True), True, 0, [step], "optimal")
     is_matrix = isinstance(batch.source, MatrixSource)
-    way = route.small_route(solved.kernel_starts[0], is_matrix, options.method)
+    way = route_text.describe_kernel_solve(solved.kernel_starts[0], is_matrix, options.method)
     return Result(plan, cost, gap, duals[:n], duals[n:], outcome, way)
 
 

@@ -1,7 +1,7 @@
 """A balanced solve without pricing: the paper's algorithm, from the paper's start or the user's."""
 
 from .._common.budget import Budget
-from . import route
+from . import route_text
 from .descent.loop import Units, descend
 from .descent.plans import greedy_plan
 from .descent.published import DenseEntries, PublishedIterate, SparseEntries
@@ -42,4 +42,5 @@ def solve_as_published(
     rough = undo_layout(problem, layout, iterate.plan(), u, v, outcome)
     result, misplaced = apply_true_weights(problem, layout, rough)
     result = place_light_points(problem, result, misplaced, budget)
-    return result._replace(route=route.describe(start, "none", route.rule(options.method, False)))
+    rule_name = route_text.describe_rule(options.method, priced=False)
+    return result._replace(route=route_text.describe(start, "none", rule_name))

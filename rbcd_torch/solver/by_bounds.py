@@ -6,21 +6,25 @@ column are matched again. In the end the matching has only exact entries. Its du
 the bounds, and so on the costs. About two exact costs for each row are needed.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Floats, ids
-from .._common.budget import SLICE, Budget
+from .._common.arrays import Floats, Ids, ids, take
+from .._common.budget import SLICE, Budget, machine_memory
 from . import route
 from .ground.base import GroundCost
 from .kernels.dense_paths import assign
 from .kernels.lower_bounds import BLOCK, add_products, bound_costs, certify_matching, tighten
 from .kernels.plans import Plan
 from .kernels.products import PANEL
-from .kernels.small import LEAST_VALUE
+from .kernels.small import BOUNDED, LEAST_VALUE, Numbers
 from .kernels.small_input import LARGEST
 from .kernels.sparse_paths import Matching
+from .options import Request
+from .sources import PointSource
+from .spans import Spans
 
 
 class ProvedMatching(NamedTuple):
@@ -29,6 +33,50 @@ class ProvedMatching(NamedTuple):
     gap: float
     u: Floats
     v: Floats
+
+
+def suits_bounds(source: PointSource, spans: Spans, request: Request) -> bool:
+    """Tell whether every problem of a batch takes this route, and its matrix fits the memory."""
+    d = source.x.shape[1]
+    if not route.matches_by_bounds(*spans.fewest, d, source.ground):
+        return False
+    room = request.options.table_memory * machine_memory()
+    sizes = set(zip(spans.n.tolist(), spans.m.tolist(), strict=True))
+    return all(
+        route.matches_by_bounds(n, m, d, source.ground) and route.holds_matrix(n, m, int(room))
+        for n, m in sizes
+    )
+
+
+def solve_by_bounds(
+    source: PointSource,
+    spans: Spans,
+    mass: float,
+    request: Request,
+    out: Numbers,
+    budget: Budget,
+    tick: Callable[[int], object] | None,
+) -> list[tuple[Plan, Ids]]:
+    """Match each problem of a batch, with the arguments and the results of `solve_in_kernel`."""
+
+    def solve(k: int, own_budget: Budget) -> tuple[Plan, Ids] | None:
+        span = spans.span(k)
+        x = source.x[span.x : span.x + span.n]
+        y = source.y[span.y : span.y + span.m]
+        found = match_by_bounds(x, y, source.ground, mass / span.n, own_budget)
+        if found is None:
+            return None
+        out.starts[k] = BOUNDED
+        out.values[k] = found.value
+        out.gaps[k] = found.gap
+        if request.duals:
+            np.concatenate([found.u, found.v], out=out.duals[span.u : span.v + span.m])
+        if tick:
+            tick(1)
+        plan = found.plan if request.plans else take(found.plan, slice(0))
+        return plan, np.full(len(plan.row), k, np.uint32)
+
+    return [arcs for arcs in budget.map(solve, range(spans.size)) if arcs is not None]
 
 
 def in_one_dtype(x: Any, y: Any) -> tuple[Any, Any]:

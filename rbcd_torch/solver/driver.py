@@ -7,7 +7,7 @@ sets the budget, descends, checks the result, and leaves a warm start for the ne
 import dataclasses
 
 from .._common.budget import Budget
-from . import route
+from . import route_text
 from .as_published import solve_as_published
 from .descent.loop import Units, descend
 from .descent.working_sets import WorkingSets
@@ -63,9 +63,9 @@ def _solve_with_pricing(
     rule = WorkingSets(basis.costs.n, basis.costs.m, options, basis)
     outcome = descend(basis, rule, options, budget, units)
     result = reduction.read_result(problem, layout, basis, outcome, budget)
-    rule_name = route.rule(options.method, True, basis.swept)
+    rule_name = route_text.describe_rule(options.method, priced=True, swept=basis.swept)
     return result._replace(
-        route=route.describe(basis.start, basis.costs.kind, rule_name),
+        route=route_text.describe(basis.start, basis.costs.kind, rule_name),
         warm=make_warm_start(problem, layout, basis, warm, sketch) if keeps_start else None,
         started_warm=basis.start in ("warm", "warm duals"),
     )

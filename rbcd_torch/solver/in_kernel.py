@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common.arrays import Floats, Ids, take
-from .._common.budget import Budget, machine_memory
+from .._common.arrays import Floats, Ids
+from .._common.budget import Budget
 from . import route
-from .by_bounds import match_by_bounds
+from .by_bounds import solve_by_bounds, suits_bounds
 from .kernels.monotone import solve_lines
 from .kernels.plans import Plan
-from .kernels.small import BOUNDED, Numbers, Shipment, solve_small
+from .kernels.small import Numbers, Shipment, solve_small
 from .kernels.tolerances import PROVED_GAP
 from .options import Request
 from .sources import PointSource, Source
@@ -43,8 +43,8 @@ def solve_in_kernel(
     a = _UNIFORM if weights[0] is None else weights[0]
     b = _UNIFORM if weights[1] is None else weights[1]
     is_uniform = shipment.is_balanced and weights[0] is None and weights[1] is None
-    if is_uniform and isinstance(source, PointSource) and _suits_bounds(source, spans, request):
-        return _solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
+    if is_uniform and isinstance(source, PointSource) and suits_bounds(source, spans, request):
+        return solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
     is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_flat_line
     if not (is_line or _may_hold_small_problems(spans, weights, axes)):
         return []
@@ -77,47 +77,6 @@ def solve_in_kernel(
         return [call_kernel((0, 1, spans.nodes), budget)]
     estimate = route.line_seconds if is_line else _small_seconds(axes)
     return budget.map(call_kernel, spans.calls(estimate, budget.threads))
-
-
-def _suits_bounds(source: PointSource, spans: Spans, request: Request) -> bool:
-    d = source.x.shape[1]
-    if not route.matches_by_bounds(*spans.fewest, d, source.ground):
-        return False
-    room = request.options.table_memory * machine_memory()
-    sizes = set(zip(spans.n.tolist(), spans.m.tolist(), strict=True))
-    return all(
-        route.matches_by_bounds(n, m, d, source.ground) and route.holds_matrix(n, m, int(room))
-        for n, m in sizes
-    )
-
-
-def _solve_by_bounds(
-    source: PointSource,
-    spans: Spans,
-    mass: float,
-    request: Request,
-    out: Numbers,
-    budget: Budget,
-    tick: Callable[[int], object] | None,
-) -> list[tuple[Plan, Ids]]:
-    def solve(k: int, own_budget: Budget) -> tuple[Plan, Ids] | None:
-        span = spans.span(k)
-        x = source.x[span.x : span.x + span.n]
-        y = source.y[span.y : span.y + span.m]
-        found = match_by_bounds(x, y, source.ground, mass / span.n, own_budget)
-        if found is None:
-            return None
-        out.starts[k] = BOUNDED
-        out.values[k] = found.value
-        out.gaps[k] = found.gap
-        if request.duals:
-            np.concatenate([found.u, found.v], out=out.duals[span.u : span.v + span.m])
-        if tick:
-            tick(1)
-        plan = found.plan if request.plans else take(found.plan, slice(0))
-        return plan, np.full(len(plan.row), k, np.uint32)
-
-    return [arcs for arcs in budget.map(solve, range(spans.size)) if arcs is not None]
 
 
 def _is_w1_on_shared_bins(source: Source, spans: Spans, a: Floats, b: Floats) -> bool:

@@ -15,7 +15,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .ground.base import GroundCost
-from .kernels.small import BOUNDED, GREEDY, MATCHED, SORTED
 
 #: Points keep the user's order, or get the k-d order of their own coordinates ("cells"), or that of
 #: a few coordinates that are found from their costs ("hidden cells").
@@ -127,11 +126,6 @@ REWEIGHED = 0.08
 REMATCHED_SIZE = 40_000
 #: An auction's first epsilon from old duals is this share of a cold one's. It rises if need be.
 REBID = 0.005
-
-
-def describe(start: str, priced_by: str, rule_name: str) -> str:
-    """Name the way that a solve went, as `Solution.route` does."""
-    return f"start: {start}; pricing: {priced_by}; rule: {rule_name}"
 
 
 def is_small_assignment(n: int, m: int, uniform: bool) -> bool:
@@ -572,26 +566,3 @@ def piece_sizes(nodes: int) -> PieceSizes:
     return PieceSizes(
         pieces=max(256, 3 * math.isqrt(nodes)), watched=nodes // 2, block=max(nodes // 100, 1)
     )
-
-
-def rule(method: str, priced: bool, swept: bool = False) -> str:
-    """Describe the working sets of a solve. `swept` tells whether it has used blocks."""
-    if not priced:
-        return f"{method} as published"
-    if swept:
-        return f"{method} with priced arcs and blocks"
-    return f"{method} with priced arcs"
-
-
-def small_route(start: int, given: bool, method: str) -> str:
-    """Describe a solve by the small-problem kernel, which numbers its starts.
-
-    `given` tells whether the costs came as a matrix, rather than from points.
-    """
-    names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
-    priced_by = "matrix" if given else "rows"
-    if start == BOUNDED:
-        return describe("dense matching", "products", "shortest paths on lower bounds")
-    if start == SORTED:
-        return describe(names[start], "line", "the monotone plan, in one kernel")
-    return describe(names[start], priced_by, f"{method} on all arcs, in one kernel")

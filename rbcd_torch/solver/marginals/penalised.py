@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._common import checks
 from ..._common.arrays import Floats, ids, where
-from .. import route
+from .. import route_text
 from ..descent.loop import Bound, Outcome
 from ..kernels.plans import Plan
 from ..kernels.tolerances import SHIFT_MARGIN
@@ -142,7 +142,7 @@ class Penalised(Marginals, ABC):
         history = [Step(0, value, 0.0, 0.0, 0.0, 0)]
         outcome = Outcome(Bound(value, 0.0, True), True, 0, history, "optimal")
         plan = Plan(ids(0), ids(0), np.empty(0))
-        way = route.describe("nothing moves", "none", "none")
+        way = route_text.describe("nothing moves", "none", "none")
         return Result(plan, value, 0.0, u, v, outcome, way)
 
 
