@@ -39,9 +39,11 @@ def odd_clouds(seeds: range) -> Rows:
         ratios[f"Seed {seed}: {name}"] = theirs / ours
     for name in sorted(ratios, key=ratios.__getitem__)[:10]:
         yield [name, figure(ratios[name])]
-    slower = sum(ratio < 1 / 1.5 for ratio in ratios.values())
+    slower = sum(ratio < 1 for ratio in ratios.values())
+    much_slower = sum(ratio < 1 / 1.5 for ratio in ratios.values())
     median = float(np.median(list(ratios.values())))
-    yield [f"The median of {len(seeds)}; {slower} are over 1.5 times slower", figure(median)]
+    label = f"The median of {len(seeds)}; {slower} are slower, {much_slower} by over 1.5 times"
+    yield [label, figure(median)]
 
 
 def _seconds(weights: str, p: float, n: int, d: int, repeats: int) -> float:

@@ -46,8 +46,8 @@ class Settings:
             built-in flows need the default, 2π. With your own particles, always set it.
         torus_loss: If true, training uses W2 on the torus. None does so if there is a period.
         steps: Adam takes this many steps.
-        batch_size: Batches have up to this many points for each value. More than 16 tuples share
-            the points of 16.
+        batch_size: Batches have up to this many points for each value. With several parameters,
+            all values together get at most 16 times as many.
         hold: A batch is kept for at most this many steps.
         learning_rate: This is Adam's first step size. Method 3 triples it for a network of up to
             the default size.
