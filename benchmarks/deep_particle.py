@@ -77,10 +77,12 @@ def _fit(
     return model, time.perf_counter() - start_time
 
 
-def _w2_cells(model: DeepParticle, flow: str, kappas: tuple[float, ...]) -> list[str]:
-    """Give the model's W2 over the floor at each κ, as cells of a table."""
-    ratios = [_judge(flow, kappa).w2_over_floor(partial(model.sample, kappa)) for kappa in kappas]
-    return [f"{ratio:.2f}" for ratio in ratios]
+def _w2_over_floor(model: DeepParticle, flow: str, kappa: float, seed: int) -> float:
+    return _judge(flow, kappa).w2_over_floor(partial(model.sample, kappa), seed)
+
+
+def _mean_and_range(ratios: list[float]) -> str:
+    return f"{np.mean(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def _training_clouds(flow: str, settings: Settings) -> dict[float, Any]:
@@ -129,13 +131,13 @@ def quality(folder: Path) -> Rows:
             # The trained values are a factor of 2^(1/4) apart.
             nearest_kappa = max(kappa * 2**-0.25, min(Settings.kappas))
             nearest = _judge(flow, nearest_kappa).sample
-            network_w2 = [judge.w2_over_floor(networks[seed], seed) for seed in _SEEDS]
+            network_w2 = [_w2_over_floor(models[seed], flow, kappa, seed) for seed in _SEEDS]
             nearest_w2 = [judge.w2_over_floor(nearest, seed) for seed in _SEEDS]
             network_tails = [judge.tail_error(network) for network in networks]
             yield [
                 flow,
                 f"2^{np.log2(kappa):g}",
-                f"{np.mean(network_w2):.2f} ({min(network_w2):.2f} to {max(network_w2):.2f})",
+                _mean_and_range(network_w2),
                 f"{np.mean(nearest_w2):.2f}",
                 f"{np.mean(network_tails):.2f}",
                 f"{judge.tail_error(nearest):.2f}",
@@ -156,18 +158,31 @@ def head_starts(folder: Path) -> Rows:
             yield row
 
 
+def _training_measures(flow: str, settings: Settings) -> dict[float, Measure]:
+    """Simulate the measures for `_fit`. It does not validate, so any few particles are unseen."""
+    clouds = _training_clouds(flow, settings)
+    return {kappa: Measure(cloud[None], cloud[None, :9]) for kappa, cloud in clouds.items()}
+
+
+def _limit_cells(models: list[DeepParticle], flow: str) -> list[str]:
+    """Give W2 over the floor at each judged κ, and the tail error, of one model for each seed."""
+    cells = []
+    for kappa in _JUDGED_KAPPAS:
+        ratios = [_w2_over_floor(models[seed], flow, kappa, seed) for seed in _SEEDS]
+        cells.append(_mean_and_range(ratios))
+    tails = [_judge(flow, 2**-4).tail_error(partial(model.sample, 2**-4)) for model in models]
+    return [*cells, f"{np.mean(tails):.2f}"]
+
+
 def limits(_: Path) -> Rows:
     """Each network on plain and on stratified simulations, to tell the causes of error apart."""
     for flow in FLOWS:
         for simulation, simulating_method in (("plain", 2), ("stratified", 3)):
-            clouds = _training_clouds(flow, Settings(method=simulating_method))
-            # `_fit` does not validate, so any few particles serve as the unseen ones.
-            measures = {k: Measure(cloud[None], cloud[None, :9]) for k, cloud in clouds.items()}
+            simulating = Settings(method=simulating_method)
+            measures = [_training_measures(flow, replace(simulating, seed=seed)) for seed in _SEEDS]
             for settings in (Settings(flow, method=2, steps=4000), Settings(flow)):
-                model = _fit(settings, measures)[0]
-                w2_cells = _w2_cells(model, flow, _JUDGED_KAPPAS)
-                tail_error = _judge(flow, 2**-4).tail_error(partial(model.sample, 2**-4))
-                yield [flow, simulation, settings.method, *w2_cells, f"{tail_error:.2f}"]
+                models = [_fit(replace(settings, seed=seed), measures[seed])[0] for seed in _SEEDS]
+                yield [flow, simulation, settings.method, *_limit_cells(models, flow)]
 
 
 def _draw_mixture(rng: np.random.Generator, value: float, n: int) -> Any:
@@ -236,7 +251,7 @@ def _guess_batch_size(loss: Any, seconds_per_solve: float) -> int:
 
 
 def _loss_row(name: str, settings: Settings, model: DeepParticle, seconds: float) -> list[Any]:
-    w2_cells = _w2_cells(model, "cellular", (2**-3, 2**-5))
+    w2_cells = [f"{_w2_over_floor(model, 'cellular', kappa, 0):.2f}" for kappa in (2**-3, 2**-5)]
     return [name, settings.batch_size, settings.steps, f"{seconds:.0f}", *w2_cells]
 
 
