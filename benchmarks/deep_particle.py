@@ -77,12 +77,17 @@ def _fit(
     return model, time.perf_counter() - start_time
 
 
-def _w2_over_floor(model: DeepParticle, flow: str, kappa: float, seed: int) -> float:
-    return _judge(flow, kappa).w2_over_floor(partial(model.sample, kappa), seed)
-
-
-def _mean_and_range(ratios: list[float]) -> str:
+def _w2_cell(models: list[DeepParticle], flow: str, kappa: float) -> str:
+    """Give the mean and the range of W2 over the floor, for one model of each seed."""
+    judge = _judge(flow, kappa)
+    ratios = [judge.w2_over_floor(partial(models[seed].sample, kappa), seed) for seed in _SEEDS]
     return f"{np.mean(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
+def _tail_cell(models: list[DeepParticle], flow: str, kappa: float) -> str:
+    """Give the models' mean tail error."""
+    errors = [_judge(flow, kappa).tail_error(partial(model.sample, kappa)) for model in models]
+    return f"{np.mean(errors):.2f}"
 
 
 def _training_clouds(flow: str, settings: Settings) -> dict[float, Any]:
@@ -127,19 +132,16 @@ def quality(folder: Path) -> Rows:
         models = [_default_run(folder, flow, seed)[0] for seed in _SEEDS]
         for kappa in _JUDGED_KAPPAS:
             judge = _judge(flow, kappa)
-            networks = [partial(model.sample, kappa) for model in models]
             # The trained values are a factor of 2^(1/4) apart.
             nearest_kappa = max(kappa * 2**-0.25, min(Settings.kappas))
             nearest = _judge(flow, nearest_kappa).sample
-            network_w2 = [_w2_over_floor(models[seed], flow, kappa, seed) for seed in _SEEDS]
             nearest_w2 = [judge.w2_over_floor(nearest, seed) for seed in _SEEDS]
-            network_tails = [judge.tail_error(network) for network in networks]
             yield [
                 flow,
                 f"2^{np.log2(kappa):g}",
-                _mean_and_range(network_w2),
+                _w2_cell(models, flow, kappa),
                 f"{np.mean(nearest_w2):.2f}",
-                f"{np.mean(network_tails):.2f}",
+                _tail_cell(models, flow, kappa),
                 f"{judge.tail_error(nearest):.2f}",
                 f"{judge.tail_error(judge.sample):.2f}",
             ]
@@ -164,16 +166,6 @@ def _training_measures(flow: str, settings: Settings) -> dict[float, Measure]:
     return {kappa: Measure(cloud[None], cloud[None, :9]) for kappa, cloud in clouds.items()}
 
 
-def _limit_cells(models: list[DeepParticle], flow: str) -> list[str]:
-    """Give W2 over the floor at each judged κ, and the tail error, of one model for each seed."""
-    cells = []
-    for kappa in _JUDGED_KAPPAS:
-        ratios = [_w2_over_floor(models[seed], flow, kappa, seed) for seed in _SEEDS]
-        cells.append(_mean_and_range(ratios))
-    tails = [_judge(flow, 2**-4).tail_error(partial(model.sample, 2**-4)) for model in models]
-    return [*cells, f"{np.mean(tails):.2f}"]
-
-
 def limits(_: Path) -> Rows:
     """Each network on plain and on stratified simulations, to tell the causes of error apart."""
     for flow in FLOWS:
@@ -182,7 +174,9 @@ def limits(_: Path) -> Rows:
             measures = [_training_measures(flow, replace(simulating, seed=seed)) for seed in _SEEDS]
             for settings in (Settings(flow, method=2, steps=4000), Settings(flow)):
                 models = [_fit(replace(settings, seed=seed), measures[seed])[0] for seed in _SEEDS]
-                yield [flow, simulation, settings.method, *_limit_cells(models, flow)]
+                w2_cells = [_w2_cell(models, flow, kappa) for kappa in _JUDGED_KAPPAS]
+                tail_cell = _tail_cell(models, flow, 2**-4)
+                yield [flow, simulation, settings.method, *w2_cells, tail_cell]
 
 
 def _draw_mixture(rng: np.random.Generator, value: float, n: int) -> Any:
@@ -251,7 +245,10 @@ def _guess_batch_size(loss: Any, seconds_per_solve: float) -> int:
 
 
 def _loss_row(name: str, settings: Settings, model: DeepParticle, seconds: float) -> list[Any]:
-    w2_cells = [f"{_w2_over_floor(model, 'cellular', kappa, 0):.2f}" for kappa in (2**-3, 2**-5)]
+    w2_cells = []
+    for kappa in (2**-3, 2**-5):
+        ratio = _judge("cellular", kappa).w2_over_floor(partial(model.sample, kappa))
+        w2_cells.append(f"{ratio:.2f}")
     return [name, settings.batch_size, settings.steps, f"{seconds:.0f}", *w2_cells]
 
 
