@@ -17,7 +17,7 @@ from .solver.options import SolverOptions
 from .solver.problem.rounding import round_plan
 from .solver.solution import Solution, Step
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Coupling",
     "GridWassersteinLoss",

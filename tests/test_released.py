@@ -23,14 +23,14 @@ from .references import by_pot, uniform
 
 STORED = ROOT / "tests" / "released"
 #: The samples of each release, by its commit.
-RELEASES = {"f2372bf": STORED, "2e07437": STORED / "2e07437", "ccae1e9": STORED / "ccae1e9"}
+RELEASES = {"f2372bf": STORED} | {name: STORED / name for name in ("2e07437", "ccae1e9", "8db4384")}
 INTERFACES = {
     name: json.loads((at / "interface.json").read_text()) for name, at in RELEASES.items()
 }
 SIGNATURES = [(release, name) for release, its in INTERFACES.items() for name in its["signatures"]]
 INPUTS = np.load(STORED / "inputs.npz")
 #: Their defaults are those of the latest method. A stored run keeps its own.
-TUNED = {"ccae1e9": (), "2e07437": ("method", "steps")}
+TUNED = {"8db4384": (), "ccae1e9": (), "2e07437": ("method", "steps")}
 TUNED["f2372bf"] = (*TUNED["2e07437"], "predict", "torus_loss", "batch_size", "hold")
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 
