@@ -29,9 +29,9 @@ figures: .venv/ready
 notebooks: .venv/ready
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
-# torch comes first and pinned, so that the package's range does not pull in another build.
+# torch comes first, in the tested release. Where that has no wheel, the package's range decides.
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet torch==2.13.0 || echo "Going on with another release of torch."
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@

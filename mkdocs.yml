@@ -33,6 +33,7 @@ nav:
       - Benchmarks: benchmarks.md
       - The solver: solver.md
       - The paper's experiments: paper.md
+      - Changelog: CHANGELOG.md
       - A map of the code: contributing.md
   - Reference:
       - reference/rbcd_torch.md
@@ -54,7 +55,7 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
 
 hooks: [tools/site_hooks.py]
-watch: [README.md, examples]
+watch: [README.md, CHANGELOG.md, examples]
 
 plugins:
   # Names in code are found only if punctuation ends a word.

@@ -78,6 +78,22 @@ def photograph() -> None:
     print()
 
 
+def flat_regions() -> None:
+    """Recolour photographs whose darkest or brightest third is one flat colour."""
+    first, second = workloads.photographs().reshape(2, -1, 3)[:, ::10]
+    rng = np.random.default_rng(0)
+    rows = []
+    for name, pixels, palette in (("First", first, second), ("Second", second, first)):
+        order = pixels.sum(1).argsort()
+        for region, chosen in (("black", order), ("white", order[::-1])):
+            flat = pixels.copy()
+            flat[chosen[: len(flat) // 3]] = pixels.min() if region == "black" else pixels.max()
+            x, y = rng.choice(flat, 2000), rng.choice(palette, 2000)
+            moved = Coupling(x, y).transform(flat), _by_pot(x, y, flat, 8192)
+            rows.append([name, region, *(f"{w2_distance(z, palette):.4f}" for z in moved)])
+    table(("Photograph", "Flat region", "Our W2 to the other's colours", "POT's"), rows)
+
+
 def _move_million() -> float:
     rng = np.random.default_rng(0)
     x = rng.normal(size=(20_000, 3))
@@ -99,7 +115,7 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (errors, photograph, million)}
+    parts = {part.__name__: part for part in (errors, photograph, flat_regions, million)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for chosen in parser.parse_args().only:

@@ -50,13 +50,16 @@ def make_generator(d: int, seed: int) -> nn.Module:
     return nn.Sequential(*hidden, nn.Linear(128, d))
 
 
-def train(generator: nn.Module, loss: Loss, data: Tensor, n: int, steps: int) -> Iterator[float]:
-    """Take Adam steps on fresh batches of n points, and give the seconds of each."""
+def train(
+    generator: nn.Module, loss: Loss, data: Tensor, n: int, steps: int, hold: int = 1
+) -> Iterator[float]:
+    """Take Adam steps on batches of n points, each kept for `hold`. Give the seconds of each."""
     optimiser = torch.optim.Adam(generator.parameters(), lr=3e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    for _ in range(steps):
-        batch = data[torch.randint(len(data), (n,))]
-        noise = torch.randn(n, NOISE_DIMENSION)
+    for step in range(steps):
+        if step % hold == 0:
+            batch = data[torch.randint(len(data), (n,))]
+            noise = torch.randn(n, NOISE_DIMENSION)
         began = time.perf_counter()
         optimiser.zero_grad()
         loss(generator(noise), batch).backward()
@@ -92,6 +95,34 @@ def quality() -> None:
                 yield [data_name, loss_name, *ranges]
 
     table(("Data", "Loss", "Variance over the data's", "Fréchet distance", "W2"), rows())
+
+
+class FreePoints(nn.Module):
+    """Its 128 points are its parameters, whatever the noise."""
+
+    def __init__(self, d: int) -> None:
+        super().__init__()
+        self.points = nn.Parameter(0.1 * torch.randn(128, d))
+
+    def forward(self, noise: Tensor) -> Tensor:
+        return 5 * self.points  # The factor lets the usual step size reach the data.
+
+
+def kept() -> None:
+    """Train where the halves of a batch could move apart, under W2 and W2²."""
+
+    def variance(data: Tensor, is_free: bool, squared: bool) -> str:
+        generator = make_generator(data.shape[1], 0)
+        generator = FreePoints(data.shape[1]) if is_free else generator
+        list(train(generator, W2Loss(squared, debias=True), data, 128, 2000, 1 if is_free else 20))
+        samples = generator(torch.randn(20_000, NOISE_DIMENSION)).detach()
+        return f"{samples.var(0).sum() / data.var(0).sum():.2f}"
+
+    cases = [(is_free, squared) for is_free in (True, False) for squared in (False, True)]
+    rows = (
+        [name, *(variance(data, *case) for case in cases)] for name, data in load_data().items()
+    )
+    table(("Data", "Free points, W2", "W2²", "Kept batches, W2", "W2²"), rows)
 
 
 def steps() -> None:
@@ -137,7 +168,7 @@ def example() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (quality, steps, example)}
+    parts = {part.__name__: part for part in (quality, kept, steps, example)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

@@ -3,6 +3,7 @@
 Each seed makes a problem and then changes it three times, passing on the solution as `init=`.
 Every fifth moves only a part of the mass, and every fifth has prices or KL penalties.
 Some lie on a grid or a line, and some take another metric, a function, or sparse costs.
+Every seventh also checks a loss between softmax outputs with faint tails, and its gradients.
 It runs twice, side by side: with the kernels as we ship them, and with bounds checks, under which
 a negative index is an error too.
 """
@@ -278,6 +279,10 @@ def check(seed: int, large: bool) -> None:
         sizes["longest_search"] = lambda n, m: 20 if n == m else m
     with patch.dict(vars(route), sizes):
         _check_chain(seed, large)
+    if seed % 7 == 6:
+        from .faint_tails import check_faint_tails
+
+        check_faint_tails(seed)
 
 
 def _check_chain(seed: int, large: bool) -> None:
@@ -339,6 +344,7 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--large", action="store_true", help="sizes at which the routes begin")
+    parser.add_argument("--flush", action="store_true", help="flush subnormal numbers to zero")
     parser.add_argument("--kernels", choices=["shipped", "checked", "both"], default="both")
     parser.add_argument(
         "--hang-seconds",
@@ -356,6 +362,10 @@ def main() -> None:
     if arguments.hang_seconds:  # Compiling must not count towards a hang.
         compiling = [sys.executable, "-m", "rbcd_torch.compile"]
         subprocess.run(compiling, check=True, stdout=subprocess.DEVNULL)
+    if arguments.flush:
+        import torch
+
+        torch.set_flush_denormal(True)
     seeds = range(arguments.seed, arguments.seed + math.ceil(arguments.problems / CHAIN))
     failures = run_seeds(seeds, arguments.large, arguments.hang_seconds)
     print(f"{arguments.kernels} kernels: {len(seeds) * CHAIN:,} problems, {failures} failures")

@@ -149,7 +149,7 @@ def verify_penalised(
         charged, floor = rho @ stays, floor + w @ duals[live]
         blur = 1e-14 * (rho * w) @ (stays != 0) + 1e-13 * weights @ np.abs(duals)
     else:
-        logs = np.log(np.maximum(r, 1e-320) / w)
+        logs = np.log(np.maximum(r / w, 1e-300))
         charged = rho @ (w * (np.exp(logs) * logs - np.expm1(logs)))
         with np.errstate(over="ignore"):
             floor = floor - (rho * w) @ np.expm1(-duals[live] / rho)

@@ -1,6 +1,5 @@
 """`rbcd_torch.compat` beside the functions that it stands in for."""
 
-import contextlib
 import inspect
 import warnings
 
@@ -145,12 +144,11 @@ FORMS = {
 )
 def test_transport_has_pots_result_or_error(rng, form, name, options):
     given = FORMS[form](*problem(rng))
-    results = []
-    for module in (compat, ot):
-        casts = form in ("counts", "counts in tensors")
-        with pytest.warns(UserWarning, match="integer") if casts else contextlib.nullcontext():
-            results.append(outcome(getattr(module, name), *given, **options))
-    assert_alike(*results)
+    in_floats = given
+    if form in ("counts", "counts in tensors"):  # POT would cast its results to integers.
+        in_floats = [array.double() if torch.is_tensor(array) else 1.0 * array for array in given]
+    ours = outcome(getattr(compat, name), *given, **options)
+    assert_alike(ours, outcome(getattr(ot, name), *in_floats, **options))
 
 
 @pytest.mark.parametrize("form", [np.array, torch.tensor, list])
@@ -161,14 +159,17 @@ def test_fractions_are_not_truncated_by_the_integers_beside_them(form):
     assert float(compat.emd([], [], M).sum()) == pytest.approx(1)
 
 
-def test_a_whole_cost_stays_whole_in_an_integer_tensor(rng):
+@pytest.mark.parametrize("form", [np.array, torch.tensor])
+def test_integer_weights_give_floats(rng, form):
+    ones = form([1, 1])
+    cost, log = compat.emd2(ones, ones, form([[0.3, 1], [1, 0.3]]), log=True)
+    assert float(cost) == pytest.approx(0.6) == float(log["u"].sum() + log["v"].sum())
     for _ in range(20):
         a = rng.integers(1, 30, 6)
         b = rng.permutation(a)
         M = rng.integers(9, size=(6, 6))
-        with pytest.warns(UserWarning, match="integer"):
-            cost = compat.emd2(*map(torch.tensor, (a, b, M)))
-        assert cost == round(ot.emd2(1.0 * a, 1.0 * b, M))
+        cost = compat.emd2(*map(form, (a, b, M)))
+        assert float(cost) == pytest.approx(ot.emd2(1.0 * a, 1.0 * b, M))
 
 
 def test_transport_takes_nullable_tables(rng):
@@ -218,12 +219,13 @@ def test_the_duals_of_far_tails_and_empty_bins_are_feasible_and_tight():
     assert a @ log["u"] == pytest.approx(log["cost"] / 2) == b @ log["v"]
 
 
-def test_an_infeasible_problem_warns_as_in_pot():
+def test_an_infeasible_problem_warns_as_in_pot_but_costs_nan():
     for a, M in (([1.5, -0.5], np.eye(2)), ([0.5, 0.5], scipy.sparse.coo_array([[1, 0], [1, 0]]))):
         for module in (compat, ot):
             with pytest.warns(UserWarning, match="infeasible"):
                 _, log = module.emd(np.array(a), np.full(2, 0.5), M, log=True)
-            assert (log["result_code"], log["cost"]) == (0, 0)
+            assert log["result_code"] == 0
+            assert np.isnan(log["cost"]) == (module is compat)
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
@@ -244,7 +246,7 @@ def test_many_columns_equal_single_calls_even_if_one_is_infeasible(rng, n, is_sp
     M[:, 0] = np.inf
     B[:, 1] = 3 / n
     with pytest.warns(UserWarning, match="infeasible"):
-        assert compat.emd2(a, B, M) == pytest.approx([costs[0], 0, *costs[2:]])
+        assert compat.emd2(a, B, M) == pytest.approx([costs[0], np.nan, *costs[2:]], nan_ok=True)
 
 
 def test_many_columns_get_the_gradients_of_pot(rng):

@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 
 from rbcd_torch import linear_sum_assignment, solve, transport_cost
+from rbcd_torch._common.devices import autocast_dtype
 
 from .conftest import ROOT
 from .solver.test_cache import SUM
@@ -39,7 +40,8 @@ def test_a_training_step_needs_no_private_name_of_torch(python, removal):
     "removal",
     [
         "del numba.core.typed_passes.NativeLowering",
-        "del numba.core.caching.CompileResultCacheImpl",
+        "del numba.core.caching.InTreeCacheLocator",
+        "del numba.core.compiler.CompileResult._rebuild",
         "del numba.core.caching.NullCache.load_overload, numba.core.caching.Cache",
         "del numba.core.cpu.CPUTargetOptions.__base__.no_cfunc_wrapper",
         "numba.__version__ = '0.99.0'",
@@ -93,3 +95,11 @@ def test_indices_do_not_overflow_where_numpy_defaults_to_32_bits(monkeypatch):
 
     monkeypatch.setattr(np, "arange", narrow_arange)
     assert results() == expected
+
+
+def test_a_device_without_autocast_is_not_asked_about_it():
+    with pytest.raises(RuntimeError):
+        torch.is_autocast_enabled("meta")
+    with torch.autocast("cpu"):
+        assert autocast_dtype(torch.device("meta")) is None
+        assert autocast_dtype(torch.device("cpu")) == torch.bfloat16

@@ -21,7 +21,7 @@ from tools.figures import code_of
 
 from .conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -125,7 +125,8 @@ def test_the_gallery_shows_every_example():
 def test_the_site_fails_on_a_broken_link_or_anchor(tmp_path):
     for name in ("docs", "examples", "notebooks", "tools"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    for name in ("mkdocs.yml", "CHANGELOG.md"):
+        shutil.copy(ROOT / name, tmp_path)
     broken = "[a](docs/nowhere.md) [b](docs/api.md#nothing) [c](examples/none.py)"
     (tmp_path / "README.md").write_text((ROOT / "README.md").read_text("utf-8") + broken, "utf-8")
     command = [sys.executable, "-m", "mkdocs", "build"]

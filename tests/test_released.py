@@ -32,6 +32,8 @@ INPUTS = np.load(STORED / "inputs.npz")
 #: Their defaults are those of the latest method. A stored run keeps its own.
 TUNED = {"8db4384": (), "ccae1e9": (), "2e07437": ("method", "steps")}
 TUNED["f2372bf"] = (*TUNED["2e07437"], "predict", "torus_loss", "batch_size", "hold")
+UPDATE = "rbcd_torch.training:WassersteinMetric.update"
+RENAMED = {(UPDATE, "x"): "preds", (UPDATE, "y"): "target"}
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
 
 
@@ -60,12 +62,13 @@ def test_a_released_signature_still_takes_its_arguments(release, name):
     public = [p for p in now.parameters.values() if not p.name.startswith("_")]
     released = INTERFACES[release]["signatures"][name]
     for at, (argument, kind, default) in enumerate(released):
+        argument = RENAMED.get((name, argument), argument)
         found = now.parameters[argument]
         assert found.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or public[at] is found
         renewed = name.endswith(":Settings") and argument in TUNED[release]
         assert renewed or default in (None, repr(found.default))
-    added = [p for p in public if p.name not in [entry[0] for entry in released]]
+    added = [p for p in public if p.name not in [RENAMED.get((name, e[0]), e[0]) for e in released]]
     assert all(p.default is not p.empty for p in added)
 
 

@@ -32,8 +32,9 @@ def _paragraph(result: str) -> str:
 
 
 def on_files(files: Files, config: Any) -> Files:
-    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=readme))
+    for name, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text))
     for module in (f"rbcd_torch{suffix}" for suffix in _MODULES):
         page = f"# {module}\n\n::: {module}\n"
         files.append(File.generated(config, f"reference/{module}.md", content=page))

@@ -1,7 +1,6 @@
 """What one solve may spend: time, threads, and memory for a table."""
 
 import contextlib
-import functools
 import math
 import os
 import threading
@@ -9,8 +8,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import NamedTuple, TypeVar
+
+from .memory import machine_memory
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -106,16 +106,3 @@ def available_threads() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-@functools.cache
-def machine_memory() -> int:
-    """Give the bytes of the machine's memory, or of this process's container if that has fewer."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
-        memory = 16 << 30
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
-    return memory

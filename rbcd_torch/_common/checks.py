@@ -1,7 +1,6 @@
 """Input checks. Each error names the argument and the cause."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
@@ -12,8 +11,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .arrays import Floats
-from .budget import machine_memory
 from .devices import copy_to_cpu
+from .memory import machine_memory
 
 MAX_POINTS = 10_000_000
 MAX_POWER = 100
@@ -101,11 +100,11 @@ def check_points(name: str, value: Any, dtype: type = np.float64, empty: bool = 
     return points[:, None] if points.ndim == 1 else points
 
 
-def check_dimensions(names: tuple[str, str], first: int, second: int) -> None:
+def check_dimensions(names: tuple[str, str], first: int, second: int, advice: str = "") -> None:
     if first != second:
         raise ValueError(
             f"{names[0]} and {names[1]} must have the same dimension, but {names[0]} has {first} "
-            f"and {names[1]} has {second}"
+            f"and {names[1]} has {second}{advice}"
         )
 
 
@@ -214,8 +213,7 @@ def check_period(period: Any) -> Floats:
     if period is None:
         return np.empty(0)
     if getattr(period, "requires_grad", False):
-        message = "period gets no gradient, and is read only once. Pass period.detach()."
-        warnings.warn(message, UserWarning, stacklevel=2)
+        raise ValueError("period gets no gradient, so it must not require one: use .detach()")
     lengths = real_array("period", period.tolist() if hasattr(period, "detach") else period)
     if lengths.ndim > 1 or lengths.size == 0 or not (lengths > 0).all():
         raise ValueError(

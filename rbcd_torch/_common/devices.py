@@ -27,6 +27,16 @@ def supported_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return widest_dtype(device) if dtype == torch.float64 else dtype
 
 
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """Give the dtype to which autocast now casts on this device, or None if it is off.
+
+    To ask that of a device without autocast, as MPS is before torch 2.5, would be an error.
+    """
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
+
+
 def convert_tensor(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Change the dtype and the device. If one end is the CPU, the cast is made there."""
     return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)

@@ -1,9 +1,9 @@
 """Reading the arguments of POT's functions, and giving results the types that POT does.
 
-All results of a call take the type, dtype and device of one array or tensor, the *template*.
+All results of a call take the type, dtype and device of one array or tensor, the *template*. POT
+casts them to integers if that holds integers, and so loses their fractions. Here they stay floats.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,6 @@ from .._common.checks import as_array
 from .._common.devices import convert_tensor
 from ..loss.transforms import arrays_of
 from ..solver.kernels.plans import Plan
-from ..solver.kernels.tolerances import INTEGER_MARGIN
 from ..solver.problem.user_plans import from_tensor
 
 
@@ -45,16 +44,11 @@ def read_pot_arguments(a: Any, b: Any, M: Any) -> PotArguments:
         raise AssertionError(
             f"Dimension mismatch: M has shape {(n, m)}, but a has {len(a)} and b {len(b)} weights"
         )
-    if not _holds_floats(template):
-        warnings.warn("the weights are integers, so the results are cast to integers", stacklevel=2)
     return PotArguments(a, b, costs, template)
 
 
 def cast_result(values: Any, template: Any) -> Any:
     """Give float64 values the template's type, dtype and device."""
-    if not _holds_floats(template):
-        # The cast truncates, and a whole number that rounding has lowered must stay whole.
-        values = values * (1 + INTEGER_MARGIN)
     if not isinstance(template, Tensor):
         return values.astype(template.dtype, copy=False)
     if not isinstance(values, Tensor):
@@ -111,26 +105,14 @@ def _cheapest_entries(M: Any) -> scipy.sparse.coo_array:
 def _choose_template(a: Any, b: Any, M: Any) -> Any:
     """As in POT, choose the first of `a`, `b` and `M` that has a dtype, which a list has not.
 
-    Empty weights count only if both are empty. A tensor comes before any array.
+    Empty weights count only if both are empty. A tensor comes before any array, and integers are
+    passed over.
     """
     given_weights = [weights for weights in (a, b) if _has_entries(weights)]
     candidates = [*(given_weights or (a, b)), M]
     tensors = [value for value in candidates if isinstance(value, Tensor)]
+    if tensors:
+        floats = [tensor for tensor in tensors if tensor.is_floating_point()]
+        return floats[0] if floats else torch.empty(0, device=tensors[0].device)
     arrays = [value for value in candidates if isinstance(getattr(value, "dtype", None), np.dtype)]
-    if not (tensors or arrays):
-        return np.empty(0)
-    template = (tensors or arrays)[0]
-    is_first_weights = bool(given_weights) and template is given_weights[0]
-    if _holds_floats(template) or is_first_weights:
-        return template
-    # Listed or empty weights would take this integer dtype, and POT would truncate their fractions.
-    has_fractions = any((_as_float64(weights) % 1).any() for weights in given_weights)
-    if len(given_weights) == 2 and not has_fractions:
-        return template
-    return torch.empty(0, device=template.device) if tensors else np.empty(0)
-
-
-def _holds_floats(template: Any) -> bool:
-    if isinstance(template, Tensor):
-        return template.is_floating_point()
-    return template.dtype.kind not in "iub"
+    return next((array for array in arrays if array.dtype.kind == "f"), np.empty(0))

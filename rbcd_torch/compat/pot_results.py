@@ -59,10 +59,11 @@ def solve_as_pot(
             cause = "every plan uses a forbidden pair"
     if len(all_b) > 1:  # The others may be feasible.
         return [solve_as_pot(a, b[None], M, request, center_dual, False)[0] for b in all_b]
-    # POT answers with a warning, and with zeros as the cost, the plan and the duals.
+    # POT answers with a warning, and with zeros as the plan and the duals. Its cost of zero would
+    # pass for a perfect match.
     warning = f"Problem infeasible: {cause}"
     warnings.warn(warning, stacklevel=2)
-    return [PotResult(0.0, _NO_PLAN, np.zeros(len(a)), np.zeros(all_b.shape[1]), warning)]
+    return [PotResult(math.nan, _NO_PLAN, np.zeros(len(a)), np.zeros(all_b.shape[1]), warning)]
 
 
 def _solve_together(

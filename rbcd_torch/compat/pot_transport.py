@@ -44,8 +44,8 @@ def emd(
 
     Returns:
         The plan, with no gradient; or `(plan, log)`. It has the type, dtype and device of the first
-        of `a`, `b` and `M` that is not a list, and is sparse if `M` is. If no plan is feasible, it
-        is zero, and there is a warning.
+        of `a`, `b` and `M` that is an array of floats, and is sparse if `M` is. If no plan is
+        feasible, it is zero, the cost is NaN, and there is a warning.
 
     Raises:
         AssertionError: The shapes or the totals disagree.

@@ -6,7 +6,6 @@ modules that need Lightning are imported late, so that help and usage errors com
 
 import dataclasses
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -126,19 +125,20 @@ def _read_own_particles(arguments: Namespace) -> dict[Value, NamedCloud]:
         if kappa in paths:
             raise ValueError(f"--particles has two files for the value {format_value(kappa)}")
         paths[kappa] = path
-    _warn_of_decimal_commas(check_values("--particles", paths))
+    values = check_values("--particles", paths)
+    if not any("." in entry.partition("=")[0] for entry in arguments.particles):
+        _refuse_decimal_commas(values)
     return {kappa: _read_file(arguments, path) for kappa, path in paths.items()}
 
 
-def _warn_of_decimal_commas(values: tuple[Value, ...]) -> None:
-    """Warn of values such as 0,5 and 0,25: pairs of integers, of which one never changes."""
+def _refuse_decimal_commas(values: tuple[Value, ...]) -> None:
+    """Refuse values such as 0,5 and 0,25: pairs of integers, of which one never changes."""
     table = as_table(values)
     are_integer_pairs = table.shape[1] == 2 and (table % 1 == 0).all()
     if are_integer_pairs and (table == table[0]).all(0).any():
-        warnings.warn(
-            f"--particles reads a comma as parting two parameters, as in {format_value(values[0])}."
-            " If you meant one number, write it with a decimal point.",
-            stacklevel=1,
+        raise ValueError(
+            "--particles has values such as 0,5, which may be one number or two. Write them with a "
+            "decimal point: 0.5 for one number, or 0.0,5 for two parameters."
         )
 
 

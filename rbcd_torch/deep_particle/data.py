@@ -1,6 +1,5 @@
 """The Lightning data module keeps each batch for some steps, so that its plan can be reused."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -106,7 +105,7 @@ class ParticleData(pl.LightningDataModule):
     A batch depends only on the seed, κ and the step, so a resumed or distributed run sees the same
     data. Under DDP, each rank takes its share of the κ values. Batches have the module's dtype,
     or float64 where float32 would blur the particles or the κ values; a device without float64
-    gets float32 and a warning. They are made on the module's device, so a kept batch travels once.
+    then gets an error. They are made on the module's device, so a kept batch travels once.
 
     Args:
         train: This maps each value κ to the particles to train on, of shape (n, d). A value is a
@@ -261,11 +260,9 @@ class ParticleData(pl.LightningDataModule):
         narrowest = torch.float64 if self._needs_float64 else torch.float32
         dtype = supported_dtype(torch.promote_types(module_dtype, narrowest), device)
         if self._needs_float64 and dtype != torch.float64:
-            warnings.warn(
+            raise ValueError(
                 f"{device.type} has no float64, and float32 blurs these particles or their κ "
-                "values. Centre and rescale them, or train on another device.",
-                RuntimeWarning,
-                stacklevel=2,
+                "values. Centre and rescale them, or train on another device."
             )
         return convert_tensor(torch.from_numpy(np.array(values)), dtype, device)
 

@@ -7,7 +7,9 @@
 - `settings` checks a loss's options, and `reading/` its inputs.
 - `evaluate` hands both to the solver. `plans` turns the solver's plans into sparse tensors.
 - `derivatives/` puts the result into the autograd graph.
-- `own_metric` calls a user's function as the metric.
+- `faint_weights` keeps the weights' gradients within their dtype.
+- `own_metric` calls a user's function as the metric. `metric_agreement` checks that it gives each
+  pair one distance.
 - `ranks/` joins or shards the clouds of several processes.
 - `transforms` reaches the numbers in a tensor, also under `torch.func`.
 """

@@ -3,11 +3,13 @@
 Two samples of one law are some way apart, and a model can shorten that way by shrinking. With L the
 plain loss, and x₁, x₂ and y₁, y₂ the halves of the clouds, the debiased loss is
 
-    ½ [L(x₁, y₁) + L(x₂, y₂) − L(x₁, x₂) − L(y₁, y₂)].
+    ½ [L(x₁, y₁) + L(x₂, y₂)] − H(L(x₁, x₂), L(y₁, y₂)),
 
-If all four halves are independent samples of one law, the four terms have the same mean, and so the
-loss has the mean zero. The form is that of the minibatch energy distance of Salimans and others
-(2018), and of the debiased minibatch loss of Fatras and others (2021).
+where H is the harmonic mean. If all four halves are independent samples of one law, the four terms
+are about equal, and so the loss is about zero. The minibatch energy distance of Salimans and others
+(2018), and the debiased minibatch loss of Fatras and others (2021), have the arithmetic mean in
+place of H. That rewards any distance between x₁ and x₂, so halves that can move apart never stop.
+H is at most twice the data's own term, and so the loss rises without bound as x strays.
 """
 
 import math
@@ -30,9 +32,6 @@ from .reading.shapes import spans_of
 from .settings import Settings
 from .transforms import arrays_of
 
-#: The factors of the four terms, in the order of the formula.
-_FACTORS = np.array([0.5, 0.5, -0.5, -0.5])
-
 
 class _Terms(NamedTuple):
     """The points of each problem's four terms, as places in x and y laid end to end."""
@@ -47,11 +46,7 @@ def check_debias(
     settings: Settings, a: Any = None, b: Any = None, return_plan: bool = False
 ) -> None:
     """Refuse each option and argument that has no meaning between the halves of the clouds."""
-    if a is not None or b is not None:
-        raise ValueError(
-            "debias=True does not go with the weights a and b. Draw the points by their weights, "
-            "or pass debias=False."
-        )
+    refuse_weights(a, b)
     if settings.penalty is not None or settings.marginals is not EXACT:
         raise ValueError(
             "debias=True does not go with mass, unmatched or unbalanced, since all mass must move. "
@@ -69,6 +64,14 @@ def check_debias(
         )
 
 
+def refuse_weights(a: object, b: object) -> None:
+    if a is not None or b is not None:
+        raise ValueError(
+            "debias=True does not go with the weights a and b. Draw the points by their weights, "
+            "or pass debias=False."
+        )
+
+
 def debiased_loss(
     inputs: Inputs, settings: Settings, plain_loss: Callable[[Inputs, Settings], Any]
 ) -> Tensor:
@@ -80,7 +83,7 @@ def debiased_loss(
     y = inputs.y.flatten(0, -2).to(torch.promote_types(inputs.y.dtype, torch.float32))
     terms = _locate_terms(spans, len(x))
     points = torch.cat([x, y])
-    factors = _term_factors(points, inputs, spans, settings)
+    one_or_nan = _apply_nan_policy(points, inputs, spans, settings)
 
     term_inputs = _select_terms(points, terms, inputs)
     if not isinstance(settings.metric, FunctionMetric):
@@ -89,13 +92,21 @@ def debiased_loss(
         term_inputs = term_inputs._replace(dtype=torch.float64, device=torch.device("cpu"))
     term_losses = plain_loss(term_inputs, settings._replace(reduction="none")).cpu().double()
 
+    first, second, within_x, within_y = term_losses.view(-1, 4).unbind(1)
+    losses = (first + second) / 2 - _harmonic_mean(within_x, within_y)
     if is_batch and settings.reduction == "none":
-        loss = (term_losses.view(-1, 4) * torch.from_numpy(factors)).sum(1)
+        loss = losses * torch.from_numpy(one_or_nan)
     else:
         share = 1 / spans.size if settings.reduction == "mean" else 1.0
-        loss = term_losses.dot(torch.from_numpy(share * factors.ravel()))
+        loss = losses.dot(torch.from_numpy(share * one_or_nan))
     largest = np.fmax.reduce(np.abs(arrays_of(loss)[0]), axis=None)
     return convert_like_inputs(loss, largest, inputs)
+
+
+def _harmonic_mean(first: Tensor, second: Tensor) -> Tensor:
+    """That of two zeros is zero. The quotient comes first, since the product could overflow."""
+    total = first + second
+    return 2 * first * (second / total.masked_fill(total == 0, 1))
 
 
 @lru_cache(8)
@@ -137,12 +148,12 @@ def _shuffled_halves(n: int, side: int) -> Ints:
     return order[: n - n % 2].reshape(2, -1)
 
 
-def _term_factors(points: Tensor, inputs: Inputs, spans: Spans, settings: Settings) -> Floats:
-    """Give each problem's four factors, and apply `nan_policy` to the whole clouds.
+def _apply_nan_policy(points: Tensor, inputs: Inputs, spans: Spans, settings: Settings) -> Floats:
+    """Give each problem the factor 1, or NaN if some point is not finite and that may propagate.
 
     The solver would miss a point that is left out, and could not tell x from y in its error.
     """
-    factors = np.tile(_FACTORS, (spans.size, 1))
+    factors = np.ones(spans.size)
     if math.isfinite(points.detach().sum()):
         return factors
     assert inputs.y is not None

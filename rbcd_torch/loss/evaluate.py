@@ -15,6 +15,7 @@ from ..solver.batch_result import BatchResult
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric
 from ..solver.options import Request
+from ..solver.problem.from_function import Distances
 from ..solver.sources import (
     FunctionSource,
     MatrixSource,
@@ -24,6 +25,8 @@ from ..solver.sources import (
     SparseSource,
 )
 from .derivatives.autograd import attach_derivatives
+from .faint_weights import add_probes
+from .metric_agreement import SolvedArcs, solve_on_agreed_costs
 from .own_metric import distances_of, measure_arcs
 from .plans import sparse_plan
 from .ranks.gather import solve_as_team
@@ -135,8 +138,16 @@ def solve_and_measure(
     """Solve on torch's number of threads. A metric function then measures the plans' arcs."""
     if not isinstance(batch.source, FunctionSource):
         return solve_batch(batch, request, torch.get_num_threads(), starts, tick)
-    result = solve_batch(batch, request._replace(plans=True), 1, starts, tick)
-    measured = measure_arcs(result, batch.source.distances, inputs)
+
+    def solve(distances: Distances) -> tuple[BatchResult, SolvedArcs]:
+        posed = batch._replace(source=FunctionSource(distances))
+        result = solve_batch(posed, request._replace(plans=True), 1, starts, tick)
+        return result, SolvedArcs(*result.arc_points(), result.arc_problem)
+
+    distances = batch.source.distances
+    largest_cloud = max(batch.spans.n.max(), batch.spans.m.max())
+    result, arc_distances = solve_on_agreed_costs(solve, distances, largest_cloud, inputs)
+    measured = measure_arcs(result, distances, arc_distances)
     # Under a penalty, the arcs are only a part of the cost.
     return measured if batch.marginals.scales_weights else result
 
@@ -161,6 +172,8 @@ def warn_if_stopped_early(result: BatchResult) -> None:
     for one in result.from_driver.values():
         if not one.outcome.converged:
             cause = one.outcome.message.partition(";")[0]
+            if one.outcome.bound.stalled:  # No limit of the user's has allowed an inexact value.
+                raise ValueError(f"the transport solver {cause}. Rescale the input or the penalty.")
             warnings.warn(
                 f"the transport solver stopped early ({cause}), so the loss is only an upper "
                 "bound. Lift the limit for the exact value.",
@@ -197,5 +210,6 @@ def convert_like_inputs(value: Tensor, largest: float, inputs: Inputs) -> Tensor
     if largest > _LARGEST_HALF and largest > torch.finfo(inputs.dtype).max:
         message = f"the loss, {largest:.3g}, overflows {inputs.dtype}. Use a wider dtype."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+    value = add_probes(value, inputs.probes)
     value = value if value.dtype == inputs.dtype else value.to(inputs.dtype)
     return value if inputs.device.type == "cpu" else value.to(inputs.device)

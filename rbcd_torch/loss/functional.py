@@ -13,6 +13,7 @@ from .evaluate import apply_settings, evaluate
 from .reading.clouds import read_clouds
 from .reading.costs import read_weighted_costs
 from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
+from .reading.shapes import warn_if_channel_first
 from .settings import Settings, read_settings
 
 
@@ -136,7 +137,9 @@ def w2_distance(
     )
     if check_flag("debias", debias):
         check_debias(settings, a, b, return_plan)
-    inputs = apply_settings(read_clouds(x, y, a, b), settings)
+    inputs = read_clouds(x, y, a, b)
+    warn_if_channel_first(inputs)
+    inputs = apply_settings(inputs, settings)
     if debias:
         return debiased_loss(inputs, settings, _plain_loss)
     return evaluate(inputs, settings, return_plan)[0]

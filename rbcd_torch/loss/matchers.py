@@ -24,8 +24,10 @@ from ..solver.assignment import (
 )
 from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric, read_metric
+from ..solver.problem.from_function import Distances
 from ..solver.problem.from_shards import ShardedProblem
-from .own_metric import distances_of, warn_if_blocks_differ
+from .metric_agreement import SolvedArcs, solve_on_agreed_costs
+from .own_metric import distances_of
 from .ranks.gather import gather_inputs, solve_as_team
 from .ranks.messages import is_distributed, run_on_first_rank
 from .reading.clouds import embed_points
@@ -133,12 +135,14 @@ def _pair_items(inputs: Inputs, settings: Settings, team: Team | None = None) ->
     if isinstance(settings.metric, FunctionMetric):
         assert inputs.y is not None
         n, m = len(inputs.x), len(inputs.y)
+
+        def solve(distances: Distances) -> tuple[Ints, SolvedArcs]:
+            pairs = pair_by_function(distances, n, m)
+            i, j = pairs
+            return pairs, SolvedArcs(i, j, np.zeros_like(i))
+
         distances = distances_of(settings.metric, inputs)
-        pairs = pair_by_function(distances, n, m)
-        i, j = pairs
-        largest = max(n, m)
-        warn_if_blocks_differ(distances, (i, j), 0 * i, distances.pairs(i, j), largest, inputs)
-        return pairs
+        return solve_on_agreed_costs(solve, distances, max(n, m), inputs)[0]
     x, y = arrays_of(inputs.x, inputs.y)
     ground = settings.in_dimension(y.shape[1]).ground
     assert ground is not None

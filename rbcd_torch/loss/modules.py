@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Unpack, overload
+from weakref import WeakSet
 
 from torch import Tensor
 
@@ -16,7 +17,11 @@ from .module_base import DistanceModule
 from .ranks.gather import gather_inputs
 from .reading.clouds import read_clouds
 from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
+from .reading.shapes import warn_if_channel_first
 from .settings import Settings
+
+#: These modules have warned once of a shape that is valid, but is seldom meant.
+_WARNED_OF_SHAPE: WeakSet[DistanceModule] = WeakSet()
 
 
 @public()
@@ -165,7 +170,10 @@ class WassersteinLoss(DistanceModule):
         def read() -> Inputs:
             if self.debias:
                 check_debias(settings, a, b, return_plan)
-            return apply_settings(read_clouds(x, y, a, b), settings)
+            inputs = read_clouds(x, y, a, b)
+            if self not in _WARNED_OF_SHAPE and warn_if_channel_first(inputs):
+                _WARNED_OF_SHAPE.add(self)
+            return apply_settings(inputs, settings)
 
         if not self.debias:
             inputs = gather_inputs(read, lambda: settings) if self.gather else read()
@@ -215,11 +223,11 @@ class W2Loss(WassersteinLoss):
             ρ₂ KL(Pᵀ1, b). `inf` keeps a side exact. With this or `unmatched`, the weights are not
             scaled, a cloud may be empty, and the root is taken of the cost with its penalties.
             A penalty that is an `nn.Parameter` is among the module's parameters.
-        debias: Return ½ [L(x₁, y₁) + L(x₂, y₂) − L(x₁, x₂) − L(y₁, y₂)], where L is the plain loss
-            and x₁, x₂ and y₁, y₂ are fixed random halves of the clouds. Pass it to train a
-            generator in more than a few dimensions, where the plain loss shrinks it. The value can
-            be negative. The clouds must be independent samples, equally large and without weights,
-            and an odd point is left out. No mass may stay, and there is no plan.
+        debias: Return ½ [L(x₁, y₁) + L(x₂, y₂)] less the harmonic mean of L(x₁, x₂) and L(y₁, y₂),
+            where L is the plain loss and x₁, x₂ and y₁, y₂ are fixed random halves of the clouds.
+            Pass it to train a generator in more than a few dimensions, where the plain loss shrinks
+            it. The value can be negative. The clouds must be independent samples, equally large and
+            without weights, and an odd point is left out. No mass may stay, and there is no plan.
         **solver_options: The keywords of `solve`.
 
     Returns:

@@ -5,7 +5,6 @@ as a batch of single pairs: those distances give the value and its derivatives. 
 the function's device throughout, and only distances, their gradients and indices travel.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Floats, Ints, golden_ids, sums_by
+from .._common.arrays import Floats, Ints, sums_by
 from .._common.no_graph import call_without_graph
 from ..solver import route
 from ..solver.batch_result import BatchResult
@@ -21,25 +20,24 @@ from ..solver.ground.named import FunctionMetric
 from ..solver.problem.from_function import Distances
 from .derivatives.indexing import select_on_device
 from .reading.inputs import Inputs
-from .reading.placement import metric_dtype
 from .settings import Settings
 from .transforms import arrays_of, untransformed
 
-#: A pair's cost in a block may differ from its cost alone by this share of a plan's mean cost.
-_AGREEMENT = 1e-3
-#: `torch.cdist` changes to a formula that loses digits once a cloud has more points than this.
-_CDIST_SWITCH = 25
 
+def call_metric(function: Callable[..., Any], x: Tensor, y: Tensor, inputs: Inputs) -> Tensor:
+    """Give the distances between two batches of clouds, in float64 on the CPU.
 
-def call_metric(function: Callable[..., Any], x: Tensor, y: Tensor) -> Tensor:
-    """Give the distances between two batches of clouds, in float64 on the CPU."""
+    From a device they travel in float32, unless the loss has more digits.
+    """
     distances = function(x, y)
     if not isinstance(distances, Tensor):
         found = type(distances).__name__
     elif distances.shape != (len(x), x.shape[1], y.shape[1]) or distances.is_complex():
         found = f"{distances.dtype} of shape {tuple(distances.shape)}"
-    else:
+    elif distances.is_cpu or inputs.dtype == torch.float64:
         return distances.cpu().double()
+    else:
+        return distances.float().cpu().double()
     raise ValueError(
         "the metric must map (B, n, d) and (B, m, d) to a real tensor (B, n, m), as "
         f"torch.cdist does, but for {tuple(x.shape)} and {tuple(y.shape)} it gives {found}"
@@ -50,7 +48,7 @@ def distances_of(metric: FunctionMetric, inputs: Inputs) -> Distances:
     """The points must be on the function's device already."""
 
     def plain_rows(points: Tensor) -> Tensor:
-        return points.detach().flatten(0, -2).to(metric_dtype(inputs))
+        return points.detach().flatten(0, -2).to(inputs.metric_dtype)
 
     x = untransformed(plain_rows, inputs.x)
     y = untransformed(plain_rows, inputs.y)
@@ -58,7 +56,8 @@ def distances_of(metric: FunctionMetric, inputs: Inputs) -> Distances:
     def between(rows: Ints, cols: Ints) -> Floats:
         sources = _copy_points(x, rows)
         targets = _copy_points(y, cols)
-        return arrays_of(call_without_graph(call_metric, metric.function, sources, targets))[0]
+        found = call_without_graph(call_metric, metric.function, sources, targets, inputs)
+        return arrays_of(found)[0]
 
     return Distances(between, metric.p, route.function_pairs(x.shape[1]))
 
@@ -71,18 +70,12 @@ def _copy_points(points: Tensor, places: Ints) -> Tensor:
     return points[torch.from_numpy(places)]
 
 
-def measure_arcs(result: BatchResult, distances: Distances, inputs: Inputs) -> BatchResult:
-    """Take the costs from single pairs, in the user's units.
+def measure_arcs(result: BatchResult, distances: Distances, arc_distances: Floats) -> BatchResult:
+    """Take the costs from the distances of single pairs, in the user's units. It overwrites those.
 
     On whole blocks `torch.cdist` and its like use a product, which loses the digits of near points.
     """
     spans = result.spans
-    rows, cols = result.arc_points()
-    arc_distances = np.maximum(distances.pairs(rows, cols), 0)
-    largest_cloud = max(spans.n.max(), spans.m.max())
-    warn_if_blocks_differ(
-        distances, (rows, cols), result.arc_problem, arc_distances, largest_cloud, inputs
-    )
     is_apart = sums_by(result.arc_problem, arc_distances, spans.size) > 0
     terms = result.plan.mass * distances.costs(arc_distances)
     costs = sums_by(result.arc_problem, terms, spans.size)
@@ -93,59 +86,6 @@ def measure_arcs(result: BatchResult, distances: Distances, inputs: Inputs) -> B
     lengths = np.resize(result.lengths, spans.size)
     duals = result.duals * np.repeat(lengths, spans.n + spans.m)[: len(result.duals)]
     return result._replace(costs=costs, gaps=result.gaps * lengths, lengths=1.0, duals=duals)
-
-
-def warn_if_blocks_differ(
-    distances: Distances,
-    arcs: tuple[Ints, Ints],
-    arc_problem: Any,
-    arc_distances: Floats,
-    largest_cloud: int,
-    inputs: Inputs,
-) -> None:
-    """Measure some arcs of each plan again within a block, as the solver saw them.
-
-    If the two disagree, the plan is optimal for other costs than those that give the loss.
-    """
-    is_usable = np.isfinite(arc_distances)
-    order = np.flatnonzero(is_usable)[np.argsort(arc_problem[is_usable], kind="stable")]
-    _, first, counts = np.unique(arc_problem[order], return_index=True, return_counts=True)
-    if len(first) == 0:
-        return
-    height, width = (32, 8) if largest_cloud > _CDIST_SWITCH else (4, 4)
-    sample = order[first[:, None] + golden_ids(height, 1 << 16) * counts[:, None] // (1 << 16)]
-    per_call = max(distances.most // (height * width), 1)
-    blocks = [
-        distances.between(arcs[0][some], arcs[1][some[:, :width]])
-        for some in np.split(sample, range(per_call, len(sample), per_call))
-    ]
-    in_blocks = np.maximum(np.concatenate(blocks).diagonal(axis1=1, axis2=2), 0)
-    # Each plan's distances are divided by its longest, so that their powers stay in range.
-    longest = np.maximum.reduceat(arc_distances[order], first)
-    with np.errstate(all="ignore"):
-        all_costs = (arc_distances[order] / np.repeat(longest, counts)) ** distances.p
-        block_costs = (in_blocks / longest[:, None]) ** distances.p
-        single_costs = (arc_distances[sample[:, :width]] / longest[:, None]) ** distances.p
-        errors = np.abs(block_costs - single_costs).mean(1)
-    mean_costs = np.add.reduceat(all_costs, first) / counts
-    if (errors > _tolerance(inputs) * distances.p * mean_costs).any():
-        warnings.warn(
-            "the metric gives a pair of points different distances in different calls, so the "
-            "result is not exact. If it draws random numbers or mixes points, turn off dropout, "
-            "batch norm and the like. If it rounds, as torch.cdist does far from the origin, "
-            'centre the points, use float64, pass compute_mode="donot_use_mm_for_euclid_dist", '
-            'or use metric="euclidean".',
-            RuntimeWarning,
-            stacklevel=2,
-        )
-
-
-def _tolerance(inputs: Inputs) -> float:
-    """Half precision rounds by more than `_AGREEMENT`, and its user has chosen that."""
-    dtype = metric_dtype(inputs)
-    if torch.is_autocast_enabled(inputs.x.device.type):
-        dtype = torch.get_autocast_dtype(inputs.x.device.type)
-    return max(_AGREEMENT, torch.finfo(dtype).eps)
 
 
 def differentiable_arc_costs(result: BatchResult, inputs: Inputs, settings: Settings) -> Tensor:
@@ -162,10 +102,10 @@ def differentiable_arc_costs(result: BatchResult, inputs: Inputs, settings: Sett
     if len(apart) == 0:
         zero = (x.sum() + y.sum()).cpu() + _zero_in_parameters(metric)
         return torch.from_numpy(np.zeros(len(rows))) + zero
-    x = x.to(metric_dtype(inputs))
-    y = y.to(metric_dtype(inputs))
+    x = x.to(inputs.metric_dtype)
+    y = y.to(inputs.metric_dtype)
     units = torch.from_numpy(settings.cost_units(result)[result.arc_problem[apart]])
-    costs = (call_metric(metric.function, x, y).flatten() / units) ** metric.p
+    costs = (call_metric(metric.function, x, y, inputs).flatten() / units) ** metric.p
     return costs.new_zeros(len(rows)).index_add(0, torch.from_numpy(apart), costs)
 
 

@@ -1,6 +1,7 @@
 """Reaching the numbers in tensors, also under `torch.func`, whose tensors hide their storage."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NoReturn, TypeVar
 
 import torch
@@ -22,6 +23,17 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
         ):
             return True
     return False
+
+
+def never_recomputed() -> AbstractContextManager[object]:
+    """Keep what autograd saves, even under `torch.utils.checkpoint`. It is for a plan's graph.
+
+    A checkpoint would solve again from a later warm start. That can give another optimal plan,
+    whose tensors do not fit the graph of the first.
+    """
+    if is_transformed():  # The transforms allow neither these hooks nor checkpoints.
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 class _Untransformed(torch.autograd.Function):

@@ -103,7 +103,7 @@ def barycenter(
         start = _read_start(init, size, points.shape[1])
     results = _iterate(start, clouds, share_array, max_iter, progress)
     means = _partner_means(inputs.x, share_tensor, sizes, results, len(start))
-    return convert_like_inputs(means, 0.0, inputs)
+    return convert_like_inputs(means, 0.0, inputs._replace(probes=()))  # No weight has a gradient.
 
 
 def _read_shares(shares: Any, count: int) -> Tensor:

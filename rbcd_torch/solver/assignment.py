@@ -22,13 +22,13 @@ from . import route
 from .assignment_limits import cap_costs, square_problem
 from .assignment_paths import pair_by_paths
 from .by_bounds import in_one_dtype, match_by_bounds
-from .driver import solve_problem
+from .driver import solve_problem, within_memory
 from .ground.base import GroundCost
 from .kernels.assignment import assign_small
 from .kernels.plans import Plan
 from .marginals.base import EXACT
 from .marginals.partial import Partial
-from .options import DEFAULTS, Request
+from .options import Request
 from .problem.base import Problem
 from .problem.from_function import Distances, cost_matrix, function_problem
 from .problem.from_matrix import MatrixProblem
@@ -206,12 +206,16 @@ def pair_by_function(distances: Distances, n: int, m: int) -> Ints:
         return np.empty((2, 0), np.int64)
     rows = np.arange(n, dtype=np.int64)
     cols = np.arange(m, dtype=np.int64)
-    budget = Budget(1).limited(None, DEFAULTS.table_memory)
-    try:
+
+    def pair(request: Request) -> Ints:
+        budget = Budget(1).limited(None, request.options.table_memory)
         if route.holds_matrix(n, m, budget.room):
             matrix = cost_matrix(distances, rows, cols, None, None)
             return pair_matrix(matrix, False, lambda: 1)
         return by_transport(function_problem(distances, rows, cols, None, None, 0), budget)
+
+    try:
+        return within_memory(pair, Request())
     except InfeasibleError:
         raise _infeasible_error("the metric", (n, m)) from None
 
@@ -221,7 +225,8 @@ def by_transport(problem: Problem, budget: Budget) -> Ints:
     n = problem.n
     m = problem.m
     marginals = EXACT if n == m else Partial((n, m), min(n, m))
-    row, col, mass = solve_problem(problem, marginals, Request(), budget).plan
+    solve = partial(solve_problem, problem, marginals, budget=budget)
+    row, col, mass = within_memory(solve, Request()).plan
     is_pair = mass > mass.max() / 2  # A vertex is a matching, but for rounding.
     return _sort_pairs(row[is_pair], col[is_pair], problem.pairs)
 

@@ -14,7 +14,7 @@ from .._common.budget import Budget
 from .._common.checks import NotFiniteError, check_weights
 from . import route
 from .batch_result import BatchResult
-from .driver import solve_problem
+from .driver import solve_problem, within_memory
 from .in_kernel import solve_in_kernel
 from .kernels.plans import Plan
 from .kernels.small import LEFT, Numbers
@@ -193,8 +193,13 @@ def _pose_and_solve(
         marginals = marginals.for_problem(span, row_weights, col_weights)
         if not (row_weights.any() and col_weights.any()):
             return marginals.solve_at_rest(row_weights, col_weights, batch.problem_for_costs(span))
-    room = budget.limited(None, request.options.table_memory).room
-    return solve_problem(batch.source.problem(span, a, b, room), marginals, request, budget, warm)
+
+    def solve(request: Request) -> Result:
+        room = budget.limited(None, request.options.table_memory).room
+        problem = batch.source.problem(span, a, b, room)
+        return solve_problem(problem, marginals, request, budget, warm)
+
+    return within_memory(solve, request)
 
 
 def _plan_of_nan(span: Span, is_requested: bool) -> Plan:

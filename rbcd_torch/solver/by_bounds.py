@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.arrays import Floats, Ids, ids, take
-from .._common.budget import SLICE, Budget, machine_memory
+from .._common.budget import SLICE, Budget
+from .._common.memory import machine_memory
 from . import route
 from .ground.base import GroundCost
 from .kernels.dense_paths import assign

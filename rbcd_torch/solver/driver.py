@@ -4,7 +4,10 @@ The marginals reduce the problem to one that the descent takes, and supply its s
 sets the budget, descends, checks the result, and leaves a warm start for the next solve.
 """
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 from .._common.budget import Budget
 from . import route_text
@@ -17,6 +20,8 @@ from .problem.base import Problem
 from .result import Result, check_result
 from .solution import Solution
 from .starts.warm import Warm, make_warm_start, sketch_in_old_layout
+
+_Value = TypeVar("_Value")
 
 
 def solve_problem(
@@ -44,6 +49,13 @@ def solve_problem(
         result = reduction.complete_duals(reduction.problem, result)
     length = problem.length if marginals.scales_weights else 1.0
     return reduction.restore(result)._replace(length=length, undefined=problem.undefined)
+
+
+def within_memory(solve: Callable[[Request], _Value], request: Request) -> _Value:
+    """Solve, and do so again without a table of costs if the memory runs out."""
+    with contextlib.suppress(MemoryError):  # Leaving this block frees the first try's arrays.
+        return solve(request)
+    return solve(request._replace(options=dataclasses.replace(request.options, table_memory=0.0)))
 
 
 def _solve_with_pricing(

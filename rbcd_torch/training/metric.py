@@ -1,18 +1,28 @@
 """The loss between all the points of an epoch, as a torchmetrics `Metric`."""
 
-from typing import Any
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
+from torchmetrics.utilities.plot import plot_single_or_multi_val
 
-from .._common.checks import check_dimensions
-from .._common.public import public
+from .._common.checks import check_dimensions, check_weight_shape, check_weights, refuse_not_finite
+from .._common.devices import supported_dtype
+from .._common.public import PICKLE_VERSION, check_pickle, public
+from ..loss.debias import refuse_weights
 from ..loss.modules import WassersteinLoss
 from ..loss.reading.inputs import Number, Values
-from ..loss.reading.tensors import as_tensor
+from ..loss.reading.tensors import as_tensor, for_solver, solver_array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: These keywords are those of torchmetrics. All others are the loss's.
 _METRIC_OPTIONS = (
@@ -24,6 +34,17 @@ _METRIC_OPTIONS = (
     "process_group",
     "sync_on_compute",
 )
+#: This is stored as the weight of a point that was given none.
+_NO_WEIGHT = -1.0
+
+
+class _Points(NamedTuple):
+    """The points of both sides, (n, d) and (m, d), and their weights, (n, 1) and (m, 1)."""
+
+    x: Tensor
+    y: Tensor
+    a: Tensor
+    b: Tensor
 
 
 @public("rbcd_torch.training")
@@ -41,11 +62,11 @@ class WassersteinMetric(Metric):
 
     Returns:
         `compute()` gives the loss as a scalar without gradient. Calling the metric updates it, and
-        gives the loss of that batch alone.
+        gives the loss of that batch alone. A batch that is refused leaves it as it was.
 
     Raises:
-        ValueError: An option has a bad value, the points differ in dimension or are not finite, or
-            there are none.
+        ValueError: An option has a bad value, the points differ in dimension or are not finite, a
+            weight is negative, or there are no points.
         TypeError: An option is unknown.
 
     Example:
@@ -63,6 +84,9 @@ class WassersteinMetric(Metric):
     full_state_update = False
     x: list[Tensor]
     y: list[Tensor]
+    a: list[Tensor]
+    b: list[Tensor]
+    _forward_cache: Any
 
     def __init__(self, p: Number = 2, **options: Any) -> None:
         if options.get("gather"):
@@ -72,26 +96,127 @@ class WassersteinMetric(Metric):
             metric_options["dist_sync_fn"] = _gather_points
         super().__init__(**metric_options)
         self._loss = WassersteinLoss(p, **options)
-        self.add_state("x", [], dist_reduce_fx="cat")
-        self.add_state("y", [], dist_reduce_fx="cat")
+        for name in _Points._fields:
+            self.add_state(name, [], dist_reduce_fx="cat")
 
-    def update(self, x: Values, y: Values) -> None:
-        """Add points of the shapes (n, d) and (m, d), or (n,) and (m,) on a line."""
-        new_x = _copy_points("x", x)
-        new_y = _copy_points("y", y)
-        check_dimensions(("x", "y"), new_x.shape[1], new_y.shape[1])
-        if self.x:
-            check_dimensions(("x", "the earlier x"), new_x.shape[1], self.x[0].shape[1])
-        self.x.append(new_x)
-        self.y.append(new_y)
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle names no private function."""
+        state = super().__getstate__() | {"format_version": PICKLE_VERSION}
+        return state | {"dist_sync_fn": None} if self.dist_sync_fn is _gather_points else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_pickle(state)
+        super().__setstate__(state | {"dist_sync_fn": state["dist_sync_fn"] or _gather_points})
+        if "a" not in state:
+            for name, clouds in (("a", self.x), ("b", self.y)):
+                self.add_state(name, [], dist_reduce_fx="cat")
+                getattr(self, name).extend(_copy_weights(name, None, cloud) for cloud in clouds)
+
+    def update(
+        self, preds: Values, target: Values, a: Values | None = None, b: Values | None = None
+    ) -> None:
+        """Add points of the shapes (n, d) and (m, d), or (n,) and (m,) on a line.
+
+        `a` and `b` are their weights. Once any are given, each point without one weighs 1.
+        """
+        for name, tensor in self._read_batch(preds, target, a, b)._asdict().items():
+            getattr(self, name).append(tensor)
+
+    def forward(
+        self, preds: Values, target: Values, a: Values | None = None, b: Values | None = None
+    ) -> Tensor:
+        """Add a batch as `update` does, and give its own loss.
+
+        torchmetrics' own way would copy all stored points, and lose them if the batch is refused.
+        """
+        batch = self._read_batch(preds, target, a, b)
+        if self.dist_sync_on_step and self.distributed_available_fn():
+            gather: Any = self.dist_sync_fn
+            batch = _join([gather(tensor, group=self.process_group) for tensor in batch])
+        value = self._loss_of(batch)
+        self.update(preds, target, a, b)
+        self._forward_cache = value  # Lightning logs this on each step. Nothing else needs it.
+        return value
 
     def compute(self) -> Tensor:
         """Give the loss between all the points. Under `torch.distributed`, all ranks must call."""
         # While the ranks are synchronised, each state is one tensor in place of a list.
         if len(self.x) == 0 and len(self.y) == 0:
-            raise ValueError("WassersteinMetric has no points: call update(x, y) before compute()")
-        with torch.no_grad():
-            return self._loss(dim_zero_cat(self.x), dim_zero_cat(self.y))
+            raise ValueError("WassersteinMetric has no points: call update() before compute()")
+        return self._loss_of(_join([self.x, self.y, self.a, self.b]))
+
+    def plot(
+        self, val: Tensor | Sequence[Tensor] | None = None, ax: "Axes | None" = None
+    ) -> "tuple[Figure, Axes]":
+        """Plot one value or a series, by default `compute()`, and give the figure and its axes."""
+        values = self.compute() if val is None else val
+        name = type(self).__name__
+        drawn: Any = plot_single_or_multi_val(values, ax=ax, higher_is_better=False, name=name)
+        return drawn
+
+    def sync(self, *arguments: Any, **options: Any) -> None:
+        with _without_autocast():
+            super().sync(*arguments, **options)
+
+    @contextlib.contextmanager
+    def sync_context(self, *arguments: Any, **options: Any) -> Iterator[None]:
+        """Give each rank its own points back even after an error, as torchmetrics does not."""
+        failure = None
+        with super().sync_context(*arguments, **options):
+            try:
+                yield
+            except Exception as error:
+                failure = error
+        if failure is not None:
+            raise failure
+
+    def _read_batch(
+        self, preds: Values, target: Values, a: Values | None, b: Values | None
+    ) -> _Points:
+        """Refuse now whatever would spoil `compute()` for all batches."""
+        if self._loss.debias:
+            refuse_weights(a, b)
+        x = _copy_points("preds", preds)
+        y = _copy_points("target", target)
+        check_dimensions(("preds", "target"), x.shape[1], y.shape[1])
+        if self.x:
+            check_dimensions(("preds", "the earlier preds"), x.shape[1], self.x[0].shape[1])
+        batch = _Points(x, y, _copy_weights("a", a, x), _copy_weights("b", b, y))
+        for name, points, weights in (("preds", x, batch.a), ("target", y, batch.b)):
+            if self._loss.nan_policy == "raise" and not points.isfinite().all():
+                has_weight = solver_array(weights) != 0
+                refuse_not_finite(name, np.where(has_weight, for_solver(points).numpy(), 0))
+        return batch
+
+    @torch.no_grad()
+    def _loss_of(self, points: _Points) -> Tensor:
+        x, y, a, b = points
+        if (a == _NO_WEIGHT).all() and (b == _NO_WEIGHT).all():
+            return self._loss(x, y)
+        a, b = (side.masked_fill(side == _NO_WEIGHT, 1).flatten() for side in (a, b))
+        return self._loss(x, y, a, b)
+
+
+def _without_autocast() -> contextlib.AbstractContextManager[object]:
+    """On the CPU, autocast refuses to join tensors of the other kind of half precision."""
+    return torch.autocast("cpu", enabled=False)
+
+
+def _join(parts: Sequence[list[Tensor]]) -> _Points:
+    with _without_autocast():
+        return _Points(*map(dim_zero_cat, parts))
+
+
+def _copy_weights(name: str, value: Values | None, points: Tensor) -> Tensor:
+    """Give the points' weights as a column on their device."""
+    if value is None:
+        return points.new_full((len(points), 1), _NO_WEIGHT, dtype=torch.float32)
+    weights = as_tensor(name, value).detach()
+    check_weight_shape(name, weights.shape, len(points))
+    weights = for_solver(weights)
+    check_weights(name, weights.numpy(), len(points), empty=True)
+    dtype = supported_dtype(weights.dtype, points.device)
+    return weights.to(dtype, copy=True).to(points.device)[:, None]
 
 
 def _copy_points(name: str, value: Values) -> Tensor:

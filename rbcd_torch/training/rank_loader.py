@@ -1,6 +1,6 @@
 """Giving each rank its share of a `DataLoader`.
 
-Lightning does this for a `DataLoader` that it is handed, but not for one inside another iterable.
+Lightning does this for a `DataLoader` that it is handed, but not for one inside another.
 """
 
 import copy
@@ -13,6 +13,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Sampler
+
+#: A sampler is asked for this many items at a time.
+_DRAWN_AT_ONCE = 1024
 
 
 def count_ranks() -> int:
@@ -72,9 +75,46 @@ class RankSampler(Sampler[Any]):
     def __iter__(self) -> Iterator[Any]:
         # Lightning's `seed_everything` sets this variable. torch's own seed may differ by rank.
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) + self._epoch
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(seed)
-            items = list(self._source)
+        items = _draw_seeded(self._source, seed)
         ranks = count_ranks()
-        padded_count = math.ceil(len(items) / ranks) * ranks
-        yield from itertools.islice(itertools.cycle(items), dist.get_rank(), padded_count, ranks)
+        first_turn = turn = list(itertools.islice(items, ranks))
+        while turn:
+            padded = itertools.chain(turn, itertools.cycle(first_turn))
+            yield next(itertools.islice(padded, dist.get_rank(), None))
+            turn = list(itertools.islice(items, ranks))
+
+
+def _draw_seeded(sampler: Any, seed: int) -> Iterator[Any]:
+    """Give a sampler's items under this seed, and leave torch's random state as it was.
+
+    They are drawn some at a time, since the sampler may have no end.
+    """
+    state = torch.Generator().manual_seed(seed).get_state()
+    items = None
+    while True:
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.set_rng_state(state)
+            items = iter(_with_seed(sampler, seed)) if items is None else items
+            drawn = list(itertools.islice(items, _DRAWN_AT_ONCE))
+            state = torch.get_rng_state()
+        yield from drawn
+        if len(drawn) < _DRAWN_AT_ONCE:
+            return
+
+
+def _with_seed(sampler: Any, seed: int) -> Any:
+    """Give a copy with a new generator, if the sampler or the one inside it has its own.
+
+    That one may differ by rank, and would not know the epoch of a resumed run.
+    """
+    replaced = {}
+    if isinstance(generator := getattr(sampler, "generator", None), torch.Generator):
+        replaced["generator"] = torch.Generator(generator.device).manual_seed(seed)
+    inner = getattr(sampler, "sampler", None)
+    if inner is not None and (seeded := _with_seed(inner, seed)) is not inner:
+        replaced["sampler"] = seeded
+    if not replaced:
+        return sampler
+    copied = copy.copy(sampler)
+    vars(copied).update(replaced)
+    return copied

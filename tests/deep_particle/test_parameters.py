@@ -245,7 +245,7 @@ def test_the_flows_and_the_command_refuse_what_they_cannot_take(tmp_path):
     command = ["train", "--out", str(tmp_path), "--particles"]
     with pytest.raises(SystemExit, match="equally many"):
         main([*command, "1,2=a.csv", "3=b.csv"])
-    with pytest.warns(UserWarning, match="decimal point"), pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="decimal point"):
         main([*command, f"0,5={tmp_path}/a.csv", f"0,25={tmp_path}/b.csv"])
     with pytest.raises(ValueError, match="kappa must have 2 parameters"):
         DeepParticle(GRID, [0], [1], width=4, method=3).sample(2, 5)

@@ -167,6 +167,7 @@ GRIDS = {
     "images, unmatched": lambda t: GridWassersteinLoss(2)(t(3, 4), t(3, 4), unmatched=(t(3, 4), 1)),
     "images, own metric": lambda t: GridWassersteinLoss(2, metric=t.metric())(t(3, 4), t(3, 4)),
     "images, bfloat16": lambda t: GridWassersteinLoss(2)(t(3, 4, **BRAIN), t(3, 4, **BRAIN)),
+    "faint tails": lambda t: GridWassersteinLoss(1, unbalanced=1)((90 * t(9)).softmax(0), t(9)),
     "images, plan": lambda t: GridWassersteinLoss(2, spacing=t.fixed(2))(
         t(2, 3, 4), t(2, 3, 4), return_plan=True
     ),
@@ -197,6 +198,7 @@ GIVEN_COSTS = {
 OWN_METRICS = {
     "metric": lambda t: twice(W2Loss(metric=t.metric()), t(9, 2), t(7, 2), t(9)),
     "metric, large": lambda t: w2_distance(t(600, 2), t(500, 2), metric=t.metric()),
+    "metric, far off": lambda t: W2Loss(metric=torch.cdist)(t(60, 2) + 1000, t(50, 2) + 1000),
     "metric, ragged": lambda t: w2_distance(t.clouds(4, 6), t(5, 2), metric=t.metric()),
     "metric, two dtypes": lambda t: w2_distance(t(9, 2, **HALF), t(7, 2), metric=t.metric()),
     "metric, penalty": lambda t: w2_distance(t(9, 2), t(7, 2), metric=t.metric(), unbalanced=t()),
@@ -263,6 +265,7 @@ COUPLINGS = {
     "Coupling, bfloat16": lambda t: moved_points(
         Coupling(t(9, 2, **BRAIN), t(7, 2, **BRAIN)), t(5, 2, **BRAIN)
     ),
+    "Coupling, split sources": lambda t: Coupling(x := t(3, 2), t(20, 2)).transform(x),
     "Coupling, NumPy target": lambda t: Coupling(t(9, 2), t.array(7, 2)).transform(),
 }
 
@@ -281,6 +284,7 @@ TRAINING = {
     "WassersteinMetric, function": lambda t: over_an_epoch(
         WassersteinMetric(metric=t.metric(), debias=True), t.clouds(4, 6)
     ),
+    "WassersteinMetric, weights": lambda t: WassersteinMetric()(t(4, 2), t(5, 2), t(4), t.array(5)),
     "WassersteinMetric, NumPy target": lambda t: WassersteinMetric()(t(4, 2), t.array(5, 2)),
 }
 

@@ -93,11 +93,10 @@ def check_batches(device, widest):
     assert (noise.device, noise.stride(0)) == (device, 0)
 
     if widest == torch.float64:
-        batches = batches_of_fit(device, offset=1e5)
+        assert {tensor.dtype for tensor in batches_of_fit(device, offset=1e5)[0]} == {widest}
     else:
-        with pytest.warns(RuntimeWarning, match="no float64, and float32 blurs"):
-            batches = batches_of_fit(device, offset=1e5)
-    assert {tensor.dtype for tensor in batches[0]} == {widest}
+        with pytest.raises(ValueError, match="no float64, and float32 blurs"):
+            batches_of_fit(device, offset=1e5)
 
 
 @mock.patch("rbcd_torch.deep_particle.training.save_figures", mock.Mock())

@@ -170,3 +170,23 @@ def test_costs_that_overflow_into_an_infeasible_problem_propagate_nan():
     costs.sum().backward()
     assert costs[0] == 1 and costs[1].isnan()
     assert C.grad[0].isfinite().all() and C.grad[1].isnan().any()
+
+
+def test_channel_first_clouds_get_one_warning_that_names_the_cure(rng):
+    x, y = torch.randn(2, 4, 3, 1024)
+    loss = W2Loss()
+    with pytest.warns(UserWarning, match=r"3 points of 1024 coordinates.*\.mT"):
+        value = loss(x, y)
+    assert loss(x, y) == value
+    assert W2Loss()(x.mT, y.mT) < value
+    with pytest.warns(UserWarning, match=r"\.mT"):
+        w2_distance(x[0], y[0])
+    with pytest.raises(ValueError, match=r"same dimension.*\.mT"):
+        loss(x, y[..., :500])
+
+
+def test_the_limit_on_points_holds_on_a_line_too():
+    many = torch.zeros(1, 1).expand(10_000_001, 1)
+    for call in (w2_distance, lambda x, y: pairwise_wasserstein(x[None], y[None])):
+        with pytest.raises(ValueError, match="10,000,001 points, over the limit"):
+            call(many[:5], many)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
+from sklearn.datasets import load_digits
 
 from rbcd_torch import W2Loss, WassersteinLoss, w2_distance
 from rbcd_torch.loss.debias import _shuffled_halves
@@ -17,7 +18,8 @@ from ..conftest import ROOT
 def by_formula(x, y, plain):
     x1, x2 = x[_shuffled_halves(len(x), side=0)]
     y1, y2 = y[_shuffled_halves(len(y), side=1)]
-    return (plain(x1, y1) + plain(x2, y2) - plain(x1, x2) - plain(y1, y2)) / 2
+    harmonic_mean = 2 / (1 / plain(x1, x2) + 1 / plain(y1, y2))
+    return (plain(x1, y1) + plain(x2, y2)) / 2 - harmonic_mean
 
 
 def w2_by_scipy(x, y):
@@ -75,6 +77,34 @@ def test_it_ranks_the_true_law_above_a_shrunken_one_as_the_plain_loss_does_not(r
     assert W2Loss()(0.6 * x, y) < W2Loss()(x, y)
     loss = W2Loss(debias=True)
     assert abs(loss(x, y)) < 0.02 < 0.1 < loss(0.6 * x, y)
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_it_rises_without_bound_as_the_halves_part(rng, squared):
+    x, y = torch.randn(2, 64, 8)
+    first_half = _shuffled_halves(64, side=0)[0]
+    sides = -torch.ones(64, 1).index_fill(0, torch.from_numpy(first_half), -1)
+    values = [W2Loss(squared, debias=True)(x + far * sides, y) for far in (0, 10, 100, 1000)]
+    assert values == sorted(values) and values[-1] > 2000
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_free_points_learn_the_variance_of_the_digits(rng, squared):
+    digits = torch.tensor(load_digits().data).float() / 16
+    points = torch.nn.Parameter(torch.rand(128, 64))
+    optimiser = torch.optim.Adam([points], 0.01)
+    loss = W2Loss(squared, debias=True)
+    for _ in range(600):
+        optimiser.zero_grad()
+        loss(points, digits[torch.randint(len(digits), (128,))]).backward()
+        optimiser.step()
+    assert 0.75 < points.var(0).sum() / digits.var(0).sum() < 1.25
+
+
+def test_collapsed_clouds_have_the_plain_loss_and_its_gradient():
+    x = torch.zeros(4, 1, requires_grad=True)
+    (value := W2Loss(debias=True)(x, torch.full((4, 1), 3.0))).backward()
+    assert value == 3 and x.grad.flatten().tolist() == [-0.25] * 4
 
 
 def test_data_that_is_sorted_by_class_is_shuffled(rng):

@@ -24,7 +24,7 @@ def points_of(shape, spacing=1.0):
     return np.indices(shape).reshape(len(shape), -1).T * np.array(spacing, float)
 
 
-@pytest.mark.parametrize("n", [1, 10, 3000])
+@pytest.mark.parametrize("n", [2, 10, 3000])
 def test_w1_between_histograms_is_the_area_between_their_distribution_functions(rng, n):
     logits = (4 * torch.randn(2, 3, 4, n)).double().requires_grad_()
     a, b = logits.softmax(-1)
@@ -230,3 +230,19 @@ def test_a_pickled_solution_on_shared_points_still_starts_from_its_plan():
     problem = pixel_positions(24), pixel_positions(24), a, b, 1
     stored = pickle.loads(pickle.dumps(solve_sample(*problem)))
     assert "start: stored" in solve_sample(*problem, init=stored).route
+
+
+@pytest.mark.parametrize(("ndim", "shape"), [(1, (4, 10, 1)), (2, (4, 1, 1)), (1, (1,))])
+def test_a_grid_of_one_cell_is_refused_with_the_cure(ndim, shape):
+    with pytest.raises(ValueError, match=r"one cell.*squeeze\(-1\)"):
+        GridWassersteinLoss(ndim, p=1)(torch.ones(shape), torch.ones(shape))
+
+
+def test_images_are_solved_while_subnormal_numbers_are_flushed(python):
+    script = (
+        "import faulthandler, torch; from rbcd_torch import GridWassersteinLoss as G;"
+        "torch.manual_seed(0); a, b = torch.rand(2, 16, 16); expected = G(2)(a, b);"
+        "faulthandler.dump_traceback_later(60, exit=True); torch.set_flush_denormal(True);"
+        "torch.testing.assert_close(G(2)(a, b), expected)"
+    )
+    python("-c", script)

@@ -92,6 +92,7 @@ def test_a_released_state_dict_lacks_the_penalty_and_still_loads():
         model.load_state_dict(new)
 
 
-def test_a_period_that_asks_for_a_gradient_is_told_that_it_gets_none():
-    with pytest.warns(UserWarning, match="period gets no gradient"):
-        assert W2Loss(period=parameter(2.0)).period == 2
+def test_a_period_that_asks_for_a_gradient_is_refused():
+    with pytest.raises(ValueError, match="period gets no gradient"):
+        W2Loss(period=parameter(2.0))
+    assert W2Loss(period=parameter(2.0).detach()).period == 2

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from rbcd_torch import (
+    GromovWassersteinLoss,
     W2Loss,
     WassersteinLoss,
     optimal_pairs,
@@ -162,51 +164,98 @@ def test_bad_distances_are_named_unless_they_are_padding(rng, n, memory):
     assert y.grad.isnan().all()
 
 
-def test_a_random_metric_ends_with_a_warning(rng):
+def test_a_random_metric_is_refused(rng):
     def noisy(x, y):
         return torch.nn.functional.dropout(uphill(x, y), 0.5)
 
-    with pytest.warns(RuntimeWarning, match="different distances"):
-        for memory in (0.125, 0):
+    for memory in (0.125, 0):
+        with pytest.raises(ValueError, match="different distances"):
             w2_distance(*clouds(300, 290), metric=noisy, table_memory=memory)
 
 
-def city_block_on_a_map(n=500):
-    return (0.1 * torch.rand(2, n, 2) + torch.tensor([48.8, 2.3])).unbind()
+def test_a_metric_that_mixes_points_is_refused(rng):
+    def centred(x, y):
+        return torch.cdist(x - x.mean(1, keepdim=True), y)
+
+    with pytest.raises(ValueError, match="different distances.*mixes points"):
+        optimal_pairs(*clouds(60, 60), metric=centred)
 
 
+def in_float32(x, y):
+    """Like a network, it refuses float64."""
+    return torch.cdist(x @ torch.eye(2), y @ torch.eye(2))
+
+
+def paired(x, y, metric):
+    i, j = optimal_pairs(x, y, metric=metric)
+    return (x[i] - y[j]).square().sum(1).mean().sqrt()
+
+
+FAR_CALLS = {
+    "loss": lambda x, y, metric: W2Loss(metric=metric)(x, y),
+    "no table": lambda x, y, metric: W2Loss(metric=metric, table_memory=0)(x, y),
+    "penalty": lambda x, y, metric: W2Loss(metric=metric, unmatched=1.0)(x, y),
+    "list": lambda x, y, metric: W2Loss(metric=metric)([x - x[0], x[:40]], [y - x[0], y[:40]]),
+    "debias": lambda x, y, metric: W2Loss(metric=metric, debias=True)(x, y),
+    "all pairs": lambda x, y, metric: pairwise_wasserstein([x], [y], metric=metric).sum(),
+    "pairs": paired,
+}
+
+
+@pytest.mark.parametrize("call", FAR_CALLS)
 @pytest.mark.parametrize(
-    "call",
+    ("metric", "offset", "dtype"),
     [
-        lambda x, y: W2Loss(metric=torch.cdist)(x, y),
-        lambda x, y: W2Loss(metric=torch.cdist, table_memory=0)(x, y),
-        lambda x, y: W2Loss(metric=torch.cdist, unmatched=1.0)(x, y),
-        lambda x, y: W2Loss(metric=torch.cdist)([x - x.mean(0), x[:40]], [y - x.mean(0), y[:40]]),
-        lambda x, y: optimal_pairs(x, y, metric=torch.cdist),
+        (torch.cdist, 1000, torch.float32),
+        (torch.cdist, 1e8, torch.float64),
+        (in_float32, 1000, torch.float32),
     ],
 )
-def test_blocks_that_round_unlike_single_pairs_get_a_warning(rng, call):
-    with pytest.warns(RuntimeWarning, match="different distances.*centre the points"):
-        call(*city_block_on_a_map())
+def test_cdist_far_from_the_origin_gives_the_euclidean_loss(rng, call, metric, offset, dtype):
+    x, y = torch.rand(2, 310, 2, dtype=dtype) + offset
+    x.requires_grad_()
+    values = [FAR_CALLS[call](x, y, each) for each in (metric, "euclidean")]
+    torch.testing.assert_close(*values, rtol=1e-5, atol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(value, x) for value in values))
 
 
-def test_each_cure_for_that_rounding_gives_the_exact_value_without_a_warning(rng):
-    x, y = city_block_on_a_map()
-    expected = by_pot(torch.cdist(x.double(), y.double()).square().numpy()) ** 0.5
-    by_differences = functools.partial(torch.cdist, compute_mode="donot_use_mm_for_euclid_dist")
-    for value in (
-        W2Loss(metric=torch.cdist)(x - x[0], y - x[0]),
-        W2Loss(metric=torch.cdist)(x.double(), y.double()),
-        W2Loss(metric=by_differences)(x, y),
-    ):
-        assert value.item() == pytest.approx(expected, rel=1e-5)
+def test_a_formula_that_cancels_in_float32_is_right_in_float64(rng):
+    def expanded(x, y):
+        return x.square().sum(-1)[..., None] + y.square().sum(-1)[:, None] - 2 * x @ y.mT
+
+    x, y = torch.rand(2, 200, 2) + 1000
+    expected = by_pot(torch.cdist(x.double() - 1000, y.double() - 1000).square().numpy())
+    assert WassersteinLoss(1, metric=expanded)(x, y).item() == pytest.approx(expected, rel=1e-5)
 
 
-def test_dropout_gets_its_warning_in_many_dimensions_too(rng):
+def test_a_network_between_clouds_that_nearly_coincide_is_not_refused(rng):
+    encode = torch.nn.Sequential(torch.nn.Linear(5, 64), torch.nn.Tanh(), torch.nn.Linear(64, 8))
+    x = torch.randn(200, 5)
+    y = x + 1e-6 * torch.randn(200, 5)
+    value = W2Loss(metric=lambda x, y: torch.cdist(encode(x), encode(y)))(x, y)
+    assert value.item() == pytest.approx((encode(x) - encode(y)).norm().item() / 200**0.5, rel=0.2)
+
+
+@pytest.mark.parametrize("n", [300, 290])
+@pytest.mark.parametrize("make", [W2Loss, GromovWassersteinLoss])
+def test_a_checkpoint_keeps_the_plans_of_two_calls_with_repeated_targets(rng, make, n):
+    x = torch.randn(2, 300, 2, dtype=torch.float64, requires_grad=True)
+    y = torch.randn(60, 2, dtype=torch.float64)[torch.randint(60, (n,))]
+
+    def gradient(run):
+        loss = make(metric=torch.cdist)
+        moved = x[0] + 1e-2 * x[1]
+        return torch.autograd.grad(run(loss, x[0], y) + run(loss, moved, y), x)
+
+    checkpointed = gradient(functools.partial(checkpoint, use_reentrant=False))
+    torch.testing.assert_close(checkpointed, gradient(lambda loss, x, y: loss(x, y)))
+
+
+def test_dropout_is_refused_in_many_dimensions_too(rng):
     dropout = torch.nn.Dropout(0.1)
     loss = W2Loss(metric=lambda x, y: torch.cdist(dropout(x), dropout(y)))
     for n in (8, 40) * 10:
-        with pytest.warns(RuntimeWarning, match="dropout"):
+        with pytest.raises(ValueError, match="dropout"):
             loss(torch.randn(n, 512), torch.randn(n, 512))
 
 

@@ -8,7 +8,8 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from rbcd_torch import Coupling
+from benchmarks import workloads
+from rbcd_torch import Coupling, w2_distance
 from rbcd_torch.methods.coupling import new_points
 
 from .coupled import NORMS, STAYING, costs, problem
@@ -130,3 +131,41 @@ def test_a_new_point_has_the_penalty_of_the_nearest_source():
     coupling = Coupling([0.0, 10.0], [1.0, 11.0], unmatched=([0.0, 50.0], 0.0))
     assert coupling.transform().tolist() == [0, 11]
     assert coupling.transform([4.9, 9.0]).tolist() == [4.9, 11]
+
+
+@pytest.mark.parametrize("options", [{}, {"period": 1.0}, {"unbalanced": 0.5}, {"p": 1}], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_repeated_source_goes_to_the_mean_of_all_its_partners(rng, options, dtype):
+    x, y = 0.4 * rng.random((2, 600, 2))
+    x[:300] = 0.1, 0
+    y = torch.tensor(y, requires_grad=True)
+    coupling = Coupling(x, y, **options)
+    masses = coupling.plan.to_dense()[:300].sum(0)
+    expected = masses @ y / masses.sum()
+    (moved,) = coupling.transform(torch.tensor([[0.1, -0.0]], dtype=dtype))
+    torch.testing.assert_close(moved, expected.to(dtype))
+    torch.testing.assert_close(*(torch.autograd.grad(end.sum(), y) for end in (moved, expected)))
+
+
+def test_a_heavy_source_goes_where_the_plan_sends_it(rng):
+    x, y = rng.random((5, 2)), rng.random((400, 2))
+    coupling = Coupling(x, y, [10, 1, 1, 1, 1])
+    assert_allclose(coupling.transform(x), coupling.transform(), atol=1e-12)
+
+
+def test_a_photograph_with_a_black_region_ends_as_near_its_target_as_in_pot(rng):
+    pixels, palette = workloads.photographs().reshape(2, -1, 3)[:, ::40]
+    pixels[: len(pixels) // 3] = 0
+    x, y = rng.choice(pixels, 600), rng.choice(palette, 600)
+    ours = Coupling(x, y).transform(pixels)
+    theirs = ot.da.EMDTransport().fit(Xs=x, Xt=y).transform(Xs=pixels, batch_size=8192)
+    assert w2_distance(ours, palette) < 1.01 * w2_distance(theirs, palette)
+
+
+@pytest.mark.parametrize(("d", "p"), [(1, 2), (2, 2), (3, 2), (2, 4), (3, 10), (30, 2)])
+def test_the_best_targets_are_found_under_heavy_tails(rng, d, p):
+    for _ in range(4):
+        x, y, points = rng.standard_t(1 if p < 10 else 3, (3, 500, d))
+        coupling = Coupling(x, y, p=p)
+        expected, _ = moved_by_brute_force(coupling, y, points, {"p": p})
+        assert_allclose(coupling.transform(points), expected, rtol=1e-7, atol=1e-7)

@@ -33,6 +33,8 @@ FULL_QUOTA = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 
 def kernels(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "rbcd_torch", tmp_path / "rbcd_torch", ignore=ignore)
+    # The package's own `__init__` would import torch, which takes most of the time.
+    (tmp_path / "rbcd_torch" / "__init__.py").write_text("")
     return tmp_path / "rbcd_torch" / "solver" / "kernels"
 
 
@@ -61,6 +63,34 @@ def test_it_runs_and_announces_compiling_where_no_cache_can_be_written(python, k
     printed = python("-c", SUM, cwd=tmp_path, **homes)
     assert printed.startswith("3.0")
     assert printed.count("compiling the solver") == 1
+
+
+@pytest.mark.parametrize("other_folder", ["writable", "blocked"])
+def test_a_read_only_cache_is_read(python, kernels, tmp_path, other_folder):
+    assert "compiling" in python("-c", SUM, cwd=tmp_path, NUMBA_CACHE_DIR="")
+    # Root ignores permissions, so the test by which a folder counts as writable is made to fail.
+    blocked = "'__pycache__' in str(dir)" if other_folder == "writable" else "True"
+    refusal = (
+        "import tempfile; make = tempfile.TemporaryFile;"
+        f"tempfile.TemporaryFile = lambda dir: open('') if {blocked} else make(dir=dir);"
+    )
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    assert python("-c", refusal + SUM, cwd=tmp_path, NUMBA_CACHE_DIR="", **homes) == "3.0\n"
+
+
+def test_a_generic_cache_serves_any_processor_but_no_other_abi(python, kernels, tmp_path):
+    def run(change):
+        return python(
+            "-c", change + SUM, cwd=tmp_path, NUMBA_CACHE_DIR="", NUMBA_CPU_NAME="generic"
+        )
+
+    host = (
+        "import llvmlite.binding as llvm; found = llvm.get_host_cpu_features();"
+        "found['avx512f'] = {}; llvm.get_host_cpu_features = lambda: found;"
+    )
+    assert "compiling" in run(host.format(True))
+    assert run(host.format(False)) == "3.0\n"
+    assert "compiling" in run("import sys, scipy.sparse; sys.abiflags = 't';")
 
 
 def test_after_compiling_ahead_no_call_compiles(python, tmp_path):

@@ -120,7 +120,9 @@ def test_the_certificate_check_catches_a_worse_plan_and_false_duals(rng):
         verify(dataclasses.replace(good, u=good.u + 1e-9), C)
 
 
-@pytest.mark.parametrize(("count", "flags"), [(2000, []), (80, ["--large"])])
+@pytest.mark.parametrize(
+    ("count", "flags"), [(2000, []), (80, ["--large"]), (400, ["--flush", "--seed", 500])]
+)
 def test_a_slice_of_the_stress_run_passes_as_shipped_and_with_bounds_checks(python, count, flags):
     printed = python("-m", "benchmarks.stress", "--problems", count, "--hang-seconds", 0, *flags)
     for kernels in ("shipped", "checked"):

@@ -3,10 +3,14 @@ import pickle
 import pytest
 import pytorch_lightning as pl
 import torch
+from lightning_fabric import Fabric
 from torch.utils.data import DataLoader
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 from rbcd_torch import W2Loss
 from rbcd_torch.training import KeptBatches, WassersteinMetric
+
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
 
 def test_each_batch_and_its_noise_repeat_and_each_epoch_draws_anew(rng):
@@ -18,6 +22,55 @@ def test_each_batch_and_its_noise_repeat_and_each_epoch_draws_anew(rng):
     assert sorted(point for _, y in first[::3] for point in y) == list(range(10))
     assert len({draw for z, _ in first + second for draw in z}) == 20
     assert [y for _, y in first] != [y for _, y in second]
+
+
+def test_groups_repeat_together_with_their_noise():
+    kept = KeptBatches(range(5), 2, lambda _: torch.rand(()).item(), group=2)
+    noise, batches = zip(*kept, strict=True)
+    assert batches == (0, 1, 0, 1, 2, 3, 2, 3, 4, 4) and len(kept) == 10
+    assert len(set(zip(noise, batches, strict=True))) == len(set(noise)) == 5
+    with pytest.raises(ValueError, match="group must be an integer of at least 1"):
+        KeptBatches([], group=0)
+
+
+def test_fabric_sets_it_up_as_any_loader():
+    kept = KeptBatches(DataLoader(torch.arange(4), 2), 2)
+    batches = Fabric(accelerator="cpu", devices=1).setup_dataloaders(kept)
+    assert [batch.tolist() for batch in batches] == [[0, 1], [0, 1], [2, 3], [2, 3]]
+
+
+class Recorder(pl.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.ones(()))
+        self.metric = WassersteinMetric(p=1)
+        self.seen = []
+
+    def training_step(self, batch):
+        self.seen.append(batch.tolist())
+        self.metric(batch, batch + self.global_step)
+        self.log("w1", self.metric, on_step=True, on_epoch=False)
+        return self.weight * batch.sum()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:'set_vital' is deprecated")
+@pytest.mark.parametrize("stop", [3, 4, 9])
+def test_a_stateful_loader_resumes_in_lightning_at_the_very_step(tmp_path, stop):
+    def fit(steps, checkpoint=None):
+        torch.manual_seed(0 if checkpoint is None else 1)
+        kept = KeptBatches(StatefulDataLoader(torch.arange(20.0), 4, shuffle=True), 2, group=2)
+        model = Recorder()
+        trainer = pl.Trainer(max_steps=steps, devices=1, **QUIET)
+        trainer.fit(model, kept, ckpt_path=checkpoint)
+        assert trainer.callback_metrics["w1"] == steps - 1
+        trainer.save_checkpoint(tmp_path / f"{steps}.ckpt")
+        return model.seen
+
+    assert fit(stop) + fit(10, tmp_path / f"{stop}.ckpt") == fit(10)
+    assert not hasattr(KeptBatches(DataLoader([1])), "state_dict")
 
 
 def test_a_stream_is_read_only_as_needed_and_has_no_length():
@@ -66,8 +119,7 @@ def test_lightning_trains_warm_and_logs_the_metric(rng):
     loader = DataLoader(torch.rand(800, 2), 400, shuffle=True)
     kept = KeptBatches(loader, 5, torch.randn_like)
     model = Model()
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = pl.Trainer(max_epochs=2, devices=1, **quiet)
+    trainer = pl.Trainer(max_epochs=2, devices=1, **QUIET)
     trainer.fit(model, kept, KeptBatches(loader, 1, torch.randn_like))
     assert model.loss.warm_stats()[:2] == (20, 16)
     assert trainer.callback_metrics["w2"].item() == pytest.approx(5)

@@ -1,5 +1,6 @@
 import pickle
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 from torchmetrics import MetricCollection
@@ -60,10 +61,64 @@ def test_bad_input_is_named_and_leaves_the_points_as_they_were():
         metric.compute()
     metric.update(torch.zeros(1, 4), torch.ones(1, 4))
     for x, y, message in [
-        (torch.ones(2, 4), torch.ones(2, 2, 2), r"y must have shape.*flatten"),
-        (torch.ones(2, 4), torch.ones(2, 3), "x and y must have the same dimension"),
-        (torch.ones(2, 3), torch.ones(2, 3), "the earlier x has 4"),
+        (torch.ones(2, 4), torch.ones(2, 2, 2), r"target must have shape.*flatten"),
+        (torch.ones(2, 4), torch.ones(2, 3), "preds and target must have the same dimension"),
+        (torch.ones(2, 3), torch.ones(2, 3), "the earlier preds has 4"),
+        (torch.ones(2, 4), torch.ones(2, 4) / 0, "target must be finite"),
     ]:
-        with pytest.raises(ValueError, match=message):
-            metric.update(x, y)
+        for call in (metric.update, metric):
+            with pytest.raises(ValueError, match=message):
+                call(x, y)
     assert metric.compute() == 2
+
+
+def test_a_last_batch_of_one_point_loses_nothing_under_debias(rng):
+    x, y = torch.randn(2, 21, 3)
+    metric = WassersteinMetric(debias=True)
+    metric(x[:20], y[:20])
+    with pytest.raises(ValueError, match="at least 2 points"):
+        metric(x[20:], y[20:])
+    with pytest.raises(ValueError, match="debias=True does not go with the weights"):
+        metric.update(x, y, torch.ones(21))
+    assert metric.compute() == w2_distance(x[:20], y[:20], debias=True)
+
+
+def test_a_call_leaves_the_stored_points_where_they_are(rng):
+    metric = WassersteinMetric()
+    metric(preds=torch.ones(2), target=torch.ones(2))
+    (stored,) = metric.x
+    metric(torch.ones(2), torch.ones(2))
+    assert metric.x[0] is stored
+
+
+@pytest.mark.parametrize("options", [{}, {"unbalanced": 0.5}, {"mass": 0.7}], ids=str)
+def test_points_without_weights_weigh_one_beside_those_with(rng, options):
+    x, y = torch.randn(2, 30, 2)
+    a = torch.cat([torch.rand(10), torch.ones(20)])
+    b = torch.cat([torch.ones(20), torch.rand(10)])
+    a[0], x[0] = 0, torch.nan
+    metric = WassersteinMetric(**options)
+    first = metric(x[:10], y[:10], a[:10])
+    metric.update(preds=x[10:20], target=y[10:20])
+    with pytest.raises(ValueError, match="b has a negative weight"):
+        metric.update(x[20:], y[20:], b=-b[20:])
+    metric.update(x[20:], y[20:], b=b[20:].tolist())
+    torch.testing.assert_close(first, w2_distance(x[:10], y[:10], a[:10], b[:10], **options))
+    torch.testing.assert_close(metric.compute(), w2_distance(x, y, a, b, **options))
+
+
+def test_float16_points_are_joined_under_bfloat16_autocast(rng):
+    x, y = torch.randn(2, 30, 2).half()
+    metric = WassersteinMetric()
+    with torch.autocast("cpu", torch.bfloat16):
+        for pair in zip(x.split(10), y.split(10), strict=True):
+            metric(*pair)
+        assert metric.compute().item() == exact(x.float(), y.float())
+
+
+def test_it_plots_its_value_or_a_series():
+    metric = WassersteinMetric()
+    series = [metric([0.0], [1.0 * k]) for k in (1, 7)]
+    assert metric.plot()[1].lines[0].get_ydata() == [5]
+    assert metric.plot(series)[1].lines[0].get_ydata().tolist() == [1, 7]
+    plt.close("all")

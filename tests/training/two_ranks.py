@@ -1,6 +1,7 @@
 """Two gloo processes on loopback, for `test_kept_batches.py`."""
 
 import copy
+import itertools
 import os
 import sys
 import warnings
@@ -11,9 +12,11 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
+from lightning_fabric import Fabric
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 from rbcd_torch import W2Loss, w2_distance
 from rbcd_torch.solver import route
@@ -43,6 +46,8 @@ def check_loaders(rank):
         DataLoader(POINTS, 5, shuffle=True),
         DataLoader(POINTS, None, shuffle=True),
         DataLoader(POINTS, 5, sampler=SubsetRandomSampler(range(24))),
+        DataLoader(POINTS, 5, shuffle=True, generator=torch.Generator().manual_seed(rank)),
+        StatefulDataLoader(POINTS, 4, shuffle=True),
         # A forked worker can deadlock on an interpreter lock that one of gloo's threads held.
         DataLoader(
             POINTS, 5, True, num_workers=1, persistent_workers=True, multiprocessing_context="spawn"
@@ -66,6 +71,51 @@ def check_loaders(rank):
     kept.set_epoch(3)
     assert sampler.epoch == 3
     assert one_pass(kept) == list(sampler)
+
+
+def check_endless_and_stateful_loaders(rank):
+    def endless():
+        while True:
+            yield from torch.randperm(24).tolist()
+
+    kept = KeptBatches(DataLoader(POINTS, 12, sampler=endless()), 1)
+    for batch in itertools.islice(kept, 100):
+        assert sorted(sum(from_both(batch.tolist()), [])) == POINTS.tolist()
+
+    whole, resumed = (KeptBatches(StatefulDataLoader(POINTS, 3, True), 2) for _ in range(2))
+    one_pass(whole)
+    steps = iter(whole)
+    assert len(list(itertools.islice(steps, 3))) == 3
+    resumed.load_state_dict(from_both(whole.state_dict())[0])
+    assert torch.equal(torch.cat(list(resumed)), torch.cat(list(steps)))
+
+
+def check_fabric(rank):
+    fabric = Fabric(accelerator="cpu", strategy="ddp", devices=2, plugins=LightningEnvironment())
+    fabric.launch()
+    loader = DataLoader(POINTS, 4, shuffle=True)
+    alone, kept = fabric.setup_dataloaders(loader, KeptBatches(loader, 1))
+    for each in (alone, kept, KeptBatches(alone, 1)):
+        epochs = [from_both(one_pass(each)) for _ in range(2)]
+        assert all(sorted(first + second) == POINTS.tolist() for first, second in epochs)
+        assert set(epochs[0][rank]) != set(epochs[1][rank])
+
+
+def check_metric_after_errors(rank):
+    x, y = POINTS[:8].half(), POINTS[:8].flip(0).half() ** 2
+    metric = WassersteinMetric(debias=True)
+    if rank:
+        with pytest.raises(ValueError, match="at least 2 points"):
+            metric(x[:1], y[:1])
+    metric.update(x[4 * rank :][:4], y[4 * rank :][: 4 - rank])
+    with pytest.raises(ValueError, match="equally large"):
+        metric.compute()
+    metric.update(x[:0], y[7 : 7 + rank])
+    with torch.autocast("cpu", torch.bfloat16):
+        assert metric.compute() == w2_distance(x, y, debias=True)
+
+    metric = WassersteinMetric(p=1, dist_sync_on_step=True)
+    assert metric([4.0 * rank], [0.0], [3.0] if rank else None) == 3 == metric.compute()
 
 
 def check_metric(rank):
@@ -131,7 +181,8 @@ class Recorder(pl.LightningModule):
 
 def fit(epochs, checkpoint=None):
     pl.seed_everything(0, workers=True)
-    kept = KeptBatches(DataLoader(POINTS, 4, shuffle=True), 2, torch.randn_like)
+    loader = DataLoader(POINTS, 4, True, generator=torch.Generator().manual_seed(dist.get_rank()))
+    kept = KeptBatches(loader, 2, torch.randn_like)
     trainer = pl.Trainer(
         accelerator="cpu",
         devices=2,
@@ -172,9 +223,12 @@ def check(rank, folder):
     os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
     dist.init_process_group("gloo", f"file://{folder}/rendezvous", world_size=2, rank=rank)
     check_loaders(rank)
+    check_endless_and_stateful_loaders(rank)
     check_metric(rank)
+    check_metric_after_errors(rank)
     check_debias(rank)
     check_lightning(rank, folder)
+    check_fabric(rank)
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
 

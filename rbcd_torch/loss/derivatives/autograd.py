@@ -18,7 +18,7 @@ from ...solver.ground.named import FunctionMetric
 from ..own_metric import differentiable_arc_costs
 from ..reading.inputs import Inputs
 from ..settings import Settings
-from ..transforms import is_transformed, plain_arrays
+from ..transforms import is_transformed, never_recomputed, plain_arrays
 from .envelope import envelope
 from .gradients import can_differentiate, first_derivatives
 from .indexing import change_of
@@ -40,9 +40,22 @@ def attach_derivatives(
     They are `share` times those of the problems' losses, or of their sum if `loss` is a scalar.
     """
     has_graph = torch.is_grad_enabled() or is_transformed()
-    if has_graph and isinstance(settings.metric, FunctionMetric):
-        # A function's parameters are known only to its own graph, so that is built now.
+    if not (has_graph and isinstance(settings.metric, FunctionMetric)):
+        return _attach(loss, share, result, inputs, settings, penalties)
+    # A function's parameters are known only to its own graph, so that is built now.
+    with never_recomputed():
         inputs = inputs._replace(x=differentiable_arc_costs(result, inputs, settings), y=None)
+        return _attach(loss, share, result, inputs, settings, penalties)
+
+
+def _attach(
+    loss: Any,
+    share: float,
+    result: BatchResult,
+    inputs: Inputs,
+    settings: Settings,
+    penalties: Tensor | None,
+) -> Tensor:
     if is_transformed():
         change = change_of(envelope(result, inputs, settings, penalties)) * share
         return torch.from_numpy(loss) + (change if loss.ndim else change.sum())

@@ -18,8 +18,7 @@ from torch import Tensor
 from ..._common.arrays import Floats, Ints, sums_by
 from ...solver.batch_result import BatchResult
 from ...solver.marginals.penalised import Penalised
-from ...solver.marginals.unbalanced import Unbalanced
-from ...solver.problem.base import LARGEST_DUAL
+from ...solver.marginals.unbalanced import LARGEST_LOG, Unbalanced
 from ..reading.inputs import Inputs
 from ..settings import Settings
 from ..transforms import arrays_of
@@ -28,6 +27,8 @@ from .support import Support, change_of_duals, change_of_flow
 
 #: A tree of the plan that ships less than this has no say in the second derivatives.
 _LEAST_TREE_MASS = 1e-100
+#: At a point without weight, z counts as at most this, so that the square of e^z stays finite.
+_LARGEST_EMPTY_LOG = 300.0
 
 
 class Slopes(NamedTuple):
@@ -54,7 +55,7 @@ def first_order_slopes(
     shipped = sums_by(np.concatenate(result.arc_nodes()), np.tile(result.plan.mass, 2), spans.nodes)
     with np.errstate(invalid="ignore"):  # A failed problem's weights may be infinite.
         in_weights, in_penalties = marginals.slopes(weights, shipped, result.duals)
-    in_weights = np.clip(in_weights, -LARGEST_DUAL, LARGEST_DUAL)
+    in_weights = np.nan_to_num(in_weights, nan=np.nan)  # A change of zero must cancel any slope.
     in_weights[result.undefined] = 0
     in_penalties[result.undefined] = 0
     in_penalties[marginals.penalties == np.inf] = 0
@@ -125,7 +126,8 @@ def _kl_terms(
     marginals = support.settings.marginals
     assert isinstance(marginals, Unbalanced)
     is_soft = marginals.penalties < np.inf
-    z = marginals.log_ratios(support.result.duals)
+    largest_z = np.where(slopes.weights > 0, LARGEST_LOG, _LARGEST_EMPTY_LOG)
+    z = np.minimum(marginals.log_ratios(support.result.duals), largest_z)
     rho = delta_rho + torch.from_numpy(np.where(is_soft, marginals.penalties, 1))
     rate = torch.from_numpy(is_soft) / rho  # This is 1 / ρ, and zero on a side that is exact.
     delta_mass = delta_w * torch.from_numpy(np.exp(z))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._common.checks import check_dimensions
 from ...solver.ground.named import FunctionMetric, Metric
+from ..faint_weights import Probes
 from .inputs import Inputs, Sizes
 from .placement import move_to_cpu, place_points
 from .tensors import (
@@ -44,8 +45,8 @@ def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
     target = _read_side("y", y)
     x = _with_axes("x", source.points.tensor)
     y = _with_axes("y", target.points.tensor)
-    a = read_weights("a", a, x.shape[-2], source.sizes)
-    b = read_weights("b", b, y.shape[-2], target.sizes)
+    a, a_probes = read_weights("a", a, x.shape[-2], source.sizes)
+    b, b_probes = read_weights("b", b, y.shape[-2], target.sizes)
     is_ragged = source.sizes or target.sizes
     if is_ragged and source.listed and target.listed and source.listed != target.listed:
         raise ValueError(
@@ -53,7 +54,8 @@ def read_clouds(x: Any, y: Any, a: Any, b: Any) -> Inputs:
             f"{target.listed}: the one at index {min(source.listed, target.listed)} has no partner"
         )
     dtype, device = _result_type(source, target)
-    return Inputs(x, y, a, b, dtype, device, (source.sizes, target.sizes))
+    sizes = source.sizes, target.sizes
+    return Inputs(x, y, a, b, dtype, device, sizes, probes=a_probes + b_probes)
 
 
 def read_sets(xs: Any, ys: Any, a: Any, b: Any) -> Inputs:
@@ -61,12 +63,12 @@ def read_sets(xs: Any, ys: Any, a: Any, b: Any) -> Inputs:
     if ys is None and b is not None:
         raise ValueError("b weighs the clouds of ys, but ys is not given")
     source = _read_side("xs", xs)
-    x, a, n = _flatten_set("xs", source, "a", a)
+    x, a, n, a_probes = _flatten_set("xs", source, "a", a)
     target = source if ys is None else _read_side("ys", ys)
-    y, b, m = (x, a, n) if ys is None else _flatten_set("ys", target, "b", b)
+    y, b, m, b_probes = (x, a, n, ()) if ys is None else _flatten_set("ys", target, "b", b)
     check_dimensions(("xs", "ys"), x.shape[1], y.shape[1])
     dtype, device = _result_type(source, target)
-    return Inputs(x, y, a, b, dtype, device, (n, m))
+    return Inputs(x, y, a, b, dtype, device, (n, m), probes=a_probes + b_probes)
 
 
 def embed_points(
@@ -164,11 +166,12 @@ def _result_type(x: _CloudArgument, y: _CloudArgument) -> tuple[torch.dtype, tor
 
 def _flatten_set(
     name: str, side: _CloudArgument, weights_name: str, weights: Any
-) -> tuple[Tensor, Tensor | None, Sizes]:
+) -> tuple[Tensor, Tensor | None, Sizes, Probes]:
     """Give the points and the weights of a set of clouds end to end, and the clouds' sizes."""
     points = side.points.tensor
     if side.sizes is not None:
-        return points, read_weights(weights_name, weights, 0, side.sizes), side.sizes
+        weights, probes = read_weights(weights_name, weights, 0, side.sizes)
+        return points, weights, side.sizes, probes
     if points.shape[:1] == (0,):
         raise ValueError(f"{name} is empty: it needs at least one cloud")
     if points.ndim != 3:
@@ -177,9 +180,9 @@ def _flatten_set(
             f"{tuple(points.shape)}. Put a single cloud in a list; on a line, d is 1."
         )
     count, n, _ = points.shape
-    weights = read_weights(weights_name, weights, n, None)
+    weights, probes = read_weights(weights_name, weights, n, None)
     if weights is not None:
         if weights.ndim == 2 and len(weights) not in (1, count):
             raise ValueError(f"{weights_name} has {len(weights)} weight vectors for {count} clouds")
         weights = weights.expand(count, n).reshape(-1)
-    return points.flatten(0, 1), weights, (n,) * count
+    return points.flatten(0, 1), weights, (n,) * count, probes

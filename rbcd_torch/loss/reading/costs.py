@@ -52,9 +52,9 @@ def read_costs(C: Any, name: str = "C") -> Inputs:
 def read_weighted_costs(C: Any, a: Any, b: Any, name: str = "C") -> Inputs:
     inputs = read_costs(C, name)
     n, m = inputs.shape[-2:]
-    a = read_weights("a", a, n, inputs.sizes[0])
-    b = read_weights("b", b, m, inputs.sizes[1])
-    return inputs._replace(a=a, b=b)
+    a, a_probes = read_weights("a", a, n, inputs.sizes[0])
+    b, b_probes = read_weights("b", b, m, inputs.sizes[1])
+    return inputs._replace(a=a, b=b, probes=a_probes + b_probes)
 
 
 def _shape_of_list(shapes: list[Any]) -> tuple[tuple[int, ...], tuple[Sizes, Sizes]]:

@@ -48,6 +48,11 @@ def read_grids(a: Any, b: Any, spacing: tuple[float, ...]) -> tuple[Inputs, torc
         )
     count = math.prod(shape[-ndim:])
     checks.check_size("the grid", count)
+    if count == 1:
+        raise ValueError(
+            f"the grid is the last {ndim} of the axes {tuple(shape)}, so it has one cell, and no "
+            "mass could move. Drop a last axis of length 1 with .squeeze(-1), or raise ndim."
+        )
     points = untransformed(lambda: _grid_points(tuple(shape[-ndim:]), spacing))
     flat_shape = (-1, count) if len(shape) > ndim else (count,)
     # Like a Python scalar, a Python list takes the dtype of the other side.
@@ -55,9 +60,10 @@ def read_grids(a: Any, b: Any, spacing: tuple[float, ...]) -> tuple[Inputs, torc
     typed = typed or [first, second]
     dtype = torch.promote_types(typed[0].dtype, typed[-1].dtype)
     device = second.device if first.is_cpu and not isinstance(a, Tensor) else first.device
-    a = read_weights("a", first.reshape(flat_shape), count, None)
-    b = read_weights("b", second.reshape(flat_shape), count, None)
-    return Inputs(points, points, a, b, result_dtype(dtype, device), device), shape
+    a, a_probes = read_weights("a", first.reshape(flat_shape), count, None)
+    b, b_probes = read_weights("b", second.reshape(flat_shape), count, None)
+    dtype = result_dtype(dtype, device)
+    return Inputs(points, points, a, b, dtype, device, probes=a_probes + b_probes), shape
 
 
 def _is_plain_list(value: Any) -> bool:

@@ -63,6 +63,10 @@ class Inputs(NamedTuple):
     pattern: Pattern | None = None
     #: Under a penalty, that of the rows and that of the columns. Each is 0-d, or is like weights.
     penalties: tuple[Tensor, Tensor] | None = None
+    #: These zeros must be added to the loss: see `faint_weights.py`.
+    probes: tuple[Tensor, ...] = ()
+    #: Under a metric function, the dtype in which that gets the points.
+    metric_dtype: torch.dtype = torch.float64
 
     @property
     def shape(self) -> tuple[int, ...]:

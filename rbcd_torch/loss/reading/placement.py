@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._common.devices import convert_tensor, supported_dtype
+from ..._common.devices import autocast_dtype, convert_tensor, supported_dtype, widest_dtype
+from ..._common.no_graph import call_without_graph
 from .inputs import Inputs
 from .tensors import for_solver
 
@@ -39,12 +40,28 @@ def place_points(inputs: Inputs, function: Callable[..., Any] | None) -> Inputs:
     """Bring the points to where this metric function is called, or without one to the CPU."""
     if function is None:
         return move_to_cpu(inputs)
-    return move_to_device(inputs, _metric_device(function, inputs))
+    inputs = move_to_device(inputs, _metric_device(function, inputs))
+    return inputs._replace(metric_dtype=_metric_dtype(function, inputs))
 
 
-def metric_dtype(inputs: Inputs) -> torch.dtype:
-    """Give the dtype in which a metric function gets the points, once they are placed."""
-    return supported_dtype(inputs.dtype, inputs.x.device)
+def _metric_dtype(function: Callable[..., Any], inputs: Inputs) -> torch.dtype:
+    """Give float64 if the function takes that, as a first call shows, and else the results' dtype.
+
+    In float32, a formula such as that of `torch.cdist` loses near points far from the origin.
+    Under autocast, the user has chosen the precision.
+    """
+    device = inputs.x.device
+    dtype = supported_dtype(inputs.dtype, device)
+    if dtype == torch.float64 or widest_dtype(device) != torch.float64 or autocast_dtype(device):
+        return dtype
+    assert inputs.y is not None
+    # A rank's shard may be empty, so the points are made up.
+    points = torch.ones(1, 2, inputs.y.shape[-1], dtype=torch.float64, device=device)
+    try:
+        call_without_graph(function, points, points.clone())
+    except Exception:  # Any fault that is not the dtype's comes again in the next call.
+        return dtype
+    return torch.float64
 
 
 def _metric_device(function: Callable[..., Any], inputs: Inputs) -> torch.device:

@@ -34,6 +34,7 @@ def check_clouds(
     All clouds are screened at once. Only a bad one goes through the checks that word the error.
     A point without weight may have any coordinates.
     """
+    checks.check_size(f"{name}[{sizes.argmax()}]", sizes.max(), empty=True)
     cloud_count = len(sizes)
     cloud_of_point = np.repeat(np.arange(cloud_count, dtype=np.int64), sizes)
     if weights is None:

@@ -1,5 +1,6 @@
 """From the shapes of a loss's inputs to its problems."""
 
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +12,29 @@ from .inputs import Inputs, Sizes
 
 #: The shapes of x, y, a and b, with None for each that is not given.
 _Shapes = tuple[Any, Any, Any, Any]
+#: So few points in so many dimensions are more likely a cloud whose two axes are swapped.
+_CHANNELS = (2, 3)
+_LEAST_POINTS_OF_CHANNEL = 64
+_TRANSPOSE_ADVICE = (
+    ". If the coordinates come first, as in (B, 3, n), swap the last two axes with .mT."
+)
+
+
+def is_channel_first(shape: tuple[int, ...]) -> bool:
+    return shape[-2] in _CHANNELS and shape[-1] >= _LEAST_POINTS_OF_CHANNEL
+
+
+def warn_if_channel_first(inputs: Inputs) -> bool:
+    """Warn of clouds that look like (B, 3, n), as a `Conv1d` gives them. Tell whether they do."""
+    x = inputs.x.shape
+    if inputs.y is None or x[-2:] != inputs.y.shape[-2:] or not is_channel_first(x):
+        return False
+    warnings.warn(
+        f"x has the shape {tuple(x)}, which is read as {x[-2]} points of {x[-1]} coordinates"
+        f"{_TRANSPOSE_ADVICE}",
+        stacklevel=2,
+    )
+    return True
 
 
 def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
@@ -41,10 +65,13 @@ def _locate_problems(
         layouts = {"C": (x, 3, sizes[0], np.multiply(n, m, dtype=np.int64))}
     else:
         m = sizes[1] or y[-2]
+        check_size("x", int(np.max(n)), empty=True)
+        check_size("y", int(np.max(m)), empty=True)
         if not (may_be_empty and 0 in (x[-2], y[-2])):  # An empty list has no dimension to compare.
             check_size("x", min(x[-2], 1))
             check_size("y", min(y[-2], 1))
-            check_dimensions(("x", "y"), x[-1], y[-1])
+            is_transposed = x[-2] == y[-2] and is_channel_first(x) and is_channel_first(y)
+            check_dimensions(("x", "y"), x[-1], y[-1], _TRANSPOSE_ADVICE if is_transposed else "")
         layouts = {"x": (x, 3, sizes[0], n), "y": (y, 3, sizes[1], m)}
     layouts |= {"a": (a, 2, sizes[0], n), "b": (b, 2, sizes[1], m)}
     counts = {}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._common.checks import read_numbers, refuse_missing_entries
-from ..._common.devices import are_alike, supported_dtype
+from ..._common.devices import are_alike, autocast_dtype, supported_dtype
 from ..transforms import arrays_of
 
 #: The solver reads these dtypes.
@@ -151,4 +151,4 @@ def result_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
         return supported_dtype(dtype, device)
     if not dtype.is_floating_point:
         return supported_dtype(torch.get_default_dtype(), device)
-    return torch.float32 if torch.is_autocast_enabled(device.type) else dtype
+    return torch.float32 if autocast_dtype(device) else dtype

@@ -20,7 +20,7 @@ from ...solver.ground.base import GroundCost
 from ...solver.ground.named import read_metric
 from ...solver.options import SolverOptions
 from ...solver.problem.base import in_user_units
-from .new_points import move_new_points, nearest_images
+from .new_points import mean_partners, move_new_points, nearest_images
 from .solved_pair import CoupledCloud, SolvedPair, solve_pair
 
 #: A point that ships all of its weight does so to within this share.
@@ -141,8 +141,9 @@ class Coupling:
         Args:
             points: New points, (k, d) or on a line (k,). Each goes to a mean of the 8 targets
                 with the least `cost - v`, in which the r-th best counts with the mass that it
-                receives over r. By default `x` itself moves, each point to the mean of its
-                partners in the plan.
+                receives over r. One at the place of a source that has several partners, as a
+                repeated point has, goes to their mean. By default `x` itself moves, each point to
+                the mean of its partners in the plan.
             progress: Show a progress bar over the new points.
 
         Returns:
@@ -247,12 +248,10 @@ class Coupling:
 
     def _partner_means(self, ground: GroundCost) -> Tensor:
         source = self._pair.source
-        shipped = self._pair.sums(source)
-        shares = torch.from_numpy(self._pair.mass / shipped[source.ends])
         _, partners = self._arc_ends(ground)
-        ships = torch.from_numpy(shipped > 0)
-        staying = source.points.double().masked_fill(ships[:, None], 0)
-        return staying.index_add(0, torch.from_numpy(source.ends), shares[:, None] * partners)
+        means = mean_partners(partners, self._pair.mass, source.ends, len(source.points))
+        ships = torch.from_numpy(self._pair.sums(source) > 0)
+        return torch.where(ships[:, None], means, source.points)
 
     def _duals(self, cloud: CoupledCloud) -> Tensor:
         duals: Floats = in_user_units(cloud.duals, self._pair.length, self._pair.p)

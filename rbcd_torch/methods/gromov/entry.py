@@ -19,7 +19,7 @@ from ...loss.evaluate import convert_like_inputs
 from ...loss.module_base import WarmModule
 from ...loss.plans import sparse_plan
 from ...loss.reading.inputs import Clouds, Distance, Number, Weights
-from ...loss.transforms import untransformed
+from ...loss.transforms import never_recomputed, untransformed
 from ...solver.kernels.plans import Plan
 from ...solver.options import Options
 from ...solver.problem.user_plans import check_plan
@@ -267,7 +267,8 @@ class GromovWassersteinLoss(WarmModule):
             given = self._starts.get(key, is_training)
         else:
             given = _read_init(init, problems)
-        minima, values = find_minima(problems, self._settings, given)
+        with never_recomputed():
+            minima, values = find_minima(problems, self._settings, given)
         if self.warm_start:
             next_starts = {k: minimum.as_start() for k, minimum in enumerate(minima)}
             self._starts.put(key, is_training, next_starts)

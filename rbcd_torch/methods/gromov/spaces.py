@@ -106,6 +106,7 @@ def _read_distances(x: Any, y: Any, a: Any, b: Any) -> Inputs:
         dtype=supported_dtype(torch.promote_types(first.dtype, second.dtype), first.device),
         sizes=(first.sizes[0], second.sizes[0]),
         pattern=None,
+        probes=first.probes + second.probes,
     )
 
 

@@ -1,6 +1,7 @@
 """The distances between the points of one space, as a float64 matrix with its graph."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from torch import Tensor
 
 from ..._common import checks
 from ..._common.arrays import Floats
+from ..._common.devices import autocast_dtype
 from ..._common.no_graph import call_without_graph
 from ...loss.own_metric import call_metric
 from ...loss.reading.inputs import Distance, Inputs
-from ...loss.reading.placement import metric_dtype
 from ...loss.transforms import arrays_of, is_transformed
 from ...solver import route
 from ...solver.ground.named import NAMES, read_named
@@ -22,7 +23,7 @@ METRICS = ("sqeuclidean", "precomputed", *NAMES)
 
 
 def distances_within(name: str, space: Space, metric: Distance, inputs: Inputs) -> Tensor:
-    """A user's function gets the points on the device where they are, in the results' dtype."""
+    """A user's function gets the points on the device where they are."""
     if metric == "precomputed":
         return space.values
     checks.check_memory(
@@ -62,8 +63,9 @@ def _function_distances(
 
     Padding stays out of the graph. So do pairs at distance zero, if the slope there is NaN.
     """
-    points = space.values.to(metric_dtype(inputs))
-    distances = call_without_graph(call_metric, metric, points[None], points[None])[0].detach()
+    points = space.values.to(inputs.metric_dtype)
+    measure = partial(call_metric, metric, inputs=inputs)
+    distances = call_without_graph(measure, points[None], points[None])[0].detach()
     distances = check_finite(f"the metric within {name}", distances, space.weights, space.weights)
     array = arrays_of(distances)[0]
     is_weighted = has_weight(space.weights)
@@ -72,14 +74,14 @@ def _function_distances(
         return distances
 
     weighted = torch.from_numpy(np.flatnonzero(is_weighted))
-    if not is_transformed() and _has_slope_at_zero(metric, points[weighted[:1]]):
-        block = call_metric(metric, points[None, weighted], points[None, weighted])[0]
+    if not is_transformed() and _has_slope_at_zero(measure, points[weighted[:1]]):
+        block = measure(points[None, weighted], points[None, weighted])[0]
         return distances.index_put((weighted[:, None], weighted), block)
 
     row, col = map(torch.from_numpy, np.nonzero((array > 0) & np.outer(is_weighted, is_weighted)))
     if len(row) == 0:  # The empty sum gives the points a gradient of zero, rather than none.
         return distances + space.values[:0].sum().cpu()
-    pairs = call_metric(metric, points[row, None], points[col, None])[:, 0, 0]
+    pairs = measure(points[row, None], points[col, None])[:, 0, 0]
     return distances.index_put((row, col), pairs)
 
 
@@ -92,18 +94,16 @@ def _refuse_negative(name: str, distances: Floats, inputs: Inputs) -> None:
     least = distances.min()
     if least >= 0:
         return
-    dtypes = [torch.float32, inputs.dtype]
-    if torch.is_autocast_enabled(inputs.x.device.type):
-        dtypes.append(torch.get_autocast_dtype(inputs.x.device.type))
+    dtypes = torch.float32, inputs.dtype, autocast_dtype(inputs.x.device) or inputs.dtype
     rounding = max(torch.finfo(dtype).eps for dtype in dtypes) ** 0.5
     if least < -rounding * max(distances.max(), 1):
         raise ValueError(f"the metric gives the negative distance {least:g} within {name}")
 
 
-def _has_slope_at_zero(metric: Callable[..., Any], point: Tensor) -> bool:
+def _has_slope_at_zero(measure: Callable[[Tensor, Tensor], Tensor], point: Tensor) -> bool:
     """Tell whether the distance from a point to itself has a finite gradient, or none at all."""
     point = point.detach()[None].requires_grad_()
-    distance = call_metric(metric, point, point)
+    distance = measure(point, point)
     if not distance.requires_grad:
         return True
     (slope,) = torch.autograd.grad(distance, point, allow_unused=True)

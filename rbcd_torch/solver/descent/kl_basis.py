@@ -17,6 +17,7 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints, ids, take
 from ..._common.budget import Budget
@@ -73,15 +74,23 @@ class _Quality(NamedTuple):
     is_proved: bool
 
 
-def divergence(log_ratio: Floats) -> Floats:
-    """Give KL(e^z, 1) = z e^z - e^z + 1, by its series where that would cancel."""
-    z = np.maximum(log_ratio, -800.0)
+def divergence(log_weights: Floats, log_ratios: Floats) -> Floats:
+    """Give KL(w e^z, w) = w (z e^z - e^z + 1), from log w and z.
+
+    Near z = 0 the terms would cancel, so it takes their series. A faint point may ship more than
+    e^709 times its weight, so e^z is never formed alone.
+    """
+    z = np.maximum(log_ratios, -800.0)
     small_z = np.clip(z, -0.02, 0.02)
     series = 0.0
     for k in range(9, 1, -1):
         series = series * small_z + (k - 1) / math.factorial(k)
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.where(z == small_z, series * small_z * small_z, z * np.exp(z) - np.expm1(z))
+        weights = np.exp(log_weights)
+        masses = np.exp(log_weights + z)
+        growth = np.where(z < 1, weights * np.expm1(z), masses - weights)
+        shipped = np.where(z < 1, weights * np.exp(z), masses)
+        return np.where(z == small_z, weights * series * small_z * small_z, z * shipped - growth)
 
 
 def whole_units(log_mass: Floats) -> Ints:
@@ -240,7 +249,7 @@ class KLBasis(Basis):
             log_ratios = -(rates * fit_duals)
             if not cost.any() and np.abs(log_ratios).max() <= _SAME_MASS:
                 log_ratios[:] = 0  # The measures are equal. A root would magnify their rounding.
-            kl_to_weights = np.exp(log_weights) * divergence(log_ratios)
+            kl_to_weights = divergence(log_weights, log_ratios)
             scale = float(np.exp(log_scale))
             value = weighted_sum(flow, cost) * scale + weighted_sum(rho, kl_to_weights)
             size = float(flow @ np.abs(cost) + mass @ np.minimum(rho, np.abs(fit_duals)))
@@ -270,6 +279,14 @@ class KLBasis(Basis):
             self._best_gap = math.inf
             is_stalled = False
         return Bound(value, gap, is_optimal, is_stalled)
+
+    def has_low_dual(self) -> NDArray[np.bool_]:
+        """Tell for each node whether a cap has left its dual so low that its slope may be wrong."""
+        duals = np.append(self.u, self.v)
+        is_faint = self._terms.log_weights - self._rates * duals < -_FIRST_CAP / 2
+        return (
+            (self._cap > 0) & is_faint & (self._rates > 0) & (self._rates * duals < _FIRST_CAP - 1)
+        )
 
     def health(self) -> tuple[float, int]:
         return 0.0, len(self.fit.log_flow)

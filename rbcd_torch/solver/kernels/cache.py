@@ -9,10 +9,12 @@ This uses private names of Numba. If one is gone, kernels are compiled anew in e
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import sys
+import tempfile
 import uuid
 from importlib import resources
 from pathlib import Path
@@ -20,6 +22,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, serialize
+from numba.core.compiler import CompileResult
 
 from .processor import HAS_AVX512
 
@@ -40,53 +43,80 @@ def _sources() -> list[bytes]:
 _RELEASE = _digest(_sources())
 
 
+@functools.cache
+def _folders() -> list[Path]:
+    """List where Numba would keep these kernels, in its order. Any may be read-only."""
+    kinds = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+    if numba.config.CACHE_DIR:
+        kinds.insert(0, caching.UserProvidedCacheLocator)
+    return [Path(kind(_digest, __file__).get_cache_path()) for kind in kinds]
+
+
+@functools.cache
+def writable_folder() -> Path | None:
+    """Give the first folder that can be written, if there is one."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
 class KernelCache(caching.NullCache):
     """This takes the place of a dispatcher's cache. It has none of Numba's code for files.
 
-    Making one raises `RuntimeError` if no folder can be written.
+    It reads the folders up to the first that can be written, so a cache that was compiled ahead
+    serves a user who may not write to it.
     """
 
     def __init__(self, function: Any) -> None:
-        self._codec = caching.CompileResultCacheImpl(function)
-        self._folder = Path(self._codec.locator.get_cache_path())
+        self.folder = writable_folder()
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
 
     @property
     def cache_path(self) -> str:
-        return str(self._folder)
+        return str(self.folder)
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        compiler = numba.__version__, sys.version_info[:2], numba.config.BOUNDSCHECK
-        build = _digest(str(signature), codegen.magic_tuple(), compiler, HAS_AVX512)
-        return self._folder / f"{_RELEASE}.{self._name}.{build}.nbc"
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        python = sys.version_info[:2], getattr(sys, "abiflags", "")
+        compiler = numba.__version__, numba.config.BOUNDSCHECK
+        build = _digest(str(signature), codegen.magic_tuple(), python, compiler, HAS_AVX512)
+        return f"{_RELEASE}.{self._name}.{build}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Give the stored kernel, or None, upon which Numba compiles it."""
-        with contextlib.suppress(Exception):
-            context.refresh()
-            stored = pickle.loads(self._path(signature, context.codegen()).read_bytes())
-            return self._codec.rebuild(context, stored)
+        for folder in _folders():
+            with contextlib.suppress(Exception):
+                context.refresh()
+                path = folder / self._file_name(signature, context.codegen())
+                return CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
+            if folder == self.folder:
+                break
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
-            if self._codec.check_cachable(compiled):
-                content = serialize.dumps(self._codec.reduce(compiled))
-                self._write(self._path(signature, compiled.codegen), content)
+            if self.folder is not None and not compiled.library.has_dynamic_globals:
+                content = serialize.dumps(compiled._reduce())
+                _write(self.folder / self._file_name(signature, compiled.codegen), content)
 
-    def _write(self, path: Path, content: bytes) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._remove_other_releases()
-        temporary = self._folder / f"{uuid.uuid4().hex}.part"
-        try:
-            temporary.write_bytes(content)
-            os.replace(temporary, path)
-        finally:
-            temporary.unlink(missing_ok=True)
 
-    def _remove_other_releases(self) -> None:
-        """The folder serves this package's kernels alone."""
-        for path in self._folder.glob("*.nb[ic]"):
-            if not path.name.startswith(_RELEASE):
-                with contextlib.suppress(OSError):
-                    path.unlink()
+def _write(path: Path, content: bytes) -> None:
+    folder = path.parent
+    folder.mkdir(parents=True, exist_ok=True)
+    _remove_other_releases(folder)
+    temporary = folder / f"{uuid.uuid4().hex}.part"
+    try:
+        temporary.write_bytes(content)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _remove_other_releases(folder: Path) -> None:
+    """The folder serves this package's kernels alone."""
+    for path in folder.glob("*.nb[ic]"):
+        if not path.name.startswith(_RELEASE):
+            with contextlib.suppress(OSError):
+                path.unlink()

@@ -53,12 +53,12 @@ def _known_options(**options: bool) -> dict[str, bool]:
 
 
 def _disk_cache(function: Callable[..., Any]) -> Any:
-    """Give a kernel's cache, or None if no folder can be written or this Numba cannot use it."""
+    """Give a kernel's cache, or None if this Numba cannot use it."""
     try:
         from .cache import KernelCache
 
         return KernelCache(function)
-    except (RuntimeError, ImportError, AttributeError, TypeError):
+    except (ImportError, AttributeError, TypeError):
         return None
 
 
@@ -175,4 +175,4 @@ def silence() -> None:
 def cache_folder() -> str | None:
     """Give the folder that compiled kernels go to, or None if they cannot be kept."""
     cache = _disk_cache(cache_folder)
-    return None if cache is None else cache.cache_path
+    return None if cache is None or cache.folder is None else str(cache.folder)

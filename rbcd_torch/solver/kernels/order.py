@@ -35,13 +35,13 @@ def _widest_axis(points: Floats, stretch: Floats, order: Ids, lo: int, hi: int) 
 
 
 @step
-def _partition(keys: Floats, order: Ids, lo: int, hi: int, bound: float) -> int:
-    """Move the keys below `bound` to the front, without a branch. Returns where they end."""
+def _partition(keys: Floats, order: Ids, lo: int, hi: int, bound: float, with_equal: bool) -> int:
+    """Move the keys below `bound`, or up to it, to the front. Returns where they end."""
     for place in range(lo, hi):
         key = keys[place]
         keys[place], keys[lo] = keys[lo], key
         order[place], order[lo] = order[lo], order[place]
-        lo += key < bound
+        lo += (key <= bound) if with_equal else (key < bound)
     return lo
 
 
@@ -53,9 +53,9 @@ def _select(keys: Floats, order: Ids, lo: int, hi: int, cut: int) -> None:
         b = keys[(lo + hi) // 2]
         c = keys[lo + (hi - lo) * 7 // 8]
         median = max(min(a, b), min(max(a, b), c))
-        split = _partition(keys, order, lo, hi, median)
+        split = _partition(keys, order, lo, hi, median, False)
         if split == lo:  # The median is the least key, so set aside all that equal it.
-            lo = _partition(keys, order, lo, hi, np.nextafter(median, np.inf))
+            lo = _partition(keys, order, lo, hi, median, True)
         elif split <= cut:
             lo = split
         else:

@@ -22,6 +22,7 @@ from .lanes import (
     shift_in,
     where_below,
 )
+from .tolerances import TINY
 
 
 class Query(NamedTuple):
@@ -85,7 +86,8 @@ def _first_cutoff(matrix: Any, first: int, v: Floats, k: int) -> float:
     for lane in range(LANES):
         ranks = ranks + where_below(minima, minima[lane], 0.0, 1.0)
     kth_minimum = lowest(where_below(ranks, float(k), np.inf, minima))
-    return np.nextafter(kth_minimum, np.inf)
+    # The next float after zero is subnormal, and so is zero again if the processor flushes those.
+    return max(np.nextafter(kth_minimum, np.inf), kth_minimum + TINY)
 
 
 @kernel

@@ -80,9 +80,6 @@ MASS_ROUNDING = 2.0**-44
 #: Under KL penalties, the masses agree with their duals if the divergence between the two is below
 #: this share of all mass. The divergence is quadratic in the masses' relative error.
 MASS_DIVERGENCE = MASS_ROUNDING**2
-#: A plan is raised by this share before it is cast to integers, so that a whole number stays whole.
-#: It is above MASS_ROUNDING, by which an entry may fall short.
-INTEGER_MARGIN = 2.0**-40
 #: A point may miss its weight by this share rather than get another arc. It is the largest power of
 #: two below MARGINAL_ERROR.
 MISSED_WEIGHT = 2.0**-34

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, sums_by, take
+from ..._common.arrays import Floats, Ids, Ints, sums_by, take, where
 from ..._common.budget import Budget
 from ..descent.kl_basis import KLBasis, divergence
 from ..descent.loop import Outcome
 from ..kernels.merged import share_arcs
 from ..kernels.plans import Plan
-from ..kernels.tolerances import EQUAL_TOTALS, SUM_ROUNDING
+from ..kernels.tolerances import DUAL_MARGIN, EQUAL_TOTALS, SUM_ROUNDING
 from ..options import Options
 from ..problem.base import Problem
 from ..problem.layout import Layout, Side
@@ -29,6 +29,10 @@ from .penalised import Penalised, scale_to_user
 
 #: Masses up to e to this power leave room in float64 for their sums and their costs.
 _LARGEST_LOG_MASS = 650.0
+#: e to this power is just within float64's range.
+LARGEST_LOG = 709.0
+#: The quotient of any two positive floats is below e to this power.
+_LOG_RANGE = 1500.0
 #: A forbidden pair's stand-in cost lets some mass through. Up to this much, it counts as none.
 _FORBIDDEN_MASS = 1e-40
 
@@ -54,13 +58,16 @@ class Unbalanced(Penalised):
     def slopes(self, weights: Floats, shipped: Floats, duals: Floats) -> tuple[Floats, Floats]:
         is_exact = self.penalties == math.inf
         rho = np.where(is_exact, 0, self.penalties)
-        log_ratio = self.log_ratios(duals)
-        return rho * -np.expm1(log_ratio) + is_exact * duals, weights * divergence(log_ratio)
+        z = self.log_ratios(duals)
+        with np.errstate(over="ignore", divide="ignore"):
+            # The slope is ρ (1 - e^z). Under a small ρ, that is in range where e^z is not.
+            growth = np.where(z < LARGEST_LOG, rho * np.expm1(z), np.exp(np.log(rho) + z))
+            return is_exact * duals - growth, divergence(np.log(weights), z)
 
     def log_ratios(self, duals: Floats) -> Floats:
-        """Give the logarithm of each point's mass over its weight, within a safe range."""
+        """Give the logarithm of each point's mass over its weight. It is finite for any dual."""
         with np.errstate(over="ignore"):
-            return np.clip(-duals / self.penalties, -800, 300)
+            return np.clip(-duals / self.penalties, -_LOG_RANGE, _LOG_RANGE)
 
     def reduce(self, problem: Problem, options: Options) -> Reduction:
         rho = np.array([side[0] for side in self.scaled_penalties(problem)])
@@ -90,8 +97,10 @@ def _equalise_totals(totals: Floats, rho: Floats) -> tuple[float, float, float]:
     shift = 0.0 if abs(log_quotient) <= EQUAL_TOTALS else log_quotient / rates.sum()
     log_ratios = np.array([-shift, shift]) * rates
     is_soft = rates > 0
-    penalty = (rho[is_soft] * totals[is_soft]) @ divergence(log_ratios[is_soft])
-    return shift, float(totals[0]) * math.exp(log_ratios[0]), float(penalty)
+    penalty = rho[is_soft] @ divergence(np.log(totals[is_soft]), log_ratios[is_soft])
+    # The side that shrinks gives the total, since the other's factor could overflow.
+    total = float(totals.max()) * math.exp(log_ratios[totals.argmax()])
+    return shift, total, float(penalty)
 
 
 def _undo_shift(
@@ -120,13 +129,33 @@ def _read_result(
         raise ValueError(
             "the plan's mass overflows float64: some costs are too negative for unbalanced"
         )
-    row_shares, col_shares = layout.orient(*problem.shares)
-    row, parents, mass = _split_merged(layout.rows, row_shares, arcs.row, np.exp(log_flow))
-    col, parents, mass = _split_merged(layout.cols, col_shares, arcs.col[parents], mass)
+    row_weights, col_weights = layout.orient(*problem.weights)
+    row, parents, mass = _split_merged(layout.rows, row_weights, arcs.row, np.exp(log_flow))
+    col, parents, mass = _split_merged(layout.cols, col_weights, arcs.col[parents], mass)
     plan = Plan(*layout.orient(row[parents], col), mass)
     plan = take(plan, mass > np.where(problem.forbidden_arcs(plan), _FORBIDDEN_MASS, 0))
     u, v = user_duals(problem, layout, basis.u, basis.v)
+    is_capped = np.split(basis.has_low_dual().astype(np.float64), [len(basis.u)])
+    capped_rows, capped_cols = map(where, user_duals(problem, layout, *is_capped))
+    u = _lift_duals(problem, 0, capped_rows, u, problem.live_cols, v)
+    v = _lift_duals(problem, 1, capped_cols, v, problem.live_rows, u)
     return Result(plan, outcome.bound.cost, outcome.bound.gap, u, v, outcome)
+
+
+def _lift_duals(
+    problem: Problem, side: int, points: Ids, duals: Floats, others: Ids, other_duals: Floats
+) -> Floats:
+    """Raise the duals of some rows (side 0) or columns (1) as far as the other side's allow.
+
+    A cap changes no digit of the value, but a point's dual also gives the gradient in its weight.
+    """
+    if len(points) == 0:
+        return duals
+    partners, least = problem.nearest(side, points, others, other_duals)
+    margins = DUAL_MARGIN * (np.abs(least) + np.abs(other_duals[partners]))
+    lifted = duals.copy()
+    lifted[points] = np.maximum(duals[points], least - margins)
+    return lifted
 
 
 def _split_merged(

@@ -16,6 +16,7 @@ from ..descent.plans import Masses
 from ..descent.working_sets import NoDraws
 from ..kernels.rebalance import KLPenalties
 from ..kernels.simplex import count_improving
+from ..kernels.tolerances import TINY
 from ..options import DEFAULTS, Options
 from ..problem.base import Problem, masses_of
 from ..problem.layout import Layout
@@ -61,11 +62,18 @@ def _has_old_points(problem: Problem, warm: Warm, sketch: Floats | None) -> bool
 
 
 def _terms_of_nodes(problem: Problem, layout: Layout, rates: Floats) -> KLPenalties:
-    sides = zip(layout.sides, layout.orient(*problem.shares), strict=True)
-    weights = [sums_by(side.node_of_atom, shares[side.atoms], 0) for side, shares in sides]
-    log_weights = np.log(np.maximum(np.concatenate(weights), 1e-320))
+    sides = zip(layout.sides, layout.orient(*problem.weights), strict=True)
+    weights = [sums_by(side.node_of_atom, given[side.atoms], 0) for side, given in sides]
+    log_weights = np.concatenate([_log_shares(side) for side in weights])
     row_rate, col_rate = layout.orient(*rates)
     return KLPenalties(log_weights, float(row_rate), float(col_rate))
+
+
+def _log_shares(weights: Floats) -> Floats:
+    """Give the logarithm of each weight over their total, even where that quotient underflows."""
+    total = weights.sum()
+    shares = weights / total
+    return np.log(shares, out=np.log(weights) - np.log(total), where=shares > TINY)
 
 
 def _warm_basis(costs: PricedCosts, warm: Warm, budget: Budget) -> Basis | None:
