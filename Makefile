@@ -9,10 +9,13 @@ demo: .venv/ready
 example: .venv/ready
 	$(BIN)/python examples/lightning_trainer.py $(CLOUD)
 
+# The tests work on a copy of the kernels, since one of them checks what was compiled ahead.
 # Two test processes share the cores, so their idle threads must sleep rather than spin.
 test: .venv/ready
-	$(BIN)/python -m rbcd_torch.compile
-	OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	NUMBA_CACHE_DIR=build/ahead $(BIN)/python -m rbcd_torch.compile
+	mkdir -p build/kernels && cp -R build/ahead/. build/kernels
+	NUMBA_CACHE_DIR=$(abspath build/kernels) OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -31,6 +31,7 @@ nav:
       - Deep-particle learning: deep-particle.md
   - Background:
       - Benchmarks: benchmarks.md
+      - Deep-particle results: deep-particle-results.md
       - The solver: solver.md
       - The paper's experiments: paper.md
       - Changelog: CHANGELOG.md

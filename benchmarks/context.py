@@ -19,8 +19,8 @@ from rbcd_torch.solver.costs.rows import RowCosts
 from rbcd_torch.solver.driver import solve_problem
 from rbcd_torch.solver.ground.euclidean import SQUARED
 from rbcd_torch.solver.marginals.base import EXACT
-from rbcd_torch.solver.options import Request
 from rbcd_torch.solver.problem.from_points import PointProblem
+from rbcd_torch.solver.request import Request
 
 from .common import cellular_measure, parser_with_data, table, timed
 from .speed import adam_steps, replay

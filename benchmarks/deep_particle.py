@@ -17,15 +17,16 @@ import torch
 from geomloss import SamplesLoss
 
 from rbcd_torch.deep_particle import DeepParticle, Flow, Settings, load_run, simulate, train
-from rbcd_torch.deep_particle.assessment import HEAD_START_PERIODS, INITIAL_CLOUDS, w2_errors
-from rbcd_torch.deep_particle.fitting import build_modules
-from rbcd_torch.deep_particle.flows import FLOWS
-from rbcd_torch.deep_particle.measures import (
+from rbcd_torch.deep_particle.run.assessment import HEAD_START_PERIODS, INITIAL_CLOUDS, w2_errors
+from rbcd_torch.deep_particle.run.fitting import build_modules
+from rbcd_torch.deep_particle.run.measures import (
     Measure,
     pool_clouds,
     simulate_for_run,
     simulate_measures,
 )
+from rbcd_torch.deep_particle.run.settings import FLOW_PREDICTIONS, settings_for_flow
+from rbcd_torch.deep_particle.simulations.flows import FLOWS
 from rbcd_torch.deep_particle.torus import PERIOD
 
 from .common import table, timed
@@ -38,7 +39,7 @@ Rows = Iterator[list[Any]]
 
 _SEEDS = range(3)
 #: Networks are judged at one trained κ, and at the predicted ones.
-_JUDGED_KAPPAS = (2**-3, *Settings.predict)
+_JUDGED_KAPPAS = (2**-3, *FLOW_PREDICTIONS)
 
 
 def _abc(points: Any, t: float) -> Any:
@@ -152,31 +153,12 @@ def head_starts(folder: Path) -> Rows:
     never = f"over {HEAD_START_PERIODS}"
     for flow in FLOWS:
         metrics_by_seed = [_default_run(folder, flow, seed)[1] for seed in _SEEDS]
-        for index, kappa in enumerate(Settings.predict):
+        for index, kappa in enumerate(FLOW_PREDICTIONS):
             by_seed = [metrics["head_starts"][index]["settled"] for metrics in metrics_by_seed]
             row = [flow, f"2^{np.log2(kappa):g}"]
             for name in INITIAL_CLOUDS:
                 row.append(", ".join(str(periods[name] or never) for periods in by_seed))
             yield row
-
-
-def _training_measures(flow: str, settings: Settings) -> dict[float, Measure]:
-    """Simulate the measures for `_fit`. It does not validate, so any few particles are unseen."""
-    clouds = _training_clouds(flow, settings)
-    return {kappa: Measure(cloud[None], cloud[None, :9]) for kappa, cloud in clouds.items()}
-
-
-def limits(_: Path) -> Rows:
-    """Each network on plain and on stratified simulations, to tell the causes of error apart."""
-    for flow in FLOWS:
-        for simulation, simulating_method in (("plain", 2), ("stratified", 3)):
-            simulating = Settings(method=simulating_method)
-            measures = [_training_measures(flow, replace(simulating, seed=seed)) for seed in _SEEDS]
-            for settings in (Settings(flow, method=2, steps=4000), Settings(flow)):
-                models = [_fit(replace(settings, seed=seed), measures[seed])[0] for seed in _SEEDS]
-                w2_cells = [_w2_cell(models, flow, kappa) for kappa in _JUDGED_KAPPAS]
-                tail_cell = _tail_cell(models, flow, 2**-4)
-                yield [flow, simulation, settings.method, *w2_cells, tail_cell]
 
 
 def _draw_mixture(rng: np.random.Generator, value: float, n: int) -> Any:
@@ -254,7 +236,7 @@ def _loss_row(name: str, settings: Settings, model: DeepParticle, seconds: float
 
 def losses(folder: Path) -> Rows:
     """Each rival's steps, or its batch size, grow from a guess until it takes our time or more."""
-    default = Settings()
+    default = settings_for_flow(Settings())
     measures = simulate_measures(default, folder / "simulations", progress=False)
     _fit(replace(default, steps=40, batch_size=2000), measures)  # This loads the kernels.
     model, our_seconds = _fit(default, measures)
@@ -284,7 +266,6 @@ PARTS: dict[str, tuple[Callable[[Path], Rows], list[str]]] = {
     "eigenvalues": (eigenvalues, ["Flow", "κ", "Fourier", "Plain", "Stratified"]),
     "quality": (quality, ["Flow", "κ", "W2: network", "Nearest", *_TAIL_COLUMNS]),
     "head-starts": (head_starts, ["Flow", "κ", *INITIAL_CLOUDS]),
-    "limits": (limits, ["Flow", "Simulation", "Method", "2⁻³", "2⁻⁴", "2^−4.5", "2⁻⁵", "Tails"]),
     "mixture": (mixture, ["Value", "Network", "Nearest"]),
     "losses": (losses, ["Loss", "Largest batch", "Steps", "Seconds", "κ = 2⁻³", "κ = 2⁻⁵"]),
 }

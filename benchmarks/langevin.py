@@ -17,7 +17,7 @@ from scipy.stats import qmc
 
 from rbcd_torch import solve_sample
 from rbcd_torch.deep_particle import DeepParticle, Settings, load_run, train
-from rbcd_torch.deep_particle.assessment import nearest_other_kappa
+from rbcd_torch.deep_particle.run.assessment import nearest_other_kappa
 
 from .common import table
 

@@ -1,6 +1,7 @@
 """The exact Wasserstein distance and its transport plan, as a fast PyTorch loss."""
 
-from . import _released
+from ._common.public import new_instance as new_instance
+from ._migrations import register_old_names
 from .loss.functional import transport_cost, w2_distance
 from .loss.grid_module import GridWassersteinLoss
 from .loss.matchers import linear_sum_assignment, optimal_pairs
@@ -8,13 +9,13 @@ from .loss.matrix_module import TransportLoss
 from .loss.modules import W2Loss, WassersteinLoss
 from .loss.pairwise import pairwise_wasserstein
 from .loss.warm_stats import WarmStats
-from .lp import LPSolution, solve_lp
 from .methods.barycenter import barycenter
 from .methods.coupling.uses import Coupling
 from .methods.gromov.entry import GromovWassersteinLoss, gromov_wasserstein
+from .paper.lp import LPSolution, solve_lp
 from .solver.api import solve, solve_sample
-from .solver.options import SolverOptions
 from .solver.problem.rounding import round_plan
+from .solver.request import SolverOptions
 from .solver.solution import Solution, Step
 
 __version__ = "0.5.0"
@@ -43,4 +44,4 @@ __all__ = [
     "w2_distance",
 ]
 
-_released.register()
+register_old_names()

@@ -11,13 +11,13 @@ from .conftest import ROOT
 
 PACKAGE = ROOT / "rbcd_torch"
 #: Each may import those after it.
-LAYERS = """deep_particle training methods compat loss solver.api
+LAYERS = """paper deep_particle training methods compat loss solver.api
     solver.assignment solver.assignment_paths
     solver.assignment_limits solver.batch solver.batch_result solver.in_kernel solver.by_bounds
     solver.sources
     solver.driver solver.as_published solver.marginals solver.spans
     solver.refinement solver.result solver.starts
-    solver.problem solver.descent solver.costs solver.options solver.solution solver.route
+    solver.problem solver.descent solver.costs solver.request solver.solution solver.route
     solver.route_text solver.ground solver.kernels _common""".split()  # noqa: SIM905
 
 

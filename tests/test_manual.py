@@ -27,7 +27,7 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md
 @pytest.fixture(autouse=True)
 def small_run_figures(monkeypatch):
     """No test here reads the figures of a deep-particle run, whose samples take seconds."""
-    monkeypatch.setattr("rbcd_torch.deep_particle.density_figure._SAMPLES", 2000)
+    monkeypatch.setattr("rbcd_torch.deep_particle.run.density_figure._SAMPLES", 2000)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
@@ -106,7 +106,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
 )
 def test_an_example_learns_and_draws(tmp_path, monkeypatch, capsys, script, figure, bound):
     path = ROOT / "examples" / f"{script}.py"
-    count = "100" if script == "keller_segel" else "400"  # Each of its steps takes twelve clouds.
+    count = {"keller_segel": "100", "heat_maps": "200"}.get(script, "400")  # Their steps are long.
     steps = ["--steps", count] if '"--steps"' in path.read_text("utf-8") else []
     monkeypatch.setattr(sys, "argv", [path.name, *steps, "--out", str(tmp_path / "out.png")])
     runpy.run_path(path, run_name="__main__")

@@ -1,4 +1,4 @@
-"""What was written against a released main, or stored by one, keeps working."""
+"""What a release stored still opens, and the last release's documented names still work."""
 
 import argparse
 import importlib
@@ -6,6 +6,7 @@ import inspect
 import json
 import pickle
 import pickletools
+import shutil
 from functools import reduce
 
 import numpy as np
@@ -13,9 +14,10 @@ import ot
 import pytest
 import torch
 
-from rbcd_torch import SolverOptions, solve, solve_lp, solve_sample
+import rbcd_torch
+from rbcd_torch import SolverOptions, W2Loss, solve, solve_lp, solve_sample
 from rbcd_torch.deep_particle import Settings, cli, read_particles
-from rbcd_torch.solver.options import DEFAULTS
+from rbcd_torch.solver.request import DEFAULTS
 
 from .certificate import cost_matrix, verify, verify_partial, verify_penalised
 from .conftest import ROOT
@@ -24,14 +26,13 @@ from .references import by_pot, uniform
 STORED = ROOT / "tests" / "released"
 #: The samples of each release, by its commit.
 RELEASES = {"f2372bf": STORED} | {name: STORED / name for name in ("2e07437", "ccae1e9", "8db4384")}
-INTERFACES = {
-    name: json.loads((at / "interface.json").read_text()) for name, at in RELEASES.items()
-}
-SIGNATURES = [(release, name) for release, its in INTERFACES.items() for name in its["signatures"]]
+INTERFACE = json.loads((STORED / "interface.json").read_text())
 INPUTS = np.load(STORED / "inputs.npz")
-#: Their defaults are those of the latest method. A stored run keeps its own.
-TUNED = {"8db4384": (), "ccae1e9": (), "2e07437": ("method", "steps")}
-TUNED["f2372bf"] = (*TUNED["2e07437"], "predict", "torus_loss", "batch_size", "hold")
+#: The changelog has an upgrade step for each of these defaults and names.
+NEW_DEFAULTS = {
+    "rbcd_torch.deep_particle:Settings": ("period", "predict"),
+    "rbcd_torch.deep_particle:DeepParticle": ("method", "refresh"),
+}
 UPDATE = "rbcd_torch.training:WassersteinMetric.update"
 RENAMED = {(UPDATE, "x"): "preds", (UPDATE, "y"): "target"}
 X, Y, A = INPUTS["x"], INPUTS["y"], INPUTS["a"]
@@ -55,28 +56,27 @@ def load(request, release):
     return lambda name: pickle.loads(pickle.dumps(stored(name, release)))
 
 
-@pytest.mark.parametrize(("release", "name"), SIGNATURES)
-def test_a_released_signature_still_takes_its_arguments(release, name):
+@pytest.mark.parametrize("name", INTERFACE["signatures"])
+def test_a_released_signature_still_takes_its_arguments(name):
     module, _, path = name.partition(":")
     now = inspect.signature(reduce(getattr, path.split("."), importlib.import_module(module)))
     public = [p for p in now.parameters.values() if not p.name.startswith("_")]
-    released = INTERFACES[release]["signatures"][name]
+    released = INTERFACE["signatures"][name]
     for at, (argument, kind, default) in enumerate(released):
         argument = RENAMED.get((name, argument), argument)
         found = now.parameters[argument]
         assert found.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or public[at] is found
-        renewed = name.endswith(":Settings") and argument in TUNED[release]
-        assert renewed or default in (None, repr(found.default))
+        assert argument in NEW_DEFAULTS.get(name, ()) or default in (None, repr(found.default))
     added = [p for p in public if p.name not in [RENAMED.get((name, e[0]), e[0]) for e in released]]
     assert all(p.default is not p.empty for p in added)
 
 
-def test_released_flags_and_solver_options_remain(release):
+def test_released_flags_and_solver_options_remain():
     (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for name, flags in INTERFACES[release]["flags"].items():
+    for name, flags in INTERFACE["flags"].items():
         assert set(flags) <= set(commands.choices[name]._option_string_actions)
-    assert INTERFACES[release]["solver_options"].items() <= vars(DEFAULTS).items()
+    assert INTERFACE["solver_options"].items() <= vars(DEFAULTS).items()
     assert SolverOptions.__annotations__.keys() == vars(DEFAULTS).keys()
 
 
@@ -123,7 +123,7 @@ def test_other_stored_objects_are_whole(load):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_what_the_second_release_added_is_whole():
+def test_stored_partial_transport_and_trend_networks_are_whole():
     x, y = X[:30], Y[:20]
     verify_partial(stored("partial_solution", "2e07437"), cost_matrix(x, y), A, None, 0.6)
     C = cost_matrix(x, y, 1.5, (1e3, 2.0))
@@ -135,7 +135,7 @@ def test_what_the_second_release_added_is_whole():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_what_the_third_release_added_is_whole():
+def test_stored_penalties_metrics_and_weighted_networks_are_whole():
     def load(name):
         return stored(name, "ccae1e9")
 
@@ -153,7 +153,8 @@ def test_what_the_third_release_added_is_whole():
     assert gromov(x, -x).item() == pytest.approx(0, abs=1e-12)
     expected = solve(C, unbalanced=0.5).value
     assert load("model_with_rho.pt")["loss"](x, y).item() == pytest.approx(expected)
-    assert load("weighted_settings") == Settings.quick(seed=3)
+    flow = {"period": 2 * np.pi, "predict": (2**-4, 2**-4.5, 2**-5)}
+    assert load("weighted_settings") == Settings.quick(seed=3, **flow)
     expected = read_particles(STORED / "run_3" / "sample.npz")
     found = load("weighted_model.pt").sample(0.1, len(expected), 0)
     np.testing.assert_allclose(found, expected, atol=1e-4)
@@ -173,8 +174,9 @@ def test_a_loss_of_format_3_keeps_the_options_that_were_set():
     assert loss(X, Y).item() == pytest.approx(solve_sample(X, Y, period=(1, 2), mass=0.5).value)
 
 
-def test_objects_of_format_4_are_whole():
-    things = pickle.loads((STORED / "format_4" / "objects.pickle").read_bytes())
+@pytest.mark.parametrize("folder", ["format_4", "8db4384"])
+def test_stored_grids_couplings_and_learned_penalties_are_whole(folder):
+    things = pickle.loads((STORED / folder / "objects.pickle").read_bytes())
     assert repr(things["debiased"]) == "W2Loss(squared=True, debias=True)"
     assert repr(things["gromov"]) == "GromovWassersteinLoss(starts=3)"
     assert things["grid"]([[1.0, 0]], [[0, 1.0]]).item() == pytest.approx(3)
@@ -186,15 +188,57 @@ def test_objects_of_format_4_are_whole():
     np.testing.assert_allclose(coupling.transform(), plan @ y / A[:, None])
 
 
+def test_stored_training_helpers_are_whole():
+    things = stored("objects", "8db4384")
+    C = cost_matrix(X[:30], Y[:20])
+    assert things["metric"].compute().item() == pytest.approx(by_pot(C**0.5))
+    things["metric"].update(torch.tensor(X[30:]), torch.tensor(Y[20:]))
+    assert things["metric"].compute().item() == pytest.approx(by_pot(cost_matrix(X, Y, 1)))
+    assert list(things["kept"]) == [("A", "a"), ("A", "a"), ("B", "b"), ("B", "b")]
+    assert things["stats"].cold == 1
+    assert len(things["data"].train_dataloader()) > 0
+
+
+def test_stored_settings_keep_the_defaults_of_their_time():
+    settings = stored("default_settings", "8db4384")
+    assert [each.period for each in settings.values()] == [2 * np.pi, 2 * np.pi, None, 360]
+    assert settings["default"].predict == (2**-4, 2**-4.5, 2**-5)
+
+
+@pytest.mark.parametrize(("name", "run"), [("weighted", "own_run"), ("trend", "method_2_run")])
+def test_a_stored_model_in_flat_space_gives_the_same_samples(name, run):
+    expected = read_particles(RELEASES["8db4384"] / run / "sample.npz")
+    found = stored(f"{name}_model.pt", "8db4384").sample(1.5, len(expected), 0)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 def test_new_pickles_name_public_classes_only(release):
     paths = RELEASES[release].glob("*.p[it]*")
     things = [stored(path.name.removesuffix(".pickle"), release) for path in paths]
     content = pickle.dumps([*things, solve_sample(X, Y)], protocol=2)
-    named = {text for code, text, _ in pickletools.genops(content) if code.name == "GLOBAL"}
-    ours = [text.split() for text in named if text.startswith("rbcd_torch")]
-    public = {name for _, name in SIGNATURES}
-    assert len(ours) > 10
-    assert [f"{m}:{n}" for m, n in ours if f"{m}:{n}" not in public] == []
+    codes = [(code.name, text) for code, text, _ in pickletools.genops(content)]
+    functions = {text for code, text in codes if code == "GLOBAL" and text.startswith("rbcd")}
+    assert functions == {"rbcd_torch new_instance"}
+    classes = {text for code, text in codes if code == "BINUNICODE" and text.startswith("rbcd")}
+    assert len(classes) > 10
+    assert classes <= INTERFACE["signatures"].keys()
+
+
+def test_a_pickle_outlives_the_move_of_its_file(tmp_path, python):
+    unneeded = shutil.ignore_patterns("__pycache__", "deep_particle")
+    package = shutil.copytree(ROOT / "rbcd_torch", tmp_path / "rbcd_torch", ignore=unneeded)
+    (package / "loss" / "modules.py").rename(package / "loss" / "moved.py")
+    for path in package.rglob("*.py"):
+        path.write_text(path.read_text().replace(".modules import", ".moved import"))
+    (tmp_path / "loss.pickle").write_bytes(pickle.dumps(W2Loss(squared=True)))
+    script = "import pickle; x = pickle.load(open('loss.pickle', 'rb')); print(x, type(x))"
+    printed = python("-c", script, cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    assert "W2Loss(squared=True) <class 'rbcd_torch.loss.moved.W2Loss'>" in printed
+
+
+def test_the_source_of_each_public_name_can_be_shown():
+    for name in rbcd_torch.__all__:
+        assert name in inspect.getsource(getattr(rbcd_torch, name))
 
 
 def test_a_pickle_of_a_later_format_is_named():

@@ -1,52 +1,45 @@
 """What lets pickles outlive a release: public names, and a version."""
 
+import pkgutil
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, SupportsIndex, TypeVar
 
-PICKLE_VERSION = 4
+PICKLE_VERSION = 5
 _Class = TypeVar("_Class", bound=type)
 
 
-class _PublicModule(str):
-    """As a class's `__module__`, this reads as the public module, but looks up the defining one.
+def new_instance(public_name: str, *arguments: object) -> object:
+    """Make an object of the class with this name, without its state. Pickles call this."""
+    cls = pkgutil.resolve_name(public_name)
+    return cls.__new__(cls, *arguments)
 
-    `pickle` writes this text, so a pickle outlives a move of the class's file. `inspect` and
-    `typing` use it as a key of `sys.modules`, and there they must find the class's source.
-    """
 
-    def __new__(cls, public: str, defining: str) -> "_PublicModule":
-        return super().__new__(cls, public)
-
-    def __init__(self, public: str, defining: str) -> None:
-        self._names = public, defining
-
-    def __hash__(self) -> int:
-        return hash(self._names[1])
-
-    def __eq__(self, other: object) -> bool:
-        return other is self or other in self._names
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, self._names[:1]
+new_instance.__module__ = "rbcd_torch"
 
 
 def public(module: str = "rbcd_torch") -> Callable[[_Class], _Class]:
     """Make the pickles of a class name `module`, in place of the private file that defines it."""
 
-    def rename(cls: _Class) -> _Class:
-        first_line = vars(cls).get("__firstlineno__")
-        cls.__module__ = _PublicModule(module, cls.__module__)
-        cls.__firstlineno__ = first_line  # type: ignore[attr-defined]  # Python 3.13 forgets it.
+    def add_reduction(cls: _Class) -> _Class:
+        def reduce(self: object, protocol: SupportsIndex) -> tuple[Any, ...]:
+            make, (own_class, *arguments), *rest = object.__reduce_ex__(self, 2)  # type: ignore[str-unpack]
+            if own_class is not cls:  # A user's subclass has its own name.
+                return make, (own_class, *arguments), *rest
+            return new_instance, (f"{module}:{cls.__name__}", *arguments), *rest
+
+        cls.__reduce_ex__ = reduce  # type: ignore[assignment]
         return cls
 
-    return rename
+    return add_reduction
+
+
+def versioned(state: dict[str, Any]) -> dict[str, Any]:
+    """Add the version to a state that is about to be pickled."""
+    return state | {"format_version": PICKLE_VERSION}
 
 
 def check_pickle(state: dict[str, Any]) -> int:
-    """Take the version out of a pickled object's state. Format 1 carried none."""
+    """Take the version out of a pickled object's state. One without a version counts as 1."""
     version: int = state.pop("format_version", 1)
     if version > PICKLE_VERSION:
         raise ValueError(f"this pickle has format version {version}. Upgrade rbcd-torch.")

@@ -14,9 +14,9 @@ from ..solver.batch import Batch, solve_batch
 from ..solver.batch_result import BatchResult
 from ..solver.kernels.plans import Plan
 from ..solver.marginals.base import EXACT
-from ..solver.options import Request
 from ..solver.problem.base import in_user_units
 from ..solver.problem.from_sparse import stored_entries
+from ..solver.request import Request
 from ..solver.result import InfeasibleError
 from ..solver.sources import MatrixSource, Source, SparseSource
 from ..solver.spans import Spans, single

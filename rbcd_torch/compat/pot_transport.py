@@ -11,7 +11,7 @@ from .._common.dynamo import uncompiled
 from ..loss.reading.sparse_costs import read_entries
 from ..loss.transforms import needs_gradient
 from ..solver.kernels.plans import Plan
-from ..solver.options import Request
+from ..solver.request import Request
 from .pot_arrays import cast_plan, cast_result, read_pot_arguments
 from .pot_results import PotResult, solve_as_pot
 

@@ -17,8 +17,8 @@ from .commands import (
     run_simulate,
     run_train,
 )
-from .flows import FLOWS
-from .settings import Settings
+from .run.settings import Settings
+from .simulations.flows import FLOWS
 from .values import Value
 
 #: This matches words such as -1,2 and -1=a.csv, which argparse would take for flags.

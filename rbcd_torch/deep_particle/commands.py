@@ -11,11 +11,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .columns import NamedCloud
-from .folder import RunFolder
-from .particle_files import SUFFIXES, read_named_cloud, write_particles
-from .settings import Settings
-from .simulation import front_speed, simulate
+from .files.columns import NamedCloud
+from .files.particle_files import SUFFIXES, read_named_cloud, write_particles
+from .run.folder import RunFolder, differences
+from .run.settings import Settings
+from .simulations.simulation import front_speed, simulate
 from .values import Value, as_table, check_value, check_values, count_parameters, format_value
 
 #: These settings decide only the simulations.
@@ -61,17 +61,20 @@ def run_train(arguments: Namespace) -> None:
     particles = None
     if arguments.particles:
         particles = _read_own_particles(arguments)
-        changes = {"period": None, "predict": (), "kappas": tuple(particles)} | changes
+        changes = {"kappas": tuple(sorted(particles, reverse=True))} | changes
         has_several_parameters = count_parameters(changes["kappas"][0]) > 1
         if has_several_parameters and len(changes.get("names", ())) == 1:
             # The names were joined by commas, as the values are.
             changes["names"] = [name.strip() for name in changes["names"][0].split(",")]
     settings = Settings.quick(**changes) if arguments.quick else Settings(**changes)
-
-    from .summary import format_metrics
-    from .training import train
-
     folder = RunFolder(arguments.out)
+    stored = None if arguments.overwrite else folder.stored_settings()
+    if stored is not None:
+        settings = _resumed_settings(stored, settings, changes)
+
+    from .run.summary import format_metrics
+    from .run.training import train
+
     was_finished = folder.metrics.exists() and not arguments.overwrite
     options = _passed_options(arguments, ("cache", "overwrite", "accelerator", "devices"))
     metrics = train(folder.path, settings, particles=particles, **options)
@@ -82,10 +85,20 @@ def run_train(arguments: Namespace) -> None:
     print(f"The run {outcome}. Its figures and checkpoint are in {folder.path}")
 
 
+def _resumed_settings(stored: Settings, new: Settings, passed: Iterable[str]) -> Settings:
+    """Take the flags that were left out from the stored run. Say where a new run would differ."""
+    resumed = dataclasses.replace(stored, **{name: getattr(new, name) for name in passed})
+    kept = [name for name in differences(resumed, new) if getattr(new, name) is not None]
+    if kept:
+        listing = ", ".join(f"{name}={getattr(resumed, name)}" for name in kept)
+        print(f"deep-particle: the run keeps its stored settings: {listing}", file=sys.stderr)
+    return resumed
+
+
 def run_sample(arguments: Namespace) -> None:
     _check_output_file(arguments)
 
-    from .training import load_run
+    from .run.training import load_run
 
     model = load_run(arguments.folder)
     if not RunFolder(arguments.folder).metrics.exists():

@@ -2,7 +2,8 @@
 
 - `modules`, `grid_module`, `matrix_module`, `functional`, `pairwise` and `matchers` have the public
   names, and `module_base` what the modules share. `all_pairs` does the work of `pairwise`.
-- `warm_stats` counts what a module has solved.
+- `option_module` makes options attributes. `warm_starts` keeps a module's starts, and `warm_stats`
+  counts what it has solved.
 - `debias` makes the debiased loss of four plain ones.
 - `settings` checks a loss's options, and `reading/` its inputs.
 - `evaluate` hands both to the solver. `plans` turns the solver's plans into sparse tensors.
@@ -10,6 +11,6 @@
 - `faint_weights` keeps the weights' gradients within their dtype.
 - `own_metric` calls a user's function as the metric. `metric_agreement` checks that it gives each
   pair one distance.
-- `ranks/` joins or shards the clouds of several processes.
+- `ranks/` joins the clouds of several processes.
 - `transforms` reaches the numbers in a tensor, also under `torch.func`.
 """

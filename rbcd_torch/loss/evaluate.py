@@ -12,15 +12,13 @@ from torch import Tensor
 from .._common.arrays import Floats
 from ..solver.batch import Batch, Tick, solve_batch
 from ..solver.batch_result import BatchResult
-from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric
-from ..solver.options import Request
 from ..solver.problem.from_function import Distances
+from ..solver.request import Request
 from ..solver.sources import (
     FunctionSource,
     MatrixSource,
     PointSource,
-    ShardSource,
     Source,
     SparseSource,
 )
@@ -29,7 +27,6 @@ from .faint_weights import add_probes
 from .metric_agreement import SolvedArcs, solve_on_agreed_costs
 from .own_metric import distances_of, measure_arcs
 from .plans import sparse_plan
-from .ranks.gather import solve_as_team
 from .reading.clouds import embed_points
 from .reading.inputs import Inputs
 from .reading.penalties import penalties_by_node, read_penalties
@@ -70,11 +67,8 @@ def evaluate(
     source, a, b = source_and_weights(inputs, settings)
     name = "problem {} of the batch".format if is_batch else None
     batch = Batch(source, a, b, spans, settings.marginals, name)
-    if inputs.rank_rows is None:
-        request = request_of(inputs, settings, return_plan, keeps_starts=starts is not None)
-        result = solve_and_measure(batch, request, inputs, starts)
-    else:
-        result = _solve_shards(batch, inputs, settings)
+    request = request_of(inputs, settings, return_plan, keeps_starts=starts is not None)
+    result = solve_and_measure(batch, request, inputs, starts)
     if result.from_driver:
         warn_if_stopped_early(result)
     reduction = settings.reduction if is_batch else "sum"
@@ -150,22 +144,6 @@ def solve_and_measure(
     measured = measure_arcs(result, distances, arc_distances)
     # Under a penalty, the arcs are only a part of the cost.
     return measured if batch.marginals.scales_weights else result
-
-
-def _solve_shards(batch: Batch, inputs: Inputs, settings: Settings) -> BatchResult:
-    """Rank 0 solves for all ranks, so it finds whatever any of them may need.
-
-    No warm start is kept: it would save none of the products, which take most of the time.
-    """
-    points = batch.source
-    assert isinstance(points, PointSource)
-    request = Request(settings.options, duals=batch.a is not None or batch.b is not None)
-
-    def solve(team: Team) -> BatchResult:
-        shards = ShardSource(team, points.y, points.ground)
-        return solve_and_measure(batch._replace(source=shards), request, inputs)
-
-    return solve_as_team(inputs, settings, solve)
 
 
 def warn_if_stopped_early(result: BatchResult) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._common.checks import check_flag
 from .._common.dynamo import uncompiled
 from ..solver.ground.named import read_metric
-from ..solver.options import SolverOptions
+from ..solver.request import SolverOptions
 from .debias import check_debias, debiased_loss
 from .evaluate import apply_settings, evaluate
 from .reading.clouds import read_clouds

@@ -10,7 +10,7 @@ from .._common import checks
 from .._common.dynamo import uncompiled
 from .._common.public import public
 from ..solver.ground.named import FunctionMetric, Metric
-from ..solver.options import SolverOptions, read_options
+from ..solver.request import SolverOptions, read_options
 from .evaluate import apply_settings
 from .module_base import DistanceModule
 from .reading.grids import check_entries, check_spacing, flatten_penalty, read_grids

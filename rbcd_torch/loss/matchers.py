@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._common.arrays import Ints
-from .._common.budget import Budget
 from .._common.checks import as_number, is_real
 from .._common.dynamo import uncompiled
 from ..solver.assignment import (
-    by_transport,
     pair_by_function,
     pair_matrices,
     pair_matrices_with_limit,
@@ -22,13 +20,11 @@ from ..solver.assignment import (
     pair_points,
     pair_sparse_matrices,
 )
-from ..solver.costs.sharded import Team
 from ..solver.ground.named import FunctionMetric, read_metric
 from ..solver.problem.from_function import Distances
-from ..solver.problem.from_shards import ShardedProblem
 from .metric_agreement import SolvedArcs, solve_on_agreed_costs
 from .own_metric import distances_of
-from .ranks.gather import gather_inputs, solve_as_team
+from .ranks.gather import gather_inputs
 from .ranks.messages import is_distributed, run_on_first_rank
 from .reading.clouds import embed_points
 from .reading.costs import read_costs
@@ -123,15 +119,11 @@ def _pair_across_ranks(x: Any, y: Any, check_settings: Callable[[], Settings]) -
     `gather_inputs` runs the checks, so that bad input on one rank raises on all. Rank 0 alone
     chooses the pairs, since the ranks might break ties differently.
     """
-    inputs = gather_inputs(lambda: _read_items(x, y, check_settings()), check_settings)
-    settings = check_settings()
-    if inputs.rank_rows is None:  # Rank 0 has all points, so it asks nothing of the others.
-        return run_on_first_rank(lambda: None, lambda _: _pair_items(inputs, settings))
-    return solve_as_team(inputs, settings, lambda team: _pair_items(inputs, settings, team))
+    inputs = gather_inputs(lambda: _read_items(x, y, check_settings()))
+    return run_on_first_rank(lambda: _pair_items(inputs, check_settings()))
 
 
-def _pair_items(inputs: Inputs, settings: Settings, team: Team | None = None) -> Ints:
-    """Give the pairs. With a `team`, each of its ranks prices its own rows of x."""
+def _pair_items(inputs: Inputs, settings: Settings) -> Ints:
     if isinstance(settings.metric, FunctionMetric):
         assert inputs.y is not None
         n, m = len(inputs.x), len(inputs.y)
@@ -146,10 +138,7 @@ def _pair_items(inputs: Inputs, settings: Settings, team: Team | None = None) ->
     x, y = arrays_of(inputs.x, inputs.y)
     ground = settings.in_dimension(y.shape[1]).ground
     assert ground is not None
-    threads = torch.get_num_threads()
-    if team is None:
-        return pair_points(x, y, ground, threads)
-    return by_transport(ShardedProblem(team, y, None, None, ground), Budget(threads))
+    return pair_points(x, y, ground, torch.get_num_threads())
 
 
 @overload

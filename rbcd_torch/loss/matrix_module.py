@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._common.dynamo import uncompiled
 from .._common.public import public
-from ..solver.options import SolverOptions, read_options
+from ..solver.request import SolverOptions, read_options
 from .evaluate import apply_settings
 from .module_base import TransportModule
 from .reading.costs import read_weighted_costs

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._common.checks import check_flag
 from .._common.dynamo import uncompiled
 from .._common.public import public
-from ..solver.options import SolverOptions, read_options
+from ..solver.request import SolverOptions, read_options
 from .debias import check_debias, debiased_loss
 from .evaluate import apply_settings
 from .module_base import DistanceModule
@@ -175,12 +175,9 @@ class WassersteinLoss(DistanceModule):
                 _WARNED_OF_SHAPE.add(self)
             return apply_settings(inputs, settings)
 
+        inputs = gather_inputs(read) if self.gather else read()
         if not self.debias:
-            inputs = gather_inputs(read, lambda: settings) if self.gather else read()
             return self._evaluate(inputs, settings, key, return_plan)
-        # Each rank halves the whole clouds. Without a ground cost, no rank keeps rows to itself.
-        joining = settings._replace(ground=None)
-        inputs = gather_inputs(read, lambda: joining) if self.gather else read()
         return debiased_loss(inputs, settings, partial(self._evaluate, key=key, return_plan=False))
 
     if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from ..solver.ground.base import GroundCost
 from ..solver.ground.named import FunctionMetric, Metric
 from ..solver.marginals.base import EXACT, Marginals
 from ..solver.marginals.partial import Partial
-from ..solver.options import Options, read_options
+from ..solver.request import Options, read_options
 from .reading.penalties import PenaltyArgument, choose_penalty
 from .transforms import arrays_of
 

@@ -25,7 +25,7 @@ from ..solver.batch import Batch, solve_batch
 from ..solver.batch_result import BatchResult
 from ..solver.ground.euclidean import SQUARED
 from ..solver.marginals.base import EXACT
-from ..solver.options import Request
+from ..solver.request import Request
 from ..solver.spans import Spans, firsts
 
 #: The points have settled once a step gains less than this share of the objective.

@@ -13,7 +13,7 @@ Each of these uses only those after it:
 - `marginals/` says what the sums of a plan must be, and supplies the driver's start.
 - `refinement` ends a balanced solve, and `result` is what any one solve gives.
 - `starts/`, `problem/`, `descent/` and `costs/` are the parts of a solve.
-- `options` and `solution` are what the user passes and gets.
+- `request` and `solution` are what the user passes and gets.
 - `route` makes each choice by size, and `route_text` reports those choices in words.
 - `ground/` has the costs between points, and `kernels/` the compiled loops.
 """

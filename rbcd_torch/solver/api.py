@@ -24,10 +24,10 @@ from .marginals.base import Marginals
 from .marginals.named import chosen_penalty
 from .marginals.partial import Partial
 from .marginals.penalised import Penalised
-from .options import Options, Request, SolverOptions, read_options
 from .problem.base import in_user_units, shares_of, weights_of
 from .problem.from_sparse import stored_entries
 from .problem.user_plans import from_tensor
+from .request import Options, Request, SolverOptions, read_options
 from .result import Result
 from .solution import Solution, Step
 from .sources import MatrixSource, PointSource, Source, SparseSource

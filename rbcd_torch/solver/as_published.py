@@ -6,10 +6,10 @@ from .descent.loop import Units, descend
 from .descent.plans import greedy_plan
 from .descent.published import DenseEntries, PublishedIterate, SparseEntries
 from .descent.working_sets import WorkingSets
-from .options import Options
 from .problem.base import Problem
 from .problem.user_plans import read_plan
 from .refinement import apply_true_weights, place_light_points, solve_cold
+from .request import Options
 from .result import Result, check_result, undo_layout
 from .solution import Solution
 

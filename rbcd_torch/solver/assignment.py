@@ -28,12 +28,12 @@ from .kernels.assignment import assign_small
 from .kernels.plans import Plan
 from .marginals.base import EXACT
 from .marginals.partial import Partial
-from .options import Request
 from .problem.base import Problem
 from .problem.from_function import Distances, cost_matrix, function_problem
 from .problem.from_matrix import MatrixProblem
 from .problem.from_points import PointProblem
 from .problem.from_sparse import SparseProblem, StoredEntries, allowed_entries
+from .request import Request
 from .result import InfeasibleError
 from .spans import firsts
 

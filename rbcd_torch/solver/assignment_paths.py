@@ -14,10 +14,10 @@ from . import route
 from .costs.base import row_offsets
 from .costs.matrix import MatrixCosts
 from .kernels.assignment import is_proved, lay_out, take_cheapest
+from .kernels.basis_tree import Arcs
 from .kernels.dense_paths import assign
 from .kernels.lanes import LANES
 from .kernels.sparse_paths import FREE, Matching
-from .kernels.tree import Arcs
 from .starts.matched import match_free_rows
 
 

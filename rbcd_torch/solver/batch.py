@@ -20,8 +20,8 @@ from .kernels.plans import Plan
 from .kernels.small import LEFT, Numbers
 from .marginals.base import Marginals
 from .marginals.penalised import Penalised
-from .options import Request
 from .problem.base import Problem, weights_of
+from .request import Request
 from .result import Result, lower_empty_columns
 from .sources import Source
 from .spans import Span, Spans

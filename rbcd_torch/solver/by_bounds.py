@@ -23,7 +23,7 @@ from .kernels.products import PANEL
 from .kernels.small import BOUNDED, LEAST_VALUE, Numbers
 from .kernels.small_input import LARGEST
 from .kernels.sparse_paths import Matching
-from .options import Request
+from .request import Request
 from .sources import PointSource
 from .spans import Spans
 

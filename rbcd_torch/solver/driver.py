@@ -15,8 +15,8 @@ from .as_published import solve_as_published
 from .descent.loop import Units, descend
 from .descent.working_sets import WorkingSets
 from .marginals.base import Marginals, Reduction
-from .options import Options, Request
 from .problem.base import Problem
+from .request import Options, Request
 from .result import Result, check_result
 from .solution import Solution
 from .starts.warm import Warm, make_warm_start, sketch_in_old_layout

@@ -11,11 +11,11 @@ from .._common.arrays import Floats, Ids
 from .._common.budget import Budget
 from . import route
 from .by_bounds import solve_by_bounds, suits_bounds
-from .kernels.monotone import solve_lines
+from .kernels.monotone import LineMethod, solve_lines
 from .kernels.plans import Plan
-from .kernels.small import Numbers, Shipment, solve_small
+from .kernels.small import Numbers, Problems, Shipment, solve_small
 from .kernels.tolerances import PROVED_GAP
-from .options import Request
+from .request import Request
 from .sources import PointSource, Source
 from .spans import Spans
 
@@ -60,15 +60,11 @@ def solve_in_kernel(
         if is_line and ground is not None:
             # Only a `Solution`, which has a history, reports its gap.
             most_gap = PROVED_GAP if request.history else math.inf
-            settings = ground.p, shares_bins, most_gap
-            count = solve_lines(
-                x.ravel(), y.ravel(), a, b, table, first, stop, *settings, out, ends, mass
-            )
+            lines = Problems(x.ravel(), y.ravel(), a, b, table, first, stop)
+            count = solve_lines(lines, LineMethod(ground.p, shares_bins, most_gap), out, ends, mass)
         else:
-            limits = _small_limits(axes)
-            count = solve_small(
-                x, y, a, b, table, first, stop, ground, shipment, limits, out, ends, mass
-            )
+            problems = Problems(x, y, a, b, table, first, stop)
+            count = solve_small(problems, ground, shipment, _small_limits(axes), out, ends, mass)
         if tick:
             tick(int(np.count_nonzero(out.starts[first:stop])))
         return Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count]

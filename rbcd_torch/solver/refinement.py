@@ -15,11 +15,11 @@ from .descent.working_sets import NoDraws
 from .kernels.certificate import HUGE
 from .kernels.plans import Plan
 from .kernels.tolerances import DUAL_MARGIN, LEFTOVER_TIGHT, PROVED_GAP
-from .options import DEFAULTS
 from .problem.base import Problem
 from .problem.layout import Layout
 from .problem.light import add_plans, fit_to_weights
 from .problem.reduced import reduced_costs, reduced_problem
+from .request import DEFAULTS
 from .result import Result, measure_plan, undo_layout, user_duals
 from .starts.cold import cold_start
 

@@ -31,7 +31,7 @@ StartName = Literal[
 ]
 #: The kinds of costs in `costs/`.
 Pricing = Literal[
-    "matrix", "rows", "index", "line", "circle", "products", "tiles", "shards", "stored", "function"
+    "matrix", "rows", "index", "line", "circle", "products", "tiles", "stored", "function"
 ]
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
@@ -54,8 +54,6 @@ MOST_REPEATS = 8
 COPIED_SIZE = 1 << 14
 #: Beyond this many points, a k-d order is built one level at a time, so that Ctrl-C is seen.
 ORDERED_AT_ONCE = 100_000
-#: HiGHS solves an LP with fewer nonzeros than this too soon for Ctrl-C to matter.
-BRIEF_LP = 20_000
 #: Once a round has matched only this many rows again, the descent's own pricing comes next.
 LAST_ROWS = 8
 #: Pricing puts this many arcs of a row into the pool.
@@ -84,8 +82,6 @@ DOUBTFUL = 1 / 16
 MISRANKED = 1 / 8
 #: A matrix in which at most this share of the pairs is allowed is solved from those alone.
 SPARSE = 1 / 8
-#: From this many pairs times dimensions on, ranks that price their own rows repay their messages.
-SHARDED_WORK = 1 << 34
 #: The rows in the smallest blocks, whose trees fit in the fastest cache.
 FIRST_BLOCK = 512
 #: Blocks of all sizes repay cutting out once the pool has this many improving arcs for each row.
@@ -265,19 +261,6 @@ def function_pairs(d: int) -> int:
     return min(max((1 << 23) // max(d, 1), 1 << 12), 1 << 18)
 
 
-def lists_pairs(n: int, d: int) -> bool:
-    """Tell whether the distances within a cloud are computed pair by pair, in n² d of memory."""
-    return n * n * d <= 1 << 16
-
-
-def pads_together(count: int, smallest: int, n: int) -> bool:
-    """Tell whether a Gromov-Wasserstein problem of n points joins a padded batch.
-
-    That batch has `count` problems so far, of which the smallest has `smallest` points.
-    """
-    return n <= min(COARSEST, 2 * smallest + 16) and count * n * n < 1 << 21
-
-
 def keeps_float32(d: int, ground: GroundCost) -> bool:
     """Tell whether points stay in float32. Images take longer to copy to float64 than to match."""
     return d > IMAGE_DIMENSION and ground.is_chordal() and not ground.is_periodic
@@ -342,17 +325,6 @@ def pricing(n: int, m: int, d: int, ground: GroundCost, clustered: bool) -> Pric
         return "tiles"
     by_products = ground.is_chordal() and not ground.is_periodic
     return "products" if by_products and n * m * d > PRODUCT_WORK else "rows"
-
-
-def shards(n: int, m: int, d: int, ground: GroundCost, assignment: bool) -> bool:
-    """Tell whether ranks price their own rows. That repays its messages where products dominate.
-
-    Shards have no k-d order. A weighted problem is slower without one, so it gains from shards only
-    between images.
-    """
-    many_axes = d >= IMAGE_DIMENSION // 2 if assignment else d > IMAGE_DIMENSION
-    large = min(n, m) > 2 * DENSE_SIZE and n * m * d >= SHARDED_WORK
-    return many_axes and large and ground.p <= 3 and pricing(n, m, d, ground, False) == "products"
 
 
 def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import scipy.sparse
 
 from .._common.arrays import Floats
-from .._common.public import PICKLE_VERSION, check_pickle, public
+from .._common.public import public, versioned
+from .._migrations import solution_state
 
 
 @public()
@@ -47,8 +48,7 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         """The plan and the duals are enough to rebuild the warm start, in any release."""
-        return vars(self) | {"_warm": None, "format_version": PICKLE_VERSION}
+        return versioned(vars(self) | {"_warm": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_pickle(state)
-        vars(self).update(state, _warm=None)
+        vars(self).update(solution_state(state))

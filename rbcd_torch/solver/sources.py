@@ -9,12 +9,10 @@ import numpy as np
 
 from .._common.arrays import Floats, Ints
 from . import route
-from .costs.sharded import Team
 from .ground.base import GroundCost
 from .problem.base import Problem
 from .problem.from_function import Distances, function_problem
 from .problem.from_points import PointProblem
-from .problem.from_shards import ShardedProblem
 from .problem.from_sparse import SparseProblem, StoredEntries, matrix_problem
 from .spans import Span, Spans, firsts
 
@@ -73,18 +71,6 @@ class PointSource(Source):
         x = self.ground.wrap(np.ascontiguousarray(self.x, np.float64))
         y = self.ground.wrap(np.ascontiguousarray(self.y, np.float64))
         return lambda first, stop: KernelInput(x, y, spans.table, self.ground)
-
-
-@dataclass
-class ShardSource(Source):
-    """A team of ranks holds the rows of the one problem."""
-
-    team: Team
-    y: Any
-    ground: GroundCost
-
-    def problem(self, span: Span, a: Floats | None, b: Floats | None, room: int) -> Problem:
-        return ShardedProblem(self.team, self.y, a, b, self.ground)
 
 
 @dataclass

@@ -10,7 +10,8 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler
 
 from .._common.checks import check_count, check_flag
-from .._common.public import PICKLE_VERSION, check_pickle, public
+from .._common.public import public, versioned
+from .._migrations import kept_batches_state
 from .rank_loader import RankSampler, count_ranks, needs_sharding, samplers_of, shard_loader
 
 
@@ -147,11 +148,11 @@ class KeptBatches(DataLoader[Any]):
 
     def __getstate__(self) -> dict[str, Any]:
         names = "loader", "times", "noise", "shard", "group", "_next_epoch"
-        return {name: getattr(self, name) for name in names} | {"format_version": PICKLE_VERSION}
+        return versioned({name: getattr(self, name) for name in names})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_pickle(state)
-        options = {"shard": state["shard"], "group": state.get("group", 1)}
+        state = kept_batches_state(state)
+        options = {"shard": state["shard"], "group": state["group"]}
         KeptBatches.__init__(self, state["loader"], state["times"], state["noise"], **options)
         self._next_epoch = state["_next_epoch"]
 

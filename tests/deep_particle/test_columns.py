@@ -16,8 +16,8 @@ from rbcd_torch.deep_particle import (
     train,
 )
 from rbcd_torch.deep_particle.cli import main
-from rbcd_torch.deep_particle.columns import match_columns
-from rbcd_torch.deep_particle.particle_files import read_named_cloud
+from rbcd_torch.deep_particle.files.columns import match_columns
+from rbcd_torch.deep_particle.files.particle_files import read_named_cloud
 
 pytestmark = pytest.mark.filterwarnings("error:.*joined by position")
 
@@ -121,15 +121,16 @@ def test_the_command_paths_and_frames_all_give_the_run_of_ordered_arrays(tmp_pat
 
 
 @pytest.mark.parametrize("names", [["y", "x"], ["u", "v"]])
-def test_a_run_that_joined_its_files_by_position_resumes_so_with_a_warning(tmp_path, names):
+def test_a_run_on_files_that_were_joined_by_position_resumes_only_from_arrays(tmp_path, names):
     run = tmp_path / "run"
     paths = write(tmp_path, frames() | {2: frames()[2].set_axis(names, axis=1)})
     by_position = {value: read_particles(path) for value, path in paths.items()}
     train(run, TINY, particles=by_position, progress=False)
     before, samples = digest(run), load_run(run).sample(2, 20, 0)
     (run / "metrics.json").unlink()
-    with pytest.warns(UserWarning, match="joined by position.*--overwrite"):
+    with pytest.raises(SystemExit, match="the particles differ|cannot be matched"):
         command(run, paths)
+    train(run, particles=by_position, progress=False)
     assert (run / "metrics.json").exists()
     assert np.array_equal(load_run(run).sample(2, 20, 0), samples)
     if names == ["u", "v"]:

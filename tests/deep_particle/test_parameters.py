@@ -19,16 +19,15 @@ from rbcd_torch.deep_particle import (
     ParticleData,
     Settings,
     WeightedNetwork,
-    density_figure,
     load_run,
     read_particles,
     train,
-    training,
 )
 from rbcd_torch.deep_particle.cli import main
-from rbcd_torch.deep_particle.fitting import build_modules
-from rbcd_torch.deep_particle.frames import frames_from_ends
-from rbcd_torch.deep_particle.measures import Measure
+from rbcd_torch.deep_particle.networks.frames import frames_from_ends
+from rbcd_torch.deep_particle.run import density_figure
+from rbcd_torch.deep_particle.run.fitting import build_modules
+from rbcd_torch.deep_particle.run.measures import Measure
 
 from ..conftest import ROOT
 
@@ -39,16 +38,11 @@ CLOUDS = {value: CLOUD + value for value in GRID}
 
 
 @pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(training, "save_figures", lambda *_: None)
-
-
-@pytest.fixture
 def small_figures(monkeypatch):
     monkeypatch.setattr(density_figure, "_SAMPLES", 2000)
 
 
-def test_the_shares_of_two_wells_follow_temperature_and_tilt(tmp_path, no_figures):
+def test_the_shares_of_two_wells_follow_temperature_and_tilt(tmp_path):
     system = langevin.SYSTEMS["double-well"]
     values = itertools.product([0.35, 0.55, 0.9], [-0.4, 0.0, 0.4])
     clouds = {v: langevin.draw_exactly(system, v, 10_000, seed) for seed, v in enumerate(values)}
@@ -64,13 +58,12 @@ def test_the_shares_of_two_wells_follow_temperature_and_tilt(tmp_path, no_figure
         assert across_valley.std() == pytest.approx(temperature**0.5 / 2, rel=0.1)
 
 
-@pytest.mark.parametrize("method", [2, 3])
-def test_scattered_values_of_four_parameters_give_a_quadratic_trend_exactly(rng, method):
+def test_scattered_values_of_four_parameters_give_a_quadratic_trend_exactly(rng):
     def centre(value):
         return np.array([value[0] * value[1] + value[2], value[3] ** 2])
 
     values = list(map(tuple, rng.uniform(-1, 1, (30, 4))))
-    model = DeepParticle(values, [-5, -5], [5, 5], width=4, method=method)
+    model = DeepParticle(values, [-5, -5], [5, 5], width=4)
     model.start_near({value: CLOUD + centre(value) for value in values})
     for value in [(0.1, 0.5, -0.3, 0.2), (1.2, -0.2, 0.0, 0.1)]:
         shift = model.sample(value, 5, 0) - model.sample((0, 0, 0, 0), 5, 0)
@@ -122,7 +115,7 @@ def test_the_map_has_true_gradients_in_several_parameters(rng, periodic):
     assert torch.autograd.gradcheck(network, (noise, at))
 
 
-def test_two_parameters_are_learnt_on_a_torus(tmp_path, rng, no_figures):
+def test_two_parameters_are_learnt_on_a_torus(tmp_path, rng):
     values = itertools.product([1.0, 2.0], [-0.5, 0.0, 0.5])
     clouds = {(k, mean): rng.vonmises(mean, k, (5000, 1)) for k, mean in values}
     settings = Settings.quick(period=2 * np.pi, steps=200, width=16)
@@ -147,9 +140,7 @@ def test_one_parameter_that_float32_blurs_gives_float64_batches():
     assert kappas.tolist() == list(map(list, clouds))
 
 
-def test_a_killed_run_resumes_to_the_same_network_in_silence(
-    tmp_path, monkeypatch, capfd, caplog, no_figures
-):
+def test_a_killed_run_resumes_to_the_same_network_in_silence(tmp_path, monkeypatch, capfd, caplog):
     def run(folder, clouds=CLOUDS, names=("T", "tilt")):
         settings = Settings(names=names, predict=np.array([[3, 0]]), **TINY)
         return train(tmp_path / folder, settings, particles=clouds, progress=False)
@@ -182,6 +173,7 @@ def test_a_killed_run_resumes_to_the_same_network_in_silence(
     assert logger.level == logging.INFO
 
 
+@pytest.mark.figures
 def test_the_command_takes_tuples_and_names(tmp_path, capsys, small_figures):
     files = []
     for index, (first, second) in enumerate(itertools.product([-1, 0.5], [-2, 2])):
@@ -200,7 +192,7 @@ def test_the_command_takes_tuples_and_names(tmp_path, capsys, small_figures):
     assert np.load(tmp_path / "x.npz")["kappa"].tolist() == [-0.5, 1]
 
 
-def test_a_stored_run_of_format_4_gives_the_same_samples_and_resumes(tmp_path, no_figures):
+def test_a_stored_run_of_format_4_gives_the_same_samples_and_resumes(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "released" / "run_4", tmp_path / "run")
     expected = read_particles(folder / "sample.npz")
     np.testing.assert_allclose(load_run(folder).sample((1.5, 0), 20, 0), expected, atol=1e-4)
@@ -270,6 +262,7 @@ def test_only_a_value_far_outside_the_trained_ones_warns(trained, near, far):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.figures
 def test_figures_have_no_holes_and_show_names_as_plain_text(tmp_path, monkeypatch, small_figures):
     figures = []
 
@@ -277,7 +270,7 @@ def test_figures_have_no_holes_and_show_names_as_plain_text(tmp_path, monkeypatc
         figures.append(density_figure.draw_densities(*arguments))
         return figures[-1]
 
-    monkeypatch.setattr("rbcd_torch.deep_particle.figures.draw_densities", record)
+    monkeypatch.setattr("rbcd_torch.deep_particle.run.figures.draw_densities", record)
     names = (r"$\broken{$", "_b")
     columns = [r"$\q$", "cost in $"]
     frames = {value: pd.DataFrame(cloud, columns=columns) for value, cloud in CLOUDS.items()}

@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,7 +13,15 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
-from rbcd_torch.deep_particle import DeepParticle, ParticleData, Settings, load_run, train
+from rbcd_torch.deep_particle import (
+    DeepParticle,
+    ParticleData,
+    Settings,
+    WeightedNetwork,
+    load_run,
+    train,
+)
+from rbcd_torch.deep_particle.cli import main
 
 from ..conftest import ROOT
 
@@ -30,14 +37,6 @@ def test_numpy_scalars_in_the_settings_give_an_ordinary_run(tmp_path):
     stored = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
     assert stored["hyper_parameters"]["learning_rate"] == 1e-3
     assert json.loads((tmp_path / "settings.json").read_text())["settings"]["seed"] == 1
-
-
-def test_a_stored_run_with_numpy_scalars_opens_and_resumes(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "released" / "numpy_run", tmp_path / "run")
-    assert load_run(folder).hparams["learning_rate"] == 1e-3
-    train(folder, Settings(**SMALL, learning_rate=np.float64(1e-3)), progress=False)
-    expected = np.load(folder / "sample_when_finished.npy")
-    np.testing.assert_allclose(load_run(folder).sample(0.2, 20, 0), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("thing", [np.arange(2), np.str_("text"), pickle.loads])
@@ -111,6 +110,7 @@ def test_batches_follow_the_modules_dtype_unless_it_blurs_them(rng, module, offs
     kappas, noise, particles = _fit({1: offset + rng.random((99, 1))}, model)[0]
     assert kappas.dtype == particles.dtype == model(noise, kappas).dtype == expected
     assert len(np.unique(model.sample(1, 50, 0))) == 50
+    assert abs(model.sample(1, 500, 0).mean() - offset - 0.5) < 0.1
     assert type(model.hparams["width"]) is int
 
 
@@ -125,11 +125,42 @@ def test_help_usage_errors_and_simulate_import_neither_lightning_nor_matplotlib(
     assert "loaded: set()" in python("-c", script)
 
 
-def test_method_2_takes_values_that_float32_cannot_tell_apart():
-    assert np.isfinite(DeepParticle((0, 1e-8, 1e-4, 1), [0], [1], method=2).sample(0, 3)).all()
+def test_a_trend_takes_values_that_float32_cannot_tell_apart():
+    assert np.isfinite(DeepParticle((0, 1e-8, 1e-4, 1), [0], [1]).sample(0, 3)).all()
 
 
 def test_a_new_run_does_not_resume_under_another_method(tmp_path):
     train(tmp_path, Settings(**SMALL, method=1), progress=False)
     with pytest.raises(ValueError, match="method was 1"):
         train(tmp_path, Settings(**SMALL), progress=False)
+
+
+def test_a_run_resumes_from_its_stored_settings(tmp_path, capsys):
+    metrics = train(tmp_path, Settings(**SMALL), progress=False)
+    (tmp_path / "metrics.json").unlink()
+    assert train(tmp_path, progress=False)["loss"] == metrics["loss"]
+    main(["train", "--out", str(tmp_path), "--steps", "20"])
+    assert (
+        "keeps its stored settings: kappas=(0.25, 0.125), n_particles=200"
+        in capsys.readouterr().err
+    )
+
+
+def test_method_2_trains_nothing(tmp_path):
+    with pytest.raises(ValueError, match="method 2 no longer trains"):
+        train(tmp_path / "run", Settings(**SMALL, method=2))
+    assert not (tmp_path / "run").exists()
+    with pytest.raises(ValueError, match="method 2 no longer trains"):
+        _fit({1: np.eye(2)}, DeepParticle([1], [0, 0], [1, 1], method=2))
+
+
+def test_a_loss_of_ones_own_is_called_at_every_step_of_the_default_method(rng):
+    calls = []
+
+    def loss(points, target):
+        calls.append(True)
+        return (points.mean(1) - target.mean(1)).abs().sum()
+
+    model = DeepParticle([1], [0, 0], [1, 1], width=4, loss=loss)
+    _fit({1: rng.random((99, 2))}, model)
+    assert isinstance(model.network, WeightedNetwork) and len(calls) == 3

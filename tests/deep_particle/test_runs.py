@@ -1,6 +1,5 @@
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,23 +10,20 @@ from rbcd_torch.deep_particle import (
     DeepParticle,
     Settings,
     load_run,
-    measures,
     read_particles,
     simulate,
     train,
 )
-from rbcd_torch.deep_particle.cli import main
-from rbcd_torch.deep_particle.storage import write_atomically
+from rbcd_torch.deep_particle.files.storage import write_atomically
+from rbcd_torch.deep_particle.run import measures
+
+from .conftest import run
 
 # With a larger step size, training would magnify the rounding in which two runs differ.
 TINY = (
     "--kappas 0.25 0.2 0.125 --n-particles 600 --periods 6 --steps 60 --batch-size 200 --width 16 "
     "--learning-rate 0.0003"
 )
-
-
-def run(*words):
-    main(" ".join(map(str, words)).split())
 
 
 def weights(folder):
@@ -41,6 +37,7 @@ def finished(tmp_path_factory):
     return folder
 
 
+@pytest.mark.figures
 def test_the_quick_run_predicts_the_measure_at_a_new_kappa(tmp_path, rng):
     run("train --out", tmp_path, "--quick")
     run("sample", tmp_path, "--kappa 0.0625 -n 2000 --out", tmp_path / "x.npy")
@@ -147,27 +144,6 @@ def test_simulate_saves_particles_that_can_start_another_run(tmp_path, capsys):
     assert np.load(tmp_path / "a.npz")["format_version"] == 1
 
 
-@pytest.mark.parametrize(("name", "version"), [("run", 1), ("run_2", 2), ("run_3", 3)])
-def test_a_stored_run_gives_the_same_samples(name, version):
-    folder = Path(__file__).parents[1] / "released" / name
-    assert json.loads((folder / "settings.json").read_text())["format_version"] == version
-    expected, checkpoint = read_particles(folder / "sample.npz"), folder / "checkpoint.ckpt"
-    for model in (load_run(folder), DeepParticle.load_from_checkpoint(checkpoint)):
-        np.testing.assert_allclose(model.sample(0.1, len(expected), 0), expected, atol=1e-4)
-
-
-@pytest.mark.parametrize("name", ["quick_run", "quick_run_2", "quick_run_3"])
-def test_an_unfinished_released_run_resumes_with_the_command_that_began_it(tmp_path, name):
-    stored = Path(__file__).parents[1] / "released" / name
-    folder, words = shutil.copytree(stored, tmp_path / "run"), (stored / "flags.txt").read_text()
-    with pytest.raises(SystemExit, match=r"other settings \(seed was 0\)"):
-        run("train --out", folder, words, "--seed 1")
-    for _ in range(2):  # The second time, it is finished.
-        run("train --out", folder, words)
-    expected = np.load(folder / "sample_when_finished.npy")
-    np.testing.assert_allclose(load_run(folder).sample(0.2, 20, 0), expected, atol=1e-3)
-
-
 def test_a_mixture_that_moves_is_predicted_better_than_by_its_neighbours(tmp_path, rng):
     def cloud(value):
         modes = rng.choice([[-1, 0], [1, 0], [0, 2]], 3000) * (2 + value)
@@ -202,6 +178,6 @@ def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
     (tmp_path / "checkpoint.ckpt").write_bytes(b"PK half a file")
     with pytest.raises(ValueError, match="damaged"):
         load_run(tmp_path)
-    torch.save({"format_version": 5}, tmp_path / "checkpoint.ckpt")
+    torch.save({"format_version": 99}, tmp_path / "checkpoint.ckpt")
     with pytest.raises(ValueError, match="Upgrade"):
         load_run(tmp_path)

@@ -9,9 +9,9 @@ from benchmarks.fourier import Density, invariant_density
 from benchmarks.judge import Judge
 from rbcd_torch import solve_sample
 from rbcd_torch.deep_particle import Settings, WeightedNetwork, load_run, simulate, train
-from rbcd_torch.deep_particle.flows import FLOWS
+from rbcd_torch.deep_particle.networks.weighted import _quantiles
+from rbcd_torch.deep_particle.simulations.flows import FLOWS
 from rbcd_torch.deep_particle.torus import PERIOD
-from rbcd_torch.deep_particle.weighted import _quantiles
 
 
 @pytest.fixture(scope="module")

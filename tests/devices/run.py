@@ -100,7 +100,7 @@ def run_under_default(kind, check):
 def checks_for(kind):
     device = torch.device(kind.device)
     calls = CALLS | {"gather": ranks.gathered_calls}
-    for method in (1, 2, 3):
+    for method in (1, 3):
         calls[f"DeepParticle, method {method}"] = partial(trainers.fit_and_sample, method=method)
     calls["DeepParticle, two parameters"] = partial(
         trainers.fit_and_sample, method=3, values=trainers.PAIRS

@@ -79,7 +79,7 @@ def batches_of_fit(device, offset=0.0):
         return step(self, batch)
 
     with mock.patch.object(DeepParticle, "training_step", record):
-        make_trainer(device, 2).fit(make_model(2), data)
+        make_trainer(device, 2).fit(make_model(3), data)
     return batches
 
 
@@ -99,7 +99,7 @@ def check_batches(device, widest):
             batches_of_fit(device, offset=1e5)
 
 
-@mock.patch("rbcd_torch.deep_particle.training.save_figures", mock.Mock())
+@mock.patch("rbcd_torch.deep_particle.run.training.save_figures", mock.Mock())
 def check_resuming(device, values=KAPPAS):
     """A run that moves to the device and back ends with the network of a run on the CPU."""
     rng = np.random.default_rng(0)

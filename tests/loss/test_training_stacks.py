@@ -158,7 +158,7 @@ def test_two_processes_give_the_loss_and_gradients_of_the_joined_batch(python, t
     assert printed.count("agrees") == 2
 
 
-def test_three_ranks_price_their_own_rows_and_share_any_error(python, tmp_path):
+def test_three_ranks_join_uneven_shards_and_share_any_error(python, tmp_path):
     printed = python("-m", "tests.loss.three_ranks", tmp_path / "meeting", GLOO_SOCKET_IFNAME="lo")
     assert printed.count("agrees") == 3
 

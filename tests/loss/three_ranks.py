@@ -1,4 +1,4 @@
-"""Three gloo processes on loopback that price their own rows, for `test_training_stacks.py`."""
+"""Three gloo processes on loopback with uneven shards, for `test_training_stacks.py`."""
 
 import sys
 from unittest.mock import patch
@@ -11,12 +11,11 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks import workloads
 from rbcd_torch import W2Loss, WassersteinLoss, optimal_pairs
-from rbcd_torch.solver import route
-from rbcd_torch.solver.costs import sharded
+from rbcd_torch.loss import matchers
 
-N, RANKS = 900, 3
-#: The rows of x and of y on each rank. Rank 0 runs the solver, even where it holds nothing.
-SPLITS = [([300] * 3, [300] * 3), ([0, 700, 200], [500, 0, 400]), ([899, 1, 0], [0, 0, 900])]
+N, RANKS = 450, 3
+#: The rows of x and of y on each rank. Rank 0 chooses the pairs, even where it holds nothing.
+SPLITS = [([150] * 3, [150] * 3), ([0, 350, 100], [250, 0, 200]), ([449, 1, 0], [0, 0, 450])]
 
 
 def derivatives(loss, x, y, a, wanted):
@@ -34,29 +33,24 @@ def derivatives(loss, x, y, a, wanted):
 
 def check(rank, rendezvous):
     torch.set_num_threads(1)
-    route.SHARDED_WORK = 1 << 28
     dist.init_process_group("gloo", f"file://{rendezvous}", world_size=RANKS, rank=rank)
     rng = np.random.default_rng(0)
     x, y = (torch.from_numpy(z).double() for z in workloads.noise_to_patches(rng, N, side=12))
     y += 1e-3 * torch.from_numpy(rng.normal(size=y.shape))  # A repeated patch would make a tie.
-    a, held, init = torch.from_numpy(rng.random(N) + 0.1), [], sharded.Shard.__init__
-    sharded.Shard.__init__ = lambda self, own, *rest: (
-        held.append(len(own)) or init(self, own, *rest)
-    )
+    a = torch.from_numpy(rng.random(N) + 0.1)
 
     cases = [({}, None, [0]), ({"p": 1}, None, [0, 1]), ({"mass": 0.8}, a, [0, 2])]
     for (rows, cols), (options, weights, wanted) in zip(SPLITS, cases, strict=True):
         splits, own = (rows, cols, rows), (x.split(rows)[rank], y.split(cols)[rank])
-        own_weights, held[:] = None if weights is None else weights.split(rows)[rank], []
+        own_weights = None if weights is None else weights.split(rows)[rank]
         found = derivatives(WassersteinLoss(gather=True, **options), *own, own_weights, wanted)
-        assert held == [rows[rank]] * (rows[rank] > 0)
         value, whole, _ = derivatives(WassersteinLoss(**options), x, y, weights, wanted)
         expected = tuple(
             RANKS * g.split(splits[k])[rank] for k, g in zip(wanted, whole, strict=True)
         )
         torch.testing.assert_close(found, (value, expected, expected))
 
-        # Sharded, sharded with unequal sizes, and joined.
+        # Images, images in unequal numbers, and points in the plane.
         for items, keep in (((3, 12, 12), N), ((432,), N - 100), ((2,), N)):
             sides = [z[:, : np.prod(items)].reshape(-1, *items).float() for z in (x, y)]
             shards = sides[0].split(rows)[rank], sides[1].split(cols)[rank]
@@ -75,11 +69,9 @@ def check(rank, rendezvous):
         loss(own[0] * (np.nan if rank == 2 else 1), own[1])
     with pytest.raises(ValueError, match="p must be.*on rank 1"):
         optimal_pairs(*own, p=0 if rank == 1 else 2, gather=True)
-    failing = patch.object(
-        sharded.Shard, "violations" if rank == 2 else "row_minima", side_effect=MemoryError
-    )
-    with failing, pytest.raises(ValueError, match="MemoryError.*on rank 2"):
-        loss(*own)
+    failing = patch.object(matchers, "pair_points", side_effect=MemoryError)
+    with failing, pytest.raises(ValueError, match="MemoryError.*on rank 0"):
+        optimal_pairs(*own, gather=True)
     torch.testing.assert_close(loss(*own), W2Loss()(x, y))
     print(f"rank {rank} agrees")
     dist.destroy_process_group()

@@ -234,7 +234,8 @@ def test_a_pickle_holds_plain_data_and_the_whole_coupling(rng, options):
     coupling = Coupling(torch.tensor(x, requires_grad=True), y, a, b, **options)
     content = pickle.dumps(coupling, protocol=2)
     named = {text for code, text, _ in pickletools.genops(content) if code.name == "GLOBAL"}
-    assert [text for text in named if "rbcd" in text] == ["rbcd_torch Coupling"]
+    assert [text for text in named if "rbcd" in text] == ["rbcd_torch new_instance"]
+    assert b"rbcd_torch:Coupling" in content
     file = io.BytesIO()
     torch.save(coupling, file)
     file.seek(0)

@@ -7,9 +7,9 @@ import pytest
 
 from ..conftest import ROOT
 
-# `set_costs` is in tree.py, and holds a copy of `add_exactly` from plans.py.
+# `set_costs` is in basis_tree.py, and holds a copy of `add_exactly` from plans.py.
 SUM = (
-    "import numpy as np; from rbcd_torch.solver.kernels.tree import empty_tree, set_costs;"
+    "import numpy as np; from rbcd_torch.solver.kernels.basis_tree import empty_tree, set_costs;"
     "tree = empty_tree(1, 1); tree.order[:], tree.parent[:] = (1, 0), (1, 2, 2);"
     "set_costs(tree, tree.order[1:], np.full(1, 3.0)); print(tree.potential[0])"
 )
@@ -94,6 +94,8 @@ def test_a_generic_cache_serves_any_processor_but_no_other_abi(python, kernels, 
 
 
 def test_after_compiling_ahead_no_call_compiles(python, tmp_path):
+    if (ahead := ROOT / "build" / "ahead").exists():  # `make test` has run the same command.
+        shutil.copytree(ahead, tmp_path, dirs_exist_ok=True)
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert str(tmp_path) in python("-m", "rbcd_torch.compile", **cache)
     compiled = set(tmp_path.rglob("*.nbc"))

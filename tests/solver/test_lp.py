@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 
 from rbcd_torch import solve_lp
 from rbcd_torch._common.budget import Budget
-from rbcd_torch.solver import route
 from rbcd_torch.solver.descent.highs import run_highs
 
 from ..references import by_pot, transport_constraints
@@ -144,7 +143,7 @@ def test_a_thread_that_ran_highs_resets_its_scheduler_by_the_name_that_exists(mo
     if reset:
         setattr(Highs, reset, lambda blocking: resets.append(threading.current_thread()))
     monkeypatch.setattr(highspy, "Highs", Highs)
-    monkeypatch.setattr(route, "BRIEF_LP", 0)
+    monkeypatch.setattr("rbcd_torch.solver.descent.highs._BRIEF_LP", 0)
     assert solve_lp([3, 1, 2], [[1, 1, 1]], [4]).value == 4
     assert runs and threading.main_thread() not in runs
     assert resets == (runs if reset else [])

@@ -6,7 +6,6 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -19,7 +18,6 @@ from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
 from torchdata.stateful_dataloader import StatefulDataLoader
 
 from rbcd_torch import W2Loss, w2_distance
-from rbcd_torch.solver import route
 from rbcd_torch.training import KeptBatches, WassersteinMetric
 
 from ..certificate import cost_matrix
@@ -150,8 +148,7 @@ def check_debias(rank):
     own_z = z.split([13, 38])[rank]
     own_y = y.split([51, 0])[rank]
     loss = W2Loss(gather=True, debias=True)
-    with mock.patch.object(route, "shards", return_value=True):
-        found = loss(shared(own_z), own_y)
+    found = loss(shared(own_z), own_y)
     expected = w2_distance(alone(z), y, debias=True)
     (found + expected).backward()
     torch.testing.assert_close(found, expected)

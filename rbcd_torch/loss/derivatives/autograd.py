@@ -25,6 +25,7 @@ from .indexing import change_of
 
 #: The arguments of `_Transport.apply` that come before its tensors.
 _PLAIN_ARGUMENTS = 5
+_NO_TENSOR = torch.empty(0, device="cpu")
 
 
 def attach_derivatives(
@@ -61,7 +62,7 @@ def _attach(
         return torch.from_numpy(loss) + (change if loss.ndim else change.sum())
     if result.from_driver:  # The graph must not keep the warm starts alive.
         result = result._replace(from_driver={})
-    return _Transport.apply(loss, share, result, inputs, settings, *inputs[:4], penalties)
+    return _Transport.apply(loss, share, result, inputs, settings, *inputs.tensors, penalties)
 
 
 class _Transport(torch.autograd.Function):
@@ -80,7 +81,10 @@ class _Transport(torch.autograd.Function):
         ctx.share = share
         ctx.result = result
         ctx.settings = settings
-        ctx.fields_after_tensors = inputs[4:]
+        # Only `save_for_backward` may keep tensors, so that autograd can check and free them.
+        ctx.inputs = Inputs(
+            _NO_TENSOR, None, None, None, inputs.dtype, inputs.device, inputs.sizes, inputs.pattern
+        )
         ctx.is_on_cpu = inputs.x.is_cpu
         ctx.save_for_backward(*tensors)
         return torch.from_numpy(loss)
@@ -104,12 +108,12 @@ def _as_array(grad: Tensor) -> Any:
 
 
 def _by_kernels(ctx: Any, grad: Any) -> list[Tensor | None]:
-    tensors = ctx.saved_tensors
-    inputs = Inputs(*tensors[:4], *ctx.fields_after_tensors)
     by_problem = np.multiply(grad, ctx.share, out=np.empty(ctx.result.spans.size), dtype=float)
     is_needed = ctx.needs_input_grad[_PLAIN_ARGUMENTS:]
-    arrays = plain_arrays(*tensors)
-    found = first_derivatives(ctx.result, inputs, ctx.settings, by_problem, arrays, is_needed)
+    arrays = plain_arrays(*ctx.saved_tensors)
+    found = first_derivatives(
+        ctx.result, ctx.inputs.pattern, ctx.settings, by_problem, arrays, is_needed
+    )
     return [None if array is None else torch.from_numpy(array) for array in found]
 
 
@@ -118,8 +122,9 @@ def _by_envelope(ctx: Any, grad: Tensor) -> list[Tensor | None]:
     with torch.enable_grad():
         # Each input gets a view of its own, since one may be a function of another.
         views: list[Any] = [None if t is None else t.view_as(t) for t in ctx.saved_tensors]
-        inputs = Inputs(*views[:4], *ctx.fields_after_tensors)
-        losses = envelope(ctx.result, inputs, ctx.settings, views[4], creates_graph)
+        x, y, a, b, penalties = views
+        inputs = ctx.inputs._replace(x=x, y=y, a=a, b=b)
+        losses = envelope(ctx.result, inputs, ctx.settings, penalties, creates_graph)
     is_needed = ctx.needs_input_grad[_PLAIN_ARGUMENTS:]
     wanted = [view for view, needed in zip(views, is_needed, strict=True) if needed]
     by_problem = (grad.double() * ctx.share).expand_as(losses)

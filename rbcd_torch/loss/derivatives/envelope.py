@@ -18,8 +18,7 @@ from ...solver.batch_result import BatchResult
 from ..reading.inputs import Inputs
 from ..settings import Settings
 from ..transforms import arrays_of
-from .arcs import arcs_of_rank, cost_entries
-from .indexing import change_of, select_rows, sum_by_group
+from .indexing import change_of, cost_entries, select_rows, sum_by_group
 from .staying import penalty_terms
 from .support import Support, change_of_flow
 from .weighing import Weighing, weigh_side
@@ -65,23 +64,19 @@ def envelope(
 
 def _arc_costs(result: BatchResult, inputs: Inputs, settings: Settings) -> Tensor:
     """Give the cost of each arc, in its problem's `cost_units`."""
-    x, y = inputs[:2]
+    x = inputs.x
+    y = inputs.y
     if settings.metric is None:
         return select_rows(x.reshape(-1), cost_entries(result, inputs.pattern))
     if settings.ground is None or y is None:
         return x
     plan = result.plan
     problem = result.arc_problem
-    places = None
-    if inputs.rank_rows is not None and not inputs.rank_rows.is_joined:
-        plan, problem, places = arcs_of_rank(result, inputs.rank_rows)
     d = x.shape[-1]
     sources = select_rows(x.reshape(-1, d), np.add(result.spans.x[problem], plan.row))
     targets = select_rows(y.reshape(-1, d), np.add(result.spans.y[problem], plan.col))
     units = torch.from_numpy(settings.cost_units(result)[problem])
-    costs = settings.ground.tensor_costs(sources, targets, units)
-    # The costs of other ranks' arcs are constants here, so zero will do.
-    return costs if places is None else sum_by_group(costs, places, len(result.arc_problem))
+    return settings.ground.tensor_costs(sources, targets, units)
 
 
 def _weight_term(side: Weighing, given: Tensor | None) -> tuple[Tensor, Tensor]:

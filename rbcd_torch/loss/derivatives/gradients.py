@@ -14,9 +14,9 @@ from ...solver.batch_result import BatchResult
 from ...solver.kernels.gradient import add_weight_gradient, cost_gradient
 from ...solver.kernels.plans import Plan
 from ...solver.problem.base import LARGEST_DUAL
-from ..reading.inputs import Inputs, Pattern, RankRows
+from ..reading.inputs import Pattern
 from ..settings import Settings
-from .arcs import arcs_of_rank, cost_entries
+from .indexing import cost_entries
 from .staying import first_order_slopes
 
 
@@ -27,7 +27,7 @@ def can_differentiate(settings: Settings) -> bool:
 
 def first_derivatives(
     result: BatchResult,
-    inputs: Inputs,
+    pattern: Pattern | None,
     settings: Settings,
     grad: Floats,
     arrays: Sequence[Any],
@@ -37,11 +37,11 @@ def first_derivatives(
     x, y, a, b, penalties = arrays
     found: list[Any] = [None] * len(arrays)
     if is_needed[0] and y is None:
-        found[0] = _in_costs(result, inputs.pattern, grad, x)
+        found[0] = _in_costs(result, pattern, grad, x)
     elif is_needed[0]:
-        found[0] = _in_points(result, inputs.rank_rows, settings, grad, x, y, 0)
+        found[0] = _in_points(result, settings, grad, x, y, 0)
     if is_needed[1]:
-        found[1] = _in_points(result, inputs.rank_rows, settings, grad, y, x, 1)
+        found[1] = _in_points(result, settings, grad, y, x, 1)
     if penalties is not None and any(is_needed[2:]):
         found[2:] = _under_penalties(result, settings, grad, a, b)
         return [array if needed else None for array, needed in zip(found, is_needed, strict=True)]
@@ -54,7 +54,6 @@ def first_derivatives(
 
 def _in_points(
     result: BatchResult,
-    rank_rows: RankRows | None,
     settings: Settings,
     grad: Floats,
     points: Any,
@@ -66,8 +65,6 @@ def _in_points(
         return np.zeros_like(points)
     plan = result.plan
     problem = result.arc_problem
-    if rank_rows is not None and not rank_rows.is_joined:
-        plan, problem, _ = arcs_of_rank(result, rank_rows)
     if side:
         plan = Plan(plan.col, plan.row, plan.mass)
     # The loss is distance ** power. The kernel measures moves in units of the distance, which

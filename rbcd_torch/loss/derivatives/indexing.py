@@ -6,6 +6,8 @@ from torch import Tensor
 
 from ..._common.arrays import Ints
 from ..._common.devices import widest_dtype
+from ...solver.batch_result import BatchResult
+from ..reading.inputs import Pattern
 
 
 def sum_by_group(values: Tensor, group: Ints, count: int) -> Tensor:
@@ -36,3 +38,19 @@ def select_on_device(tensor: Tensor, places: Ints) -> Tensor:
 def change_of(tensor: Tensor) -> Tensor:
     """Give zeros that have the derivatives of `tensor`."""
     return tensor - tensor.detach()
+
+
+def cost_entries(result: BatchResult, pattern: Pattern | None) -> Ints:
+    """Give the place of each arc among all given costs, or among the stored ones."""
+    spans = result.spans
+    problem = result.arc_problem
+    row, col, _ = result.plan
+    keys: Ints = np.asarray(spans.x.take(problem) + spans.m.take(problem) * row + col, np.int64)
+    if pattern is None:
+        return keys
+    # A failed problem's arcs need not be stored. Their NaN goes to entries of its own that are,
+    # or to the spare value after the last.
+    first = np.searchsorted(pattern.keys, spans.x)[problem]
+    stop = np.searchsorted(pattern.keys, spans.x + spans.n * spans.m)[problem]
+    nearest = np.minimum(np.searchsorted(pattern.keys, keys), stop - 1)
+    return np.where(first < stop, nearest, len(pattern.keys))

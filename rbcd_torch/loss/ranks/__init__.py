@@ -1,1 +1,1 @@
-"""One loss over several processes. `gather` joins or shards their clouds, by way of `messages`."""
+"""One loss over several processes. `gather` joins their clouds, by way of `messages`."""

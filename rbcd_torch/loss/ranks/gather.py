@@ -3,31 +3,20 @@
 Each rank backpropagates into its own shard only. DDP averages parameter gradients over the ranks,
 so the gradient of that shard is multiplied by their number. What all ranks hold alike, such as a
 metric's parameters, gets its whole gradient on each. The backward pass needs no communication.
-
-In few dimensions every rank solves the joined problem. In many, each prices only its own rows of x,
-and rank 0 runs the solver. Those rows then stay where they are, unless y needs a gradient.
+Every rank solves the joined problem.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..._common.budget import Budget
-from ...solver import route
-from ...solver.costs.sharded import Shard, Team
-from ...solver.problem.from_shards import SCALE
-from ..reading.inputs import Inputs, RankRows, Sizes
+from ..reading.inputs import Inputs, Sizes
 from ..reading.placement import move_to_cpu, move_to_device
-from ..settings import Settings
 from ..transforms import arrays_of, needs_gradient
-from .messages import exchange_arrays, exchange_results, is_distributed, run_on_first_rank
-
-_Value = TypeVar("_Value")
+from .messages import exchange_arrays, exchange_results, is_distributed
 
 #: The tensors that have an entry for each point, with the side and the axis of those points.
 _SHARDED = {
@@ -46,36 +35,30 @@ class _Summary(NamedTuple):
     #: The shape and the dtype of each of `_SHARDED` that is given.
     layouts: dict[str, tuple[tuple[int, ...], str]]
     sizes: tuple[Sizes, Sizes]
-    #: The largest absolute coordinate, or NaN if a point is not finite or a weight not positive.
-    reach: float
-    y_needs_gradient: bool
 
 
-def gather_inputs(read: Callable[[], Inputs], settings: Callable[[], Settings]) -> Inputs:
+def gather_inputs(read: Callable[[], Inputs]) -> Inputs:
     """Read each rank's inputs, and join them. Only this rank's own stay in the graph.
 
-    Both arguments are functions, so that an error in either reaches all ranks.
+    The argument is a function, so that an error in it reaches all ranks.
     """
     if not is_distributed():
         return read()
 
-    def read_to_cpu() -> tuple[Inputs, Settings, torch.device]:
+    def read_to_cpu() -> tuple[Inputs, torch.device]:
         """The ranks exchange arrays. A metric function's points return to its device afterwards."""
         inputs = read()
-        return move_to_cpu(inputs), settings(), inputs.x.device
+        return move_to_cpu(inputs), inputs.x.device
 
-    (own, own_settings, metric_device), summaries = exchange_results(
+    (own, metric_device), summaries = exchange_results(
         read_to_cpu, lambda found: _summarise(found[0])
     )
     ranks = len(summaries)
     shards = {name: _scale_gradient(shard, ranks) for name, shard in _shards(own).items()}
-    rank_rows = _choose_rank_rows(summaries, own_settings)
     joined = {}
     sizes: list[Sizes] = [None, None]
     for name, (side, _) in _SHARDED.items():
-        if name == "x" and rank_rows is not None and not rank_rows.is_joined:
-            joined[name] = shards[name]
-        elif any(name in summary.layouts for summary in summaries):
+        if any(name in summary.layouts for summary in summaries):
             joined[name], sizes[side] = _join_shards(name, shards, summaries)
     penalties = own.penalties and (
         joined.get("unmatched[0]", own.penalties[0]),
@@ -87,26 +70,9 @@ def gather_inputs(read: Callable[[], Inputs], settings: Callable[[], Settings]) 
         a=joined.get("a"),
         b=joined.get("b"),
         sizes=(sizes[0], sizes[1]),
-        rank_rows=rank_rows,
         penalties=penalties,
     )
     return move_to_device(inputs, metric_device)
-
-
-def solve_as_team(inputs: Inputs, settings: Settings, work: Callable[[Team], _Value]) -> _Value:
-    """Run `work` on rank 0, with a team in which each rank prices its own rows."""
-    rows = inputs.rank_rows
-    ground = settings.ground
-    assert rows is not None and ground is not None
-
-    def make_shard() -> Shard | None:
-        x, y = arrays_of(inputs.x, inputs.y)
-        own_x = x[rows.own.start : rows.own.stop] if rows.is_joined else x
-        threads = settings.options.threads or torch.get_num_threads()
-        budget = Budget(threads).limited(None, settings.options.table_memory)
-        return Shard(own_x, y, ground, rows.own.start, budget) if len(own_x) else None
-
-    return run_on_first_rank(make_shard, lambda ask: work(Team(ask, rows.n)))
 
 
 def _shards(inputs: Inputs) -> dict[str, Tensor]:
@@ -118,43 +84,8 @@ def _shards(inputs: Inputs) -> dict[str, Tensor]:
 
 def _summarise(inputs: Inputs) -> _Summary:
     shards = _shards(inputs)
-    arrays = dict(zip(shards, arrays_of(*shards.values()), strict=True))
-    extremes = [end(initial=0) for name in "xy" for end in (arrays[name].min, arrays[name].max)]
-    weights = [arrays[name] for name in "ab" if name in arrays]
-    has_plain_weights = all(((w > 0) & (w < np.inf)).all() for w in weights)
-    return _Summary(
-        {name: (array.shape, array.dtype.name) for name, array in arrays.items()},
-        inputs.sizes,
-        np.abs(extremes).max() if has_plain_weights else np.nan,
-        needs_gradient(inputs.y),
-    )
-
-
-def _choose_rank_rows(summaries: list[_Summary], settings: Settings) -> RankRows | None:
-    """Give this rank's rows, if the ranks hold one ordinary problem that is worth sharding."""
-    if settings.penalty or settings.ground is None or not settings.options.is_plain:
-        return None
-
-    def shapes(name: str) -> list[tuple[int, ...]]:
-        return [summary.layouts[name][0] for summary in summaries if name in summary.layouts]
-
-    weight_shapes = shapes("a") + shapes("b")
-    point_shapes = {shape[1:] for shape in shapes("x") + shapes("y")}
-    is_ragged = any(summary.sizes != (None, None) for summary in summaries)
-    if is_ragged or len(point_shapes) > 1 or any(len(shape) > 1 for shape in weight_shapes):
-        return None
-    point_shape = point_shapes.pop()
-    reach = np.max([summary.reach for summary in summaries])
-    if len(point_shape) > 1 or not 1 / SCALE < reach < SCALE:
-        return None
-    first_rows = [0, *itertools.accumulate(shape[0] for shape in shapes("x"))]
-    n = first_rows[-1]
-    m = sum(shape[0] for shape in shapes("y"))
-    if not route.shards(n, m, point_shape[0], settings.ground, n == m and not weight_shapes):
-        return None
-    rank = dist.get_rank()
-    is_joined = any(summary.y_needs_gradient for summary in summaries)
-    return RankRows(range(first_rows[rank], first_rows[rank + 1]), n, is_joined)
+    arrays = zip(shards, arrays_of(*shards.values()), strict=True)
+    return _Summary({name: (array.shape, array.dtype.name) for name, array in arrays}, inputs.sizes)
 
 
 def _join_shards(

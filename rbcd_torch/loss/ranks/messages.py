@@ -79,44 +79,7 @@ def exchange_arrays(own: Any, layouts: list[tuple[tuple[int, ...], str]]) -> lis
     return untransformed(exchange)
 
 
-def run_on_first_rank(
-    make_server: Callable[[], Any], work: Callable[[Callable[..., list[Any]]], _Value]
-) -> _Value:
-    """Run `work(ask)` on rank 0, while all ranks answer its questions. Each gets the result.
-
-    `ask(name, *arguments)` calls that method of each rank's server, unless that is None, and lists
-    the results. One rank takes all decisions, so ranks that round differently cannot disagree.
-    """
-    server, _ = exchange_results(make_server, lambda _: None)
-
-    def broadcast(name: str | None = None, content: Any = None) -> tuple[str | None, Any]:
-        """Send a question and its arguments from rank 0, or None and the end of the work."""
-        box = [(name, content)]
-        dist.broadcast_object_list(box, 0)
-        return box[0]
-
-    def answer(name: str, arguments: tuple[Any, ...]) -> Any:
-        own = None if server is None else _attempt(lambda: getattr(server, name)(*arguments))
-        answers: Any = None if dist.get_rank() else [None] * dist.get_world_size()
-        dist.gather_object(own, answers, 0)
-        return answers
-
-    def ask(name: str, *arguments: Any) -> list[Any]:
-        broadcast(name, arguments)
-        answers = answer(name, arguments)
-        results = _results_or_error([attempt or (None, None) for attempt in answers])
-        return [result for result, attempt in zip(results, answers, strict=True) if attempt]
-
-    def take_part() -> _Attempt:
-        if dist.get_rank() == 0:
-            return broadcast(None, _attempt(lambda: work(ask)))[1]
-        while True:
-            name, content = broadcast()
-            if name is None:
-                return content
-            answer(name, content)
-
-    result, failure = untransformed(take_part)
-    if failure is not None:
-        raise ValueError(failure)
-    return result
+def run_on_first_rank(work: Callable[[], _Value]) -> _Value:
+    """Run `work` on rank 0 alone, and give its result or its error to every rank."""
+    _, results = exchange_results(lambda: work() if dist.get_rank() == 0 else None)
+    return results[0]

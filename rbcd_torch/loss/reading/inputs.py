@@ -26,15 +26,6 @@ Weights = Values | Sequence[Values | None] | nn.ParameterList | None
 Sizes = tuple[int, ...] | None
 
 
-class RankRows(NamedTuple):
-    """Where each rank prices its own rows of x, this rank has the rows `own` of `n`."""
-
-    own: range
-    n: int
-    #: Whether x holds the rows of all ranks, and not only these.
-    is_joined: bool
-
-
 class Pattern(NamedTuple):
     """Where the stored entries of sparse costs lie."""
 
@@ -58,7 +49,6 @@ class Inputs(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     sizes: tuple[Sizes, Sizes] = (None, None)
-    rank_rows: RankRows | None = None
     #: If there is a pattern, `x` holds the stored values of sparse costs.
     pattern: Pattern | None = None
     #: Under a penalty, that of the rows and that of the columns. Each is 0-d, or is like weights.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.checks import check_dimensions, check_size
-from ...solver.spans import Spans, firsts, single
+from ...solver.spans import Spans, firsts
 from .inputs import Inputs, Sizes
 
 #: The shapes of x, y, a and b, with None for each that is not given.
@@ -39,9 +39,7 @@ def warn_if_channel_first(inputs: Inputs) -> bool:
 
 def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
     """Locate the problems, and tell whether they are a batch."""
-    x, y, a, b = inputs[:4]
-    if inputs.rank_rows is not None and y is not None:
-        return single(inputs.rank_rows.n, len(y)), False
+    x, y, a, b = inputs.tensors
     shapes = (
         x.shape if inputs.pattern is None else inputs.pattern.shape,
         None if y is None else y.shape,

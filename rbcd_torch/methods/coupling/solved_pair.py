@@ -31,8 +31,8 @@ from ...solver.marginals.base import Marginals
 from ...solver.marginals.partial import Partial
 from ...solver.marginals.unbalanced import Unbalanced
 from ...solver.marginals.unmatched import Unmatched
-from ...solver.options import Request
 from ...solver.problem.base import shares_of, weights_of
+from ...solver.request import Request
 
 #: An arc counts as empty if its mass is below this share of the weight at each of its ends. Under
 #: KL penalties every point ships something, but so little need not lie on the point's best arc.

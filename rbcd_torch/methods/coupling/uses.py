@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._common import checks
 from ..._common.arrays import Floats
 from ..._common.dynamo import uncompiled
-from ..._common.public import PICKLE_VERSION, check_pickle, public
+from ..._common.public import check_pickle, public, versioned
 from ...loss.derivatives.indexing import select_rows
 from ...loss.reading.inputs import Distance, Number, Penalties, Period, Values
 from ...loss.reading.tensors import read_argument, result_dtype
@@ -18,8 +18,8 @@ from ...loss.settings import read_settings
 from ...loss.transforms import arrays_of
 from ...solver.ground.base import GroundCost
 from ...solver.ground.named import read_metric
-from ...solver.options import SolverOptions
 from ...solver.problem.base import in_user_units
+from ...solver.request import SolverOptions
 from .new_points import mean_partners, move_new_points, nearest_images
 from .solved_pair import CoupledCloud, SolvedPair, solve_pair
 
@@ -234,7 +234,7 @@ class Coupling:
         return f"Coupling(n={n}, m={m}, d={d}, p={self._pair.p:g}, value={self.value.item():g})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._pair.to_state() | {"format_version": PICKLE_VERSION}
+        return versioned(self._pair.to_state())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_pickle(state)

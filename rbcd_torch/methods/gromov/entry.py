@@ -16,13 +16,13 @@ from ..._common.arrays import concatenated, ids
 from ..._common.dynamo import uncompiled
 from ..._common.public import public
 from ...loss.evaluate import convert_like_inputs
-from ...loss.module_base import WarmModule
+from ...loss.option_module import WarmModule
 from ...loss.plans import sparse_plan
 from ...loss.reading.inputs import Clouds, Distance, Number, Weights
 from ...loss.transforms import never_recomputed, untransformed
 from ...solver.kernels.plans import Plan
-from ...solver.options import Options
 from ...solver.problem.user_plans import check_plan
+from ...solver.request import Options
 from .groups import GromovSettings, find_minima
 from .minimum import Minimum, StartPlan
 from .spaces import SpacePairs, read_pairs

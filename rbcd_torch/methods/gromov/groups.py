@@ -14,7 +14,6 @@ from torch import Tensor
 from ..._common.arrays import Floats, where
 from ...loss.reading.inputs import Distance, Inputs
 from ...loss.transforms import arrays_of, needs_gradient, untransformed
-from ...solver import route
 from ...solver.kernels.plans import Plan
 from .matrix_descent import descend_matrices
 from .matrix_objective import direct_graph, expanded_graph, fits_direct_graph, inner, pose_problems
@@ -67,7 +66,7 @@ def _group_by_size(pairs: list[SpacePair]) -> list[list[int]]:
     sizes = [max(pair.shape) for pair in pairs]
     groups: list[list[int]] = []
     for k in sorted(range(len(pairs)), key=sizes.__getitem__):
-        if groups and route.pads_together(len(groups[-1]), sizes[groups[-1][0]], sizes[k]):
+        if groups and _pads_together(len(groups[-1]), sizes[groups[-1][0]], sizes[k]):
             groups[-1].append(k)
         else:
             groups.append([k])
@@ -215,3 +214,11 @@ def _dense_plans(minima: list[Minimum], n: int, m: int) -> Floats:
     for k, minimum in enumerate(minima):
         P[k, minimum.plan.row, minimum.plan.col] = minimum.plan.mass
     return P
+
+
+def _pads_together(count: int, smallest: int, n: int) -> bool:
+    """Tell whether a problem of n points joins a padded batch.
+
+    That batch has `count` problems so far, of which the smallest has `smallest` points.
+    """
+    return n <= min(128, 2 * smallest + 16) and count * n * n < 1 << 21

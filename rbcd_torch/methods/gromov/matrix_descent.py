@@ -13,7 +13,7 @@ from ..._common.arrays import Floats, ends_of
 from ...solver.batch import Batch, solve_batch
 from ...solver.kernels.plans import Plan
 from ...solver.marginals.base import EXACT
-from ...solver.options import Request
+from ...solver.request import Request
 from ...solver.sources import MatrixSource
 from ...solver.spans import Spans, single
 from .matrix_objective import (

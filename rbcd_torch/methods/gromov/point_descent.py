@@ -16,7 +16,7 @@ from ...solver.batch import Batch, solve_batch
 from ...solver.ground.euclidean import SQUARED
 from ...solver.kernels.plans import Plan
 from ...solver.marginals.base import EXACT
-from ...solver.options import Request
+from ...solver.request import Request
 from ...solver.sources import PointSource
 from ...solver.spans import single
 from .features import Profiles, anchored_features

@@ -15,11 +15,12 @@ from ..._common.no_graph import call_without_graph
 from ...loss.own_metric import call_metric
 from ...loss.reading.inputs import Distance, Inputs
 from ...loss.transforms import arrays_of, is_transformed
-from ...solver import route
 from ...solver.ground.named import NAMES, read_named
 from .spaces import Space, check_finite, has_weight
 
 METRICS = ("sqeuclidean", "precomputed", *NAMES)
+#: The distances within a cloud are computed pair by pair if that takes at most this many numbers.
+_MOST_LISTED = 1 << 16
 
 
 def distances_within(name: str, space: Space, metric: Distance, inputs: Inputs) -> Tensor:
@@ -48,7 +49,7 @@ def _named_distances(name: str, space: Space, metric_name: str) -> Tensor:
     metric = read_named(metric_name, 1, None)
     points = metric.embed(name, space.values, space.weights).nan_to_num(0)
     n, d = points.shape
-    if route.lists_pairs(n, d):  # Unlike torch.cdist, this has second derivatives.
+    if n * n * d <= _MOST_LISTED:  # Unlike torch.cdist, this has second derivatives.
         sources = points.repeat_interleave(n, 0)
         targets = points.repeat(n, 1)
         return metric.ground.tensor_costs(sources, targets, points.new_ones(1)).view(n, n)

@@ -14,8 +14,7 @@ Costs between points under a ground cost. `points` has what they share, and make
 - `products`: a float32 matrix product as a filter, in many dimensions.
 - `tiles`: the same filter, but only in the tiles of columns that a bound cannot rule out.
 
-`sharded` spreads the rows of `products` over several processes. `dummies` adds a dummy row and a
-dummy column to any of these.
+`dummies` adds a dummy row and a dummy column to any of these.
 """
 
 # Importing a kind registers it with `points.point_costs`.

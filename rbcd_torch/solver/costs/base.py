@@ -19,12 +19,12 @@ from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.auction import Shortlists, shortlist
+from ..kernels.basis_tree import Arcs
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
 from ..kernels.pools import merge, row_starts
 from ..kernels.ranking import Answer, Query
 from ..kernels.tolerances import DUAL_MARGIN
-from ..kernels.tree import Arcs
 
 #: It writes the answer to a query under its own fixed v, and returns the number of arcs.
 Scan = Callable[[Query, Answer], int]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, concatenated, ids, where
 from ..._common.budget import Budget
-from ..kernels.tree import Arcs
+from ..kernels.basis_tree import Arcs
 from .base import (
     Costs,
     Groups,

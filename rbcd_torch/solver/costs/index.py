@@ -10,13 +10,13 @@ from ..._common.budget import Budget
 from .. import route
 from ..ground.base import GroundCost
 from ..ground.euclidean import SQUARED
+from ..kernels.basis_tree import Arcs
 from ..kernels.gradient import cost_gradient
 from ..kernels.index import Index, build_index, fit_floors, fit_slopes
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
 from ..kernels.ranking import Answer, Query
 from ..kernels.search import search
-from ..kernels.tree import Arcs
 from .base import Scan, ScanWithDuals, merge_arcs
 from .points import PointCosts
 

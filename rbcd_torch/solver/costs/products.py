@@ -20,6 +20,7 @@ from ..._common.budget import Budget
 from .. import route
 from ..ground.base import GroundCost
 from ..ground.euclidean import SQUARED
+from ..kernels.basis_tree import Arcs
 from ..kernels.lanes import LANES
 from ..kernels.products import DEPTH, PANEL, centre_in_float32, products, to_costs
 from ..kernels.ranking import Answer, Query
@@ -31,7 +32,6 @@ from ..kernels.tolerances import (
     FLOAT32_UNDERFLOW,
     TINY,
 )
-from ..kernels.tree import Arcs
 from .base import Scan, ScanWithDuals, Table, Violations, merge_arcs, violated_arcs
 from .points import pack_points
 from .rows import RowCosts

@@ -9,10 +9,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
+from ..kernels.basis_tree import Arcs
 from ..kernels.lanes import LANES
 from ..kernels.ranking import Answer, Query
 from ..kernels.sparse import look_up, scan_stored
-from ..kernels.tree import Arcs
 from .base import Costs, Groups, Lift, Scan, Table, row_offsets
 
 

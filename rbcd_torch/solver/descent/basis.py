@@ -14,9 +14,9 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
+from ..kernels.basis_tree import Arcs, Tree, read_duals
 from ..kernels.plans import Plan, cost_and_gap
 from ..kernels.tolerances import VALUE_TIE
-from ..kernels.tree import Arcs, Tree, read_duals
 from .blocks import Blocks
 from .loop import Bound
 from .pivoting import optimise

@@ -15,9 +15,9 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take, where
 from ..._common.budget import Budget
 from ..costs.base import empty_arcs, row_offsets
+from ..kernels.basis_tree import Arcs
 from ..kernels.blocks import Listed, cut_out, grow, list_groups
 from ..kernels.plans import Plan
-from ..kernels.tree import Arcs
 from .pivoting import optimise
 from .spanning import tree_arcs, tree_despite_cycles
 

@@ -11,12 +11,13 @@ import scipy.sparse
 
 from ..._common.arrays import Floats, Ints
 from ..._common.budget import Budget
-from .. import route
-from ..kernels.tree import Arcs
+from ..kernels.basis_tree import Arcs
 from .plans import Masses
 
 Status = highspy.HighsModelStatus
 
+#: HiGHS solves an LP with fewer nonzeros than this too soon for Ctrl-C to matter.
+_BRIEF_LP = 20_000
 #: HiGHS drops the entries of a matrix up to this size. It accepts no lower setting.
 SMALLEST_ENTRY = 1e-12
 #: HiGHS's absolute tolerance on residuals and on reduced costs.
@@ -56,7 +57,7 @@ def run_highs(
     highs = _make_solver(budget, settings)
     if highs.passModel(lp) == highspy.HighsStatus.kError:
         raise RuntimeError("HiGHS failed on a subproblem: its numbers are out of range")
-    is_brief = A.nnz < route.BRIEF_LP
+    is_brief = A.nnz < _BRIEF_LP
     on_main_thread = threading.current_thread() is threading.main_thread()
     if on_main_thread and not is_brief and hasattr(highs, "cancelSolve"):
         status = _run_interruptibly(highs)

@@ -24,10 +24,10 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts
 from ..kernels import rebalance, simplex
+from ..kernels.basis_tree import Arcs, Tree
 from ..kernels.plans import Plan, weighted_sum
 from ..kernels.rebalance import KLPenalties
 from ..kernels.tolerances import MASS_DIVERGENCE, PROVED_GAP
-from ..kernels.tree import Arcs, Tree
 from .basis import Basis
 from .loop import Bound
 from .pivoting import optimise

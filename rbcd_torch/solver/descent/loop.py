@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from ..._common.budget import Budget
-from ..options import Options
+from ..request import Options
 from ..solution import Step
 from .working_sets import Draw
 

@@ -14,8 +14,8 @@ from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import empty_arcs
 from ..kernels import pieces, simplex
+from ..kernels.basis_tree import Arcs, Tree
 from ..kernels.eager import empty_thread, pivot_eagerly
-from ..kernels.tree import Arcs, Tree
 
 
 def optimise(tree: Tree, arcs: Arcs, budget: Budget, assignment: bool = False) -> None:

@@ -13,9 +13,9 @@ from ..._common.budget import Budget
 from ..._common.checks import check_memory
 from ..costs.base import PricedCosts
 from ..costs.stored import StoredCosts
+from ..kernels.basis_tree import Arcs
 from ..kernels.plans import Plan, add_marginals, weighted_sum
 from ..kernels.tolerances import VALUE_TIE
-from ..kernels.tree import Arcs
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginal_error, marginals, product_parts, split_plan

@@ -12,10 +12,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, ids, take
 from ..._common.budget import Budget
 from ..costs.base import PricedCosts
+from ..kernels import basis_tree as trees
 from ..kernels import simplex
-from ..kernels import tree as trees
+from ..kernels.basis_tree import Arcs, Tree
 from ..kernels.plans import Plan
-from ..kernels.tree import Arcs, Tree
 from .plans import Masses, greedy_plan, split_plan
 
 

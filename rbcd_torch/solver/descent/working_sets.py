@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._common.arrays import Ints
 from ..._common.checks import check_memory
-from ..options import Options
+from ..request import Options
 from .blocks import Blocks
 
 NO_KEYS = np.empty(0, np.int64)

@@ -13,9 +13,9 @@ by how many rows that pass has left free.
   costs, `gradient` their slopes, and `products` float32 bounds. `matrix` reads given costs.
 - Pricing: `ranking` has the query and its answer. `index` and `search` answer it in few dimensions,
   `tiles` in many, `line` in one, and `sparse` from stored pairs. `pools` keeps the arcs found.
-- The network simplex: `tree` states its invariants. `simplex`, `eager` and `pieces` are three ways
-  to pivot on a list of arcs, and `dense_simplex` pivots on a matrix. `blocks` cuts out subproblems.
-  `rebalance` fits a tree's marginals under KL penalties.
+- The network simplex: `basis_tree` states its invariants. `simplex`, `eager` and `pieces` are three
+  ways to pivot on a list of arcs, and `dense_simplex` pivots on a matrix. `blocks` cuts out
+  subproblems. `rebalance` fits a tree's marginals under KL penalties.
 - Assignments: `auction`, `sparse_paths`, `dense_auction`, `dense_paths` and `assignment`.
   `lower_bounds` serves those between images.
 - Small problems: `small`, with its steps `small_input`, `small_plans`, `certificate` and

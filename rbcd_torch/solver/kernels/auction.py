@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Arcs
 from .jit import kernel, signed, step, unsigned
 from .lanes import (
     ALL_LANES,
@@ -25,7 +26,6 @@ from .lanes import (
 )
 from .sparse_paths import FREE, prefetch_row
 from .tolerances import FLOAT32_SUM_ROUNDING, SUM_ROUNDING
-from .tree import Arcs
 
 #: The most columns in a shortlist.
 WIDTH = 2 * LANES

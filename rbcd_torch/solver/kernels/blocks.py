@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Ids, Ints
+from .basis_tree import Arcs
 from .jit import kernel, unsigned
-from .tree import Arcs
 
 #: The block of a row that no seed has reached yet.
 _NO_BLOCK = np.uint32(2**32 - 1)

@@ -3,7 +3,7 @@
 Only the columns keep a dual; a row's follows from its parent's. Each node keeps the set of the
 columns in its subtree as one vector: column j is bit `j % 16` of the whole number in lane
 `j // 16`. So a pivot shifts the duals in a few masked additions, and each node on its cycle adds or
-subtracts one set. `tree.py` states the invariants.
+subtracts one set. `basis_tree.py` states the invariants.
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Floats32, Ints
+from .basis_tree import Tree
 from .jit import routine, signed, step, unsigned
 from .lanes import (
     ALL_LANES,
@@ -27,7 +28,6 @@ from .lanes import (
 from .plans import Plan
 from .simplex import close_cycle, exchange, find_leaving
 from .tolerances import PRICING_NOISE
-from .tree import Tree
 
 #: Each entering arc is the best in a block of rows that holds about this many vectors.
 _BLOCK_VECTORS = 16

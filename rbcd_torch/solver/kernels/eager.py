@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Ids
+from .basis_tree import Arcs, Tree, derive_potentials
 from .jit import kernel, step, unsigned
 from .plans import add_exactly
 from .simplex import NO_LIMIT, find_entering, push
-from .tree import Arcs, Tree, derive_potentials
 
 
 class Thread(NamedTuple):

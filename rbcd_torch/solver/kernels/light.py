@@ -1,7 +1,7 @@
 """Putting the true weights on a plan that was found in whole units of mass.
 
-Nodes are numbered as in `tree.py`. Each part of the plan is walked from its leaves towards its
-heaviest point, so rounding errors end where they matter least.
+Nodes are numbered as in `basis_tree.py`. Each part of the plan is walked from its leaves towards
+its heaviest point, so rounding errors end where they matter least.
 """
 
 from typing import NamedTuple

@@ -15,16 +15,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints
+from ..._common.arrays import Floats, Ids
 from .bucket_sort import BUCKETS_PER_KEY, Keyed, bucket_sort
 from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .lanes import broadcast, exponent, two_to, where_below
 from .line import cost_change, move_cost
 from .plans import Plan
 from .shared_bins import solve_shared_bins
-from .small import LEAST_VALUE, SORTED, Numbers
+from .small import LEAST_VALUE, SORTED, Numbers, Problems
 from .small_input import LARGEST
 from .tolerances import BOUND_MARGIN, EQUAL_TOTALS, MARGINAL_ERROR, MISSED_WEIGHT
+
+
+class LineMethod(NamedTuple):
+    #: The cost is `|x - y| ** p`.
+    p: float
+    #: Whether p is 1, no plan is asked for, and both sides of each problem weigh the same points.
+    shares_bins: bool
+    #: A problem whose gap is over this share of its value is left unsolved.
+    most_gap: float
 
 
 class SortedSide(NamedTuple):
@@ -272,26 +281,11 @@ def _power_of_two_below(number: float) -> float:
 
 @allocating_kernel
 def solve_lines(
-    x: Floats,
-    y: Floats,
-    a: Floats,
-    b: Floats,
-    spans: Ints,
-    first: int,
-    stop: int,
-    p: float,
-    shares_bins: bool,
-    most_gap: float,
-    out: Numbers,
-    ends: Ids,
-    masses: Floats,
+    problems: Problems, method: LineMethod, out: Numbers, ends: Ids, masses: Floats
 ) -> int:
-    """Solve the problems from `first` to `stop` under the cost `|x - y| ** p`, and count the arcs.
-
-    The arguments are those of `small.solve_small`, but x and y are flat. A problem whose gap is
-    over `most_gap` times its value is left unsolved. With `shares_bins`, p is 1, no plan is asked
-    for, and the two sides of each problem have weights on the same points.
-    """
+    """Solve the problems, and count their arcs, as `small.solve_small` does. x and y are flat."""
+    x, y, a, b, spans, first, stop = problems
+    p, shares_bins, most_gap = method
     size = 0
     for k in range(first, stop):
         _, _, _, _, n, m, _, _ = spans[k]

@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids
+from .basis_tree import Arcs, Tree, derive_potentials, slack
 from .jit import kernel, signed, step, unsigned
 from .simplex import close_cycle, exchange, find_leaving, reorder
-from .tree import Arcs, Tree, derive_potentials, slack
 
 #: Dormant arcs are tested this many at a time, in vectors.
 _RUN = 64

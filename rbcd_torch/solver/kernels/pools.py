@@ -1,8 +1,8 @@
 """Lists of arcs that are sorted by row."""
 
 from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Arcs
 from .jit import kernel, unsigned
-from .tree import Arcs
 
 
 @kernel

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Tree
 from .jit import kernel, routine, signed, step
 from .plans import add_exactly
 from .tolerances import LOG_MASS_TIE, MASS_TIE
-from .tree import Tree
 
 #: Scales are multiples of this exponent, so most sums need no change of scale.
 _SCALE = 256.0

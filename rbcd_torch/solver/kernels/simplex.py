@@ -1,4 +1,4 @@
-"""The primal network simplex on a list of arcs. `tree.py` states the invariants.
+"""The primal network simplex on a list of arcs. `basis_tree.py` states the invariants.
 
 A pivot brings in an arc from the row node i to the column node j. With the tree's paths from i and
 from j up to their nearest common ancestor, the *apex*, it forms a cycle. Flow moves round that
@@ -11,9 +11,9 @@ ones only suggest an arc: the sum around its cycle decides.
 """
 
 from ..._common.arrays import Ids, Ints
+from .basis_tree import Arcs, Tree, derive_potentials, slack
 from .jit import kernel, signed, step, unsigned
 from .tolerances import EPSILON, PRICING_NOISE, ROUGH_SLACK_FACTOR
-from .tree import Arcs, Tree, derive_potentials, slack
 
 #: The room on an arc whose flow the pivot raises.
 NO_LIMIT = 2**63 - 1

@@ -55,6 +55,21 @@ class Shipment(NamedTuple):
         return self.a_total == self.b_total == self.mass > 0
 
 
+class Problems(NamedTuple):
+    """The inputs of a batch lie end to end. A kernel solves the problems from `first` to `stop`.
+
+    Each row of `spans` is a `spans.Span`. Empty weights are uniform.
+    """
+
+    x: Floats
+    y: Floats
+    a: Floats
+    b: Floats
+    spans: Ints
+    first: int
+    stop: int
+
+
 class Numbers(NamedTuple):
     """The kernel writes these for each problem that it solves. `duals` may be empty."""
 
@@ -100,13 +115,7 @@ def _append_arcs(
 
 @allocating_kernel
 def solve_small(
-    x: Floats,
-    y: Floats,
-    a: Floats,
-    b: Floats,
-    spans: Ints,
-    first: int,
-    stop: int,
+    problems: Problems,
     ground: Ground | None,
     shipment: Shipment,
     limits: tuple[int, int, int],
@@ -114,14 +123,14 @@ def solve_small(
     ends: Ids,
     masses: Floats,
 ) -> int:
-    """Solve the problems from `first` to `stop` that lie within `limits`, and count their arcs.
+    """Solve those of the problems that lie within `limits`, and count their arcs.
 
     `limits` are the most pairs, the most pairs in an assignment, and the most pairs between any
     points and live ones, from which the points without weight get their duals.
-    `solver/spans.py` describes `spans`. Without a ground cost, `x` and `y` are the same column of
-    given costs. Where `a` or `b` is empty, the weights are uniform. Unless they are empty, `ends`
-    gets the row, the column and the problem of each arc, and `masses` its mass.
+    Without a ground cost, `x` and `y` are the same column of given costs. Unless they are empty,
+    `ends` gets the row, the column and the problem of each arc, and `masses` its mass.
     """
+    x, y, a, b, spans, first, stop = problems
     a_total, b_total, mass, penalties = shipment
     most_pairs, most_assignment_pairs, most_padded_pairs = limits
     penalised = len(penalties) > 0

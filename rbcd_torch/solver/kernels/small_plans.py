@@ -7,6 +7,7 @@ the columns' duals to `v` and the plan to `out`, and return its number of arcs. 
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
+from .basis_tree import Tree, link_tree
 from .dense_paths import assign
 from .dense_simplex import greedy_plan, pivot_densely
 from .jit import allocating_routine, routine, signed, step
@@ -14,7 +15,6 @@ from .lanes import LANES
 from .plans import Plan
 from .sparse_paths import Matching
 from .tolerances import ROUNDOFF_BITS_OF_TOTAL, SMALL_ROUNDOFF_BITS_OF_END
-from .tree import Tree, link_tree
 
 #: The simplex works on integers. Each side's mass is this many units.
 _TOTAL_UNITS = 1 << 61

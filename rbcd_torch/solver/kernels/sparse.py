@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Arcs
 from .jit import kernel, signed, unsigned
 from .lanes import broadcast
 from .ranking import Answer, Query, insert, report
-from .tree import Arcs
 
 
 @kernel

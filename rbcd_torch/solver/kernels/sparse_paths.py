@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Arcs
 from .jit import kernel, signed, step, unsigned
 from .lanes import prefetch
-from .tree import Arcs
 
 #: This stands for the partner of a point that has none.
 FREE = np.uint32(2**32 - 1)

@@ -9,10 +9,10 @@ from ..._common.budget import Budget
 from ..descent.basis import Basis
 from ..descent.loop import Outcome
 from ..kernels.small import Shipment
-from ..options import Options
 from ..problem.base import Problem
 from ..problem.layout import Layout
 from ..refinement import read_balanced_result
+from ..request import Options
 from ..result import Result, complete_duals
 from ..solution import Solution
 from ..starts.cold import cold_start

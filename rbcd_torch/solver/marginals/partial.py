@@ -15,9 +15,9 @@ from ..costs.dummies import DummyPenalties
 from ..kernels.plans import weighted_sum
 from ..kernels.small import Shipment
 from ..kernels.tolerances import EQUAL_TOTALS
-from ..options import Options
 from ..problem.base import Problem
 from ..problem.with_dummies import DummyProblem
+from ..request import Options
 from ..result import Result
 from ..solution import Solution
 from .base import Marginals, Reduction

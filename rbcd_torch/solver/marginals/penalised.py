@@ -14,8 +14,8 @@ from .. import route_text
 from ..descent.loop import Bound, Outcome
 from ..kernels.plans import Plan
 from ..kernels.tolerances import SHIFT_MARGIN
-from ..options import Options
 from ..problem.base import Problem, in_user_units
+from ..request import Options
 from ..result import InfeasibleError, Result
 from ..solution import Step
 from ..spans import Span

@@ -18,9 +18,9 @@ from ..descent.loop import Outcome
 from ..kernels.merged import share_arcs
 from ..kernels.plans import Plan
 from ..kernels.tolerances import DUAL_MARGIN, EQUAL_TOTALS, SUM_ROUNDING
-from ..options import Options
 from ..problem.base import Problem
 from ..problem.layout import Layout, Side
+from ..request import Options
 from ..result import Result, user_duals
 from ..starts.kl import kl_start
 from ..starts.warm import Warm

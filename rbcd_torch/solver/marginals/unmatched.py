@@ -13,9 +13,9 @@ from ..._common.arrays import Floats
 from ..costs.dummies import DummyPenalties
 from ..kernels.small import Shipment
 from ..kernels.tolerances import EQUAL_TOTALS, MASS_ROUNDING, SUM_ROUNDING
-from ..options import Options
 from ..problem.base import Problem
 from ..problem.with_dummies import DummyProblem
+from ..request import Options
 from ..result import Result
 from .base import Reduction
 from .partial import add_dummies_to_init

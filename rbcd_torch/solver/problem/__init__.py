@@ -3,7 +3,6 @@
 `base` defines a `Problem`. Each kind checks its input, and chooses its layout and its costs:
 
 - `from_points`: two clouds under a ground cost.
-- `from_shards`: the same, with the first cloud spread over several processes.
 - `from_matrix`, `from_sparse` and `from_function`: costs that the user supplies. `user_costs` has
   what those three share.
 - `with_dummies`: any problem, plus a dummy point on each side, for mass that stays.

@@ -130,7 +130,7 @@ class Problem(ABC):
 
     @property
     def points(self) -> tuple[Floats, Floats] | None:
-        """These are both clouds, or None if the costs do not come from clouds in this process."""
+        """These are both clouds, or None if the costs do not come from clouds."""
         return None
 
     @property

@@ -12,7 +12,7 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs
 from ..costs.stored import StoredCosts
-from ..kernels.tree import Arcs
+from ..kernels.basis_tree import Arcs
 from .base import BLOCK_PAIRS, Problem
 from .from_matrix import MatrixProblem
 from .layout import Layout, Side

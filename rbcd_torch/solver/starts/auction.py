@@ -23,9 +23,9 @@ from ..kernels.auction import (
     empty_shortlists,
     near_arcs,
 )
+from ..kernels.basis_tree import Arcs
 from ..kernels.sparse_paths import FREE
 from ..kernels.tolerances import LEAST_AUCTION_EPSILON
-from ..kernels.tree import Arcs
 
 #: The bids for each row in the first phase. One that needs more began with too small an epsilon.
 _FIRST_BIDS = 12

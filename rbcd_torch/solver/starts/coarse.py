@@ -18,7 +18,7 @@ from ..descent.loop import descend
 from ..descent.plans import Masses, refine_plan
 from ..descent.spanning import basic_plan, tree_arcs, tree_of
 from ..descent.working_sets import NoDraws
-from ..options import DEFAULTS
+from ..request import DEFAULTS
 from .greedy import sinkhorn_start
 
 #: Costs to this many points tell how far apart two neighbours are.

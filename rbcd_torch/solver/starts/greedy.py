@@ -10,10 +10,10 @@ from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy_plan
 from ..descent.spanning import basic_plan, tree_of
+from ..kernels.basis_tree import Arcs
 from ..kernels.plans import Plan
 from ..kernels.pools import spread_rows
 from ..kernels.tolerances import TINY
-from ..kernels.tree import Arcs
 
 #: An arc's *fullness* is its flow over the smaller mass of its two ends. A Sinkhorn plan's arc of
 #: less fullness than this begins without flow.

@@ -17,10 +17,10 @@ from ..descent.working_sets import NoDraws
 from ..kernels.rebalance import KLPenalties
 from ..kernels.simplex import count_improving
 from ..kernels.tolerances import TINY
-from ..options import DEFAULTS, Options
 from ..problem.base import Problem, masses_of
 from ..problem.layout import Layout
 from ..problem.user_plans import check_plan
+from ..request import DEFAULTS, Options
 from ..solution import Solution
 from .coarse import coarsen, spread_coarse_plan
 from .cold import cold_start

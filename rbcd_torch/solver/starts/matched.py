@@ -16,6 +16,7 @@ from ..descent.basis import Basis
 from ..descent.pivoting import optimise
 from ..descent.plans import Masses
 from ..descent.spanning import assigned_columns, column_duals, tree_of, tree_with_costs
+from ..kernels.basis_tree import Arcs
 from ..kernels.dense_paths import assign
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
@@ -28,7 +29,6 @@ from ..kernels.sparse_paths import (
     find_unsettled,
 )
 from ..kernels.tolerances import COST_TIE
-from ..kernels.tree import Arcs
 from .auction import auction_on_arcs, auction_on_table
 
 #: No row gets this many arcs in one round, so a merge to this width drops none.

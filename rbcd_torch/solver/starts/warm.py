@@ -26,8 +26,8 @@ from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy_plan
 from ..descent.spanning import assigned_columns, column_duals, tree_arcs, tree_of
 from ..kernels import order
+from ..kernels.basis_tree import Arcs, Tree, read_duals, set_costs
 from ..kernels.simplex import count_improving
-from ..kernels.tree import Arcs, Tree, read_duals, set_costs
 from ..problem.base import Problem, masses_of
 from ..problem.layout import Layout, is_merge_valid, with_labels
 from ..problem.with_dummies import DummyProblem
