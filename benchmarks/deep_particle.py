@@ -185,7 +185,7 @@ def mixture(folder: Path) -> Rows:
             seen, unseen = _draw_mixture(rng, value, 100_000).reshape(2, 1, -1, 2)
             fresh_measures[value] = Measure(seen, unseen)
         for value in labels:
-            errors[value].append(w2_errors(model, fresh_measures, value, period=None, draws=1))
+            errors[value].append(w2_errors(model, fresh_measures, value, np.ones(2), draws=1))
     for value, label in labels.items():
         network = np.mean([error["network"] / error["floor"] for error in errors[value]])
         nearest = np.mean([error["baseline"] / error["floor"] for error in errors[value]])

@@ -195,7 +195,7 @@ def test_stored_training_helpers_are_whole():
     things["metric"].update(torch.tensor(X[30:]), torch.tensor(Y[20:]))
     assert things["metric"].compute().item() == pytest.approx(by_pot(cost_matrix(X, Y, 1)))
     assert list(things["kept"]) == [("A", "a"), ("A", "a"), ("B", "b"), ("B", "b")]
-    assert things["stats"].cold == 1
+    assert things["stats"][:2] == (1, 0)
     assert len(things["data"].train_dataloader()) > 0
 
 

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from .files.particle_files import read_particles
 from .networks.conditioned import ConditionedNetwork
+from .networks.reweighing import Reweighing as Reweighing  # Pickles find it here.
 from .networks.trend import TrendNetwork
 from .networks.weighted import WeightedNetwork
 from .run.settings import Settings

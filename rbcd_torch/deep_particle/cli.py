@@ -34,6 +34,10 @@ def _value_argument(text: str) -> Value:
         ) from None
 
 
+def _column_argument(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 #: These are the arguments of `add_argument` for the flags that are fields of `Settings`. They set
 #: no defaults, so that a command can tell which flags were passed.
 _SETTING_FLAGS: dict[str, dict[str, Any]] = {
@@ -80,7 +84,7 @@ def _add_setting_flags(parser: Any, names: Sequence[str]) -> None:
 
 
 def _add_text_flags(parser: Any) -> None:
-    group = parser.add_argument_group("particle files that are ambiguous")
+    group = parser.add_argument_group("the columns of particle files")
     group.add_argument(
         "--header",
         action=argparse.BooleanOptionalAction,
@@ -88,7 +92,16 @@ def _add_text_flags(parser: Any) -> None:
     )
     group.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument(
-        "--columns", type=int, nargs="+", help="the coordinates' columns in each file, from 1"
+        "--columns",
+        type=_column_argument,
+        nargs="+",
+        help="the coordinates' columns: names, or numbers from 1",
+    )
+    group.add_argument(
+        "--weights",
+        type=_column_argument,
+        metavar="COLUMN",
+        help="the column of the particles' weights",
     )
 
 
@@ -125,7 +138,12 @@ def _add_train_flags(parser: argparse.ArgumentParser) -> None:
         help="a .npy, .npz or text file for each value, such as 0.5=a.npy; with two to four "
         "parameters, join their numbers by commas, as in 0.5,2=a.npy",
     )
-    own_particles.add_argument("--period", type=float, help="they lie on a torus of this size")
+    own_particles.add_argument(
+        "--period",
+        type=float,
+        nargs="+",
+        help="they lie on a torus of this size; or one for each axis, with inf for a flat one",
+    )
     _add_text_flags(parser)
 
 

@@ -11,8 +11,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .files.columns import NamedCloud
+import numpy as np
+
+from .files.columns import NamedCloud, checked_weights
 from .files.particle_files import SUFFIXES, read_named_cloud, write_particles
+from .networks.even_draws import resample
 from .run.folder import RunFolder, differences
 from .run.settings import Settings
 from .simulations.simulation import front_speed, simulate
@@ -42,7 +45,13 @@ def run_simulate(arguments: Namespace) -> None:
         "progress": True,
     }
     options |= _passed_options(arguments, (*SIMULATION_SETTINGS, "seed", "burn_in", "stratified"))
-    init = _read_file(arguments, arguments.init).points if arguments.init else None
+    init = None
+    if arguments.init:
+        cloud = _read_file(arguments, arguments.init)
+        init = cloud.points
+        if cloud.weights is not None:
+            rng = np.random.default_rng(options["seed"])
+            init = resample(init, checked_weights(cloud), len(init), rng)
     simulation = simulate(init=init, **options)
     print(f"eigenvalue {simulation.eigenvalue:.5f} +/- {simulation.error:.5f}")
     if arguments.out:
@@ -58,7 +67,11 @@ def run_train(arguments: Namespace) -> None:
     # Every setting but the method has a flag.
     names = [field.name for field in dataclasses.fields(Settings) if field.name != "method"]
     changes = _passed_options(arguments, names)
+    if len(changes.get("period", ())) == 1:
+        (changes["period"],) = changes["period"]
     particles = None
+    if arguments.weights is not None and not arguments.particles:
+        raise ValueError("--weights needs --particles")
     if arguments.particles:
         particles = _read_own_particles(arguments)
         changes = {"kappas": tuple(sorted(particles, reverse=True))} | changes
@@ -72,7 +85,6 @@ def run_train(arguments: Namespace) -> None:
     if stored is not None:
         settings = _resumed_settings(stored, settings, changes)
 
-    from .run.summary import format_metrics
     from .run.training import train
 
     was_finished = folder.metrics.exists() and not arguments.overwrite
@@ -80,7 +92,6 @@ def run_train(arguments: Namespace) -> None:
     metrics = train(folder.path, settings, particles=particles, **options)
     if metrics is None:  # Under torchrun, only the first rank reports.
         return
-    print(format_metrics(metrics))
     outcome = "was already finished" if was_finished else f"took {metrics['seconds']:.0f} s"
     print(f"The run {outcome}. Its figures and checkpoint are in {folder.path}")
 
@@ -104,7 +115,7 @@ def run_sample(arguments: Namespace) -> None:
     if not RunFolder(arguments.folder).metrics.exists():
         print("deep-particle: this run is unfinished; using its last checkpoint.", file=sys.stderr)
     particles = model.sample(arguments.kappa, arguments.n, arguments.seed or Settings.seed)
-    write_particles(arguments.out, particles, kappa=arguments.kappa)
+    write_particles(arguments.out, particles, model.columns, kappa=arguments.kappa)
     print(f"Wrote {len(particles):,} particles to {arguments.out}")
 
 
@@ -122,9 +133,8 @@ def _check_output_file(arguments: Namespace) -> None:
 
 
 def _read_file(arguments: Namespace, path: Path) -> NamedCloud:
-    return read_named_cloud(
-        path, header=arguments.header, decimal=arguments.decimal, columns=arguments.columns
-    )
+    options = _passed_options(arguments, ("header", "decimal", "columns", "weights"))
+    return read_named_cloud(path, **options)
 
 
 def _read_own_particles(arguments: Namespace) -> dict[Value, NamedCloud]:

@@ -5,7 +5,7 @@ The classes themselves know only that format. What each format added:
 2. The choice of method. Before it, there was only method 1.
 3. Method 3.
 4. Tuples as values, and the parameters' names.
-5. Settings whose period and predicted values may be None.
+5. A period for each axis, corrections after training, and the scores of a held-out value.
 """
 
 import math
@@ -13,6 +13,7 @@ import pickle
 from typing import Any
 
 import numpy as np
+import torch
 
 from .._common.public import check_pickle
 
@@ -26,10 +27,12 @@ def settings_fields(fields: _State) -> _State:
 
 
 def metrics(stored: _State) -> _State:
-    """Format 1 stored neither the number of points, nor the period in which a start settled."""
-    distances = [{"points": None} | row for row in stored["distances"]]
+    """What a format did not measure is None."""
+    unknown = dict.fromkeys(("points", "variance", "correlation", "off"))
+    distances = [unknown | row for row in stored["distances"]]
     head_starts = [{"settled": None} | row for row in stored["head_starts"]]
-    return {"names": ["κ"]} | stored | {"distances": distances, "head_starts": head_starts}
+    stored = {"names": ["κ"], "held_out": None} | stored
+    return stored | {"distances": distances, "head_starts": head_starts}
 
 
 def checkpoint(stored: _State) -> _State:
@@ -39,13 +42,33 @@ def checkpoint(stored: _State) -> _State:
 
 
 def model_state(state: _State) -> _State:
-    check_pickle(state)
+    if check_pickle(state) < 5:
+        state["_modules"]["reweighing"] = None
+        state["_buffers"].update(path=None, affine=None)
+        state |= {"_factors": np.ones(state["_dim"]), "_counts": None, "_has_own_loss": True}
+        state |= {"origin": (0.0,) * state["_dim"], "columns": ()}
     return {"_method": 1, "names": (), "_held": {}, "_has_start": True} | state
 
 
-def network_state(state: _State) -> _State:
-    check_pickle(state)
+def trend_state(state: _State) -> _State:
+    if check_pickle(state) < 5:
+        marginals = state["_buffers"]["marginals"]
+        state["_periodic"] = [state["_periodic"]] * marginals.shape[1]
+        state["_buffers"]["is_periodic"] = torch.tensor(state["_periodic"], device=marginals.device)
+        state["_non_persistent_buffers_set"].add("is_periodic")
     return {"_has_several_parameters": False} | state
+
+
+def weighted_state(state: _State) -> _State:
+    weighted_buffers(state["_buffers"], "")
+    return state | {"_weighs": bool(state["_buffers"]["weighs"])}
+
+
+def weighted_buffers(buffers: dict[str, torch.Tensor], prefix: str) -> None:
+    """Before format 5, all axes shared one table of harmonics."""
+    harmonics = buffers.get(prefix + "harmonics")
+    if harmonics is not None and harmonics.ndim == 2:
+        buffers[prefix + "harmonics"] = harmonics.repeat(len(buffers[prefix + "knots"]), 1, 1)
 
 
 def data_state(state: _State) -> _State:

@@ -83,12 +83,12 @@ def test_scattered_values_of_four_parameters_give_a_quadratic_trend_exactly(rng)
 )
 def test_the_terms_are_orthonormal_and_stay_small_in_the_range(rng, codes):
     network = WeightedNetwork(1, codes, periodic=False, width=4)
-    terms = network._terms(torch.tensor(codes).float())
+    terms = network.terms(torch.tensor(codes).float())
     torch.testing.assert_close(
         terms.T @ terms / len(codes), torch.eye(terms.shape[1]), atol=1e-4, rtol=0
     )
     in_range = torch.tensor(rng.uniform(-1, 1, (200, len(codes[0])))).float()
-    assert network._terms(in_range).abs().max() < 20
+    assert network.terms(in_range).abs().max() < 20
 
 
 def test_clouds_share_a_frame_only_along_an_axis_with_fixed_modes(rng):
@@ -121,7 +121,7 @@ def test_two_parameters_are_learnt_on_a_torus(tmp_path, rng):
     settings = Settings.quick(period=2 * np.pi, steps=200, width=16)
     train(tmp_path, settings, particles=clouds, progress=False)
     angles = load_run(tmp_path).sample((1.5, -0.25), 20_000, 0)
-    assert 0 <= angles.min() < angles.max() < 2 * np.pi
+    assert -np.pi <= angles.min() < angles.max() < np.pi
     expected = special.i1(1.5) / special.i0(1.5) * np.exp(-0.25j)
     assert abs(np.exp(1j * angles).mean() - expected) < 0.04
 
@@ -199,8 +199,8 @@ def test_a_stored_run_of_format_4_gives_the_same_samples_and_resumes(tmp_path):
     cloud = np.load(folder / "cloud.npy")
     settings = Settings(names=("T", "tilt"), predict=[(1.5, 0)], learning_rate=1e-3, **TINY)
     train(folder, settings, particles={v: cloud * v[0] + v[1] for v in GRID + [(3, 0)]})
-    expected = np.load(folder / "sample_when_finished.npy")
-    np.testing.assert_allclose(load_run(folder).sample((1.5, 0), 20, 0), expected, atol=1e-3)
+    expected = np.load(folder / "sample_when_finished.npy")  # It had no correction of moments.
+    np.testing.assert_allclose(load_run(folder).sample((1.5, 0), 20, 0), expected, atol=0.3)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from rbcd_torch.deep_particle import read_particles
+from rbcd_torch.deep_particle.files import text_rows
 
 POINTS = [[0.5, -1.25], [2.0, 0.003], [4.75, 6.5]]
 CLEAN = "0.5,-1.25\n2,0.003\n4.75,6.5\n"
@@ -99,3 +100,58 @@ def test_numpy_files_load_without_pickle(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             read_particles(tmp_path / name)
+
+
+ROWS = np.random.default_rng(0).normal(size=(6, 2)).round(3)
+
+
+def timed(template):
+    return "".join(template.format(0.5 * k, *row) + "\n" for k, row in enumerate(ROWS))
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        (timed("3  {}\t{}\t{}"), [3, 4]),
+        ("#! FIELDS time v u\n#! SET min_u -pi\n" + timed(" {0} {2} {1}"), ["u", "v"]),
+        ('@ title "A"\n@TYPE xy\n@ legend 0.7, 0.9\n' + timed("{} {} {}"), [2, 3]),
+        ("ITEM: TIMESTEP\n0\n0 1 2\nITEM: ATOMS id x y\n" + timed("{} {} {}"), ["x", "y"]),
+        ("t\tlabel\tX\tY\n" + timed("{}\trun 3\t{}\t{}"), ["x", 4]),
+        (timed("1 234,5\t{1}\t{2}"), [2, 3]),
+    ],
+)
+def test_the_output_of_simulation_programs_is_read(tmp_path, content, columns):
+    assert read(tmp_path, content, columns=columns) == ROWS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "message"),
+    [
+        (timed("{} {} {}"), None, "column 1 counts the rows or rises evenly.*--columns 2 3"),
+        ("weight,a,b\n" + timed("{},{},{}"), None, "--weights weight.*--columns"),
+        ("t,a,b\n" + timed("{},{},{}"), ["c"], r"no column 'c'.*\['t', 'a', 'b'\]"),
+        ("t,a,a\n" + timed("{},{},{}"), ["a"], "several columns 'a'"),
+        (2 * ("ITEM: ATOMS id x y\n" + timed("{} {} {}")), [2, 3], "several frames.*line 8"),
+        ("ITEM: ATOMS id type x\n" + timed("{2} 1 {1}"), None, "labels are no coordinates"),
+    ],
+)
+def test_columns_that_are_no_coordinates_are_named(tmp_path, content, columns, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content, columns=columns)
+
+
+@pytest.mark.parametrize("row", ["{},{}", "{};{};;", " {}  {}", '"{}","{}"', "{}\t{}"])
+def test_later_blocks_are_read_and_checked_as_the_first_is(tmp_path, rng, monkeypatch, row):
+    monkeypatch.setattr(text_rows, "_FIRST_BLOCK_LINES", 6)
+    monkeypatch.setattr(text_rows, "_BLOCK_LINES", 4)
+    points = rng.normal(size=(30, 2)).round(4)
+    points[:8] = rng.integers(10, 99, (8, 2))  # These do not tell the decimal mark.
+    mark = "," if ";" in row else "."
+    lines = [row.format(*(f"{x:g}".replace(".", mark) for x in point)) for point in points]
+    options = {"decimal": "."} if row == "{},{}" else {}
+    spaced = [*lines[:13], "", "# a remark", *lines[13:20], *[",,"] * 9, *lines[20:]]
+    assert read(tmp_path, "\n".join(spaced), **options) == points.tolist()
+    other_mark = row.format("1.5", "2") if mark == "," else row.format("1", "2,5,")
+    for bad in (row.format("nan", 1), row.format(1, "oops"), "7", other_mark, row.format(1, row)):
+        with pytest.raises(ValueError, match="line 26"):
+            read(tmp_path, "\n".join([*lines[:25], bad, *lines[25:]]), **options)

@@ -41,4 +41,4 @@ def test_the_command_wraps_own_particles_only_when_asked(tmp_path, flags, period
     main(["train", "--quick", "--steps", "2", "--width", "4", *files, *flags])
     model = load_run(tmp_path / "run")
     assert model.period == period
-    assert (model.sample(1, 500, 0).min() < 0) == (period is None)
+    assert period is None or np.ptp(model.sample(1, 500, 0)) < period

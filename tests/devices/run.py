@@ -100,6 +100,7 @@ def run_under_default(kind, check):
 def checks_for(kind):
     device = torch.device(kind.device)
     calls = CALLS | {"gather": ranks.gathered_calls}
+    calls["DeepParticle, corrected"] = trainers.sample_corrected
     for method in (1, 3):
         calls[f"DeepParticle, method {method}"] = partial(trainers.fit_and_sample, method=method)
     calls["DeepParticle, two parameters"] = partial(

@@ -14,6 +14,8 @@ import torch
 from pytorch_lightning.accelerators import AcceleratorRegistry, CPUAccelerator
 
 from rbcd_torch.deep_particle import DeepParticle, ParticleData, Settings, load_run, train
+from rbcd_torch.deep_particle.run import trial
+from rbcd_torch.deep_particle.run.measures import Measure
 
 KAPPAS = (1.0, 2.0, 3.0)
 #: Eight pairs give the trend terms of every kind.
@@ -64,6 +66,18 @@ def fit_and_sample(t, method, values=KAPPAS):
     data = ParticleData(seen, unseen, batch_size=16, even=method > 1)
     make_trainer(t.device, steps=3).fit(model, data)
     return untrained, model.to(t.device).sample(between, 10, seed=0)
+
+
+def sample_corrected(t):
+    """Sample a model on a cylinder, with a path, an affine map and a reweighing."""
+    clouds = {value: t.fixed(40, 2) + 50 * value for value in KAPPAS}
+    measures = {value: Measure(cloud[None], cloud[None]) for value, cloud in clouds.items()}
+    with torch.device("cpu"):
+        torch.default_generator.manual_seed(0)
+        model = DeepParticle(KAPPAS, [0, 0], [5, 50], period=(5, np.inf), torus_loss=True, width=4)
+        model.start_near(clouds)
+        trial.correct(model, Settings(steps=4), measures, reweigh=True)
+    return model.to(t.device).sample(np.mean(KAPPAS), 10, seed=0)
 
 
 def batches_of_fit(device, offset=0.0):

@@ -1,12 +1,19 @@
-"""This module gives the clouds of one run the same order of columns, by the columns' names."""
+"""This module finds columns by name or number, and gives a run's clouds one order of them."""
 
+import re
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from ..._common import checks
 from ..._common.arrays import Floats
 
+#: A user names a column, or counts it from 1.
+Column = int | str
+#: Samplers give their weights such names. A lone w is as often a velocity.
+_WEIGHT_NAME = re.compile(r"(log|ln|importance|sample)?[_.-]?(weights?|wts?)|(log|ln)[_.-]?w")
 _ADVICE = (
     "Give the columns the same names everywhere. To join them by position instead, pass "
     "--no-header with --columns, or plain arrays in Python."
@@ -19,6 +26,7 @@ class NamedCloud(NamedTuple):
     source: str  # What messages call the cloud, such as its file's path.
     points: Floats  # The shape is (n, d).
     names: tuple[str, ...] | None
+    weights: Any = None  # As the user gave them. `checked_weights` reads them.
 
 
 def column_names(cloud: Any) -> tuple[str, ...] | None:
@@ -30,11 +38,71 @@ def column_names(cloud: Any) -> tuple[str, ...] | None:
     return None
 
 
-def check_cloud(source: str, cloud: Any) -> NamedCloud:
-    """Check that an array or a DataFrame holds finite particles, and keep its column names."""
+def check_column(argument: str, column: object) -> Column:
+    if isinstance(column, str):
+        return column
+    if np.ndim(cast(Any, column)):
+        raise ValueError(f"{argument} must be a column's name or number, or map values to arrays")
+    return checks.check_count(argument, column, 1)
+
+
+def column_index(column: Column, width: int, headers: Sequence[Sequence[str]]) -> int:
+    """Find a column from 0. Each of `headers` is a row that may hold the names."""
+    if isinstance(column, int):
+        if column > width:
+            raise ValueError(f"it has {width} columns, so there is no column {column}")
+        return column - 1
+    for names in headers:
+        for spell in (str, _normalise_name):
+            found = [index for index, name in enumerate(names) if spell(name) == spell(column)]
+            if len(found) > 1:
+                raise ValueError(f"it has several columns {column!r}. Give the number of one.")
+            if found:
+                return found[0]
+    present = f"Its columns are {list(headers[0])}" if headers else "Its columns have no names"
+    raise ValueError(f"it has no column {column!r}. {present}.")
+
+
+def refuse_weight_names(names: Iterable[str]) -> None:
+    for name in names:
+        if _WEIGHT_NAME.fullmatch(_normalise_name(name)):
+            raise ValueError(
+                f"{name!r} may hold weights. If it holds plain ones, pass --weights {name}, or "
+                f"weights={name!r} to train. Otherwise choose the coordinates with --columns, or "
+                "pass an array."
+            )
+
+
+def check_cloud(source: str, cloud: Any, weights: Column | None = None) -> NamedCloud:
+    """Check that an array or a DataFrame holds finite particles, and split off their weights."""
     points = checks.check_points(source, cloud)
+    names = column_names(cloud)
+    masses = None
+    try:
+        if weights is not None:
+            index = column_index(weights, points.shape[1], [names] if names else [])
+            masses = points[:, index]
+            points = checks.check_points("it", np.delete(points, index, 1))
+            names = names and names[:index] + names[index + 1 :]
+        refuse_weight_names(names or ())
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
     checks.refuse_not_finite(source, points)
-    return NamedCloud(source, points, column_names(cloud))
+    return NamedCloud(source, points, names, masses)
+
+
+def checked_weights(cloud: NamedCloud) -> Floats:
+    """Return a cloud's weights, scaled so that the greatest is 1."""
+    subject = f"the weights of {cloud.source}"
+    weights = checks.check_points(subject, cloud.weights)
+    if weights.shape != (len(cloud.points), 1):
+        raise ValueError(f"{subject} must be one number for each of {len(cloud.points)} particles")
+    checks.refuse_not_finite(subject, weights)
+    if weights.min() < 0:
+        raise ValueError(f"{subject} must not be negative. If they are logarithms, take exp.")
+    if not weights.any():
+        raise ValueError(f"{subject} are all zero")
+    return weights[:, 0] / weights.max()
 
 
 def match_columns(clouds: Sequence[NamedCloud]) -> list[Floats]:

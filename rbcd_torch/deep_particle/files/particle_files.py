@@ -1,5 +1,6 @@
 """This module reads and writes particles as .npy, .npz and delimited text. It never unpickles."""
 
+import csv
 import io
 import zipfile
 from collections.abc import Sequence
@@ -10,9 +11,10 @@ import numpy as np
 
 from ..._common import checks
 from ..._common.arrays import Floats
-from .columns import NamedCloud
+from .columns import Column, NamedCloud, check_column, column_index, refuse_weight_names
 from .storage import PARTICLES_VERSION, check_version, write_atomically
-from .text import column_indices, parse_table
+from .text import parse_table
+from .text_rows import HEAD_BYTES, as_text
 
 #: `write_particles` writes these formats.
 SUFFIXES = (".npy", ".npz", ".csv")
@@ -25,7 +27,7 @@ def read_particles(
     *,
     header: bool | None = None,
     decimal: str | None = None,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[Column] | None = None,
 ) -> Floats:
     r"""Read particles from a .npy, .npz or delimited text file that has one particle in each row.
 
@@ -33,14 +35,14 @@ def read_particles(
     decimal mark and header are detected. Where that is ambiguous, the error names the option.
 
     The columns keep the file's order. To match those of several files by name, give `train` the
-    files' paths.
+    files' paths. Do so too for an .npz file with `weights`, which this function does not return.
 
     Args:
         path: This is the file to read.
         header: This says whether the first row of a text file's table holds names.
         decimal: This is a text file's decimal mark, "." or ",".
-        columns: These columns, counted from 1, hold the coordinates. By default all do, except a
-            text file's empty columns and a pandas index.
+        columns: These columns hold the coordinates, by name or counted from 1. By default all do,
+            except a text file's empty columns and a pandas index.
 
     Returns:
         The particles come as a float64 array of shape (n, d).
@@ -67,42 +69,59 @@ def read_named_cloud(
     *,
     header: bool | None = None,
     decimal: str | None = None,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[Column] | None = None,
+    weights: Column | None = None,
 ) -> NamedCloud:
-    """Read a file as `read_particles` does, and keep the names of a text file's columns."""
+    """Read a file as `read_particles` does, and keep its weights and its columns' names."""
     path = Path(path)
     header = checks.as_number("header", header)
-    if columns is not None:
-        columns = [checks.as_number("columns", column) for column in columns]
-    content = path.read_bytes()
-    is_numpy = path.suffix.lower() in (".npy", ".npz") or content.startswith(_NUMPY_SIGNATURES)
+    if isinstance(columns, str):
+        columns = [columns]
+    columns = [
+        check_column("each of columns", each) for each in ([] if columns is None else columns)
+    ]
+    if weights is not None:
+        weights = check_column("weights", weights)
     try:  # The errors in here call the file "it", and get its path put before them.
-        if is_numpy:
-            points = _parse_numpy_file(content, columns)
-            names = None
-        else:
-            points, names = parse_table(content, header, decimal, columns)
-        checks.refuse_not_finite("it", points)
-        n, dim = points.shape
+        with path.open("rb", buffering=HEAD_BYTES) as file:
+            assert isinstance(file, io.BufferedReader)
+            if path.suffix.lower() in (".npy", ".npz") or file.peek().startswith(_NUMPY_SIGNATURES):
+                cloud = _parse_numpy_file(file.read(), columns, weights)
+            else:
+                with as_text(file) as lines:
+                    cloud = parse_table(lines, header, decimal, columns, weights)
+        checks.refuse_not_finite("it", cloud.points)
+        n, dim = cloud.points.shape
         if dim > max(n, 3):
             raise ValueError(
                 f"it has {n} rows of {dim} numbers. Transpose it, so that each particle has a row."
             )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return NamedCloud(str(path), np.ascontiguousarray(points), names)
+    return cloud._replace(source=str(path), points=np.ascontiguousarray(cloud.points))
 
 
-def _parse_numpy_file(content: bytes, columns: Sequence[int] | None) -> Floats:
+def _parse_numpy_file(content: bytes, columns: list[Column], weights: Column | None) -> NamedCloud:
     arrays = load_arrays(content)
+    masses = None
+    if len(arrays) > 1:
+        masses = arrays.pop(weights if weights in arrays else "weights", None)
     if "particles" in arrays:
-        array = arrays["particles"]
+        array = arrays.pop("particles")
     elif len(arrays) == 1:
-        (array,) = arrays.values()
+        _, array = arrays.popitem()
     else:
         raise ValueError(f"it holds {sorted(arrays)}; name the right array 'particles'")
     points = checks.check_points("it", array)
-    return points[:, column_indices(columns, points.shape[1])]
+    width = points.shape[1]
+    indices = list(range(width))
+    if isinstance(weights, int) or (weights and masses is None):
+        masses = points[:, indices.pop(column_index(weights, width, []))]
+    if columns:
+        indices = [column_index(column, width, []) for column in columns]
+    elif masses is None:
+        refuse_weight_names(arrays)
+    return NamedCloud("it", checks.check_points("it", points[:, indices]), None, masses)
 
 
 def load_arrays(content: bytes) -> dict[str, Any]:
@@ -122,8 +141,10 @@ def load_arrays(content: bytes) -> dict[str, Any]:
     return arrays
 
 
-def write_particles(path: Path, particles: Floats, **extras: Any) -> None:
-    """Write in the format that the suffix names. Only .npz holds the version and the `extras`."""
+def write_particles(
+    path: Path, particles: Floats, names: Sequence[str] = (), **extras: Any
+) -> None:
+    """Write in the suffix's format. Only .csv has the names, and only .npz the `extras`."""
     suffix = path.suffix.lower()
     checks.check_choice("the suffix", suffix, SUFFIXES)
 
@@ -133,6 +154,22 @@ def write_particles(path: Path, particles: Floats, **extras: Any) -> None:
         elif suffix == ".npz":
             np.savez(file, format_version=PARTICLES_VERSION, particles=particles, **extras)
         else:
-            np.savetxt(file, particles, fmt="%.17e", delimiter=",")
+            np.savetxt(
+                file,
+                particles,
+                "%.17e",
+                ",",
+                header=_csv_header(names),
+                comments="",
+                encoding="utf-8",
+            )
 
     write_atomically(path, write)
+
+
+def _csv_header(names: Sequence[str]) -> str:
+    """An apostrophe keeps a name from being read as a formula, a number or a comment."""
+    cells = [name if name[:1].isalpha() else f"'{name}" for name in names]
+    line = io.StringIO()
+    csv.writer(line).writerow(cells)
+    return line.getvalue().removesuffix("\r\n")

@@ -1,78 +1,83 @@
-"""This module parses tables of numbers as MATLAB, NumPy, pandas and spreadsheets save them.
+"""This module reads tables of numbers as simulations, MATLAB, pandas and spreadsheets save them.
 
-An error calls the file "it", since the caller puts the file's path before the message.
+It finds a table's layout from its first lines, and `text_numbers.py` reads all lines by that. An
+error calls the file "it", since the caller puts the file's path before the message.
 """
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..._common.arrays import Floats
-from ..._common.checks import check_choice, check_count
-from .text_header import find_column_names, split_header
-from .text_rows import NUMBER, TextRow, decode_lines, split_rows, usual_width
+from ..._common.checks import check_choice
+from .columns import Column, NamedCloud, column_index, refuse_weight_names
+from .text_header import find_headers, split_header, unwrap_lammps
+from .text_numbers import NumberReader
+from .text_rows import detect_delimiter, read_blocks, split_rows, usual_width
 
-#: An integer below a million looks like this, if commas separate its thousands.
-_INTEGER_WITH_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2},\d{3}|\d{1,3})")
 #: pandas and R leave the name of their index empty. pandas gives it this name on reading it back.
 _INDEX_NAMES = ("", "Unnamed: 0")
-#: This replaces a decimal comma and Fortran's exponent letter, which `float` does not read.
-_TO_PYTHON_FLOAT = str.maketrans(",dD", ".ee")
-#: An error quotes at most this many characters of the file.
-_QUOTE_LENGTH = 40
+#: LAMMPS writes these before an atom's coordinates.
+_ATOM_LABELS = ["id", "type"]
+#: A column rises evenly if it has this many rows, and its steps agree to this share.
+_LEAST_EVEN_ROWS = 5
+_STEP_TOLERANCE = 0.05
 
 
 def parse_table(
-    content: bytes, header: bool | None, decimal: str | None, columns: Sequence[int] | None
-) -> tuple[Floats, tuple[str, ...] | None]:
-    """Return the coordinates, and the names of their columns if the file has any.
-
-    `header`, `decimal` and `columns` are the arguments of `read_particles`.
-    """
+    file: Iterator[str],
+    header: bool | None,
+    decimal: str | None,
+    columns: list[Column],
+    weights: Column | None,
+) -> NamedCloud:
+    """Read a cloud. The other arguments are those of `read_named_cloud`."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    lines = decode_lines(content)
-    rows, delimiter = split_rows(lines, decimal)
-    header_cells, data = split_header(rows, header, columns)
+    blocks = read_blocks(file)
+    _, text = next(blocks, (1, ""))
+    lines = unwrap_lammps(text.split("\n"))
+    delimiter = detect_delimiter(lines, decimal)
+    rows = split_rows(lines, 1, delimiter)
+    header_cells, data = split_header(rows, header, [k for k in columns if isinstance(k, int)])
     if not data:
-        raise ValueError("it has no rows of numbers")
+        raise ValueError("it has no rows of numbers. If it is binary, save it as .npy or as text.")
     if delimiter is None and len(header_cells) != len(data[0].cells):
         header_cells = []  # Words that do not match the columns in number are a title.
-
     width = usual_width(data)
-    _check_widths(lines, data, width, columns)
-    if columns:
-        coordinates = column_indices(columns, width)
-    else:
-        coordinates = _detect_coordinates(header_cells, data, width)
 
-    names = None
-    if header is not False:
+    def headers_of(coordinates: list[int]) -> list[list[str]]:
         rows_above = rows[: len(rows) - len(data)]
-        names = find_column_names(lines, rows_above, data, delimiter, coordinates)
+        headers = find_headers(lines, rows_above, data, delimiter, coordinates)
+        return [] if header is False else [cells[:width] for cells in headers]
 
-    data = [TextRow(row.line_number, [row.cells[k] for k in coordinates]) for row in data]
-    _check_numbers(data, coordinates)
-    _check_decimal_marks(data, delimiter, decimal)
-    points = [[float(cell.translate(_TO_PYTHON_FLOAT)) for cell in row.cells] for row in data]
-    return np.array(points), names
-
-
-def column_indices(columns: Sequence[int] | None, width: int) -> list[int]:
-    """Turn the user's columns, counted from 1, into indices. By default all columns are taken."""
+    coordinates = [column_index(column, width, headers_of([])) for column in columns]
+    extra = [] if weights is None else [column_index(weights, width, headers_of([]))]
+    empty = None
     if not columns:
-        return list(range(width))
-    for column in columns:
-        check_count("each of columns", column, 1)
-        if column > width:
-            raise ValueError(f"it has {width} columns, so there is no column {column}")
-    return [column - 1 for column in columns]
+        empty = [k for k in range(width) if not any(any(row.cells[k : k + 1]) for row in data)]
+        coordinates = _detect_coordinates(header_cells, width, empty)
+    coordinates = [index for index in coordinates if index not in extra]
+    if not coordinates:
+        raise ValueError("it has no column but that of the weights")
+
+    reader = NumberReader(delimiter, decimal, width, coordinates + extra, empty)
+    parts = [reader.read_rows(data, lines, 1)]
+    parts += [reader.read_block(text, number) for number, text in blocks]
+    numbers = np.concatenate(parts)
+    points = numbers[:, : len(coordinates)]
+    # One column has no order to get wrong, and its name looks like a title.
+    headers = headers_of(coordinates) if width > 1 else []
+    names = tuple(headers[0][index] for index in coordinates) if headers else None
+    if not columns:
+        refuse_weight_names(names or ())
+        _refuse_counter(points, coordinates, names)
+    return NamedCloud("it", points, names, numbers[:, -1] if extra else None)
 
 
-def _detect_coordinates(header_cells: list[str], data: list[TextRow], width: int) -> list[int]:
+def _detect_coordinates(header_cells: list[str], width: int, empty: list[int]) -> list[int]:
     """Choose every column except the empty ones and an index that pandas or R wrote."""
-    filled = [column for column in range(width) if any(row.cells[column] for row in data)]
+    filled = [column for column in range(width) if column not in empty]
     if len(header_cells) >= width:
         for column, name in enumerate(header_cells):
             if name and column not in filled:
@@ -80,77 +85,25 @@ def _detect_coordinates(header_cells: list[str], data: list[TextRow], width: int
                     f"column {column + 1}, {name!r}, is empty. Choose others with --columns."
                 )
     first, *others = filled
-    if not others:
-        return filled
-    if len(header_cells) == width and header_cells[first] in _INDEX_NAMES:
-        return others
-    if len(data) > 2 and _counts_rows([row.cells[first] for row in data]):
-        listing = " ".join(str(column + 1) for column in others)
+    has_index = others and len(header_cells) == width and header_cells[first] in _INDEX_NAMES
+    return others if has_index else filled
+
+
+def _refuse_counter(points: Floats, coordinates: list[int], names: tuple[str, ...] | None) -> None:
+    """Refuse a first column that counts the rows, or rises evenly as a time does."""
+    first, *others = (str(index + 1) for index in coordinates)
+    if list(names or ())[:2] == _ATOM_LABELS:
         raise ValueError(
-            f"column {first + 1} counts the rows, so it may not be a coordinate. Pass --columns "
-            f"{listing} to leave it out, or --columns {first + 1} {listing} to keep it."
+            f"its atoms' labels are no coordinates. Choose with --columns among {names}."
         )
-    return filled
-
-
-def _counts_rows(cells: list[str]) -> bool:
-    """Tell whether a column's cells are the consecutive integers from 0 or from 1."""
-    return any(cells == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
-
-
-def _check_widths(
-    lines: list[str], data: list[TextRow], width: int, columns: Sequence[int] | None
-) -> None:
-    """Refuse a row of another width, unless the user chose columns and the row has them all."""
-    for row in data:
-        if len(row.cells) == width or (columns and len(row.cells) >= max(columns)):
-            continue
-        quote = lines[row.line_number - 1][:_QUOTE_LENGTH]
-        raise ValueError(
-            f"line {row.line_number} has {len(row.cells)} values, but others have {width}. It "
-            f"reads {quote!r}. Mend it, or put # before it if it is no particle."
-        )
-
-
-def _check_numbers(data: list[TextRow], coordinates: list[int]) -> None:
-    """Refuse a cell that is no finite number. `coordinates` has the cells' columns in the file."""
-    for row in data:
-        for column, cell in zip(coordinates, row.cells, strict=True):
-            if not NUMBER.fullmatch(cell):
-                raise ValueError(
-                    f"line {row.line_number}, column {column + 1} has {cell[:_QUOTE_LENGTH]!r}, "
-                    "which is not a finite number. Mend it, or choose other columns with --columns."
-                )
-
-
-def _check_decimal_marks(data: list[TextRow], delimiter: str | None, decimal: str | None) -> None:
-    """Refuse a file with both marks, or with commas that could be thousands separators."""
-    first_comma = _find_mark(data, ",")
-    mark = decimal
-    if mark is None:
-        mark = "," if first_comma else "."
-    other_mark = _find_mark(data, ".") if mark == "," else first_comma
-    if other_mark:
-        line_number, cell = other_mark
-        raise ValueError(
-            f"line {line_number} has {cell!r}, but the decimal mark seems to be {mark!r}. "
-            "Save the file with one decimal mark and no thousands separators."
-        )
-    # Spreadsheets use semicolons as the delimiter where the comma marks decimals.
-    if decimal is not None or first_comma is None or delimiter == ";":
+    if not others or len(points) < 3:
         return
-    if all(_INTEGER_WITH_THOUSANDS.fullmatch(cell) for row in data for cell in row.cells):
-        line_number, cell = first_comma
+    steps = np.diff(points[:, 0])
+    counts = points[0, 0] in (0, 1) and (steps == 1).all()
+    rises_evenly = len(points) >= _LEAST_EVEN_ROWS and np.ptp(steps) < _STEP_TOLERANCE * steps.min()
+    if counts or rises_evenly:
+        listing = " ".join(others)
         raise ValueError(
-            f"the comma in {cell!r} (line {line_number}) could mark decimals or "
-            "thousands. Pass --decimal , or save the file without thousands separators."
+            f"column {first} counts the rows or rises evenly, so it may not be a coordinate. Pass "
+            f"--columns {listing} to leave it out, or --columns {first} {listing} to keep it."
         )
-
-
-def _find_mark(data: list[TextRow], mark: str) -> tuple[int, str] | None:
-    """Return the line number and the text of the first cell that has this mark, if any does."""
-    for row in data:
-        for cell in row.cells:
-            if mark in cell:
-                return row.line_number, cell
-    return None

@@ -7,11 +7,11 @@ from .text_rows import NOT_FINITE, NUMBER, TextRow, is_comment, usual_width
 
 
 def split_header(
-    rows: list[TextRow], header: bool | None, columns: Sequence[int] | None
+    rows: list[TextRow], header: bool | None, columns: Sequence[int]
 ) -> tuple[list[str], list[TextRow]]:
     """Return the cells of the row above the data, if there is one, and the rows of data.
 
-    `header` and `columns` are the arguments of `read_particles`.
+    `header` is the argument of `read_particles`, and `columns` are those that it chose by number.
     """
     if not rows:
         return [], []
@@ -39,41 +39,53 @@ def split_header(
     return cells_above, data
 
 
-def _is_data(row: TextRow, columns: Sequence[int] | None, width: int) -> bool:
+def _is_data(row: TextRow, columns: Sequence[int], width: int) -> bool:
     """Tell data from a header. A damaged first row is data, so that it gets reported."""
     cells = row.cells
-    if columns is not None:
+    if columns:
         cells = [cell for column, cell in enumerate(cells, 1) if column in columns]
     numeric = [bool(NUMBER.fullmatch(cell) or NOT_FINITE.fullmatch(cell)) for cell in cells if cell]
     return any(numeric) and (all(numeric) or len(row.cells) == width)
 
 
-def find_column_names(
+def find_headers(
     lines: list[str],
     rows_above: list[TextRow],
     data: list[TextRow],
     delimiter: str | None,
     coordinates: list[int],
-) -> tuple[str, ...] | None:
-    """Find the names of the columns with the indices `coordinates`, in the lines above the data.
+) -> list[list[str]]:
+    """List the lines above the data that may name its columns, the likeliest first.
 
-    Rows are preferred to comments, and among each the one nearest to the data.
+    Rows are preferred to comments, and among each the one nearest to the data. A row with repeats
+    among the `coordinates`, such as units below the names, comes last.
     """
     width = usual_width(data)
-    if width == 1:
-        return None  # One column has no order to get wrong, and its name looks like a title.
-    lines_above = lines[: data[0].line_number - 1]
     headers = [
         *_full_headers(rows_above, width, delimiter),
         *_short_header(rows_above, data, delimiter, coordinates),
-        *_comment_headers(lines_above, width),
+        *_comment_headers(lines[: data[0].line_number - 1], width),
     ]
-    candidates = [tuple(cells[column] for column in coordinates) for cells in headers]
-    # A row with repeats, such as units below the names, serves only if no other does.
-    for names in candidates:
-        if len(set(names)) == len(set(coordinates)):
-            return names
-    return candidates[0] if candidates else None
+    compared = set(coordinates or range(width))
+    return sorted(headers, key=lambda cells: len({cells[k] for k in compared}) < len(compared))
+
+
+def unwrap_lammps(lines: list[str]) -> list[str]:
+    """If the lines begin a LAMMPS dump, leave only its table of atoms, under their names."""
+    for index, line in enumerate(lines):
+        if line.startswith("ITEM: ATOMS"):
+            refuse_later_frames(lines[index + 1 :], index + 2)
+            return [""] * index + [line.removeprefix("ITEM: ATOMS"), *lines[index + 1 :]]
+    return lines
+
+
+def refuse_later_frames(lines: list[str], first_number: int) -> None:
+    for number, line in enumerate(lines, first_number):
+        if line.startswith("ITEM:"):
+            raise ValueError(
+                f"it has several frames, and the second begins at line {number}. Keep one frame, "
+                "or delete all but the rows of atoms after the first, to join them."
+            )
 
 
 def _full_headers(rows_above: list[TextRow], width: int, delimiter: str | None) -> list[list[str]]:
@@ -107,7 +119,10 @@ def _comment_headers(lines_above: list[str], width: int) -> list[list[str]]:
     """
     headers = []
     for line in filter(is_comment, reversed(lines_above)):
-        text = line.strip().lstrip("#%")
+        text = line.strip()
+        if text.startswith(("@", "#! SET")):  # These are settings, of GROMACS and of PLUMED.
+            continue
+        text = text.removeprefix("#! FIELDS").lstrip("#%")
         # The header is written by hand, so its delimiter need not be the table's.
         words = re.split(r"[,;|\t]", text.strip())
         if len(words) == 1:

@@ -1,9 +1,13 @@
-"""This module splits a text file into rows of cells, and detects its encoding and delimiter."""
+"""This module reads a text file's lines, finds their delimiter, and splits them into cells."""
 
-import codecs
 import csv
+import io
+import itertools
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import charset_normalizer
 
 #: A number may have a decimal comma, and Fortran's exponent letter D.
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
@@ -12,18 +16,23 @@ NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|#?n/a|null|#[a-z/0]+[!?])", 
 #: A line like this could be one number with a decimal comma, or two integers.
 _ONE_OR_TWO_NUMBERS = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 _SPACE_BETWEEN_NUMBERS = re.compile(r"\d +[+-]?\d")
-#: UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+#: A cell like this holds several numbers, unless the spaces only separate its thousands.
+_SEVERAL_NUMBERS = re.compile(
+    rf"(?![+-]?\d{{1,3}}( \d{{3}})+([.,]\d+)?$)({NUMBER.pattern} +)+{NUMBER.pattern}"
 )
-_DOS_END_OF_FILE = "\x1a"
+#: Comments begin so. GROMACS writes the settings of a plot after @.
+_COMMENT = re.compile(r"[#%]|@(\s|$|type\b|target\b|with\b)", re.IGNORECASE)
+#: In these encodings each digit has a zero byte. The encoding is judged on this many bytes.
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+HEAD_BYTES = 1 << 16
+#: The layout is found from the first block of lines. Later blocks are this long.
+_FIRST_BLOCK_LINES = 2000
+_BLOCK_LINES = 20_000
 _TO_ASCII = str.maketrans(
     {
         "\N{ZERO WIDTH NO-BREAK SPACE}": "",
         "\N{ZERO WIDTH SPACE}": "",
+        "\N{SUBSTITUTE}": "",  # DOS ends a file with this.
         "\N{MINUS SIGN}": "-",
         "\N{NO-BREAK SPACE}": " ",
     }
@@ -35,55 +44,61 @@ class TextRow(NamedTuple):
     cells: list[str]  # Empty cells at the end are left out.
 
 
-def decode_lines(content: bytes) -> list[str]:
-    # Numbers are ASCII in every code page, so a byte that fails can only spoil a name.
-    text = content.decode(_detect_encoding(content), errors="replace").rstrip(_DOS_END_OF_FILE)
-    if "\0" in text:
-        raise ValueError("it is a binary file. Save it as .npy, .npz or delimited text.")
-    return re.split(r"\r\n|\r|\n", text.translate(_TO_ASCII))
+def as_text(file: io.BufferedReader) -> io.TextIOWrapper:
+    head = file.peek()[:HEAD_BYTES].rstrip(bytes(range(128, 256)))  # It ends with a whole letter.
+    candidates = _WIDE_ENCODINGS if 0 in head else ["utf_8"]
+    match = charset_normalizer.from_bytes(head, threshold=2, cp_isolation=candidates).best()
+    # Numbers are the same in every code page, so the wrong one can only spoil a name.
+    return io.TextIOWrapper(file, match.encoding if match else "cp1252", errors="replace")
 
 
-def _detect_encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
-    if content.count(0) <= len(content) // 4:
-        return "utf-8"
-    # In UTF-16, the high byte of each ASCII character is zero.
-    high_byte_is_second = content[1::2].count(0) > content[::2].count(0)
-    return "utf-16-le" if high_byte_is_second else "utf-16-be"
+def read_blocks(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Yield the text in blocks of whole lines, each with the number of its first line."""
+    number = 1
+    block: list[str] = []
+    table_line_count = 0
+    for line in lines:
+        block.append(line)
+        table_line_count += is_table_line(line)
+        if table_line_count == _FIRST_BLOCK_LINES:
+            break
+    while block:
+        text = "".join(block)
+        if "\0" in text:
+            raise ValueError("it is a binary file. Save it as .npy, .npz or delimited text.")
+        yield number, text.translate(_TO_ASCII)
+        number += len(block)
+        block = list(itertools.islice(lines, _BLOCK_LINES))
 
 
-def split_rows(lines: list[str], decimal: str | None) -> tuple[list[TextRow], str | None]:
-    """Split the lines that are neither blank nor comments, and return the delimiter too.
+def split_rows(lines: list[str], first_number: int, delimiter: str | None) -> list[TextRow]:
+    """Split the lines of the table. The delimiter None stands for white space."""
+    numbered = enumerate(lines, first_number)
+    return [
+        _split_line(number, line, delimiter) for number, line in numbered if is_table_line(line)
+    ]
 
-    The delimiter None stands for white space.
-    """
-    table_lines = {
-        number: line
-        for number, line in enumerate(lines, 1)
-        if not _is_blank(line) and not is_comment(line)
-    }
-    if not table_lines:
-        return [], None
-    delimiter = _detect_delimiter(list(table_lines.values()), decimal)
-    rows = [_split_line(number, line, delimiter) for number, line in table_lines.items()]
-    return rows, delimiter
+
+def is_table_line(line: str) -> bool:
+    return not _is_blank(line) and not is_comment(line)
 
 
 def _is_blank(line: str) -> bool:
     """Tell whether a line is empty but for delimiters, as a spreadsheet saves an empty row."""
-    return not line.strip(' \t,;|"')
+    return not line.strip(' \t\n,;|"')
 
 
 def is_comment(line: str) -> bool:
     line = line.strip()
-    return line.startswith(("#", "%")) and not NOT_FINITE.match(line)
+    return bool(_COMMENT.match(line)) and not NOT_FINITE.match(line)
 
 
-def _detect_delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """Detect the delimiter from the second half of the lines, since titles come first."""
+def detect_delimiter(lines: list[str], decimal: str | None) -> str | None:
+    """Detect the delimiter from the second half of the table, since titles come first."""
+    lines = list(filter(is_table_line, lines))
     sample = [line.strip() for line in lines[len(lines) // 2 :]]
+    if not sample or _mixes_spaces_and_tabs(sample):
+        return None
     for delimiter in ";|\t":
         if all(delimiter in line for line in sample):
             return delimiter
@@ -97,6 +112,13 @@ def _detect_delimiter(lines: list[str], decimal: str | None) -> str | None:
             "Pass --decimal . or --decimal , to say which."
         )
     return ","
+
+
+def _mixes_spaces_and_tabs(lines: list[str]) -> bool:
+    if not all("\t" in line for line in lines) or len({len(line.split()) for line in lines}) > 1:
+        return False
+    cells = (cell.strip() for line in lines for cell in line.split("\t"))
+    return any(map(_SEVERAL_NUMBERS.fullmatch, cells))
 
 
 def _split_line(number: int, line: str, delimiter: str | None) -> TextRow:

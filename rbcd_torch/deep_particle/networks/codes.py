@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._common.arrays import Floats
 from ..values import Value, as_table, default_names, label_parameters
-from .methods import Method
+from .methods import METHODS, Method
 
 #: A value is far outside the trained ones beyond this share of their range. The benchmarks judge
 #: predictions at up to 0.55.
@@ -24,7 +24,7 @@ _FAR_SHARE = 0.6
 
 def encode(method: Method[Any], trained: Sequence[Value], kappas: Tensor) -> Tensor:
     """Map K values to their codes. Both have the shape (K,), or (K, p) for p > 1 parameters."""
-    columns = kappas.reshape(len(kappas), -1).unbind(1)
+    columns = kappas.reshape(kappas.shape[0], -1).unbind(1)
     codes = []
     for column, trained_column in zip(columns, as_table(trained).T.tolist(), strict=True):
         scaled, least, greatest = method.rescale(column, min(trained_column), max(trained_column))
@@ -40,6 +40,11 @@ def encode_numbers(
 ) -> Tensor:
     """Give the codes in float64, and so on the CPU."""
     return encode(method, trained, torch.tensor(values, dtype=torch.float64, device="cpu"))
+
+
+def logarithmic_codes(trained: Sequence[Value], kappas: Tensor) -> Tensor:
+    """Give codes of shape (K, p) that are linear in the logarithm of each positive parameter."""
+    return encode(METHODS[1], trained, kappas).reshape(kappas.shape[0], -1)
 
 
 def nearest_other_value(method: Method[Any], trained: Sequence[Value], value: Value) -> Value:

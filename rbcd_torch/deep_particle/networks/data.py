@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from scipy.spatial import cKDTree
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -20,6 +19,7 @@ from .. import migrations
 from ..files.columns import check_cloud, match_columns
 from ..scalars import python_scalar
 from ..values import Value, as_table, check_keys
+from .even_draws import draw_evenly, order_in_space
 
 #: A batch holds the parameter values, the noise and the particles.
 ParticleBatch = tuple[Tensor, Tensor, Tensor]
@@ -27,7 +27,7 @@ ParticleBatch = tuple[Tensor, Tensor, Tensor]
 #: Batches that grow begin with this many points for each κ.
 _FIRST_BATCH_SIZE = 500
 _MAX_EVEN_VALIDATION_SIZE = 4096
-#: float32 resolves a cloud whose largest coordinate is under this many times its spread.
+#: float32 resolves an axis whose largest coordinate is under this many times its spread.
 _FLOAT32_MAX_OFFSET = 1e3
 #: Between these magnitudes, squared distances neither underflow nor overflow in float32.
 _FLOAT32_MIN_MAGNITUDE = 1e-15
@@ -69,22 +69,13 @@ def _check_clouds(
 
 
 def _order_in_space(clouds: dict[Value, Floats]) -> dict[Value, Floats]:
-    """Sort each cloud as the leaves of a k-d tree, so that consecutive particles lie close."""
 
-    def sort(cloud: Floats, _: Budget) -> Floats:
-        return cloud[cKDTree(cloud, leafsize=2).indices]
-
-    ordered = Budget(torch.get_num_threads()).map(sort, list(clouds.values()))
+    jobs = list(clouds.values())
+    ordered = Budget(torch.get_num_threads()).map(lambda x, _: x[order_in_space(x)], jobs)
     return dict(zip(clouds, ordered, strict=True))
 
 
-def _draw_evenly(cloud: Floats, size: int, rng: np.random.Generator) -> Floats:
-    """Cut a cloud that is ordered in space into `size` equal cells, and draw one from each."""
-    cell_ends = np.arange(size + 1, dtype=np.int64) * len(cloud) // size
-    return cloud[rng.integers(cell_ends[:-1], cell_ends[1:])]
-
-
-def _sobol_noise(size: int, dim: int, rng: np.random.Generator) -> Floats:
+def sobol_noise(size: int, dim: int, rng: np.random.Generator) -> Floats:
     """Draw the first points of a scrambled Sobol sequence in [-1, 1]^dim."""
     with cpu_as_default():
         sobol = SobolEngine(dim, scramble=True, seed=int(rng.integers(2**31)))
@@ -92,11 +83,11 @@ def _sobol_noise(size: int, dim: int, rng: np.random.Generator) -> Floats:
 
 
 def _float32_blurs(cloud: Floats) -> bool:
-    spread = cloud.std(0).max()
-    if spread == 0:
-        return False
-    largest_allowed = min(_FLOAT32_MAX_OFFSET * spread, _FLOAT32_MAX_MAGNITUDE)
-    return not _FLOAT32_MIN_MAGNITUDE < np.abs(cloud).max() < largest_allowed
+    spreads = (cloud - cloud[0]).std(0)
+    sizes = np.abs(cloud).max(0)
+    largest_allowed = np.minimum(_FLOAT32_MAX_OFFSET * spreads, _FLOAT32_MAX_MAGNITUDE)
+    is_resolved = (sizes > _FLOAT32_MIN_MAGNITUDE) & (sizes < largest_allowed)
+    return not is_resolved[spreads > 0].all()
 
 
 @public("rbcd_torch.deep_particle")
@@ -113,7 +104,8 @@ class ParticleData(pl.LightningDataModule):
             number, or a tuple of p numbers. The columns of DataFrames are put in the order of the
             first one's.
         validation: This maps the same κ values to particles that are not among those of `train`.
-        batch_size: A batch has this many points for each κ, or as many as the smallest cloud.
+        batch_size: A batch has this many points for each κ, or as many as the largest cloud. A
+            smaller cloud's particles then repeat.
         hold: A batch is kept for this many steps.
         epoch_steps: Validation runs after this many steps.
         seed: The same seed gives the same batches.
@@ -223,7 +215,7 @@ class ParticleData(pl.LightningDataModule):
         self, clouds: dict[Value, Floats], size: int, batch_number: int, micro_batch: int = 0
     ) -> ParticleBatch:
         """Draw noise and particles for this rank's values of κ."""
-        size = min(size, *map(len, clouds.values()))
+        size = min(size, max(map(len, clouds.values())))
         kappas = []
         noise = []
         particles = []
@@ -236,13 +228,13 @@ class ParticleData(pl.LightningDataModule):
             rng = np.random.default_rng(entropy)
             kappas.append(kappa)
             if self._even:
-                particles.append(_draw_evenly(cloud, size, rng))
+                particles.append(draw_evenly(cloud, size, rng))
             else:
-                particles.append(rng.choice(cloud, size, replace=False))
+                particles.append(rng.choice(cloud, size, replace=size > len(cloud)))
                 noise.append(rng.uniform(-1, 1, (size, dim)))
         if self._even:  # All values of κ share one array of noise.
             rng = np.random.default_rng([self._seed, batch_number, micro_batch])
-            noise.append(_sobol_noise(size, dim, rng))
+            noise.append(sobol_noise(size, dim, rng))
         target = self._to_tensor(particles)
         return self._to_tensor(kappas), self._to_tensor(noise).expand_as(target), target
 

@@ -1,8 +1,8 @@
 """The methods of training, as one class each.
 
 A method chooses the simulations, the network, the scale on which that sees κ, the regulariser and
-the schedule of batches. To add one, subclass `Method` and list it in `METHODS`. Methods hold no
-state, and settings, checkpoints and pickles store only their numbers.
+the schedule of batches. Methods hold no state, and
+ settings, checkpoints and pickles store only their numbers.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from torch import Tensor, nn
 from torch.optim import Adam
 
+from ..._common.arrays import Floats
 from ..torus import wrap
 from ..values import Value, count_parameters
 from .conditioned import ConditionedNetwork
@@ -41,11 +42,12 @@ _GAMMA = 100.0
 class NetworkOutput(NamedTuple):
     """A network's points, and the function that turns their loss into what Adam minimises.
 
-    `objective(loss, progress)` also takes the fraction of the training steps that are done.
+    `objective(loss, factors, progress)` also takes the factors by which the loss has multiplied the
+    axes, and the fraction of the training steps that are done.
     """
 
     points: Tensor
-    objective: Callable[[Tensor, float], Tensor]
+    objective: Callable[[Tensor, Tensor, float], Tensor]
 
 
 class BatchSchedule(NamedTuple):
@@ -68,6 +70,8 @@ class Method(ABC, Generic[_Network]):
     reuses_plans: bool
     #: A run passes this to `simulate`.
     stratified = False
+    #: If this is true, the map follows a cloud's path, and a run on own particles corrects it.
+    is_corrected = False
     #: If this is true, the network is poor without `start_near`. If not, a run calls that only in
     #: flat space.
     needs_start: bool
@@ -76,13 +80,13 @@ class Method(ABC, Generic[_Network]):
 
     @abstractmethod
     def make_network(
-        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: Sequence[bool], width: int, depth: int
     ) -> _Network:
         """Make an untrained network, whose input layer is named `first`."""
 
     @abstractmethod
     def start_near(
-        self, network: _Network, clouds: Sequence[Any], codes: Tensor, periodic: bool
+        self, network: _Network, clouds: Sequence[Any], codes: Tensor, periodic: Sequence[bool]
     ) -> None:
         """Initialise the network from one cloud for each code."""
 
@@ -99,13 +103,9 @@ class Method(ABC, Generic[_Network]):
     def make_optimiser(self, network: _Network, step_size: float, width: int, depth: int) -> Adam:
         return Adam(network.parameters(), step_size)
 
-    def box(
-        self, low: Sequence[float], high: Sequence[float], loss_period: float | None
-    ) -> tuple[Any, Any]:
+    def box(self, low: Floats, high: Floats, loss_periods: Floats) -> tuple[Floats, Floats]:
         """Return the centre and the half-widths of the box that the network works in."""
-        centre = np.add(high, low) / 2
-        half_width = np.subtract(high, low) / 2
-        return centre, half_width
+        return (high + low) / 2, (high - low) / 2
 
     def rescale(self, kappas: Tensor, least: float, greatest: float) -> tuple[Tensor, float, float]:
         """Put a parameter and the ends of its trained range on the scale of its codes."""
@@ -122,12 +122,16 @@ class ConditionedMethod(Method[ConditionedNetwork]):
     takes_several_parameters = False
 
     def make_network(
-        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: Sequence[bool], width: int, depth: int
     ) -> ConditionedNetwork:
         return ConditionedNetwork(dim, width, depth)
 
     def start_near(
-        self, network: ConditionedNetwork, clouds: Sequence[Any], codes: Tensor, periodic: bool
+        self,
+        network: ConditionedNetwork,
+        clouds: Sequence[Any],
+        codes: Tensor,
+        periodic: Sequence[bool],
     ) -> None:
         """Fit the network's shift and log-stretch, each as a line in the code."""
         moments = []
@@ -149,7 +153,7 @@ class ConditionedMethod(Method[ConditionedNetwork]):
         half_width: Tensor,
     ) -> NetworkOutput:
         points = network(noise.to(codes.dtype), codes)
-        return NetworkOutput(centre + half_width * points, lambda loss, progress: loss)
+        return NetworkOutput(centre + half_width * points, lambda loss, *_: loss)
 
     def batch_schedule(self, steps: int, hold: int) -> BatchSchedule:
         epoch_steps = min(max(steps // 10, 1), 250)
@@ -163,21 +167,21 @@ class WeightedMethod(Method[TrendNetwork]):
     needs_start = True
     takes_several_parameters = True
     stratified = True
+    is_corrected = True
     #: The trend is taken in this power of κ. As κ falls, the measures narrow. A parabola in √κ
     #: predicts too little of that, and one in log κ too much. The fourth root lies between them.
     power = 0.25
 
     def make_network(
-        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: Sequence[bool], width: int, depth: int
     ) -> TrendNetwork:
         return WeightedNetwork(dim, codes, periodic, width, depth)
 
     def start_near(
-        self, network: TrendNetwork, clouds: Sequence[Any], codes: Tensor, periodic: bool
+        self, network: TrendNetwork, clouds: Sequence[Any], codes: Tensor, periodic: Sequence[bool]
     ) -> None:
-        clouds = [cloud.reshape(len(cloud), -1) for cloud in clouds]
-        if periodic:  # The network's torus is [-1, 1)^d.
-            clouds = [wrap(cloud + 1, 2) - 1 for cloud in clouds]
+        periods = np.where(periodic, 2, np.inf)
+        clouds = [wrap(cloud, periods, origin=-1) for cloud in clouds]
         network.start_near(clouds, codes)
 
     def generate(
@@ -203,14 +207,12 @@ class WeightedMethod(Method[TrendNetwork]):
         batches_per_epoch = max(longest_epoch // hold, 1)
         return BatchSchedule(hold, hold * batches_per_epoch, even=True, ramp=steps * 4 // 5)
 
-    def box(
-        self, low: Sequence[float], high: Sequence[float], loss_period: float | None
-    ) -> tuple[Any, Any]:
-        if not loss_period:
-            return super().box(low, high, loss_period)
-        # The network's features are periodic over its box, so the box must be the whole torus.
-        half_period = np.full(len(low), loss_period / 2)
-        return half_period, half_period
+    def box(self, low: Floats, high: Floats, loss_periods: Floats) -> tuple[Floats, Floats]:
+        # The network's features are periodic over its box, so that must span a whole period.
+        is_periodic = np.isfinite(loss_periods)
+        low = np.where(is_periodic, 0, low)
+        high = np.where(is_periodic, loss_periods, high)
+        return super().box(low, high, loss_periods)
 
     def make_optimiser(
         self, network: TrendNetwork, step_size: float, width: int, depth: int
@@ -235,7 +237,7 @@ class StoredTrendMethod(WeightedMethod):
     power = 0.5
 
     def make_network(
-        self, dim: int, codes: Sequence[Any], periodic: bool, width: int, depth: int
+        self, dim: int, codes: Sequence[Any], periodic: Sequence[bool], width: int, depth: int
     ) -> TrendNetwork:
         return TrendNetwork(dim, codes, periodic, width, depth)
 
@@ -251,7 +253,9 @@ def points_per_value(count: int, values: Sequence[Value]) -> int:
     return min(count, math.ceil(count * _VALUES_IN_BUDGET / len(values)))
 
 
-def _add_regulariser(displacements: Tensor, unit: Tensor, loss: Tensor, progress: float) -> Tensor:
+def _add_regulariser(
+    displacements: Tensor, unit: Tensor, loss: Tensor, factors: Tensor, progress: float
+) -> Tensor:
     """Add a regulariser R to the loss, which favours short displacements that vary little with κ.
 
     Let s[t] be the mean squared displacement of the trend's term t, where term 0 is constant in κ,
@@ -265,6 +269,7 @@ def _add_regulariser(displacements: Tensor, unit: Tensor, loss: Tensor, progress
     so between the modes at a new κ. `unit` is the particles' scale along each axis, and dividing by
     it keeps the gradients well above Adam's epsilon.
     """
+    unit = unit * factors
     s = (displacements * unit).square().sum(-1).mean((0, 1))
     variation_factor = _BETA + _GAMMA * max(1 - 3 * progress, 0) ** 4
     regulariser = _ALPHA * s.sum() + variation_factor * s[1:].sum()

@@ -1,25 +1,24 @@
 """The Lightning module trains a network on the mean W2² over the trained values."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
 from ... import W2Loss
 from ..._common import checks
-from ..._common.devices import convert_tensor, widest_dtype
+from ..._common.arrays import Floats
 from ..._common.public import public, versioned
 from .. import migrations
 from ..files.columns import NamedCloud, column_names, match_columns
 from ..files.storage import FORMAT_VERSION, check_version
 from ..scalars import python_scalar
-from ..torus import wrap
+from ..torus import check_period
 from ..values import (
     Value,
+    as_table,
     check_keys,
     check_name_count,
     check_names,
@@ -28,52 +27,26 @@ from ..values import (
     check_values,
     count_parameters,
 )
-from .codes import encode, encode_numbers, warn_if_far
+from .codes import encode_numbers, logarithmic_codes, warn_if_far
 from .data import ParticleBatch, ParticleData
+from .held_plans import HeldPlan, partners_from_gradient
 from .methods import (
-    METHODS,
     PAIRS_PER_STEP,
-    Method,
-    NetworkOutput,
     check_method,
     check_trainable,
     points_per_value,
 )
+from .paths import fit_path, follow_path
+from .sampler import Sampler, as_tensor
+from .units import axis_factors
 
-#: `sample` passes this many points through the network at a time, which bounds its memory.
-_SAMPLE_CHUNK = 16384
 #: `sample` holds about four float64 copies of its result.
 _SAMPLE_BYTES_PER_COORDINATE = 32
 _DEFAULT_REFRESH = 80
 
 
-class _HeldPlan(NamedTuple):
-    """A batch's transport plan, which serves for the steps after the one that solved it."""
-
-    solved_at_step: int
-    # The first noise point and the first particle for each κ identify the batch.
-    first_noise: Tensor
-    first_target: Tensor
-    partners: Tensor  # The place to which the plan sends each generated point, as (K, n, d).
-
-    def belongs_to(self, noise: Tensor, target: Tensor) -> bool:
-        return (
-            noise[:, 0].equal(self.first_noise)
-            and target[:, 0].equal(self.first_target)
-            and noise.shape == self.partners.shape
-        )
-
-    def choose_pairs(self, step: int, count: int) -> slice:
-        """Choose `count` pairs for a step, so that successive steps cycle through the batch."""
-        n = self.partners.shape[1]
-        chunk = (step - self.solved_at_step) % math.ceil(n / count)
-        # The last chunk overlaps the one before it, so that it has `count` pairs too.
-        first = min(chunk * count, max(n - count, 0))
-        return slice(first, first + count)
-
-
 @public("rbcd_torch.deep_particle")
-class DeepParticle(pl.LightningModule):
+class DeepParticle(Sampler):
     """This Lightning module learns a measure at each parameter value, and the trend between them.
 
     Train it on a `ParticleData` with a `pytorch_lightning.Trainer`, and then call `sample`.
@@ -84,7 +57,8 @@ class DeepParticle(pl.LightningModule):
             network sees its logarithm. Unless it spans a factor of 30 or more, method 3 takes its
             fourth root instead.
         low, high: These are the corners of a box around the particles.
-        period: If given, the particles live on a torus of this size, and samples stay inside it.
+        period: If given, the particles live on a torus of this size, and samples stay inside it. A
+            sequence gives each axis its period, with `inf` for a flat one.
         torus_loss: If true, training uses W2 on that torus, rather than in the flat box.
         width: Each hidden layer has this many units.
         depth: The network has this many residual blocks.
@@ -92,8 +66,8 @@ class DeepParticle(pl.LightningModule):
         learning_rate: This is Adam's first step size. Method 3 triples it for a network of up to
             the default size.
         warm_start: If true, each solve of the default loss starts from the last one's plan.
-        loss: This function replaces `W2Loss(squared=True, reduction="sum")`, on batches of shape
-            (K, n, d).
+        loss: This function replaces the sum of W2² over batches of shape (K, n, d). The default
+            first scales the axes to equal spreads, and lets a small cloud count for less.
         method: Method 3, the most accurate, trains a `WeightedNetwork`, best on
             `ParticleData(even=True)`. Method 1 is the published one. It trains a
             `ConditionedNetwork` of one parameter, with a new plan at every step.
@@ -101,10 +75,15 @@ class DeepParticle(pl.LightningModule):
             pairs. It reads the plan off the gradient of W2², so the default is 80 with the default
             `loss`, and 1 with any other.
         names: Warnings call the parameters by these names, one for each.
+        origin: Samples lie between this and one period more, on each periodic axis. The default
+            is 0.
+        columns: These are the axes' names, for figures and files.
 
     Returns:
         A call `model(noise, kappas)` takes noise in [-1, 1] of shape (K, n, d), and K values of
         shape (K,), or (K, p) for p > 1 parameters. It returns points of the noise's shape.
+        They are those of the map alone: `sample` also wraps them, and reweighs them if a run has
+        chosen that.
 
     Raises:
         ValueError: `torus_loss` is set without a `period`, `method` is unknown or does not take
@@ -130,7 +109,7 @@ class DeepParticle(pl.LightningModule):
         low: Sequence[float],
         high: Sequence[float],
         *,
-        period: float | None = None,
+        period: float | Sequence[float] | None = None,
         torus_loss: bool = False,
         width: int = 64,
         depth: int = 3,
@@ -141,11 +120,13 @@ class DeepParticle(pl.LightningModule):
         method: int = 3,
         refresh: int | None = None,
         names: Sequence[str] = (),
+        origin: Sequence[float] | None = None,
+        columns: Sequence[str] = (),
     ) -> None:
         super().__init__()
         # `save_hyperparameters` stores the arguments' present values. They become Python's own
         # types first, since only those load with weights_only=True.
-        period = python_scalar("period", period)
+        self.period = check_period(period)
         torus_loss = python_scalar("torus_loss", torus_loss)
         width = python_scalar("width", width)
         depth = python_scalar("depth", depth)
@@ -166,32 +147,52 @@ class DeepParticle(pl.LightningModule):
         check_name_count(self.names, self.kappas[0])
         low = [float(value) for value in low]
         high = [float(value) for value in high]
-        self.period = None if period is None else float(period)
+        self.origin = (0.0,) * len(low) if origin is None else tuple(map(float, origin))
+        self.columns = tuple(map(str, columns))
         self.save_hyperparameters(ignore=["loss"], logger=False)
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
-        self.hparams.update(names=self.names)
+        self.hparams.update(names=self.names, origin=self.origin, columns=self.columns)
 
         # Pickles store these attributes, so their names must stay.
         self._dim = len(low)
         self._torus_loss = torus_loss
-        self._held: dict[int, _HeldPlan] = {}  # Each micro-batch of a step has its own plan.
+        self._held: dict[int, HeldPlan] = {}  # Each micro-batch of a step has its own plan.
         self._make_network(method)
-        loss_period = self.period if torus_loss else None
+        self._has_own_loss = loss is not None
         self._loss: Callable[..., Tensor] = loss or W2Loss(
-            squared=True, reduction="sum", period=loss_period, warm_start=warm_start
+            squared=True, reduction="none", warm_start=warm_start
         )
-        # Validation uses this loss.
-        self._judge = W2Loss(reduction="sum", period=self.period, warm_start=False)
+        self._judge = W2Loss(reduction="sum", warm_start=False)  # Validation uses this loss.
+        self._counts: list[int] | None = None  # The size of each value's cloud, once it is known.
+        self._set_factors(np.ones(self._dim))
+
+    def _set_factors(self, factors: Floats) -> None:
+        """Let both losses multiply the axes, and so their periods, by these factors."""
+        self._factors = factors
+        if self.period is not None:
+            self._judge.period = tuple(factors * self._periods)
+        if self._torus_loss and not self._has_own_loss:
+            cast(W2Loss, self._loss).period = tuple(factors * self._periods)
+
+    def _adapt_losses(self, clouds: Mapping[Value, Floats]) -> None:
+        self._set_factors(axis_factors(clouds.values(), self._periods))
+        if all(kappa in clouds for kappa in self.kappas):
+            self._counts = [len(clouds[kappa]) for kappa in self.kappas]
 
     def _make_network(self, method: int) -> None:
         hparams = self.hparams
         hparams["method"] = self._method = method
-        loss_period = self.period if self._torus_loss else None
-        self._box = self._training_method.box(hparams["low"], hparams["high"], loss_period)
+        low = np.array(hparams["low"])
+        high = np.array(hparams["high"])
+        self._box = self._training_method.box(low, high, self._loss_periods)
         codes = encode_numbers(self._training_method, self.kappas, self.kappas).tolist()
+        periodic = np.isfinite(self._loss_periods).tolist()
         self.network = self._training_method.make_network(
-            self._dim, codes, bool(self._torus_loss), hparams["width"], hparams["depth"]
+            self._dim, codes, periodic, hparams["width"], hparams["depth"]
         )
+        self.register_buffer("path", None)
+        self.register_buffer("affine", None)
+        self.register_module("reweighing", None)
         self._has_start = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -199,28 +200,6 @@ class DeepParticle(pl.LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrations.model_state(state))
-
-    @property
-    def _training_method(self) -> Method[Any]:
-        """Look the method up by its number, so that a pickle holds only that number."""
-        return METHODS[self._method]
-
-    def forward(self, noise: Tensor, kappas: Tensor) -> Tensor:
-        """Map noise in [-1, 1] of shape (K, n, d) to points of that shape, for K values.
-
-        The points have the module's dtype, or the noise's if that is wider.
-        """
-        return self._generate(noise, kappas).points
-
-    def _generate(self, noise: Tensor, kappas: Tensor) -> NetworkOutput:
-        network_dtype = self.network.first.weight.dtype
-        dtype = torch.promote_types(noise.dtype, network_dtype)
-        centre, half_width = (
-            torch.as_tensor(vector, dtype=dtype, device="cpu").to(noise.device)
-            for vector in self._box
-        )
-        codes = encode(self._training_method, self.kappas, kappas).to(network_dtype)
-        return self._training_method.generate(self.network, noise, codes, centre, half_width)
 
     @torch.no_grad()
     def start_near(self, particles: Mapping[Value, Any]) -> None:
@@ -242,43 +221,77 @@ class DeepParticle(pl.LightningModule):
             for kappa, cloud in particles.items()
         ]
         centre, half_width = self._box
-        in_unit_box = [(points - centre) / half_width for points in match_columns(clouds)]
+        matched = [points.reshape(len(points), -1) for points in match_columns(clouds)]
+        in_unit_box = [(points - centre) / half_width for points in matched]
         codes = encode_numbers(self._training_method, self.kappas, list(particles))
-        self._training_method.start_near(self.network, in_unit_box, codes, self._torus_loss)
+        if self._training_method.is_corrected and count_parameters(self.kappas[0]) == 1:
+            in_unit_box = self._centre_on_path(dict(zip(particles, in_unit_box, strict=True)))
+        periodic = np.isfinite(self._loss_periods).tolist()
+        self._training_method.start_near(self.network, in_unit_box, codes, periodic)
+        self._adapt_losses(dict(zip(particles, matched, strict=True)))
         self._has_start = True
+
+    def _centre_on_path(self, clouds: dict[float, Floats]) -> list[Floats]:
+        """Fit the path of the clouds' means, and return the clouds with that taken off."""
+        path = fit_path(self.kappas, clouds, np.isinf(self._periods))
+        if path is None:
+            self.path = None
+            return list(clouds.values())
+        self.path = self.network.frame.new_tensor(path)
+        codes = logarithmic_codes(self.kappas, self._on_device(list(clouds)))
+        centres = follow_path(self.path, codes).cpu().numpy()
+        return [cloud - centre for cloud, centre in zip(clouds.values(), centres, strict=True)]
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, ParticleData):
+            return
         is_new = stage == "fit" and not (self._has_start or self.network.last.weight.any())
-        if is_new and self._training_method.needs_start and isinstance(data, ParticleData):
+        if is_new and self._training_method.needs_start:
             self.start_near(data.training_clouds)
+        self._adapt_losses(data.training_clouds)
 
     def on_train_start(self) -> None:
         self._held = {}
+        # The corrections were fitted to the network as it was.
+        self.affine = None
+        self.reweighing = None
 
     def training_step(self, batch: ParticleBatch) -> Tensor:
         kappas, noise, target = batch
         step = self.global_step
         micro_batch = self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches
         plan = self._reusable_plan(micro_batch, noise, target)
+        loss_factors = np.ones(self._dim) if self._has_own_loss else self._factors
+        factors = as_tensor(loss_factors, target.dtype, target.device)
         if plan is None:
             points, objective = self._generate(noise, kappas)
-            total = self._solve(points, target, micro_batch)
+            points = points * factors
+            losses = self._solve(points, target * factors, micro_batch)
             if self._training_method.reuses_plans and self.hparams["refresh"] > 1:
-                partners = _partners_from_gradient(total, points)
-                self._held[micro_batch] = _HeldPlan(step, noise[:, 0], target[:, 0], partners)
+                partners = partners_from_gradient(losses.sum(), points)
+                self._held[micro_batch] = HeldPlan(step, noise[:, 0], target[:, 0], partners)
         else:
             pair_count = points_per_value(PAIRS_PER_STEP, self.kappas)
             pairs = plan.choose_pairs(step, pair_count)
             points, objective = self._generate(noise[:, pairs], kappas)
-            total = (points - plan.partners[:, pairs]).square().sum() / points.shape[1]
-        loss = total / len(kappas)
+            losses = (points * factors - plan.partners[:, pairs]).square().sum(-1).mean(-1)
+        loss = (losses * self._distinct_shares(kappas, target.shape[1])).sum() / len(kappas)
         # DDP takes the plain mean over the ranks, whose shares of the κ values may be unequal.
         rank_factor = len(kappas) * self.trainer.world_size / len(self.kappas)
         self.log("loss", loss * rank_factor, prog_bar=True, sync_dist=True, batch_size=1)
-        return objective(loss, step / self.hparams["steps"]) * rank_factor
+        return objective(loss, factors, step / self.hparams["steps"]) * rank_factor
 
-    def _reusable_plan(self, micro_batch: int, noise: Tensor, target: Tensor) -> _HeldPlan | None:
+    def _distinct_shares(self, kappas: Tensor, size: int) -> Tensor | float:
+        """Give the share of each value's batch that is not repeats. Its loss counts that much."""
+        if self._has_own_loss or self._counts is None or min(self._counts) >= size:
+            return 1.0
+        trained = as_tensor(as_table(self.kappas), kappas.dtype, kappas.device)
+        index = (kappas.reshape(len(kappas), 1, -1) - trained).abs().sum(-1).argmin(1)
+        shares = np.minimum(np.divide(self._counts, size), 1)
+        return as_tensor(shares, kappas.dtype, kappas.device)[index]
+
+    def _reusable_plan(self, micro_batch: int, noise: Tensor, target: Tensor) -> HeldPlan | None:
         """Return the held plan, if it is this batch's and is under `refresh` steps old."""
         plan = self._held.get(micro_batch)
         if plan is None or self.global_step >= plan.solved_at_step + self.hparams["refresh"]:
@@ -286,14 +299,15 @@ class DeepParticle(pl.LightningModule):
         return plan if plan.belongs_to(noise, target) else None
 
     def _solve(self, points: Tensor, target: Tensor, micro_batch: int) -> Tensor:
-        """Return the loss, summed over the values of κ."""
+        """Return each value's loss, or their sum if the loss is the user's."""
         if isinstance(self._loss, W2Loss):
             return self._loss(points, target, key=micro_batch)  # Each key has its own warm start.
         return self._loss(points, target)
 
     def validation_step(self, batch: ParticleBatch) -> None:
         kappas, noise, target = batch
-        total = self._judge(self(noise, kappas), target)
+        factors = as_tensor(self._factors, target.dtype, target.device)
+        total = self._judge(self(noise, kappas) * factors, target * factors)
         # Lightning takes the mean of this over the ranks, which gives the mean over all κ.
         mean = total * self.trainer.world_size / len(self.kappas)
         self.log("val_w2", mean, prog_bar=True, sync_dist=True, batch_size=1)
@@ -345,33 +359,3 @@ class DeepParticle(pl.LightningModule):
         checks.check_memory(f"n={n}", needed_bytes, "Draw fewer at a time.")
         warn_if_far(self._training_method, self.kappas, kappa, self.names, stacklevel=2)
         return self._sample(kappa, n, seed)
-
-    @torch.no_grad()
-    def _sample(self, kappa: Value, n: int, seed: int | None) -> Any:
-        """Sample without checks or warnings, which a run gives once before it trains."""
-        rng = np.random.default_rng(python_scalar("seed", seed))
-        noise = torch.from_numpy(rng.uniform(-1, 1, (1, n, self._dim)))
-        # Lightning's `self.device` is wrong for a module that was made under a default device.
-        device = self.network.first.weight.device
-        dtype = widest_dtype(device)
-        kappas = torch.tensor([kappa], dtype=dtype, device="cpu").to(device)
-        chunks = [
-            self(convert_tensor(chunk, dtype, device), kappas)[0]
-            for chunk in noise.split(_SAMPLE_CHUNK, dim=1)
-        ]
-        points = torch.cat(chunks).cpu().double().numpy()
-
-        if self.period is None:
-            return points
-        if not self._torus_loss:
-            # A flat loss matched the points beyond a wall of the box with particles just inside
-            # that wall. So they are reflected in it, and not moved to the opposite side.
-            points = self.period - np.abs(self.period - np.abs(points))
-        return wrap(points, self.period)
-
-
-def _partners_from_gradient(w2_squared: Tensor, points: Tensor) -> Tensor:
-    """Find where the plan sends each of n points: W2² has the gradient 2 (point - partner) / n."""
-    (gradient,) = torch.autograd.grad(w2_squared, points, retain_graph=True)
-    n = points.shape[1]
-    return points.detach() - gradient * (n / 2)

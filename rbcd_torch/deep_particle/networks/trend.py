@@ -37,7 +37,7 @@ _DAMPING = (1, 0.3, 0.1, 0.03, 0.03, 0.03, 0.03, 0.03)
 _CODE_DECIMALS = 4
 
 
-def _interpolate(table: Tensor, position: Tensor) -> Tensor:
+def interpolate(table: Tensor, position: Tensor) -> Tensor:
     """Interpolate column k of `table` at the fractional rows `position[..., k]`, or at its ends."""
     position = position.clamp(0, len(table) - 1)
     row = position.detach().floor().clamp(max=len(table) - 2).long()
@@ -79,7 +79,8 @@ class TrendNetwork(nn.Module):
         dim: The noise and the points have this many coordinates, d.
         codes: These are the trained values, with each parameter scaled to run from -1 to 1. They
             are numbers, or tuples of p numbers if there are p > 1 parameters.
-        periodic: If true, the points live on a torus of size 2.
+        periodic: If true, the points live on a torus of size 2. A sequence has a flag for each
+            axis.
         width: Each hidden layer has this many units.
         depth: The network has this many residual blocks.
 
@@ -103,6 +104,7 @@ class TrendNetwork(nn.Module):
     damping: Tensor  # The factor on each term's displacement.
     marginals: Tensor  # Column k has the quantiles of coordinate k at `SCORES`.
     frame: Tensor  # Row t has term t's coefficients in the d shifts and the d log-stretches.
+    is_periodic: Tensor  # The flags of `periodic`, on the network's device.
     # A trend in one parameter has these too.
     codes: Tensor  # The distinct trained codes, in ascending order.
     parabola: Tensor  # Column t has the coefficients of 1, c and c² in term t, for t < 3.
@@ -113,13 +115,19 @@ class TrendNetwork(nn.Module):
     degrees: Tensor
 
     def __init__(
-        self, dim: int, codes: Sequence[Any], periodic: bool, width: int = 64, depth: int = 3
+        self,
+        dim: int,
+        codes: Sequence[Any],
+        periodic: bool | Sequence[bool],
+        width: int = 64,
+        depth: int = 3,
     ) -> None:
         super().__init__()
         dim = check_count("dim", dim, 1)
         width = check_count("width", width, 1)
         depth = check_count("depth", depth, 0)
-        self._periodic = bool(periodic)
+        self._periodic: list[bool] = np.full(dim, periodic, bool).tolist()
+        self.register_buffer("is_periodic", torch.tensor(self._periodic), persistent=False)
 
         nodes = np.unique(np.round(codes, _CODE_DECIMALS), axis=0)
         self._has_several_parameters = nodes.ndim > 1
@@ -129,8 +137,8 @@ class TrendNetwork(nn.Module):
             buffers = _trend_in_one_parameter(nodes)
         term_count = len(buffers["damping"])
         # Until `start_near`, the marginals are uniform on a torus, and normal in flat space.
-        quantiles = 2 * ndtr(SCORES) - 1 if periodic else SCORES
-        buffers["marginals"] = np.tile(quantiles[:, None], dim)
+        scores = SCORES[:, None]
+        buffers["marginals"] = np.where(self._periodic, 2 * ndtr(scores) - 1, scores)
         buffers["frame"] = np.zeros((term_count, 2 * dim))
         for name, array in buffers.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.get_default_dtype()))
@@ -145,21 +153,23 @@ class TrendNetwork(nn.Module):
         return versioned(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrations.network_state(state))
+        super().__setstate__(migrations.trend_state(state))
 
     @torch.no_grad()
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
-        """Give the noise the clouds' marginals, in flat space after centring and scaling each.
+        """Give the noise the clouds' marginals, after centring and scaling each flat axis.
 
         Args:
             clouds: Each of these K arrays holds particles, of shape (n, d).
             parameter: This holds the codes of each cloud, of shape (K,) or (K, p).
         """
-        if not self._periodic:
+        if not all(self._periodic):
             find_frames = frames_from_ends if self._has_several_parameters else frames_from_moments
             centres, spreads = find_frames(clouds)
+            centres[:, self._periodic] = 0
+            spreads[:, self._periodic] = 1
             codes = convert_tensor(parameter, self.frame.dtype, self.frame.device)
-            terms = self._terms(codes).cpu().double().numpy()
+            terms = self.terms(codes).cpu().double().numpy()
             moments = np.hstack([centres, np.log(spreads)])
             coefficients = np.linalg.lstsq(terms, moments, rcond=None)[0]
             self.frame[:] = self.frame.new_tensor(coefficients)
@@ -183,39 +193,44 @@ class TrendNetwork(nn.Module):
         scores = math.sqrt(2) * noise.clamp(-1, 1).erfinv()
         scores = scores.clamp(-MAX_SCORE, MAX_SCORE)
         rows_per_score = (len(SCORES) - 1) / (2 * MAX_SCORE)
-        base = _interpolate(self.marginals, (scores + MAX_SCORE) * rows_per_score)
+        base = interpolate(self.marginals, (scores + MAX_SCORE) * rows_per_score)
 
         displacements = self._displacements(noise, scores, base)
-        terms = self._terms(parameter)
-        if len(noise) == 1:
+        terms = self.terms(parameter)
+        if noise.shape[0] == 1:
             total = torch.einsum("kt,ntd->knd", terms, displacements[0])
         else:
             total = torch.einsum("kt,kntd->knd", terms, displacements)
 
-        shift, log_stretch = (terms @ self.frame)[:, None].chunk(2, dim=-1)
-        points = shift + log_stretch.exp() * (base + total)
+        shift, stretch = self.frames(terms)
+        points = shift + stretch * (base + total)
         # The unit is the stretch that the constant term gives on its own.
         dim = noise.shape[-1]
         unit = (terms[0, 0] * self.frame[0, dim:]).exp()
         return points, displacements, unit
 
+    def frames(self, terms: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the shift and the stretch at K values, each of shape (K, 1, d)."""
+        shift, log_stretch = (terms @ self.frame)[:, None].chunk(2, dim=-1)
+        return shift, log_stretch.exp()
+
     def _displacements(self, noise: Tensor, scores: Tensor, base: Tensor) -> Tensor:
         """Run the residual network, for a result of shape (len(noise), n, terms, d)."""
-        if self._periodic:
-            angle = torch.pi * base
-            features = [angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()]
-        else:
-            features = [scores, base.asinh(), (torch.pi * noise).sin(), (torch.pi * noise).cos()]
-        hidden = functional.silu(self.first(torch.cat(features, -1)))
+        angle = torch.pi * torch.where(self.is_periodic, base, noise)
+        sine = angle.sin()
+        cosine = angle.cos()
+        periodic_features = torch.stack([sine, cosine, (2 * angle).sin(), (2 * angle).cos()], -2)
+        flat_features = torch.stack([scores, base.asinh(), sine, cosine], -2)
+        features = torch.where(self.is_periodic, periodic_features, flat_features)
+        hidden = functional.silu(self.first(features.flatten(-2)))
         for block in self.blocks:
             hidden = hidden + functional.silu(block(hidden))
         displacements = self.last(hidden).unflatten(-1, (len(self.damping), -1))
         displacements = displacements * self.damping[:, None]
-        if self._periodic:  # The network gave angles, and the torus has size 2.
-            return displacements / torch.pi
-        return displacements
+        # On a periodic axis the network gave angles, and the period is 2.
+        return torch.where(self.is_periodic, displacements / torch.pi, displacements)
 
-    def _terms(self, parameter: Tensor) -> Tensor:
+    def terms(self, parameter: Tensor) -> Tensor:
         """Evaluate the trend's terms at K parameter values, for a result of shape (K, terms)."""
         if self._has_several_parameters:
             return self._terms_in_several_parameters(parameter)
@@ -238,5 +253,5 @@ class TrendNetwork(nn.Module):
         # codes is the sum of the shares of their intervals that lie below it.
         shares_below = ((parameter[:, None] - self.codes[:-1]) / self.codes.diff()).clamp(0, 1)
         position = shares_below.sum(1)[:, None].expand(-1, self.rest.shape[1])
-        higher_terms = _interpolate(self.rest, position)
+        higher_terms = interpolate(self.rest, position)
         return torch.cat([quadratic_terms, higher_terms], 1)

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._common.public import public
+from .. import migrations
 from .trend import MAX_SCORE, SCORES, TrendNetwork
 
 #: Only this many coordinates are weighted. Each costs a network, and in more dimensions a batch is
@@ -45,6 +46,18 @@ def _has_gap(values: Any, periodic: bool) -> bool:
     counts = np.bincount(np.digitize(values, edges), minlength=_GAP_BINS + 2)
     inner_counts = counts[1:-1]  # The first and the last count the values beyond the edges.
     return bool(inner_counts.min() <= _GAP_SHARE * inner_counts.mean())
+
+
+def _cell_angle(periodic: bool) -> float:
+    """The cells span a whole wave, or on a flat axis half of one, so that its ends can differ."""
+    return (2 if periodic else 1) * np.pi / _CELLS
+
+
+def _harmonics(periodic: bool) -> Tensor:
+    frequencies = torch.arange(1, _HARMONICS + 1)[:, None]
+    angles = frequencies * torch.arange(_CELLS + 1) * _cell_angle(periodic)
+    waves = torch.stack([angles.sin(), angles.cos()]) / frequencies**1.5
+    return waves.flatten(0, 1)
 
 
 def _quantiles(weights: Tensor, widths: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +105,8 @@ class WeightedNetwork(TrendNetwork):
         dim: The noise and the points have this many coordinates, d.
         codes: These are the trained values, with each parameter scaled to run from -1 to 1. They
             are numbers, or tuples of p numbers if there are p > 1 parameters.
-        periodic: If true, the points live on a torus of size 2.
+        periodic: If true, the points live on a torus of size 2. A sequence has a flag for each
+            axis.
         width: Each hidden layer has this many units.
         depth: The network of the displacements has this many residual blocks.
 
@@ -114,36 +128,45 @@ class WeightedNetwork(TrendNetwork):
     """
 
     # Checkpoints store the buffers under these names.
-    harmonics: Tensor  # Each row has the values of one sine or cosine at the knots.
+    harmonics: Tensor  # For each weighted axis, a row has one sine or cosine at the knots.
     knots: Tensor  # Each row has the cells' ends along one weighted axis of the noise.
-    weighs: Tensor  # This flag says whether the weights are turned on.
+    weighs: Tensor  # Whether the weights are on. `_weighs` repeats it, for tracing to branch on.
 
     def __init__(
-        self, dim: int, codes: Sequence[Any], periodic: bool, width: int = 64, depth: int = 3
+        self,
+        dim: int,
+        codes: Sequence[Any],
+        periodic: bool | Sequence[bool],
+        width: int = 64,
+        depth: int = 3,
     ) -> None:
         super().__init__(dim, codes, periodic, width, depth)
         width = self.first.out_features  # This is the checked value, as a Python integer.
 
-        # The cells span a whole wave on a torus. In flat space they span half of one, so that the
-        # weights at the two ends can differ.
-        self._cell_angle = (2 if periodic else 1) * np.pi / _CELLS
-        frequencies = torch.arange(1, _HARMONICS + 1)[:, None]
-        angles = frequencies * torch.arange(_CELLS + 1) * self._cell_angle
-        waves = torch.stack([angles.sin(), angles.cos()]) / frequencies**1.5
-        self.register_buffer("harmonics", waves.flatten(0, 1))
+        axes = range(min(len(self._periodic), _WEIGHTED_AXES))
+        harmonics = [_harmonics(self._periodic[axis]) for axis in axes]
+        self.register_buffer("harmonics", torch.stack(harmonics))
         self.register_buffer("knots", self._place_knots())
         self.register_buffer("weighs", torch.tensor(True))
+        self._weighs = True
 
         # Each axis has a network. It takes a constant and four features of each earlier axis, and
         # gives a coefficient of each term in the parameters, for the turn and for each harmonic.
-        axes = range(len(self.knots))
         term_count = len(self.damping) if self._has_several_parameters else 2
-        outputs = term_count * (1 + len(self.harmonics))
+        outputs = term_count * (1 + 2 * _HARMONICS)
         self.weights_first = nn.ModuleList(nn.Linear(1 + 4 * axis, width) for axis in axes)
         self.weights_block = nn.ModuleList(nn.Linear(width, width) for _ in axes)
         self.weights_last = nn.ModuleList(nn.Linear(width, outputs) for _ in axes)
         for tensor in self.weights_last.parameters():
             nn.init.zeros_(tensor)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrations.weighted_state(state))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        migrations.weighted_buffers(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        self._weighs = bool(self.weighs)
 
     def _place_knots(self) -> Tensor:
         """Place the cells' ends in the noise, evenly in a blend of distance and mass.
@@ -153,8 +176,9 @@ class WeightedNetwork(TrendNetwork):
         """
         noise = 2 * ndtr(SCORES) - 1
         knots = []
-        for marginal in self.marginals.T[:_WEIGHTED_AXES].cpu().double().numpy():
-            position = marginal if self._periodic else SCORES
+        marginals = self.marginals.T[:_WEIGHTED_AXES].cpu().double().numpy()
+        for axis, marginal in enumerate(marginals):
+            position = marginal if self._periodic[axis] else SCORES
             extent = np.ptp(position) or 1
             blend = noise / 2 + 3 * (position - position[0]) / extent
             even_levels = np.linspace(blend[0], blend[-1], _CELLS + 1)
@@ -166,14 +190,12 @@ class WeightedNetwork(TrendNetwork):
     def start_near(self, clouds: Sequence[Any], parameter: Tensor) -> None:
         super().start_near(clouds, parameter)
         self.knots[:] = self._place_knots()
-        gaps = [
-            any(_has_gap(values, self._periodic) for values in cloud.T[:_WEIGHTED_AXES])
-            for cloud in clouds
-        ]
+        gaps = [any(map(_has_gap, cloud.T[:_WEIGHTED_AXES], self._periodic)) for cloud in clouds]
         # A grid's corners are often extreme. One cloud without a gap fills the marginals, and
         # the displacements alone would interpolate the modes' shares poorly in several parameters.
         has_gap = all(gaps) if self._has_several_parameters else any(gaps)
-        self.weighs.fill_(not has_gap)
+        self._weighs = not has_gap
+        self.weighs.fill_(self._weighs)
         # DDP expects a gradient for each parameter that requires one.
         for layers in (self.weights_first, self.weights_block, self.weights_last):
             layers.requires_grad_(not has_gap)
@@ -183,7 +205,7 @@ class WeightedNetwork(TrendNetwork):
 
         Their shapes are (K, n, d), (K or 1, n, terms, d) and (d,).
         """
-        if not self.weighs:
+        if not self._weighs:
             return super().parts(noise, parameter)
         weighted_noise, laps = self._redraw_noise(noise, parameter)
         points, displacements, unit = super().parts(weighted_noise, parameter)
@@ -195,30 +217,30 @@ class WeightedNetwork(TrendNetwork):
 
         Return the new noise, and the laps: how often each coordinate has gone round the torus.
         """
-        shape = (len(parameter), noise.shape[1])
+        shape = (parameter.shape[0], noise.shape[1])
         coordinates = list(noise.expand(*shape, -1).unbind(-1))
         laps = noise.new_zeros(*shape, len(coordinates))
         # On the first axis, all points of a parameter value share one density, and so one row of
         # features. On the later axes each point has its own row.
-        features = noise.new_ones(len(parameter), 1, 1)
+        features = noise.new_ones(parameter.shape[0], 1, 1)
         for axis, knots in enumerate(self.knots):
             coefficients = self._coefficients(axis, features, parameter)
             levels = (coordinates[axis].reshape(*features.shape[:2], -1) + 1) / 2
-            if self._periodic:
+            if self._periodic[axis]:
                 # The turn adds one number to all levels, modulo 1. That leaves the density as it
                 # is, but lets mass cross the place where the torus's ends are joined.
                 turn = _TURN_DAMPING * coefficients[..., :1]
                 levels = levels + turn
                 laps[..., axis] = levels.detach().floor().reshape(shape)
                 levels = levels % 1
-            log_weights = coefficients[..., 1:] @ self.harmonics
+            log_weights = coefficients[..., 1:] @ self.harmonics[axis]
             widths = knots.diff().clamp(min=torch.finfo(knots.dtype).eps)
             cell, fraction = _quantiles(log_weights.softmax(-1), widths, levels)
             cell = cell.reshape(shape)
             fraction = fraction.reshape(shape)
             coordinates[axis] = knots[cell] + fraction * widths[cell]
 
-            angle = (cell + fraction) * self._cell_angle
+            angle = (cell + fraction) * _cell_angle(self._periodic[axis])
             waves = [angle.sin(), angle.cos(), (2 * angle).sin(), (2 * angle).cos()]
             axis_features = torch.stack(waves, -1)
             features = torch.cat([features.expand(*shape, -1), axis_features], -1)
@@ -231,7 +253,7 @@ class WeightedNetwork(TrendNetwork):
         last: Any = self.weights_last[axis]
         if self._has_several_parameters:
             # Summing the layer over the terms first is cheaper than summing each point's outputs.
-            terms = self._terms(parameter) * self.damping
+            terms = self.terms(parameter) * self.damping
             weight = terms @ last.weight.view(len(self.damping), -1)
             weight = weight.unflatten(1, (-1, last.in_features))
             bias = terms @ last.bias.view(len(self.damping), -1)

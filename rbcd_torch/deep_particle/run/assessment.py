@@ -13,16 +13,20 @@ from ..._common.arrays import Floats
 from ..networks.codes import nearest_other_value
 from ..networks.methods import METHODS
 from ..networks.model import DeepParticle
+from ..networks.units import axis_factors
 from ..simulations.simulation import simulate
 from ..values import Value
 from .jobs import run_jobs
 from .measures import Measure, pool_clouds
+from .scores import moment_errors, moments_off
 from .settings import Settings
 
 #: W2 is taken on this many points. On 4000, sampling noise would hide the change between two κ.
 _POINTS = 50_000
 #: Beyond three dimensions solves take longer, and more points lower the sampling noise little.
 _POINTS_IN_MANY_DIMENSIONS = 10_000
+#: The network's moments are taken on at most this many points.
+_MOMENT_POINTS = 20_000
 #: W2² is averaged over this many draws at a predicted κ. At a trained κ there is one draw.
 _DRAWS_IF_PREDICTED = 3
 #: A head start is followed for this many periods, as the mean of this many simulations.
@@ -38,11 +42,13 @@ def assess(
     model: DeepParticle, settings: Settings, measures: dict[Value, Measure], progress: bool
 ) -> dict[str, Any]:
     """Measure the distances at each κ, and the head start at each predicted one that has a flow."""
+    periods = model._periods
+    factors = axis_factors([pool_clouds(measures[kappa].seen) for kappa in model.kappas], periods)
     distance_jobs = []
     head_start_jobs = []
     for kappa, measure in measures.items():
         draws = 1 if kappa in model.kappas else _DRAWS_IF_PREDICTED
-        distance_jobs.append(partial(w2_errors, model, measures, kappa, settings.period, draws))
+        distance_jobs.append(partial(w2_errors, model, measures, kappa, factors, draws))
         if kappa in (settings.predict or ()) and measure.eigenvalue is not None:
             head_start_jobs.append(partial(_head_start, model, settings, measures, kappa))
     results = run_jobs(distance_jobs + head_start_jobs, "Assessing", progress)
@@ -58,14 +64,15 @@ def w2_errors(
     model: DeepParticle,
     measures: dict[Value, Measure],
     kappa: Value,
-    period: float | None,
+    factors: Floats,
     draws: int,
 ) -> dict[str, Any]:
     """Measure W2 from three clouds to the particles at κ that training did not see.
 
     `network` is the distance of the network's samples, `floor` that of independent particles at κ,
     and `baseline` that of the particles at the nearest other trained κ. Each is the root of the
-    mean W2² over the draws.
+    mean W2² over the draws, with the axes multiplied by `factors`. The network's worst errors of a
+    variance and a correlation come too, and `off` names those that noise does not explain.
     """
     references = {"floor": pool_clouds(measures[kappa].seen)}
     nearest = nearest_other_kappa(model, kappa)
@@ -86,11 +93,16 @@ def w2_errors(
         target = rng.choice(unseen, size, replace=False)
         clouds = [model._sample(kappa, size, seed=draw)]
         clouds += [rng.choice(cloud, size, replace=False) for cloud in references.values()]
-        squares.append([solve_sample(x, target, period=period, threads=1).value for x in clouds])
+        solve = partial(solve_sample, period=tuple(model._periods * factors), threads=1)
+        squares.append([solve(x * factors, target * factors).value for x in clouds])
     distances = np.sqrt(np.mean(squares, axis=0)).tolist()
 
     value = np.array(kappa).tolist()  # JSON would give a tuple back as a list.
     row = {"kappa": value, "trained": kappa in model.kappas, "points": size, "baseline": None}
+    samples = model._sample(kappa, min(_MOMENT_POINTS, 10 * len(unseen)), seed=0)
+    errors = moment_errors(samples, unseen, model._periods)
+    floor = moment_errors(references["floor"], unseen, model._periods)
+    row |= errors | {"off": moments_off(errors, floor)}
     return row | dict(zip(("network", *references), distances, strict=True))
 
 

@@ -1,10 +1,13 @@
 """This module draws the network's densities beside the particles that it never saw.
 
 Each column is one value. Its rows show the network, the particles, and their difference. A
-predicted value may have no particles, and is then compared with the nearest trained value's.
+predicted value may have no particles, and is then compared with the nearest trained value's. Unless
+there are just two axes, each axis gets a row of its own too.
 """
 
+import itertools
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,12 +20,15 @@ from scipy.ndimage import gaussian_filter
 
 from ..._common.arrays import Floats
 from ..networks.model import DeepParticle
+from ..torus import wrap
 from ..values import Value, label_parameters
 from .assessment import nearest_other_kappa
 from .measures import Measure, pool_clouds
 
-#: The network's density is estimated from this many samples.
+#: The network's density is estimated from this many samples, or a quarter if they are reweighed.
 _SAMPLES = 240_000
+#: At most this many axes get a row of their own.
+_MOST_AXES = 12
 #: A density is drawn on this many cells along each axis.
 _CELLS = 192
 #: Fewer particles than this are drawn as points, since their density would show mostly noise.
@@ -38,6 +44,7 @@ _PANEL_INCHES = 2.3
 _LINE_INCHES = 0.18
 #: A line of a title fits above a panel if it has at most this many characters.
 _LONGEST_LINE = 30
+_LONGEST_LABEL = 24
 #: These colours darken steadily from white, so they keep their order in a grey print.
 _DENSITY_COLOURS = LinearSegmentedColormap.from_list(
     "density", ["white", *colormaps["magma_r"](np.linspace(0.06, 1, 12))]
@@ -45,7 +52,7 @@ _DENSITY_COLOURS = LinearSegmentedColormap.from_list(
 
 
 class _Column(NamedTuple):
-    """The two clouds at one value, in the one or two coordinates that are drawn."""
+    """The two clouds at one value."""
 
     title: str
     samples: Floats
@@ -53,13 +60,20 @@ class _Column(NamedTuple):
     particles: Floats
     difference_title: str
 
+    def along(self, axes: list[int]) -> "_Column":
+        return self._replace(samples=self.samples[:, axes], particles=self.particles[:, axes])
+
 
 class _View(NamedTuple):
     """The part of space that a column shows."""
 
     limits: Floats  # Each row has the two ends of an axis.
-    is_periodic: bool
+    is_periodic: Sequence[bool]
     labels: Sequence[str]
+
+    def along(self, axes: list[int]) -> "_View":
+        is_periodic = [self.is_periodic[axis] for axis in axes]
+        return _View(self.limits[axes], is_periodic, [self.labels[axis] for axis in axes])
 
 
 def draw_densities(
@@ -68,22 +82,30 @@ def draw_densities(
     predict: Sequence[Value],
     names: Sequence[str],
 ) -> Figure:
-    """Draw the last two coordinates, where the Kolmogorov flow has its structure."""
+    """The images show the last two axes, where the Kolmogorov flow has its structure."""
     values = _choose_values(model.kappas, predict)
     columns = [_make_column(model, measures, value, names) for value in values]
-    labels = _coordinate_labels(measures[model.kappas[0]])[-2:]
-    views = _choose_views(columns, model.period, labels)
+    views = _choose_views(columns, model)
+    dim = len(model.origin)
+    rows = [[dim - 2, dim - 1]] if dim > 1 else []
+    if dim != 2:
+        rows += [[round(axis)] for axis in np.linspace(0, dim - 1, min(dim, _MOST_AXES))]
 
-    bands = np.array_split(np.arange(len(columns)), math.ceil(len(columns) / _MOST_COLUMNS))
     extra_lines = max((column.title + column.particles_title).count("\n") for column in columns)
-    title_inches = _LINE_INCHES * extra_lines
-    band_inches = title_inches + _PANEL_INCHES * (3 if len(labels) == 2 else 1.2)
-    size = (_PANEL_INCHES * len(bands[0]) + 1.3, band_inches * len(bands))
+    heights = [_PANEL_INCHES * (3 if len(axes) == 2 else 0.7) for axes in rows]
+    heights[0] += _LINE_INCHES * extra_lines + (dim == 1) * _PANEL_INCHES / 2
+    bands = np.array_split(np.arange(len(columns)), math.ceil(len(columns) / _MOST_COLUMNS))
+    size = (_PANEL_INCHES * len(bands[0]) + 1.3, sum(heights) * len(bands))
     figure = Figure(size, layout="constrained")
-    draw_band = _draw_band_of_images if len(labels) == 2 else _draw_band_of_curves
-    subfigures = figure.subfigures(len(bands), squeeze=False)[:, 0]
-    for subfigure, band in zip(subfigures, bands, strict=True):
-        draw_band(subfigure, [columns[index] for index in band], [views[index] for index in band])
+    parts = figure.subfigures(
+        len(bands) * len(rows), squeeze=False, height_ratios=heights * len(bands)
+    )
+    for part, (band, axes) in zip(parts.flat, itertools.product(bands, rows), strict=True):
+        pairs = [(columns[index].along(axes), views[index].along(axes)) for index in band]
+        if len(axes) == 2:
+            _draw_band_of_images(part, pairs)
+        else:
+            _draw_band_of_curves(part, pairs, has_titles=dim == 1, has_legend=axes == [0])
     return figure
 
 
@@ -99,7 +121,9 @@ def _label(value: Value, names: Sequence[str]) -> str:
     """Write two parameters on a line, or one if two would be wider than a panel."""
     parts = label_parameters(value, names)
     lines = [", ".join(parts[first : first + 2]) for first in range(0, len(parts), 2)]
-    return "\n".join(lines if max(map(len, lines)) <= _LONGEST_LINE else parts)
+    if max(map(len, lines)) > _LONGEST_LINE:
+        lines = [textwrap.fill(part, _LONGEST_LINE) for part in parts]
+    return "\n".join(lines)
 
 
 def _make_column(
@@ -107,21 +131,21 @@ def _make_column(
 ) -> _Column:
     kind = "trained" if value in model.kappas else "predicted"
     title = f"{_label(value, names)}\nNetwork, {kind}"
-    samples = model._sample(value, _SAMPLES, seed=0)
+    samples = model._sample(value, _SAMPLES if model.reweighing is None else _SAMPLES // 4, seed=0)
     particles_title = "Unseen particles"
     difference_title = "Network − unseen"
     if value not in measures:
         difference_title = "Network − nearest"
         value = nearest_other_kappa(model, value)
         particles_title = f"Nearest trained particles\n{_label(value, names)}"
-    particles = pool_clouds(measures[value].unseen)
-    return _Column(title, samples[:, -2:], particles_title, particles[:, -2:], difference_title)
+    particles = wrap(pool_clouds(measures[value].unseen), model._periods, model.origin)
+    return _Column(title, samples, particles_title, particles, difference_title)
 
 
-def _coordinate_labels(measure: Measure) -> Sequence[str]:
-    dim = measure.unseen.shape[-1]
-    if measure.coordinate_names:
-        return measure.coordinate_names
+def _coordinate_labels(model: DeepParticle) -> Sequence[str]:
+    dim = len(model.origin)
+    if model.columns:
+        return [textwrap.fill(name, _LONGEST_LABEL) for name in model.columns]
     return list("xyz"[:dim]) if dim <= 3 else [f"coordinate {axis + 1}" for axis in range(dim)]
 
 
@@ -136,17 +160,16 @@ def _limits_around(column: _Column) -> Floats:
     return np.column_stack([low - margin, high + margin])
 
 
-def _choose_views(
-    columns: Sequence[_Column], period: float | None, labels: Sequence[str]
-) -> list[_View]:
-    """Give all columns the same axes, unless some cloud would be too small to see on those."""
-    if period is not None:
-        return [_View(np.tile([0, period], (len(labels), 1)), True, labels)] * len(columns)
+def _choose_views(columns: Sequence[_Column], model: DeepParticle) -> list[_View]:
+    """Give all columns the same range of an axis, unless some cloud would be too small to see."""
     limits = np.array([_limits_around(column) for column in columns])
     common = np.column_stack([limits[..., 0].min(0), limits[..., 1].max(0)])
-    if (np.diff(limits) >= _LEAST_SHARE_OF_RANGE * np.diff(common)).all():
-        limits[:] = common
-    return [_View(ends, False, labels) for ends in limits]
+    is_shared = (np.diff(limits) >= _LEAST_SHARE_OF_RANGE * np.diff(common)).all((0, 2))
+    limits[:, is_shared] = common[is_shared]
+    is_periodic = np.isfinite(model._periods)
+    whole_periods = np.column_stack([model.origin, model.origin + model._periods])
+    limits[:, is_periodic] = whole_periods[is_periodic]
+    return [_View(ends, is_periodic.tolist(), _coordinate_labels(model)) for ends in limits]
 
 
 def _estimate_density(points: Floats, view: _View, resolved_count: int) -> Floats:
@@ -157,7 +180,8 @@ def _estimate_density(points: Floats, view: _View, resolved_count: int) -> Float
     dim = len(view.limits)
     counts, _ = np.histogramdd(points, _CELLS, view.limits.tolist())
     width_in_cells = 0.07 * _CELLS * resolved_count ** (-1 / (dim + 4))
-    smooth = gaussian_filter(counts, width_in_cells, mode="wrap" if view.is_periodic else "nearest")
+    modes = ["wrap" if is_periodic else "nearest" for is_periodic in view.is_periodic]
+    smooth = gaussian_filter(counts, width_in_cells, mode=modes)
     cell_volume = np.prod(np.diff(view.limits) / _CELLS)
     return smooth / (len(points) * cell_volume)
 
@@ -174,6 +198,9 @@ def _label_axes(ax: Axes, title: str, labels: Sequence[str]) -> None:
     ax.set_title(title, fontsize=10, **literal)
     ax.set_xlabel(labels[0], **literal)
     ax.set_ylabel(labels[1], **literal)
+    # Long numbers would run into each other.
+    ax.ticklabel_format(scilimits=(-2, 4))
+    ax.locator_params(nbins=4)
 
 
 def _draw_image(ax: Axes, image: Floats, view: _View, norm: Normalize, colours: Any) -> Any:
@@ -181,9 +208,10 @@ def _draw_image(ax: Axes, image: Floats, view: _View, norm: Normalize, colours: 
     return ax.imshow(image.T, colours, norm, aspect="auto", origin="lower", extent=extent)
 
 
-def _draw_band_of_images(figure: Any, columns: Sequence[_Column], views: Sequence[_View]) -> None:
-    pairs = list(zip(columns, views, strict=True))
-    densities = [_estimate_density(column.samples, view, _SAMPLES) for column, view in pairs]
+def _draw_band_of_images(figure: Any, pairs: Sequence[tuple[_Column, _View]]) -> None:
+    densities = [
+        _estimate_density(column.samples, view, len(column.samples)) for column, view in pairs
+    ]
     differences = [_estimate_difference(column, view) for column, view in pairs]
     top = float(np.max(densities))
     density_norm = LogNorm(top / _DENSITY_RATIO, top, clip=True)
@@ -196,8 +224,8 @@ def _draw_band_of_images(figure: Any, columns: Sequence[_Column], views: Sequenc
         image = np.maximum(density, top / _DENSITY_RATIO)
         return _draw_image(ax, image, view, density_norm, _DENSITY_COLOURS)
 
-    have_same_axes = all(np.array_equal(view.limits, views[0].limits) for view in views)
-    grid = figure.subplots(3, len(columns), squeeze=False)
+    have_same_axes = all(np.array_equal(view.limits, pairs[0][1].limits) for _, view in pairs)
+    grid = figure.subplots(3, len(pairs), squeeze=False)
     for index, (column, view) in enumerate(pairs):
         network_ax, particles_ax, difference_ax = grid[:, index]
         density_image = draw_density(network_ax, densities[index], view)
@@ -220,9 +248,11 @@ def _draw_band_of_images(figure: Any, columns: Sequence[_Column], views: Sequenc
     figure.colorbar(difference_image, ax=grid[2], label="difference", shrink=0.8, aspect=14)
 
 
-def _draw_band_of_curves(figure: Any, columns: Sequence[_Column], views: Sequence[_View]) -> None:
-    axes = figure.subplots(1, len(columns), squeeze=False)[0]
-    for ax, column, view in zip(axes, columns, views, strict=True):
+def _draw_band_of_curves(
+    figure: Any, pairs: Sequence[tuple[_Column, _View]], has_titles: bool, has_legend: bool
+) -> None:
+    axes = figure.subplots(1, len(pairs), squeeze=False)[0]
+    for ax, (column, view) in zip(axes, pairs, strict=True):
         low, high = view.limits[0]
         count = len(column.particles)
         bin_count = int(np.clip(count**0.5, 10, 80))
@@ -230,8 +260,12 @@ def _draw_band_of_curves(figure: Any, columns: Sequence[_Column], views: Sequenc
         heights = counts / (count * np.diff(edges))
         bars = ax.stairs(heights, edges, fill=True, color="0.8")
         centres = low + (np.arange(_CELLS) + 0.5) * ((high - low) / _CELLS)
-        ax.plot(centres, _estimate_density(column.samples, view, _SAMPLES), color="tab:red")
-        _label_axes(ax, column.title, [view.labels[0], "density" if ax is axes[0] else ""])
-        ax.set(xlim=(low, high), ylim=(0, 1.35 * ax.get_ylim()[1]))
-        legend = ax.legend([bars], ["particles"], loc="upper left", fontsize=8, frameon=False)
-        legend.get_texts()[0].set(text=column.particles_title, parse_math=False, usetex=False)
+        ax.plot(
+            centres, _estimate_density(column.samples, view, len(column.samples)), color="tab:red"
+        )
+        labels = [view.labels[0], "density" if ax is axes[0] else ""]
+        _label_axes(ax, column.title if has_titles else "", labels)
+        ax.set(xlim=(low, high), ylim=(0, 1.35 * ax.get_ylim()[1]), yticks=[])
+        if has_legend:
+            legend = ax.legend([bars], ["particles"], loc="upper left", fontsize=8, frameon=False)
+            legend.get_texts()[0].set(text=column.particles_title, parse_math=False, usetex=False)

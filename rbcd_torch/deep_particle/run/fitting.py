@@ -14,10 +14,12 @@ import torch
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
+from ..._common.arrays import Floats
 from ..files.checkpoints import SafeCheckpoints, read_checkpoint
 from ..networks.data import ParticleData
 from ..networks.methods import METHODS, points_per_value
 from ..networks.model import DeepParticle
+from ..torus import Period, periods_of_axes
 from ..values import Value
 from .folder import RunFolder
 from .measures import Measure, pool_clouds
@@ -71,13 +73,13 @@ class _Recorder(pl.callbacks.Checkpoint):
         self._bar.close()
 
 
-def _box_corners(clouds: Iterable[Any], period: float | None) -> tuple[Any, Any]:
-    """Return the corners of the torus, or in flat space of a box around nearly all particles."""
+def _box_corners(clouds: Iterable[Floats], period: Period) -> tuple[Floats, Floats]:
+    """Return the corners of a box that spans each period, and nearly all particles."""
     particles = np.concatenate(list(clouds))
     low, high = np.quantile(particles, _BOX_QUANTILES, axis=0)
-    if period is not None:
-        low[:] = 0
-        high[:] = period
+    periods = periods_of_axes(period, len(low))
+    low = np.where(np.isfinite(periods), 0, low)
+    high = np.where(np.isfinite(periods), periods, high)
     least_half_width = _LEAST_HALF_WIDTH * np.maximum(np.abs(high), 1)
     margin = np.where(high == low, least_half_width, 0)
     return low - margin, high + margin
@@ -100,12 +102,13 @@ def build_modules(
     torus_loss = settings.torus_loss
     if torus_loss is None:
         torus_loss = settings.period is not None
+    first = measures[settings.kappas[0]]
     with torch.random.fork_rng(devices=[]):  # The caller's random state stays as it was.
         torch.default_generator.manual_seed(settings.seed)
         model = DeepParticle(
             settings.kappas,
-            low,
-            high,
+            low.tolist(),
+            high.tolist(),
             period=settings.period,
             torus_loss=torus_loss,
             width=settings.width,
@@ -117,6 +120,8 @@ def build_modules(
             method=settings.method,
             refresh=math.ceil(schedule.hold / 2),  # Each batch is solved twice.
             names=settings.names,
+            origin=first.origin,
+            columns=first.columns,
         )
     if settings.period is None or method.needs_start:
         model.start_near(seen)
@@ -187,6 +192,24 @@ def fit_on_rank(
             default_root_dir=folder.path,
         )
         trainer.fit(model, data, ckpt_path=resume_from)
+
+
+def fit_in_memory(settings: Settings, measures: dict[Value, Measure]) -> DeepParticle:
+    """Train on the CPU, and write nothing."""
+    model, data = build_modules(settings, measures)
+    with _quiet_lightning():
+        trainer = _make_trainer(
+            "cpu",
+            devices=1,
+            rank=0,
+            max_steps=settings.steps,
+            max_epochs=-1,
+            callbacks=[RestoreSigtermHandler()],
+            limit_val_batches=0,
+            enable_checkpointing=False,
+        )
+        trainer.fit(model, data)
+    return model.eval()
 
 
 def stored_curves(folder: RunFolder) -> dict[str, list[Any]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,14 +26,15 @@ _OVERSAMPLING_IN_3D = 8
 class Measure(NamedTuple):
     """The measure at one value is held as two independent sets of clouds, of shape (clouds, n, d).
 
-    Training uses only `seen`. The eigenvalue is known only if the clouds were simulated, and the
-    coordinates have names only if the user's columns had.
+    Training uses only `seen`. The eigenvalue is known only if the clouds were simulated. A periodic
+    axis is held from 0, while `origin` says where the user's range began.
     """
 
     seen: Any
     unseen: Any
     eigenvalue: float | None = None
-    coordinate_names: tuple[str, ...] | None = None
+    columns: tuple[str, ...] = ()
+    origin: Sequence[float] | None = None
 
 
 def pool_clouds(clouds: Any) -> Any:

@@ -1,6 +1,7 @@
 """This module turns the user's own clouds into a run's measures."""
 
 import hashlib
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,26 +10,49 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats
-from ..files.columns import NamedCloud, check_cloud, match_columns, matched_names
+from ..files.columns import (
+    Column,
+    NamedCloud,
+    check_cloud,
+    check_column,
+    checked_weights,
+    match_columns,
+    matched_names,
+)
 from ..files.particle_files import read_named_cloud
-from ..torus import wrap
-from ..values import Value, format_value
+from ..networks.even_draws import resample
+from ..torus import find_origin, periods_of_axes, wrap
+from ..values import Value, check_keys, format_value
 from .measures import Measure
 from .settings import Settings
 
 _MIN_PARTICLES = 10
+#: A weighted cloud is resampled to at most this many times its effective size. So a cloud's
+#: length still tells how much it knows.
+_DRAWS_PER_EFFECTIVE = 4
 
 
-def read_clouds(particles: Mapping[Value, Any]) -> dict[Value, NamedCloud]:
+def read_clouds(
+    particles: Mapping[Value, Any], weights: Mapping[Value, Any] | Column | None
+) -> dict[Value, NamedCloud]:
     """Read each array, DataFrame or path. The command passes clouds that it has read itself."""
+    column = None
+    arrays = {}
+    if isinstance(weights, Mapping):
+        arrays = check_keys("weights", weights)
+        if arrays.keys() != particles.keys():
+            raise ValueError(f"weights has the values {list(arrays)}, not {list(particles)}")
+    elif weights is not None:
+        column = check_column("weights", weights)
     clouds = {}
     for kappa, cloud in particles.items():
-        if isinstance(cloud, NamedCloud):
-            clouds[kappa] = cloud
-        elif isinstance(cloud, str | os.PathLike):
-            clouds[kappa] = read_named_cloud(Path(cloud))
-        else:
-            clouds[kappa] = check_cloud(f"the cloud at {format_value(kappa)}", cloud)
+        if isinstance(cloud, str | os.PathLike):
+            cloud = read_named_cloud(Path(cloud), weights=column)
+        elif not isinstance(cloud, NamedCloud):
+            cloud = check_cloud(f"the cloud at {format_value(kappa)}", cloud, column)
+        if arrays.get(kappa) is not None:
+            cloud = cloud._replace(weights=arrays[kappa])
+        clouds[kappa] = cloud
     return clouds
 
 
@@ -36,9 +60,16 @@ def own_measures(clouds: dict[Value, NamedCloud], settings: Settings) -> dict[Va
     """Check the user's clouds, match their columns, and hold a fifth of each out of training."""
     _check_cloud_shapes(clouds)
     points = match_columns(list(clouds.values()))
-    names = matched_names(list(clouds.values()))
-    measures = _hold_out(dict(zip(clouds, points, strict=True)), settings)
-    return {kappa: measure._replace(coordinate_names=names) for kappa, measure in measures.items()}
+    columns = matched_names(list(clouds.values())) or ()
+    periods = periods_of_axes(settings.period, points[0].shape[1])
+    origin = find_origin(points, periods).tolist()
+    matched = dict(zip(clouds, points, strict=True))
+    measures = {}
+    for kappa in settings.kappas:
+        cloud = clouds[kappa]._replace(points=wrap(matched[kappa], periods))
+        seen, unseen = _hold_out(cloud, np.random.default_rng(settings.seed))
+        measures[kappa] = Measure(seen[None], unseen[None], columns=columns, origin=origin)
+    return measures
 
 
 def fingerprint(measures: dict[Value, Measure]) -> str:
@@ -63,15 +94,27 @@ def _check_cloud_shapes(clouds: dict[Value, NamedCloud]) -> None:
         )
 
 
-def _hold_out(clouds: dict[Value, Floats], settings: Settings) -> dict[Value, Measure]:
-    """Shuffle each cloud, wrap it onto the torus if there is one, and hold a fifth out."""
-    measures = {}
-    for kappa in settings.kappas:
-        cloud = np.random.default_rng(settings.seed).permutation(clouds[kappa])
-        if settings.period is not None:
-            cloud = wrap(cloud, settings.period)
-        unseen_count = len(cloud) // 5
-        measures[kappa] = Measure(
-            seen=cloud[None, unseen_count:], unseen=cloud[None, :unseen_count]
+def _hold_out(cloud: NamedCloud, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Shuffle a cloud, and split off a fifth. Each part of a weighted one is then resampled."""
+    if cloud.weights is None:
+        unseen, seen = np.split(rng.permutation(cloud.points), [len(cloud.points) // 5])
+        return seen, unseen
+    weights = checked_weights(cloud)
+    if _effective_size(weights) < _MIN_PARTICLES:
+        raise ValueError(
+            f"the weights of {cloud.source} leave an effective {_effective_size(weights):.1f} "
+            f"particles, but training needs at least {_MIN_PARTICLES}"
         )
-    return measures
+    rows = rng.permutation(np.flatnonzero(weights))
+    parts = []
+    for part in np.split(rows, [len(rows) // 5]):
+        size = min(len(part), math.ceil(_DRAWS_PER_EFFECTIVE * _effective_size(weights[part])))
+        parts.append(resample(cloud.points[part], weights[part], size, rng))
+    unseen, seen = parts
+    return seen, unseen
+
+
+def _effective_size(weights: Floats) -> float:
+    """Give Kish's number of equally heavy particles that would say as much."""
+    weights = weights / weights.max()
+    return float(weights.sum() ** 2 / np.square(weights).sum())

@@ -10,7 +10,7 @@ from .. import migrations
 from ..networks.methods import check_method
 from ..scalars import check_finite, check_positive, python_scalar
 from ..simulations.flows import FLOWS
-from ..torus import PERIOD
+from ..torus import PERIOD, Period, check_period
 from ..values import (
     Value,
     check_name_count,
@@ -44,8 +44,9 @@ class Settings:
         n_particles: Each simulation gives this many particles a period. In 3-D, method 3 takes
             those for training from eight times as many.
         periods: Each simulation lasts this many periods, of which a third are burn-in.
-        period: Your own particles live on a torus of this size. None is flat space for those, and
-            the torus of size 2π for a built-in flow.
+        period: Your own particles live on a torus of this size. A sequence gives each axis its
+            period, with `inf` for a flat one. None is flat space for own particles, and the torus
+            of size 2π for a built-in flow.
         torus_loss: If true, training uses W2 on the torus. None does so if there is a period.
         steps: Adam takes this many steps.
         batch_size: Batches have up to this many points for each value. With several parameters,
@@ -82,7 +83,7 @@ class Settings:
     lam: float = 2.0
     n_particles: int = 20_000
     periods: int = 48
-    period: float | None = None
+    period: Period = None
     torus_loss: bool | None = None
     steps: int = 2000
     batch_size: int = 12_000
@@ -104,8 +105,7 @@ class Settings:
             checks.check_count(name, getattr(self, name), 1)
         checks.check_count("seed", self.seed, 0)
         check_positive("learning_rate", self.learning_rate)
-        if self.period is not None:
-            check_positive("period", self.period)
+        object.__setattr__(self, "period", check_period(self.period))
         check_finite("lam", self.lam)
         object.__setattr__(self, "kappas", check_values("kappas", self.kappas))
         if self.predict is not None:

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from ..._common.checks import check_count
 from ..._common.devices import cpu_as_default
-from ..files.checkpoints import read_checkpoint
+from ..files.checkpoints import SafeCheckpoints, read_checkpoint
+from ..files.columns import Column
 from ..files.storage import write_json
 from ..networks.codes import warn_if_far
 from ..networks.methods import METHODS
@@ -25,6 +27,8 @@ from .own_particles import fingerprint, own_measures, read_clouds
 from .ranks import call_on_first_rank, call_on_local_ranks, join_launched_ranks
 from .settings import Settings, settings_for_flow, settings_for_particles
 from .signals import explain_interruption
+from .summary import format_metrics
+from .trial import correct, run_trial
 
 
 def train(
@@ -32,6 +36,7 @@ def train(
     settings: Settings | None = None,
     *,
     particles: Mapping[Value, Any] | None = None,
+    weights: Mapping[Value, Any] | Column | None = None,
     cache: str | Path | None = None,
     overwrite: bool = False,
     accelerator: str = "cpu",
@@ -48,6 +53,9 @@ def train(
             array of shape (n, d), a DataFrame, or the path of a file for `read_particles`. Named
             columns are put in the order of the first cloud's. The keys replace `settings.kappas`.
             They are numbers, or tuples of two to four numbers, on a grid or scattered.
+        weights: This maps each value to its particles' weights. Or it is the column of every cloud
+            that holds them: its name, or its number from 1. By default, only an .npz file's array
+            `weights` is used.
         cache: Simulations are kept in this folder, by default `simulations` inside `out`.
         overwrite: If true, a run that is already in `out` is replaced.
         accelerator: The network is trained on this kind of device, named as in Lightning: "cpu",
@@ -55,17 +63,19 @@ def train(
             another. Simulations, solves and the assessment run on the CPU.
         devices: DDP uses this many processes on this machine, with one GPU each unless they train
             on the CPU. Under torchrun, its ranks serve instead.
-        progress: If true, progress bars are shown. If false, nothing is printed but warnings, and
-            how to resume a run that is interrupted.
+        progress: If true, progress bars and the run's table are shown. If false, nothing is printed
+            but warnings, and how to resume a run that is interrupted.
 
     Returns:
         The metrics come as the dictionary that `metrics.json` holds, with the keys `distances`,
-        `head_starts`, `loss`, `validation`, `names` and `seconds`. Under torchrun, every rank but
-        the first gets None.
+        `held_out`, `head_starts`, `loss`, `validation`, `names` and `seconds`. With own particles
+        at three values or more, `held_out["verdict"]` says whether a prediction was "better" than
+        interpolation, "level" or "worse". Under torchrun, every rank but the first gets None.
 
     Raises:
         ValueError: `out` holds another run or a damaged one, a cloud is not finite or has under
-            ten particles, the clouds' column names do not agree, the values or the names differ in
+            ten particles, its weights are negative, not finite or all zero,
+            the clouds' column names do not agree, the values or the names differ in
             length, there are more devices than values or than the accelerator has, or the settings
             do not suit the built-in flows.
         OSError: The folder cannot be written.
@@ -83,6 +93,8 @@ def train(
     folder = RunFolder(out)
     settings = settings or (None if overwrite else folder.stored_settings()) or Settings()
     if particles is None:
+        if weights is not None:
+            raise ValueError("weights needs particles")
         settings = settings_for_flow(settings)
     else:
         particles = check_keys("particles", particles)
@@ -94,7 +106,7 @@ def train(
 
     user_measures = None
     if particles is not None:
-        user_measures = own_measures(read_clouds(particles), settings)
+        user_measures = own_measures(read_clouds(particles, weights), settings)
         # A simulated prediction needs no warning, since the run measures its error.
         method = METHODS[settings.method]
         for value in settings.predict or ():
@@ -107,24 +119,47 @@ def train(
     # The network starts on the CPU, so that a seed gives the same one for every accelerator.
     with explain_interruption(folder.path), cpu_as_default():
         measures = prepare() if rank is None else call_on_first_rank(prepare)
-        if measures is None:
-            return folder.stored_metrics() if is_first_rank else None
-
-        fit = partial(fit_on_rank, settings, measures, folder, accelerator, devices, progress)
-        if rank is None:
-            call_on_local_ranks(devices, fit)
-        else:
-            fit(rank)
+        if measures is not None:
+            fit = partial(fit_on_rank, settings, measures, folder, accelerator, devices, progress)
+            if rank is None:
+                call_on_local_ranks(devices, fit)
+            else:
+                fit(rank)
         if not is_first_rank:
             return None
+        if measures is None:
+            metrics = folder.stored_metrics()
+        else:
+            metrics = _finish(folder, settings, measures, particles is None, progress)
+            metrics["seconds"] = time.perf_counter() - start_time
+            write_json(folder.metrics, metrics)
+    if progress:
+        print(format_metrics(metrics))
+    return metrics
 
-        model = load_run(folder.path)
-        curves = stored_curves(folder)
-        metrics = assess(model, settings, measures, progress) | curves
-        metrics["names"] = list(settings.names or _names_by_default(settings, particles is None))
-        save_figures(folder.path, model, measures, settings.predict or (), metrics)
-        metrics["seconds"] = time.perf_counter() - start_time
-        write_json(folder.metrics, metrics)
+
+def _finish(
+    folder: RunFolder,
+    settings: Settings,
+    measures: dict[Value, Measure],
+    is_simulated: bool,
+    progress: bool,
+) -> dict[str, Any]:
+    """Correct the trained network, assess it, and draw the figures. Return the metrics."""
+    model = load_run(folder.path)
+    trial = None
+    if not is_simulated:
+        with tqdm(total=2, desc="Correcting", disable=not progress) as bar:
+            trial = run_trial(settings, measures)
+            bar.update()
+            correct(model, settings, measures, reweigh=bool(trial and trial["reweighs"]))
+            bar.update()
+        checkpoint = read_checkpoint(folder.checkpoint) | {"state_dict": model.state_dict()}
+        SafeCheckpoints().save_checkpoint(checkpoint, folder.checkpoint)
+    metrics = assess(model, settings, measures, progress) | stored_curves(folder)
+    metrics["held_out"] = trial
+    metrics["names"] = list(settings.names or _names_by_default(settings, is_simulated))
+    save_figures(folder.path, model, measures, settings.predict or (), metrics)
     return metrics
 
 
