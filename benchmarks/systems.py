@@ -23,9 +23,8 @@ from rbcd_torch.deep_particle.torus import Period, periods_of_axes
 from . import langevin
 from .common import table
 
-#: W2² is averaged over this many draws, each of this many points.
+#: W2² is averaged over this many draws.
 _DRAWS = 8
-_W2_POINTS = 5000
 
 
 class System(NamedTuple):
@@ -33,6 +32,7 @@ class System(NamedTuple):
     trained: dict[float, int]  # The number of particles at each value.
     judged: tuple[float, ...]
     period: Period = None
+    points: int = 5000  # W2 is taken on this many.
 
 
 def mixed_units(temperature: float, n: int, seed: int) -> Floats:
@@ -112,8 +112,8 @@ def alanine(data: Path) -> System:
     values = list(clouds)
 
     def draw(temperature: float, n: int, seed: int) -> Floats:
-        cloud: Floats = clouds[temperature]
-        return np.random.default_rng(seed).permutation(cloud)[:n]
+        rows = np.random.default_rng(seed).permutation(10_000)[:n]
+        return clouds[temperature][rows]
 
     return System(draw, dict.fromkeys(values[::2], 10_000), (values[5], values[3]), 360)
 
@@ -124,7 +124,10 @@ SYSTEMS = {
     "lorenz-96": System(lorenz_96, dict.fromkeys((6.0, 8.0, 10.0, 12.0), 20_000), (9.0,)),
     "lorenz-63": System(lorenz_63, dict.fromkeys((26.0, 30.0, 34.0, 38.0, 42.0), 20_000), (28, 36)),
     "double-well": System(
-        partial(well, 0.4), dict.fromkeys((0.3, 0.45, 0.7, 1.0), 20_000), (0.22, 0.37, 0.55, 1.3)
+        partial(well, 0.4),
+        dict.fromkeys((0.3, 0.45, 0.7, 1.0), 20_000),
+        (0.22, 0.37, 0.55, 1.3),
+        points=20_000,
     ),
     "equal-clouds": System(partial(well, 0), _EQUAL, (0.6,)),
     "unequal-clouds": System(partial(well, 0), _EQUAL | {1.3: 100}, (0.6,)),
@@ -147,7 +150,7 @@ def judge(
 ) -> list[str]:
     """Give W2 over the floor for the network and the two rivals, and the network's moments."""
     rng = np.random.default_rng(0)
-    truth = system.draw(value, 2 * _DRAWS * _W2_POINTS, 100)
+    truth = system.draw(value, 2 * _DRAWS * system.points, 100)
     targets, others = np.split(rng.permutation(truth), 2)
     periods = periods_of_axes(system.period, truth.shape[1])
     factors = axis_factors([truth], periods)
@@ -163,7 +166,7 @@ def judge(
     def w2(cloud: Floats) -> float:
         squares = []
         for _ in range(_DRAWS):
-            x, y = (rng.choice(z, _W2_POINTS, replace=False) * factors for z in (cloud, targets))
+            x, y = (rng.choice(z, system.points, replace=False) * factors for z in (cloud, targets))
             squares.append(solve_sample(x, y, period=tuple(periods * factors)).value)
         return float(np.mean(squares) ** 0.5)
 

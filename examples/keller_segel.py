@@ -49,7 +49,7 @@ torch.manual_seed(0)
 clouds: dict[tuple[float, float], np.ndarray] = {}
 for amplitude in (15.0, 40.0, 85.0, 150.0):
     clouds |= simulate(amplitude, [0.005, 0.01, 0.02])
-settings = Settings.quick(period=None, names=("A", "t"), steps=arguments.steps)
+settings = Settings.quick(names=("A", "t"), steps=arguments.steps)
 with tempfile.TemporaryDirectory() as folder:
     train(folder, settings, particles=clouds, progress=False)
     model = load_run(folder)

@@ -96,6 +96,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
         ("autoencoder", r"another digit: ([\d.]+)", 0.4),
         ("growth", r"(?s)share of 0.[12].*KL penalties: a share of ([\d.]+)", 0.02),
         ("keller_segel", r"A = 60, t = 0.015: W2 = ([\d.]+\d)", 0.15),
+        ("lorenz", r"off by ([\d.]+)", 0.08),
         ("heat_maps", r"W1: the mass is on average ([\d.]+)", 1.5),
         ("alignment", r"spiral: ([\d.]+)", 0.05),
         ("barycentres", r"half-way by ([\d.]+)", 0.02),
@@ -106,7 +107,9 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
 )
 def test_an_example_learns_and_draws(tmp_path, monkeypatch, capsys, script, figure, bound):
     path = ROOT / "examples" / f"{script}.py"
-    count = {"keller_segel": "100", "heat_maps": "200"}.get(script, "400")  # Their steps are long.
+    count = {"keller_segel": "100", "lorenz": "60", "heat_maps": "200"}.get(
+        script, "400"
+    )  # Their steps are long.
     steps = ["--steps", count] if '"--steps"' in path.read_text("utf-8") else []
     monkeypatch.setattr(sys, "argv", [path.name, *steps, "--out", str(tmp_path / "out.png")])
     runpy.run_path(path, run_name="__main__")

@@ -27,7 +27,7 @@ def learn(folder, clouds, **changes):
 
 
 def mixed_clouds():
-    return {value: systems.mixed_units(value, 3000, value) for value in (1, 2, 3)}
+    return {value: systems.mixed_units(value, 10_000, value) for value in (1, 2, 3)}
 
 
 def two_wells(temperature, n, seed):
@@ -38,7 +38,7 @@ def two_wells(temperature, n, seed):
 
 
 def test_axes_in_mixed_units_keep_their_variances_and_correlations(tmp_path):
-    model, metrics = learn(tmp_path, mixed_clouds())
+    model, metrics = learn(tmp_path, mixed_clouds(), steps=300)
     found, true = model.sample(1.5, 20_000, 0), systems.mixed_units(1.5, 50_000, 9)
     np.testing.assert_allclose(found.var(0), true.var(0), rtol=0.1)
     np.testing.assert_allclose(np.corrcoef(found.T), np.corrcoef(true.T), atol=0.05)
@@ -50,7 +50,7 @@ def test_the_table_flags_a_network_that_ignores_the_small_axes(tmp_path, monkeyp
     monkeypatch.setattr(model_file, "axis_factors", lambda *_: np.ones(3))
     monkeypatch.setattr(trial, "match_moments", lambda *_: None)
     monkeypatch.setattr(trial, "fit_reweighing", lambda *_: None)
-    _, metrics = learn(tmp_path, mixed_clouds(), warm_start=False)
+    _, metrics = learn(tmp_path, mixed_clouds())
     assert all("correlation" in row["off"] for row in metrics["distances"])
     table = format_metrics(metrics)
     assert "The network is wrong in" in table

@@ -70,7 +70,7 @@ def fit_and_sample(t, method, values=KAPPAS):
 
 def sample_corrected(t):
     """Sample a model on a cylinder, with a path, an affine map and a reweighing."""
-    clouds = {value: t.fixed(40, 2) + 50 * value for value in KAPPAS}
+    clouds = {value: t.array(40, 2) + 50 * value for value in KAPPAS}
     measures = {value: Measure(cloud[None], cloud[None]) for value, cloud in clouds.items()}
     with torch.device("cpu"):
         torch.default_generator.manual_seed(0)

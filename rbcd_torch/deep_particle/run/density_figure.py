@@ -241,7 +241,7 @@ def _draw_band_of_images(figure: Any, pairs: Sequence[tuple[_Column, _View]]) ->
         titles = (column.title, column.particles_title, column.difference_title)
         for ax, title in zip(grid[:, index], titles, strict=True):
             _label_axes(ax, title, view.labels)
-            ax.set(xlim=view.limits[0], ylim=view.limits[1], box_aspect=1)
+            ax.set(xlim=view.limits[0], ylim=view.limits[1])
             if have_same_axes:
                 ax.label_outer()
     figure.colorbar(density_image, ax=grid[:2], label="density", shrink=0.8, aspect=30)

@@ -26,6 +26,8 @@ from .scores import cell_distances, interpolations, judge_prediction, moment_err
 from .settings import Settings
 
 _LEAST_VALUES = 3
+#: The classifier takes as many steps as the network, up to this number.
+_CLASSIFIER_STEPS = 1000
 #: The trial's network takes this share of the run's steps, on batches of this share of the size.
 _SHARE_OF_STEPS = 0.5
 _SHARE_OF_BATCH = 0.4
@@ -42,13 +44,17 @@ _VARIANCE_MARGIN = 0.05
 
 
 def correct(
-    model: DeepParticle, settings: Settings, measures: dict[Value, Measure], reweigh: bool
+    model: DeepParticle,
+    settings: Settings,
+    measures: dict[Value, Measure],
+    reweigh: bool,
+    most_steps: int = _CLASSIFIER_STEPS,
 ) -> None:
     """Fit the corrections of method 3. The published method has none."""
     if METHODS[settings.method].is_corrected:
         match_moments(model, measures)
         if reweigh:
-            model.reweighing = fit_reweighing(model, measures, math.ceil(settings.steps / 2))
+            model.reweighing = fit_reweighing(model, measures, min(settings.steps, most_steps))
 
 
 def _all_particles(measure: Measure) -> Floats:
@@ -92,7 +98,7 @@ def _predict(
         batch_size=math.ceil(_SHARE_OF_BATCH * settings.batch_size),
     )
     model = fit_in_memory(settings, measures)
-    correct(model, settings, measures, reweigh=True)
+    correct(model, settings, measures, reweigh=True, most_steps=_CLASSIFIER_STEPS // 2)
     clouds = [model._sample(value, count, seed=0)]
     if model.reweighing is not None:
         model.reweighing = None
