@@ -13,7 +13,7 @@ from rbcd_torch.deep_particle import DeepParticle, ParticleData, Settings, load_
 from rbcd_torch.deep_particle.networks import model as model_file
 from rbcd_torch.deep_particle.networks.reweighing import sample_by_rejection
 from rbcd_torch.deep_particle.networks.units import axis_factors
-from rbcd_torch.deep_particle.run import trial
+from rbcd_torch.deep_particle.run import correcting
 from rbcd_torch.deep_particle.run.scores import moment_errors
 from rbcd_torch.deep_particle.run.summary import format_metrics
 
@@ -48,8 +48,8 @@ def test_axes_in_mixed_units_keep_their_variances_and_correlations(tmp_path):
 
 def test_the_table_flags_a_network_that_ignores_the_small_axes(tmp_path, monkeypatch):
     monkeypatch.setattr(model_file, "axis_factors", lambda *_: np.ones(3))
-    monkeypatch.setattr(trial, "match_moments", lambda *_: None)
-    monkeypatch.setattr(trial, "fit_reweighing", lambda *_: None)
+    monkeypatch.setattr(correcting, "match_moments", lambda *_: None)
+    monkeypatch.setattr(correcting, "fit_reweighing", lambda *_: None)
     _, metrics = learn(tmp_path, mixed_clouds())
     assert all("correlation" in row["off"] for row in metrics["distances"])
     table = format_metrics(metrics)
@@ -148,3 +148,30 @@ def test_scores_do_not_depend_on_the_units_and_leave_out_a_constant_axis(rng):
         assert errors == pytest.approx({"variance": 0.75, "correlation": 2 * correlation})
         spreads = (true * units * axis_factors([true * units], FLAT)).std(0)
         assert spreads[0] == pytest.approx(spreads[1])
+
+
+@pytest.mark.parametrize(
+    ("means", "value"),
+    [
+        ({0.1: 0, 1: 10, 10: 9.99}, 5),
+        ({0: 0, 1: 10, 10: 10.01}, 5),
+        ({0: 0, 1: 10, 10: 10.01}, 12),
+        ({0.01: 0.1, 0.1: 1, 1: 7.6, 10: 10, 100: 9.99}, 50),
+    ],
+)
+def test_a_mean_that_saturates_is_not_overshot(rng, means, value):
+    model = DeepParticle(list(means), [-1], [11], width=4)
+    model.start_near({key: rng.normal(mean, 0.3, 2000) for key, mean in means.items()})
+    assert model.sample(value, 2000, 0).mean() == pytest.approx(10, abs=0.15)
+
+
+def test_a_flat_loss_reflects_in_the_walls_at_the_origin(rng):
+    model = DeepParticle([1], [-180], [180], period=360, origin=[-180], width=4)
+    model.start_near({1: rng.normal(-90, 10, 500)})
+    assert model.sample(1, 500, 0).mean() == pytest.approx(-90, abs=3)
+
+
+def test_the_trial_holds_out_an_inner_value_even_if_its_cloud_is_small(tmp_path, rng):
+    clouds = {value: rng.normal(size=size) for value, size in {1: 500, 9: 30, 10: 500}.items()}
+    _, metrics = learn(tmp_path, clouds, steps=2)
+    assert (metrics["held_out"]["kappa"], metrics["held_out"]["is_inner"]) == (9, True)

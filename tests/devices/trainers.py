@@ -14,7 +14,7 @@ import torch
 from pytorch_lightning.accelerators import AcceleratorRegistry, CPUAccelerator
 
 from rbcd_torch.deep_particle import DeepParticle, ParticleData, Settings, load_run, train
-from rbcd_torch.deep_particle.run import trial
+from rbcd_torch.deep_particle.run import correcting
 from rbcd_torch.deep_particle.run.measures import Measure
 
 KAPPAS = (1.0, 2.0, 3.0)
@@ -76,7 +76,7 @@ def sample_corrected(t):
         torch.default_generator.manual_seed(0)
         model = DeepParticle(KAPPAS, [0, 0], [5, 50], period=(5, np.inf), torus_loss=True, width=4)
         model.start_near(clouds)
-        trial.correct(model, Settings(steps=4), measures, reweigh=True)
+        correcting.correct(model, Settings(steps=4), measures, reweigh=True)
     return model.to(t.device).sample(np.mean(KAPPAS), 10, seed=0)
 
 

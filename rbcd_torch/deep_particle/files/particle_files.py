@@ -104,8 +104,10 @@ def read_named_cloud(
 def _parse_numpy_file(content: bytes, columns: list[Column], weights: Column | None) -> NamedCloud:
     arrays = load_arrays(content)
     masses = None
+    if isinstance(weights, str) and weights not in arrays:
+        raise ValueError(f"it has no array {weights!r}. It holds {sorted(arrays)}.")
     if len(arrays) > 1:
-        masses = arrays.pop(weights if weights in arrays else "weights", None)
+        masses = arrays.pop(weights if isinstance(weights, str) else "weights", None)
     if "particles" in arrays:
         array = arrays.pop("particles")
     elif len(arrays) == 1:
@@ -114,12 +116,11 @@ def _parse_numpy_file(content: bytes, columns: list[Column], weights: Column | N
         raise ValueError(f"it holds {sorted(arrays)}; name the right array 'particles'")
     points = checks.check_points("it", array)
     width = points.shape[1]
-    indices = list(range(width))
-    if isinstance(weights, int) or (weights and masses is None):
-        masses = points[:, indices.pop(column_index(weights, width, []))]
-    if columns:
-        indices = [column_index(column, width, []) for column in columns]
-    elif masses is None:
+    indices = [column_index(column, width, []) for column in columns] or list(range(width))
+    if isinstance(weights, int):
+        masses = points[:, column_index(weights, width, [])]
+        indices = [index for index in indices if index != weights - 1]
+    if masses is None and not columns:
         refuse_weight_names(arrays)
     return NamedCloud("it", checks.check_points("it", points[:, indices]), None, masses)
 

@@ -48,7 +48,7 @@ def as_text(file: io.BufferedReader) -> io.TextIOWrapper:
     head = file.peek()[:HEAD_BYTES].rstrip(bytes(range(128, 256)))  # It ends with a whole letter.
     candidates = _WIDE_ENCODINGS if 0 in head else ["utf_8"]
     match = charset_normalizer.from_bytes(head, threshold=2, cp_isolation=candidates).best()
-    # Numbers are the same in every code page, so the wrong one can only spoil a name.
+    # ASCII is the same in every code page, so the wrong one spoils only other letters.
     return io.TextIOWrapper(file, match.encoding if match else "cp1252", errors="replace")
 
 

@@ -15,11 +15,13 @@ from torch import Tensor
 
 from ..._common.arrays import Floats
 from ..values import Value, as_table, default_names, label_parameters
-from .methods import METHODS, Method
+from .methods import ConditionedMethod, Method
 
 #: A value is far outside the trained ones beyond this share of their range. The benchmarks judge
 #: predictions at up to 0.55.
 _FAR_SHARE = 0.6
+#: This method sees the logarithm of every positive parameter.
+_LOGARITHMIC = ConditionedMethod()
 
 
 def encode(method: Method[Any], trained: Sequence[Value], kappas: Tensor) -> Tensor:
@@ -44,7 +46,7 @@ def encode_numbers(
 
 def logarithmic_codes(trained: Sequence[Value], kappas: Tensor) -> Tensor:
     """Give codes of shape (K, p) that are linear in the logarithm of each positive parameter."""
-    return encode(METHODS[1], trained, kappas).reshape(kappas.shape[0], -1)
+    return encode(_LOGARITHMIC, trained, kappas).reshape(kappas.shape[0], -1)
 
 
 def nearest_other_value(method: Method[Any], trained: Sequence[Value], value: Value) -> Value:
@@ -57,7 +59,7 @@ def nearest_other_value(method: Method[Any], trained: Sequence[Value], value: Va
     return others[distances.argmin()]
 
 
-def _is_near_hull(point: Floats, corners: Floats, radius: float) -> bool:
+def is_near_hull(point: Floats, corners: Floats, radius: float) -> bool:
     """Tell whether the distance d from a point to the corners' convex hull is at most `radius`.
 
     Over w ≥ 0, the least |Σ w_i (corners_i - point)|² + (Σ w_i - 1)² is d² / (1 + d²).
@@ -85,7 +87,7 @@ def warn_if_far(
     changes_a_constant = ((least == greatest) & (as_table([value])[0] != least)).any()
     codes = as_table(encode_numbers(method, trained, [value, *trained]).tolist())
     # The trained range is 2 wide in codes.
-    if not changes_a_constant and _is_near_hull(codes[0], codes[1:], 2 * _FAR_SHARE):
+    if not changes_a_constant and is_near_hull(codes[0], codes[1:], 2 * _FAR_SHARE):
         return
     names = names or default_names(len(least))
     ranges = [

@@ -26,7 +26,7 @@ _Network = TypeVar("_Network", bound=nn.Module)
 
 #: Trends are taken in a root of κ, but if the trained values span more than this ratio, their
 #: roots would crowd the small ones together.
-_WIDEST_RATIO_FOR_ROOTS = 30
+WIDEST_RATIO_FOR_ROOTS = 30
 #: A step that reuses a plan takes this many of its pairs for each κ.
 PAIRS_PER_STEP = 256
 #: With several parameters, all values together get at most the points of this many.
@@ -226,7 +226,7 @@ class WeightedMethod(Method[TrendNetwork]):
         return Adam(network.parameters(), factor * step_size, betas=(0.9, 0.99))
 
     def rescale(self, kappas: Tensor, least: float, greatest: float) -> tuple[Tensor, float, float]:
-        if least > 0 and greatest < _WIDEST_RATIO_FOR_ROOTS * least:
+        if least > 0 and greatest < WIDEST_RATIO_FOR_ROOTS * least:
             return kappas**self.power, least**self.power, greatest**self.power
         return super().rescale(kappas, least, greatest)
 

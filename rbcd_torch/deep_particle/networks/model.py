@@ -149,6 +149,8 @@ class DeepParticle(Sampler):
         high = [float(value) for value in high]
         self.origin = (0.0,) * len(low) if origin is None else tuple(map(float, origin))
         self.columns = tuple(map(str, columns))
+        if len(self.origin) != len(low) or len(self.columns) not in (0, len(low)):
+            raise ValueError(f"origin and columns must have an entry for each of {len(low)} axes")
         self.save_hyperparameters(ignore=["loss"], logger=False)
         self.hparams.update(kappas=self.kappas, low=low, high=high, period=self.period)
         self.hparams.update(names=self.names, origin=self.origin, columns=self.columns)

@@ -145,8 +145,12 @@ class Sampler(pl.LightningModule):
             # A flat loss matched the points beyond a wall of the box with particles just inside
             # that wall. So they are reflected in it, and not moved to the opposite side.
             axes = np.isfinite(self._periods)
-            walls = self._periods[axes]
-            points[..., axes] = walls - np.abs(walls - np.abs(points[..., axes]))
+            periods = self._periods[axes]
+            # A run holds its particles from 0, whatever their origin was.
+            origin = np.array(self.origin)[axes]
+            box_start = self._box[0][axes] - periods / 2
+            wall = np.where(np.abs(box_start - origin) < np.abs(box_start), origin, 0)
+            points[..., axes] = wall + periods - np.abs(periods - np.abs(points[..., axes] - wall))
         return wrap(points, self._periods)
 
     def _on_device(self, array: Any) -> Tensor:

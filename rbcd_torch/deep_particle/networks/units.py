@@ -16,6 +16,12 @@ _MOST_PARTICLES = 20_000
 _ROUNDING = 1e-13
 
 
+def spreads_of(cloud: Floats) -> Floats:
+    """Give each axis's standard deviation, or 0 if the axis is constant but for rounding."""
+    spreads = (cloud - cloud[0]).std(0)
+    return np.where(spreads > _ROUNDING * np.abs(cloud).max(0), spreads, 0)
+
+
 def axis_factors(clouds: Iterable[Floats], periods: Floats) -> Floats:
     """Give the factor for each axis that equalises the spreads. Their product is 1.
 
@@ -27,10 +33,8 @@ def axis_factors(clouds: Iterable[Floats], periods: Floats) -> Floats:
     for cloud in clouds:
         cloud = cloud[:: len(cloud) // _MOST_PARTICLES + 1]
         cloud = wrap(cloud, periods, opposite_of_mean(cloud, periods))
-        size = np.abs(cloud).max(0)
-        spread = (cloud - cloud[0]).std(0)
-        log_spreads.append(np.ma.log(np.ma.masked_array(spread, spread <= _ROUNDING * size)))
-        sizes = np.maximum(sizes, size)
+        log_spreads.append(np.ma.log(spreads_of(cloud)))  # This masks the zeros.
+        sizes = np.maximum(sizes, np.abs(cloud).max(0))
     # An axis that is constant in every cloud has no spread, and takes its size as its unit.
     spreads = np.exp(np.ma.stack(log_spreads).mean(0)).filled(sizes)
     even_spreads = periods / 12**0.5

@@ -13,14 +13,16 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from ..._common.arrays import Floats
 from ..networks.codes import logarithmic_codes
 from ..networks.data import sobol_noise
+from ..networks.methods import METHODS
 from ..networks.model import DeepParticle
 from ..networks.reweighing import Reweighing
 from ..values import Value
 from .measures import Measure, pool_clouds
 from .scores import covariance
+from .settings import Settings
 
 #: The map's moments are taken on this many points at each value.
-_MOMENT_POINTS = 16_384
+_SOBOL_POINTS = 16_384
 #: Moments are taken after clipping this share off each end of an axis, since a heavy tail would
 #: otherwise decide them.
 _CLIPPED_SHARE = 0.001
@@ -30,12 +32,28 @@ _RIDGE = 1e-3
 #: tenth as many.
 _PROPOSALS = 200_000
 _MOST_PARTICLES = 400_000
+#: It takes as many steps as the network, up to this number.
+CLASSIFIER_STEPS = 1000
 _BATCH_SIZE = 1024
 _LEAST_SPREAD = 1e-3  # In the unit box. A constant axis has less.
 _STEP_SIZE = 0.01
 _STEPS_PER_CHECK = 50
 #: The checked classifier is a moving average, which keeps this share of itself at each step.
 _AVERAGE_DECAY = 0.97
+
+
+def correct(
+    model: DeepParticle,
+    settings: Settings,
+    measures: dict[Value, Measure],
+    reweigh: bool,
+    most_steps: int = CLASSIFIER_STEPS,
+) -> None:
+    """Fit the corrections of method 3. The published method has none."""
+    if METHODS[settings.method].is_corrected:
+        match_moments(model, measures)
+        if reweigh:
+            model.reweighing = fit_reweighing(model, measures, min(settings.steps, most_steps))
 
 
 def _matrix_power(matrix: Floats, power: float) -> Floats:
@@ -75,7 +93,7 @@ def match_moments(model: DeepParticle, measures: dict[Value, Measure]) -> None:
     dim = len(model.origin)
     frames = model._frames(model._on_device(model.kappas), torch.float64)
     terms, shifts, stretches = (tensor.numpy() for tensor in frames)
-    noise = sobol_noise(_MOMENT_POINTS, dim, np.random.default_rng(0))
+    noise = sobol_noise(_SOBOL_POINTS, dim, np.random.default_rng(0))
     changes = np.zeros((len(terms), dim + 1, dim))
     for index, kappa in enumerate(model.kappas):
         clouds = (model._map([kappa], noise[None])[0], pool_clouds(measures[kappa].seen))

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 from ... import Coupling
 from ..._common.arrays import Floats
 from ..networks.even_draws import resample
+from ..networks.units import spreads_of
 from ..torus import opposite_of_mean, wrap
 
 #: McCann's interpolation pairs at most this many particles, or beyond three dimensions this many.
@@ -18,15 +19,15 @@ _MOST_PAIRS_IN_MANY_DIMENSIONS = 6000
 #: `cell_distance` has at most this many cells, with about this many particles in each.
 _MOST_CELLS = 256
 _PARTICLES_PER_CELL = 20
-#: An axis counts as constant if its spread is under this share of its size.
-_ROUNDING = 1e-13
+#: This keeps the correlations of a collapsed axis finite.
+_LEAST_SPREAD = 1e-13
 #: A moment is off if its error exceeds that of true particles by this much. Half of it tells two
 #: predictions apart.
 TOLERANCES = {"variance": 0.1, "correlation": 0.05}
 #: One W2 beats another if the other is this many times as large, sampling noise included.
 _W2_MARGIN = 1.1
 #: A prediction is off if its W2 is over this many times the floor.
-_MOST_OVER_FLOOR = 2
+_MOST_OVER_FLOOR = 1.5
 RIVALS = ("mccann", "mixture")
 
 
@@ -38,11 +39,11 @@ def moment_errors(cloud: Floats, particles: Floats, periods: Floats) -> dict[str
     origin = opposite_of_mean(particles, periods)
     cloud = wrap(cloud, periods, origin)
     particles = wrap(particles, periods, origin)
-    spreads = (particles - particles[0]).std(0)
-    varies = spreads > _ROUNDING * np.abs(particles).max(0)
+    spreads = spreads_of(particles)
+    varies = spreads > 0
     found = covariance(cloud[:, varies] / spreads[varies])
     true = covariance(particles[:, varies] / spreads[varies])
-    found_spreads = np.sqrt(found.diagonal()).clip(min=_ROUNDING)
+    found_spreads = np.sqrt(found.diagonal()).clip(min=_LEAST_SPREAD)
     correlations = found / np.outer(found_spreads, found_spreads)
     return {
         "variance": float(np.abs(found.diagonal() - 1).max(initial=0)),

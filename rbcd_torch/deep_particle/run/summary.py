@@ -55,13 +55,13 @@ def _distance_table(rows: list[dict[str, Any]], names: list[str]) -> list[str]:
             f"{_parameter_cells(row['kappa'], names)} {kind:9} {row['network']:8.3g} "
             f"{row['floor']:8.3g} {network_ratio:>9} {baseline_ratio:>15}{_moment_cells(row)}"
         )
-    point_count = rows[0]["points"]
-    if point_count:
+    if rows[0]["variance"] is not None:
+        point_count = max(row["points"] for row in rows)
         lines.append(
-            f"W2 is to {point_count:,} unseen particles, with the axes scaled alike. The floor is "
-            "W2 from other particles at the same value, and the baseline from those at the "
-            "nearest other trained value. Variance and correlation are the worst errors over the "
-            "axes."
+            f"W2 is to at most {point_count:,} unseen particles, with the axes scaled alike. The "
+            "floor is W2 from other particles at the same value, and the baseline from those at "
+            "the nearest other trained value. Variance and correlation are the worst errors over "
+            "the axes."
         )
     return lines
 
@@ -97,6 +97,8 @@ def _held_out_table(trial: dict[str, Any]) -> list[str]:
     ]
     for name, scores in trial["scores"].items():
         lines.append(f"{_ROW_TITLES[name]:22} {scores['w2']:8.3g}{_moment_cells(scores)}")
+    if not trial["is_inner"]:
+        lines.append("No value lies between the others, so all three had to reach beyond them.")
     if trial["reweighs"]:
         lines.append("Reweighing improved that prediction, so this run's samples are reweighed.")
     if trial["off"]:

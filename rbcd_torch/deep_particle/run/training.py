@@ -19,6 +19,7 @@ from ..networks.methods import METHODS
 from ..networks.model import DeepParticle
 from ..values import Value, check_keys, count_parameters, default_names
 from .assessment import assess
+from .correcting import correct
 from .figures import save_figures
 from .fitting import check_accelerator, fit_on_rank, stored_curves
 from .folder import RunFolder
@@ -28,7 +29,7 @@ from .ranks import call_on_first_rank, call_on_local_ranks, join_launched_ranks
 from .settings import Settings, settings_for_flow, settings_for_particles
 from .signals import explain_interruption
 from .summary import format_metrics
-from .trial import correct, run_trial
+from .trial import run_trial
 
 
 def train(

@@ -13,27 +13,26 @@ import numpy as np
 
 from ... import solve_sample
 from ..._common.arrays import Floats
-from ..networks.codes import encode_numbers
+from ..networks.codes import encode_numbers, is_near_hull
 from ..networks.methods import METHODS
-from ..networks.model import DeepParticle
 from ..networks.units import axis_factors
 from ..torus import periods_of_axes, wrap
 from ..values import Value, as_table
-from .correcting import fit_reweighing, match_moments
+from .correcting import CLASSIFIER_STEPS, correct
 from .fitting import fit_in_memory
 from .measures import Measure, pool_clouds
 from .scores import cell_distances, interpolations, judge_prediction, moment_errors, thin
 from .settings import Settings
 
 _LEAST_VALUES = 3
-#: The classifier takes as many steps as the network, up to this number.
-_CLASSIFIER_STEPS = 1000
+#: A code lies between others if it is this near to their convex hull.
+_HULL_TOLERANCE = 1e-3
 #: The trial's network takes this share of the run's steps, on batches of this share of the size.
 _SHARE_OF_STEPS = 0.5
 _SHARE_OF_BATCH = 0.4
 #: W2 is taken on this many points, or beyond three dimensions on this many.
-_POINTS = 10_000
-_POINTS_IN_MANY_DIMENSIONS = 3000
+_TRIAL_POINTS = 10_000
+_TRIAL_POINTS_IN_MANY_DIMENSIONS = 3000
 #: The network draws this many times as many, so that its own sampling noise hardly counts.
 _OVERSAMPLING = 4
 _FLOOR_DRAWS = 3
@@ -43,30 +42,21 @@ _NEIGHBOURS = 12
 _VARIANCE_MARGIN = 0.05
 
 
-def correct(
-    model: DeepParticle,
-    settings: Settings,
-    measures: dict[Value, Measure],
-    reweigh: bool,
-    most_steps: int = _CLASSIFIER_STEPS,
-) -> None:
-    """Fit the corrections of method 3. The published method has none."""
-    if METHODS[settings.method].is_corrected:
-        match_moments(model, measures)
-        if reweigh:
-            model.reweighing = fit_reweighing(model, measures, min(settings.steps, most_steps))
-
-
 def _all_particles(measure: Measure) -> Floats:
     return np.concatenate([pool_clouds(measure.seen), pool_clouds(measure.unseen)])
 
 
+def _is_inner(index: int, codes: Floats) -> bool:
+    return is_near_hull(codes[index], np.delete(codes, index, 0), _HULL_TOLERANCE)
+
+
 def _choose_held_out(values: list[Value], codes: Floats, counts: list[int]) -> int | None:
-    """Choose the most central value, or a less central one if its cloud is far larger."""
+    """Choose the most central value, or another inner one if its cloud is far larger."""
     table = as_table(values)
     remoteness = np.linalg.norm(codes - codes.mean(0), axis=1)
     remoteness += np.less(counts, np.median(counts) / 4) / 2
-    for index in np.argsort(remoteness).tolist():
+    is_outer = [not _is_inner(index, codes) for index in range(len(codes))]
+    for index in np.lexsort((remoteness, is_outer)).tolist():
         # Without a value, a parameter must not become positive in all the others.
         is_positive = np.delete(table, index, 0).min(0) > 0
         if (table[index, is_positive] > 0).all():
@@ -98,7 +88,7 @@ def _predict(
         batch_size=math.ceil(_SHARE_OF_BATCH * settings.batch_size),
     )
     model = fit_in_memory(settings, measures)
-    correct(model, settings, measures, reweigh=True, most_steps=_CLASSIFIER_STEPS // 2)
+    correct(model, settings, measures, reweigh=True, most_steps=CLASSIFIER_STEPS // 2)
     clouds = [model._sample(value, count, seed=0)]
     if model.reweighing is not None:
         model.reweighing = None
@@ -132,7 +122,9 @@ def run_trial(settings: Settings, measures: dict[Value, Measure]) -> dict[str, A
     clouds = [cloud * factors for cloud in clouds]
     value = values.pop(index)
     particles = clouds.pop(index)
-    size = min(len(particles), _POINTS if len(periods) <= 3 else _POINTS_IN_MANY_DIMENSIONS)
+    size = min(
+        len(particles), _TRIAL_POINTS if len(periods) <= 3 else _TRIAL_POINTS_IN_MANY_DIMENSIONS
+    )
 
     predictions = _predict(settings, measures, value, _OVERSAMPLING * size)
     predictions = [wrap(cloud * factors, periods) for cloud in predictions]
@@ -160,6 +152,7 @@ def run_trial(settings: Settings, measures: dict[Value, Measure]) -> dict[str, A
     return {
         "kappa": np.array(value).tolist(),
         "between": np.array([values[first], values[second]]).tolist(),
+        "is_inner": _is_inner(index, codes),
         "reweighs": reweighs,
         "scores": scores,
         **judge_prediction(scores),
