@@ -199,6 +199,16 @@ def test_stored_training_helpers_are_whole():
     assert len(things["data"].train_dataloader()) > 0
 
 
+def test_a_stored_corrected_model_and_weighted_metric_are_whole():
+    things = pickle.loads((STORED / "format_5" / "objects.pickle").read_bytes())
+    expected = read_particles(STORED / "format_5" / "run" / "sample.npz")
+    np.testing.assert_allclose(things["model"].sample(1.5, 20, 0), expected, atol=1e-3)
+    assert (things["settings"].period, things["model"].columns) == ((360, np.inf), ("angle", "p"))
+    expected = by_pot(cost_matrix(X[:30], Y[:20], 1), A)
+    assert things["metric"].compute().item() == pytest.approx(expected)
+    assert list(things["kept"]) == [0, 1, 0, 1]
+
+
 def test_stored_settings_keep_the_defaults_of_their_time():
     settings = stored("default_settings", "8db4384")
     assert [each.period for each in settings.values()] == [2 * np.pi, 2 * np.pi, None, 360]

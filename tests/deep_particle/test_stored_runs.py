@@ -37,6 +37,7 @@ def assert_ends_as_it_would_have(folder, value, atol=1e-3):
         ("8db4384/default_period_run", 4, 1.5),
         ("8db4384/finished_run", 4, 1.5),
         ("8db4384/method_2_run", 4, 1.5),
+        ("format_5/run", 5, 1.5),
     ],
 )
 def test_a_stored_run_gives_the_same_samples(name, version, value):
