@@ -91,6 +91,28 @@ SURFACES: dict[str, Callable[[Generator, int, int], tuple[Any, Any]]] = {
     "sphere to chair": lambda rng, n, m: (sphere(rng, n), chair(rng, m)),
     "chair to noisy chair": lambda rng, n, m: (chair(rng, n), chair(rng, m, 0.02)),
 }
+SPACES: dict[str, Callable[[Generator, int, int], tuple[Any, Any]]] = {
+    "clusters in 10-D": lambda rng, n, m: cells(rng, n, m, 10),
+    "clusters in 50-D": cells,
+}
+
+
+def heat_maps(rng: Generator, kind: str, count: int, side: int) -> tuple[Any, Any]:
+    """Give a network's logits, and their float32 targets: bumps, or patches of the photographs."""
+    shape = count, side, side
+    if kind == "photographs":
+        first, second = patches(rng, 2 * count, side).reshape(2, *shape, 3).mean(-1) + 1.1
+        return np.log(first), second
+
+    def log_bumps(centres: Any) -> Any:
+        squares = np.square(np.indices((side, side)) - centres[..., None, None]).sum(1)
+        return -squares / (2 * (side / 16) ** 2)
+
+    centres = side * rng.uniform(0.25, 0.75, (count, 2))
+    logits = 0.3 * rng.normal(size=shape)
+    if kind == "nearly right":
+        logits += log_bumps(centres + rng.normal(0, side / 16, centres.shape)).clip(-12)
+    return logits, np.exp(log_bumps(centres)).astype(np.float32)
 
 
 def weights(rng: Generator, n: int, kind: str) -> Any:

@@ -20,12 +20,12 @@ import torch
 from . import WassersteinLoss, linear_sum_assignment, solve, solve_sample, transport_cost
 from ._common.arrays import ids
 from ._common.budget import Budget, available_threads
-from .solver.costs.base import row_offsets
 from .solver.costs.matrix import MatrixCosts
 from .solver.descent.pivoting import pivot_in_pieces
-from .solver.descent.plans import staircase
 from .solver.descent.spanning import tree_of
 from .solver.kernels.jit import cache_folder, silence
+from .solver.kernels.plans import staircase
+from .solver.kernels.pools import row_offsets
 from .solver.kernels.sparse_paths import FREE, Matching, augment_together, empty_search
 
 __all__: list[str] = []

@@ -69,11 +69,10 @@ class TransportModule(WarmModule):
             training = is_training(inputs, settings)
             starts = self._starts.get(key, training)
             output, result = evaluate(inputs, settings, return_plan, starts)
-            self._starts.put(key, training, result.warm_starts())
+            self._starts.put(key, training, result.warm_starts)
         else:
             output, result = evaluate(inputs, settings, return_plan)
-        warm = sum(one.started_warm for one in result.from_driver.values())
-        self._tally.add(result.spans.size, warm, time.perf_counter() - began)
+        self._tally.add(result.spans.size, result.count_warm(), time.perf_counter() - began)
         return output
 
 

@@ -153,7 +153,7 @@ def _iterate(
             source = sources.PointSource(support, clouds.points, SQUARED)
             batch = Batch(source, None, clouds.weights, spans, EXACT, "xs[{}]".format)
             results = solve_batch(batch, request, torch.get_num_threads(), warm_starts)
-            warm_starts = results.warm_starts()
+            warm_starts = results.warm_starts
 
             # The mean is taken of the displacements, which keep their digits far from the origin.
             row, col, mass = results.plan

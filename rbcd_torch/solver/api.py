@@ -1,5 +1,6 @@
 """`solve` and `solve_sample`: NumPy in, `Solution` out."""
 
+import dataclasses
 import math
 import time
 from typing import Any, Unpack
@@ -19,6 +20,7 @@ from .batch_result import BatchResult
 from .descent.loop import Bound, Outcome
 from .ground.named import read_named
 from .kernels.plans import Plan
+from .kernels.small_plans import DenseStart
 from .kernels.tolerances import DUAL_MARGIN
 from .marginals.base import Marginals
 from .marginals.named import chosen_penalty
@@ -222,8 +224,14 @@ def _batch_of_one(
 
 def _solve(batch: Batch, options: Options) -> Solution:
     began = time.perf_counter()
+    starts = {}
+    if isinstance(options.init, Solution) and isinstance(options.init._warm, DenseStart):
+        without_init = dataclasses.replace(options, init=None)
+        if without_init.is_plain:  # Otherwise the driver starts from the plan and the duals.
+            starts[0] = options.init._warm
+            options = without_init
     request = Request(options, duals=True, keeps_starts=True, history=True)
-    solved = solve_batch(batch, request, available_threads())
+    solved = solve_batch(batch, request, available_threads(), starts)
     result = solved.from_driver.get(0) or _small_result(batch, solved, options, began)
     p = batch.source.ground.p if isinstance(batch.source, PointSource) else 1
     unit = batch.marginals.unit
@@ -248,7 +256,7 @@ def _solve(batch: Batch, options: Options) -> Solution:
         result.outcome.iterations,
         history,
         result.outcome.message,
-        result.warm,
+        solved.warm_starts.get(0),
         result.route,
     )
 

@@ -11,12 +11,12 @@ import numpy as np
 from .._common.arrays import Ints, ids
 from .._common.budget import SLICE, Budget
 from . import route
-from .costs.base import row_offsets
 from .costs.matrix import MatrixCosts
 from .kernels.assignment import is_proved, lay_out, take_cheapest
 from .kernels.basis_tree import Arcs
-from .kernels.dense_paths import assign
+from .kernels.dense_paths import GO_ON, assign
 from .kernels.lanes import LANES
+from .kernels.pools import row_offsets
 from .kernels.sparse_paths import FREE, Matching
 from .starts.matched import match_free_rows
 
@@ -53,7 +53,7 @@ def _complete_matching(matrix: Any, matching: Matching, tied_rows: int, budget: 
     max_reads = route.path_length(n, tied_rows) * n
     for _ in range(1 + max_reads // reads_per_call):
         budget.expired()  # This raises if the call has been cancelled.
-        matched_rows = assign(matrix, matching, False, reads_per_call)
+        matched_rows = assign(matrix, matching, GO_ON, reads_per_call)
         if matched_rows == n:
             return True
         if matched_rows < 0:  # Forbidden pairs leave some row without a column.
@@ -74,10 +74,10 @@ def _match_on_shortlists(matrix: Any, budget: Budget) -> Matching | None:
     matching = Matching(ids(n), np.full(m + n, FREE), np.empty(n), np.zeros(m + n))
     v = matching.v[:m]
     scan = costs.scan(v, ids(n))
-    row, col, _ = costs.ask(scan, ids(n), np.full(n, np.inf), LANES, budget)
+    (row, col, cost), _ = costs.ask(scan, ids(n), np.full(n, np.inf), LANES, budget)
     if len(row) < n * LANES:
         return None
-    shortlists = Arcs(row, col, costs.pairs(row, col).astype(np.float64))
+    shortlists = Arcs(row, col, cost.astype(np.float64))
     shortlists.col[LANES - 1 :: LANES] = m + ids(n)
     match_free_rows(matching, shortlists, row_offsets(shortlists, n), ids(n), budget)
     matching.col[matching.col >= m] = FREE

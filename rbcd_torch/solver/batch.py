@@ -15,7 +15,7 @@ from .._common.checks import NotFiniteError, check_weights
 from . import route
 from .batch_result import BatchResult
 from .driver import solve_problem, within_memory
-from .in_kernel import solve_in_kernel
+from .in_kernel import NO_STARTS, join_starts, solve_in_kernel, split_starts
 from .kernels.plans import Plan
 from .kernels.small import LEFT, Numbers
 from .marginals.base import Marginals
@@ -25,7 +25,7 @@ from .request import Request
 from .result import Result, lower_empty_columns
 from .sources import Source
 from .spans import Span, Spans
-from .starts.warm import Warm
+from .starts.warm import Start, Warm
 
 #: It is told how many more problems have been solved.
 Tick = Callable[[int], object] | None
@@ -80,7 +80,7 @@ def solve_batch(
     batch: Batch,
     request: Request,
     threads: int,
-    starts: Mapping[int, Warm] | None = None,
+    starts: Mapping[int, Start] | None = None,
     tick: Tick = None,
 ) -> BatchResult:
     """Solve every problem, from its entry in `starts` if it has one. No argument is changed."""
@@ -91,21 +91,30 @@ def solve_batch(
     gaps = np.empty(spans.size)
     duals = np.empty(spans.nodes) if request.duals else _NO_FLOATS
     arcs: list[tuple[Plan, Ids]] = []
+    starts = starts or {}
+    new_starts: dict[int, Start] = {}
 
     shipment = batch.marginals.shipment() if request.options.is_plain else None
     if shipment is not None:
         out = Numbers(kernel_starts, costs, gaps, duals)
         weights = batch.a, batch.b
-        arcs = solve_in_kernel(batch.source, weights, spans, shipment, request, out, budget, tick)
+        keeps_starts = request.keeps_starts and spans.most_pairs > route.COLD_PAIRS
+        joined = join_starts(spans, starts) if keeps_starts else NO_STARTS
+        arcs = solve_in_kernel(
+            batch.source, weights, spans, shipment, request, joined, out, budget, tick
+        )
+        if keeps_starts:
+            new_starts = split_starts(spans, joined, out)
         if np.count_nonzero(kernel_starts) == spans.size:
             plan, arc_problem = _join_arcs(arcs)
             return BatchResult(
                 spans, costs, gaps, 1.0, plan, arc_problem, duals, _NO_INTS, _NO_INTS,
-                kernel_starts, {},
+                kernel_starts, {}, new_starts,
             )  # fmt: skip
 
     def solve(k: int, own_budget: Budget) -> Result | None:
-        result = _solve_one(batch, k, request, own_budget, starts.get(k) if starts else None)
+        warm = starts.get(k)
+        result = _solve_one(batch, k, request, own_budget, warm if isinstance(warm, Warm) else None)
         if tick:
             tick(1)
         return result
@@ -133,6 +142,8 @@ def solve_batch(
             lengths[k] = result.length
             plan = result.plan
             from_driver[k] = result
+            if result.warm:
+                new_starts[k] = result.warm
             if request.duals:
                 np.concatenate([result.u, result.v], out=problem_duals)
                 undefined = np.append(undefined, spans.u[k] + result.undefined)
@@ -150,6 +161,7 @@ def solve_batch(
         np.array(failed, np.int64),
         kernel_starts,
         from_driver,
+        new_starts,
     )
 
 

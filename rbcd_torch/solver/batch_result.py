@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from .._common.arrays import Floats, Ids, Ints, concatenated
 from .kernels.plans import Plan
+from .kernels.small import RESUMED
 from .problem.base import in_user_units
 from .result import Result
 from .spans import Spans
-from .starts.warm import Warm
+from .starts.warm import Start
 
 
 class BatchResult(NamedTuple):
@@ -40,6 +41,8 @@ class BatchResult(NamedTuple):
     kernel_starts: NDArray[np.uint8]
     #: The result of each problem that the driver solved.
     from_driver: Mapping[int, Result]
+    #: What the next batch can start from, by problem.
+    warm_starts: Mapping[int, Start]
 
     def values(self, p: float) -> Floats:
         """Give each problem's optimal cost in the user's units."""
@@ -55,9 +58,10 @@ class BatchResult(NamedTuple):
             roots = self.costs ** (1 / p)
         return roots if isinstance(self.lengths, float) else roots * self.lengths
 
-    def warm_starts(self) -> dict[int, Warm]:
-        """Give what the next batch can start from, by problem."""
-        return {k: result.warm for k, result in self.from_driver.items() if result.warm}
+    def count_warm(self) -> int:
+        """Count the problems that went on from an earlier solve."""
+        by_driver = sum(one.started_warm for one in self.from_driver.values())
+        return by_driver + self.kernel_starts.tobytes().count(RESUMED)
 
     def arc_nodes(self) -> tuple[Ints, Ints]:
         """Give the places in `duals` of each arc's row, and of its column."""
@@ -75,7 +79,7 @@ class BatchResult(NamedTuple):
 def join_results(parts: Sequence[BatchResult], spans: Spans) -> BatchResult:
     """Give the result of the batch that holds the problems of all `parts`, in their order.
 
-    `spans` are those of that batch. The driver's own results are left out.
+    `spans` are those of that batch. The driver's own results and the warm starts are left out.
     """
     first_problems = [0, *itertools.accumulate(len(part.costs) for part in parts)]
     first_nodes = [0, *itertools.accumulate(len(part.duals) for part in parts)]
@@ -91,5 +95,6 @@ def join_results(parts: Sequence[BatchResult], spans: Spans) -> BatchResult:
         np.concatenate([part.undefined + first for part, _, first in placed]),
         np.concatenate([part.failed + first for part, first, _ in placed]),
         np.concatenate([part.kernel_starts for part in parts]),
+        {},
         {},
     )

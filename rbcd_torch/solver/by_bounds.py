@@ -16,7 +16,7 @@ from .._common.budget import SLICE, Budget
 from .._common.memory import machine_memory
 from . import route
 from .ground.base import GroundCost
-from .kernels.dense_paths import assign
+from .kernels.dense_paths import AFRESH, GO_ON, assign
 from .kernels.lower_bounds import BLOCK, add_products, bound_costs, certify_matching, tighten
 from .kernels.plans import Plan
 from .kernels.products import PANEL
@@ -101,10 +101,10 @@ def match_by_bounds(
 
     exact = np.zeros(matrix.shape, bool)
     matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
-    assign(matrix, matching, True, n * n)
+    assign(matrix, matching, AFRESH, n * n)
     while tighten(ground, x, y, matrix, exact, matching, 16 * SLICE // d):
         budget.raise_if_cancelled()
-        if assign(matrix, matching, False, n * n) != n:
+        if assign(matrix, matching, GO_ON, n * n) != n:
             return None
 
     plan = Plan(ids(n), matching.col, np.full(n, mass))

@@ -67,7 +67,7 @@ def _solve_with_pricing(
     keeps_start: bool,
 ) -> Result:
     problem = reduction.problem
-    if warm is None and isinstance(options.init, Solution):
+    if warm is None and isinstance(options.init, Solution) and isinstance(options.init._warm, Warm):
         warm = options.init._warm
     sketch = sketch_in_old_layout(problem, warm)
     layout, basis = reduction.start(reduction, budget, warm, sketch)
@@ -79,5 +79,5 @@ def _solve_with_pricing(
     return result._replace(
         route=route_text.describe(basis.start, basis.costs.kind, rule_name),
         warm=make_warm_start(problem, layout, basis, warm, sketch) if keeps_start else None,
-        started_warm=basis.start in ("warm", "warm duals"),
+        started_warm=basis.started_warm,
     )

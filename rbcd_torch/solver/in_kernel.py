@@ -1,7 +1,7 @@
 """The problems that need no driver: small ones, those on a line, and assignments of images."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,13 +13,16 @@ from . import route
 from .by_bounds import solve_by_bounds, suits_bounds
 from .kernels.monotone import LineMethod, solve_lines
 from .kernels.plans import Plan
-from .kernels.small import Numbers, Problems, Shipment, solve_small
+from .kernels.small import LEFT, DenseStarts, Numbers, Problems, Shipment, solve_small
+from .kernels.small_plans import DenseStart
 from .kernels.tolerances import PROVED_GAP
 from .request import Request
 from .sources import PointSource, Source
 from .spans import Spans
+from .starts.warm import Start
 
 _UNIFORM = np.empty(0)
+NO_STARTS = DenseStarts(np.empty((0, 2), np.int64), np.empty(0, np.uint32), np.empty(0))
 _small_limits = lru_cache(64)(route.small_limits)
 
 
@@ -29,6 +32,7 @@ def solve_in_kernel(
     spans: Spans,
     shipment: Shipment,
     request: Request,
+    starts: DenseStarts,
     out: Numbers,
     budget: Budget,
     tick: Callable[[int], object] | None,
@@ -64,7 +68,8 @@ def solve_in_kernel(
             count = solve_lines(lines, LineMethod(ground.p, shares_bins, most_gap), out, ends, mass)
         else:
             problems = Problems(x, y, a, b, table, first, stop)
-            count = solve_small(problems, ground, shipment, _small_limits(axes), out, ends, mass)
+            limits = _small_limits(axes)
+            count = solve_small(problems, ground, shipment, limits, starts, out, ends, mass)
         if tick:
             tick(int(np.count_nonzero(out.starts[first:stop])))
         return Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count]
@@ -73,6 +78,35 @@ def solve_in_kernel(
         return [call_kernel((0, 1, spans.nodes), budget)]
     estimate = route.line_seconds if is_line else _small_seconds(axes)
     return budget.map(call_kernel, spans.calls(estimate, budget.threads))
+
+
+def join_starts(spans: Spans, starts: Mapping[int, Start]) -> DenseStarts:
+    """Lay a batch's warm starts end to end, for the small-problem kernel."""
+    room = spans.nodes + 2 * spans.size
+    sizes = np.zeros((spans.size, 2), np.int64)
+    joined = DenseStarts(sizes, np.empty(room, np.uint32), np.empty(room))
+    for k, start in starts.items():
+        if k >= spans.size:
+            continue
+        span = spans.span(k)
+        first = span.u + 2 * k
+        if not isinstance(start, DenseStart):
+            sizes[k] = -start.was_resumed
+        elif len(start.parent) <= span.n + span.m + 2:
+            sizes[k] = len(start.parent), len(start.v)
+            joined.parent[first : first + len(start.parent)] = start.parent
+            joined.v[first : first + len(start.v)] = start.v
+    return joined
+
+
+def split_starts(spans: Spans, joined: DenseStarts, out: Numbers) -> dict[int, Start]:
+    """Give the warm start that the kernel has left for each problem that it has solved."""
+    starts: dict[int, Start] = {}
+    for k in np.flatnonzero((joined.sizes[:, 0] > 0) & (out.starts != LEFT)).tolist():
+        nodes, m = joined.sizes[k].tolist()
+        first = spans.u[k] + 2 * k
+        starts[k] = DenseStart(joined.parent[first : first + nodes], joined.v[first : first + m])
+    return starts
 
 
 def _is_w1_on_shared_bins(source: Source, spans: Spans, a: Floats, b: Floats) -> bool:
@@ -93,11 +127,10 @@ def _may_hold_small_problems(
 ) -> bool:
     """Padding makes a problem smaller than its shape."""
     n, m = spans.fewest
-    most_pairs, most_assignment_pairs, most_padded_pairs = _small_limits(axes)
-    if max(n, m) > most_padded_pairs:
+    limits = _small_limits(axes)
+    if max(n, m) > limits.padded:
         return False
-    is_assignment = n == m and weights[0] is None and weights[1] is None
-    if n * m <= (most_assignment_pairs if is_assignment else most_pairs):
+    if n * m <= limits.live:
         return True
     weighted_shares = (np.count_nonzero(w) / w.size for w in weights if w is not None)
-    return bool(n * m * math.prod(weighted_shares) <= most_pairs)
+    return bool(n * m * math.prod(weighted_shares) <= limits.live)

@@ -8,8 +8,8 @@ import numpy as np
 from .._common.arrays import Floats, Ints, where
 from .._common.checks import NotFiniteError
 from .descent.loop import Outcome
-from .descent.plans import Masses, refine_plan, without_roundoff
-from .kernels.plans import Plan, weighted_sum
+from .kernels.masses import plan_of_points, scatter
+from .kernels.plans import Plan, drop_roundoff, refine_plan, weighted_sum
 from .problem.base import Problem, in_user_units
 from .problem.layout import Layout, Side
 from .starts.warm import Warm
@@ -51,10 +51,10 @@ def undo_layout(
         plan = refine_plan(plan, _first_atoms(rows), _first_atoms(cols), rows.mass, cols.mass)
     # With no more arcs than points on a side, each arc is some point's only one.
     if len(plan.row) > max(len(rows.atoms), len(cols.atoms)):
-        plan = without_roundoff(plan, Masses(rows.mass, cols.mass, layout.total))
-    row, col = layout.orient(rows.atoms.take(plan.row), cols.atoms.take(plan.col))
-    plan = Plan(row, col, plan.mass / layout.total)
-    value = weighted_sum(plan.mass, problem.pairs(row, col))
+        plan = drop_roundoff(plan, rows.mass, cols.mass, layout.total)
+    row, col, mass = plan_of_points(plan, rows.atoms, cols.atoms, layout.total)
+    plan = Plan(*layout.orient(row, col), mass)
+    value = weighted_sum(mass, problem.pairs(plan.row, plan.col))
     u, v = user_duals(problem, layout, u, v)
     return Result(plan, value, outcome.bound.gap, u, v, outcome)
 
@@ -67,7 +67,7 @@ def user_duals(problem: Problem, layout: Layout, u: Floats, v: Floats) -> tuple[
     """Give each of the user's points the dual of its node, or zero if it has no weight."""
     duals = np.zeros(problem.n), np.zeros(problem.m)
     for out, side, of_nodes in zip(layout.orient(*duals), layout.sides, (u, v), strict=True):
-        out.put(side.atoms, of_nodes if side.first is None else of_nodes[side.node_of_atom])
+        scatter(of_nodes if side.first is None else of_nodes[side.node_of_atom], side.atoms, out)
     return duals
 
 

@@ -15,6 +15,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .ground.base import GroundCost
+from .kernels.small import Limits
 
 #: Points keep the user's order, or get the k-d order of their own coordinates ("cells"), or that of
 #: a few coordinates that are found from their costs ("hidden cells").
@@ -36,6 +37,8 @@ Pricing = Literal[
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
+#: On a coarse level, which needs no pool, they beat a further level up to this many.
+COARSEST_MATCHING = 256
 #: Up to this many, a weighted problem is solved faster without the help of a coarser one.
 COARSEST = 128
 #: Up to this dimension, neighbours have similar costs however few the points are.
@@ -88,6 +91,8 @@ FIRST_BLOCK = 512
 SWEPT = 0.25
 #: Large blocks do so from this many in all, since each pivot on a larger tree takes longer.
 SWEPT_BY_LARGE_BLOCKS = 1000
+#: A column is light if it has less than this share of a row's mean mass.
+LIGHT_COLUMN = 1 / 256
 #: How many arcs to choose each eager pivot from.
 EAGER_BLOCK = 64
 #: A weighted problem's last pivots are eager for the work of this many passes over the pool.
@@ -104,8 +109,12 @@ PIECE_TURNS = 8
 #: A turn is short if it makes fewer pivots than this share of the pieces that it may cut.
 SHORT_TURN = 0.25
 
-#: Up to this many pairs, the kernel for small problems beats even a warm start.
-SMALL_PAIRS = 200 * 200
+#: Up to this many pairs, the kernel for small problems beats the driver, cold and warm.
+SMALL_PAIRS = 540 * 540
+#: It has no float32 filter, so it takes only this many pairs times dimensions.
+SMALL_WORK = 1 << 24
+#: Up to this many pairs, a solve takes about a millisecond at most, and keeps no warm start.
+COLD_PAIRS = 200 * 200
 #: Up to this many entries, the matrices of a batch of assignments are solved in one kernel.
 SMALL_MATRIX = DENSE_SIZE**2
 
@@ -134,15 +143,14 @@ def shares_problems(n: int, m: int) -> bool:
     return max(n, m) >= 200
 
 
-def small_limits(d: int) -> tuple[int, int, int]:
-    """Give the small-problem kernel's most pairs, most in an assignment, and most with padding.
+def small_limits(d: int) -> Limits:
+    """Give the limits of the small-problem kernel.
 
-    It has no float32 filter, which limits the pairs in many dimensions. It gives the points
-    without weight their duals from a matrix, which limits the padding.
+    It gives the points without weight their duals from a matrix, which limits the padding.
     """
-    without_filter = PRODUCT_WORK // max(d, 1)
-    padded_pairs = min(1 << 19, 32 * without_filter)
-    return min(SMALL_PAIRS, without_filter), min(DENSE_SIZE**2, without_filter), padded_pairs
+    without_filter = SMALL_WORK // max(d, 1)
+    padded_pairs = min(1 << 20, 8 * without_filter)
+    return Limits(min(SMALL_PAIRS, without_filter), padded_pairs, COLD_PAIRS, DENSE_SIZE**2)
 
 
 def matches_by_bounds(n: int, m: int, d: int, ground: GroundCost) -> bool:
@@ -166,7 +174,7 @@ def is_small_shipment(mass: float, total: float) -> bool:
 
 def small_seconds(n: Any, m: Any, d: int) -> Any:
     """Estimate the seconds that the small-problem kernel takes, for arrays of sizes."""
-    solving = (n + m) * (100 + 6 * np.minimum(n, m).clip(0, DENSE_SIZE))
+    solving = (n + m) * (100 + 6 * np.minimum(n, m).clip(0, 2 * DENSE_SIZE))
     computing_costs = n * m * d / 8
     return 1e-9 * (solving + computing_costs)
 
@@ -359,7 +367,7 @@ def product_width(d: int) -> int:
 
 def tabled_rows(n: int, m: int, fitting: int) -> int:
     """Give the rows of a table, of which `fitting` fit the memory. A dense matching needs all."""
-    return n if n * m <= DENSE_SIZE**2 else min(n, fitting)
+    return n if n * m <= max(COARSEST_MATCHING, 256) ** 2 else min(n, fitting)
 
 
 def sinkhorn_rounds(n: int) -> list[tuple[float, int]]:
@@ -367,20 +375,27 @@ def sinkhorn_rounds(n: int) -> list[tuple[float, int]]:
     return [(0.2, 20), (0.12, 20), (0.06, 30)] if n > COARSEST else [(0.2, 1)]
 
 
+def solves_level_densely(n: int, m: int) -> bool:
+    """Tell whether a weighted coarse level is solved by the simplex on its whole matrix."""
+    return n * m <= DENSE_SIZE**2
+
+
 def spreads_coarse_plan(priced_by: Pricing, has_dummies: bool) -> bool:
     """Tell whether a coarse plan is worth spreading. In many dimensions only its duals are."""
     return has_dummies or priced_by not in ("tiles", "products")
 
 
-def start(n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing) -> StartName:
-    """Choose a cold start."""
+def start(
+    n: int, m: int, assignment: bool, clustered: bool, priced_by: Pricing, depth: int = 0
+) -> StartName:
+    """Choose a cold start, for a problem that is `depth` halvings below the user's."""
     if min(n, m) == 1:
         return "sorted"
     if priced_by == "stored":
         return "sparse matching" if assignment else "greedy"
     if not assignment:
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
-    if n <= DENSE_SIZE:
+    if n <= (COARSEST_MATCHING if depth else DENSE_SIZE):
         return "dense matching"
     if clustered and priced_by in ("index", "matrix", "tiles", "function"):
         return "matching by levels"
@@ -508,13 +523,12 @@ def renews_pool(n: int, improving: int) -> bool:
     return improving > n // 3
 
 
-def prices_columns(supply: Any, demand: Any) -> bool:
+def prices_columns(m: int, light_columns: int) -> bool:
     """Tell whether to find each column's best arc too, as well as each row's best few.
 
     A heavy row may have to serve thousands of light columns, and would find a dozen in each pass.
     """
-    light_columns = int(np.count_nonzero(demand < supply.mean() / 256))
-    return 32 * light_columns >= len(demand)
+    return 32 * light_columns >= m
 
 
 def pivot_block(nodes: int) -> int:

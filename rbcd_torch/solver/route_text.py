@@ -1,6 +1,6 @@
 """The words of `Solution.route`, which tell the start, pricing and rule that a solve took."""
 
-from .kernels.small import BOUNDED, GREEDY, MATCHED, SORTED
+from .kernels.small import BOUNDED, GREEDY, MATCHED, RESUMED, SORTED
 
 
 def describe(start: str, priced_by: str, rule_name: str) -> str:
@@ -22,7 +22,7 @@ def describe_kernel_solve(start: int, given: bool, method: str) -> str:
 
     `given` tells whether the costs came as a matrix, rather than from points.
     """
-    names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy"}
+    names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy", RESUMED: "warm"}
     priced_by = "matrix" if given else "rows"
     if start == BOUNDED:
         return describe("dense matching", "products", "shortest paths on lower bounds")

@@ -125,10 +125,10 @@ class FunctionSource(Source):
         table = spans.table.copy()
         first_cost, first_y, _, _, n, *_ = table.T
         first_y[:] = 0
-        n[pairs > route.SMALL_MATRIX] = np.iinfo(np.int32).max  # So that the kernel skips these.
+        n[pairs > route.SMALL_PAIRS] = np.iinfo(np.int32).max  # So that the kernel skips these.
 
         def compute_matrices(first: int, stop: int) -> KernelInput:
-            is_small = (pairs[first:stop] > 0) & (pairs[first:stop] <= route.SMALL_MATRIX)
+            is_small = (pairs[first:stop] > 0) & (pairs[first:stop] <= route.SMALL_PAIRS)
             small = first + np.flatnonzero(is_small)
             small = small[np.lexsort((spans.m[small], spans.n[small]))]
             first_cost[small] = firsts(pairs[small])

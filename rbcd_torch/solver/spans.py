@@ -64,6 +64,10 @@ class Spans:
         return int(self.n[k]), int(self.m[k])
 
     @cached_property
+    def most_pairs(self) -> int:
+        return int((self.n * self.m).max())
+
+    @cached_property
     def first_points(self) -> tuple[Ints, Ints]:
         """These are the places of each problem's first points: (x, y), and the same as (y, x)."""
         return np.column_stack([self.x, self.y]), np.column_stack([self.y, self.x])

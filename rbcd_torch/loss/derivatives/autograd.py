@@ -60,8 +60,8 @@ def _attach(
     if is_transformed():
         change = change_of(envelope(result, inputs, settings, penalties)) * share
         return torch.from_numpy(loss) + (change if loss.ndim else change.sum())
-    if result.from_driver:  # The graph must not keep the warm starts alive.
-        result = result._replace(from_driver={})
+    if result.from_driver or result.warm_starts:  # The graph must not keep the warm starts alive.
+        result = result._replace(from_driver={}, warm_starts={})
     return _Transport.apply(loss, share, result, inputs, settings, *inputs.tensors, penalties)
 
 

@@ -75,18 +75,18 @@ class TargetSearch:
         costs = point_costs(points, self._y, self._ground, 0, kind == "index", kind)
         scan = costs.scan(self._v, partners)
         width = min(LANES if kind == "products" else k + 1, m)
-        answer = costs.ask(scan, rows, np.full(n, np.inf), width, self._budget)
-        if len(answer.row) < n * width:
+        arcs, _ = costs.ask(scan, rows, np.full(n, np.inf), width, self._budget)
+        if len(arcs.row) < n * width:
             raise ValueError(
                 "some points lie so far from the clouds that their costs overflow float64 at "
                 f"p={self._ground.p:g}"
             )
         # The arcs come row by row, in the order of `rows`.
-        found = costs.pairs(answer.row, answer.col) - self._v[answer.col]
+        found = arcs.cost - self._v[arcs.col]
         place_of_row = np.argsort(rows)
         values = found.reshape(n, width)[place_of_row]
         ranking = values.argsort(1, kind="stable")
-        cols = np.take_along_axis(answer.col.reshape(n, width)[place_of_row], ranking, 1)
+        cols = np.take_along_axis(arcs.col.reshape(n, width)[place_of_row], ranking, 1)
         values = np.take_along_axis(values, ranking, 1)
 
         if kind != "rows":
@@ -113,8 +113,8 @@ class TargetSearch:
             return rows
         last = values[:, k - 1]
         limits = last - COST_TIE * (np.abs(last) + np.abs(self._v[cols[:, k - 1]]))
-        row, col, _ = costs.ask(scan, rows, limits[rows], LANES, self._budget)
-        is_better = costs.pairs(row, col) - self._v[col] < limits[row]
+        (row, col, cost), _ = costs.ask(scan, rows, limits[rows], LANES, self._budget)
+        is_better = cost - self._v[col] < limits[row]
         better_count = np.bincount(row[is_better], minlength=len(cols))
         is_full = np.bincount(row, minlength=len(cols)) == LANES
         return where(is_full | (better_count > (values[:, :k] < limits[:, None]).sum(1)))

@@ -64,7 +64,7 @@ def solve_vertices(
         duals = results.duals.reshape(count, n + m) * np.reshape(results.lengths, (-1, 1))
     else:
         duals = np.zeros((count, n + m))
-    return Vertices(P, duals, results.warm_starts())
+    return Vertices(P, duals, results.warm_starts)
 
 
 def step_lengths(problems: MatrixProblems, current: Evaluated, target: Evaluated) -> Floats:

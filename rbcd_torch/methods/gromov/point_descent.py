@@ -66,7 +66,7 @@ def descend_points(
     for _ in range(max_iter):
         lifted = _lift(x, y, value.M + min(value.E, squares) * tilt)
         results = _solve_w2(lifted.sources, lifted.targets, x, y, solver_starts, wants_duals)
-        solver_starts = results.warm_starts()
+        solver_starts = results.warm_starts
         new_value = evaluate_plan(x, y, results.plan)
         rounding = _VALUE_ROUNDING * math.sqrt(squares) * math.sqrt(new_value.E)
         is_settled = LEAST_GAIN * new_value.E + rounding >= value.E - new_value.E
@@ -120,7 +120,7 @@ def _numbered_start(x: CentredCloud, y: CentredCloud, number: int) -> tuple[Plan
     seed = number or None
     sources, targets = anchored_features(_profiles(x), _profiles(y), seed, are_clouds=True)
     results = _solve_w2(sources[0], targets[0], x, y, None, False)
-    return results.plan, evaluate_plan(x, y, results.plan), results.warm_starts()
+    return results.plan, evaluate_plan(x, y, results.plan), results.warm_starts
 
 
 def _profiles(cloud: CentredCloud) -> Profiles:

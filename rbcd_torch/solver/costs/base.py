@@ -15,19 +15,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take
+from ..._common.arrays import Floats, Ids, concatenated, ids
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.auction import Shortlists, shortlist
 from ..kernels.basis_tree import Arcs
+from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan
-from ..kernels.pools import merge, row_starts
+from ..kernels.pools import merge, violated_arcs
 from ..kernels.ranking import Answer, Query
-from ..kernels.tolerances import DUAL_MARGIN
 
-#: It writes the answer to a query under its own fixed v, and returns the number of arcs.
-Scan = Callable[[Query, Answer], int]
+#: The arcs that a query finds, with their exact costs, and the least value of each of its rows.
+Found = tuple[Arcs, Floats]
+#: It answers a query under its own fixed v.
+Scan = Callable[[Query], Found]
+#: It does so without the costs: it writes the answer, and returns the number of arcs.
+Reader = Callable[[Query, Answer], int]
 #: It guesses a problem's v from the u of its coarse problem, and a fine column for each coarse row.
 Lift = Callable[[Floats, Ids, Budget], Floats]
 
@@ -39,8 +43,8 @@ class ScanWithDuals:
     read: Scan
     v: Floats
 
-    def __call__(self, query: Query, answer: Answer) -> int:
-        return self.read(query, answer)
+    def __call__(self, query: Query) -> Found:
+        return self.read(query)
 
 
 class Violations(NamedTuple):
@@ -58,24 +62,6 @@ class Table(NamedTuple):
     error: Floats | None = None  # About how far each row's costs are off. None if they are exact.
 
 
-class Groups(NamedTuple):
-    """Each group is one point or two consecutive ones."""
-
-    first: Ids  # Each group's first point.
-    last: Ids  # Its last point, which may be the same.
-    share: Floats  # The last point's share of the group's mass, or zero in a group of one.
-
-    def means(self, values: Floats) -> Floats:
-        """Give each group's mean of numbers or of points."""
-        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
-        return values.take(self.first, 0) * (1 - share) + values.take(self.last, 0) * share
-
-
-def empty_arcs(count: int) -> Arcs:
-    """Allocate arcs for a kernel to write."""
-    return Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
-
-
 def merge_arcs(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     """Merge two lists that are sorted by row, without repeats. The problem has m columns.
 
@@ -83,21 +69,14 @@ def merge_arcs(new: Arcs, old: Arcs | None, m: int, width: int) -> Arcs:
     """
     if old is None:
         return new
-    merged = empty_arcs(len(new.row) + len(old.row))
-    count = merge(new, old, np.zeros(m, np.uint32), width, merged)
-    return take(merged, slice(count))
+    return merge(new, old, m, width)
 
 
-def row_offsets(pool: Arcs, n: int) -> Ints:
-    """Index arcs that are sorted by row: row i has those from `offsets[i]` to `offsets[i + 1]`."""
-    offsets = np.empty(n + 1, np.int64)
-    row_starts(pool.row, offsets)
-    return offsets
-
-
-def violated_arcs(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
-    """Keep the arcs that their exact cost shows to be violated. A scan may round differently."""
-    return take(arcs, arcs.cost - v[arcs.col] < u[arcs.row])
+def no_limit(count: int) -> Floats:
+    """Give the limits of a query for the best arcs of so many rows, whatever their values."""
+    limit = np.empty(count)
+    limit.fill(np.inf)
+    return limit
 
 
 class PricedCosts(ABC):
@@ -128,8 +107,8 @@ class PricedCosts(ABC):
         """
 
     @abstractmethod
-    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        """Find the best few arcs of each of `rows`, and a feasible u for those rows."""
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> Found:
+        """Find the best few arcs of each of `rows`, and the least value of each."""
 
     def best_arcs_of_columns(self, u: Floats, v: Floats, plan: Plan, budget: Budget) -> Arcs | None:
         """Find the most violated arc of each column, sorted by row, if that is cheap to do.
@@ -191,38 +170,36 @@ class Costs(PricedCosts):
     def use_exact_costs(self) -> None:  # noqa: B027
         """Scan and table exact costs from now on, if rounded ones have been used so far."""
 
-    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
-        """Find for each of `rows` its best k arcs, among those with a value below its `limit`."""
-
-        def answer_part(first: int, _: Budget) -> Answer:
-            part = slice(first, first + self.rows_at_once)
-            query = Query(rows[part], limit[part], k)
-            row = np.empty(len(query.rows) * k, np.uint32)
-            col = np.empty(len(query.rows) * k, np.uint32)
+    def _scan_by(self, read: Reader) -> Scan:
+        def scan(query: Query) -> Found:
+            row = np.empty(len(query.rows) * query.k, np.uint32)
+            col = np.empty(len(row), np.uint32)
             least = np.empty(len(query.rows))
-            count = scan(query, Answer(row, col, least))
-            return Answer(row[:count], col[:count], least)
+            count = read(query, Answer(row, col, least))
+            return self.arcs(row[:count], col[:count]), least
 
-        if len(rows) <= self.rows_at_once:
-            return answer_part(0, budget)
-        return concatenated(budget.map(answer_part, range(0, len(rows), self.rows_at_once)))
+        return scan
 
-    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
-        return self._best_k_arcs(scan, rows, min(self.width, LANES), budget)
+    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Found:
+        """Find for each of `rows` its best k arcs, among those with a value below its `limit`."""
+        count = self.rows_at_once
+        if len(rows) <= count:
+            return scan(Query(rows, limit, k))
+        parts = [slice(first, first + count) for first in range(0, len(rows), count)]
+        queries = [Query(rows[part], limit[part], k) for part in parts]
+        arcs, least = zip(*budget.map(lambda query, _: scan(query), queries), strict=True)
+        return concatenated(arcs), np.concatenate(least)
 
-    def _best_k_arcs(self, scan: Scan, rows: Ids, k: int, budget: Budget) -> tuple[Arcs, Floats]:
-        answer = self.ask(scan, rows, np.full(len(rows), np.inf), k, budget)
-        u = answer.least - DUAL_MARGIN * np.abs(answer.least)
-        return self.arcs(answer.row, answer.col), u
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> Found:
+        return self.ask(scan, rows, no_limit(len(rows)), min(self.width, LANES), budget)
 
     def row_minima(self, v: Floats, partner: Ids, budget: Budget) -> Floats:
         """Estimate the least `cost - v` in each row."""
-        limit = np.full(self.n, np.inf)
-        return self.ask(self.scan(v, partner), ids(self.n), limit, 1, budget).least
+        return self.ask(self.scan(v, partner), ids(self.n), no_limit(self.n), 1, budget)[1]
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
-        answer = self.ask(scan, ids(self.n), u, 1, budget)
-        if len(answer.row) == 0:
-            return Violations(answer.row, None, u)
-        arcs = violated_arcs(self.arcs(answer.row, answer.col), u, v)
-        return Violations(arcs.row, arcs, answer.least)
+        arcs, least = self.ask(scan, ids(self.n), u, 1, budget)
+        if len(arcs.row) == 0:
+            return Violations(arcs.row, None, u)
+        arcs = violated_arcs(arcs, u, v)
+        return Violations(arcs.row, arcs, least)

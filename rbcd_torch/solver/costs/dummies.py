@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, concatenated, ids, where
+from ..._common.arrays import Floats, Ids, concatenated, ids, take, where
 from ..._common.budget import Budget
 from ..kernels.basis_tree import Arcs
+from ..kernels.groups import Groups, group_means
+from ..kernels.pools import rows_with_arcs, violated_arcs
 from .base import (
     Costs,
-    Groups,
+    Found,
     Lift,
     PricedCosts,
     Scan,
     ScanWithDuals,
     Violations,
     merge_arcs,
-    violated_arcs,
 )
 
 
@@ -83,7 +84,7 @@ class DummyCosts(PricedCosts):
         from_dummy = self.arcs(np.full(self.m, self.real.n, np.uint32), ids(self.m))
         return concatenated([arcs, from_dummy]), np.append(u, (from_dummy.cost - v).min())
 
-    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> Found:
         assert isinstance(scan, ScanWithDuals)
         real_rows = rows[rows < self.real.n]
         arcs, u = self.real.best_arcs(scan.read, real_rows, budget)
@@ -99,14 +100,16 @@ class DummyCosts(PricedCosts):
         if self._has_dummy_row:
             arcs, feasible_u = self._add_dummy_row(arcs, feasible_u, v)
         arcs = violated_arcs(arcs, u, v)
-        return Violations(where(np.bincount(arcs.row)), arcs, np.minimum(feasible_u, u))
+        return Violations(rows_with_arcs(arcs.row, self.m), arcs, np.minimum(feasible_u, u))
 
     def coarsen(self, rows: Groups, cols: Groups) -> tuple[PricedCosts, Lift]:
-        """The groups are those of the real points. Each gets its members' mean penalty."""
+        """A dummy is a group of its own. Each other group gets its members' mean penalty."""
+        rows = take(rows, slice(len(rows.first) - self._has_dummy_row))
+        cols = take(cols, slice(len(cols.first) - self._has_dummy_col))
         coarse_real, lift_real = self.real.coarsen(rows, cols)
         coarse_penalties = DummyPenalties(
-            rows.means(self._penalties.rows),
-            cols.means(self._penalties.cols),
+            group_means(rows, self._penalties.rows[:, None]).ravel(),
+            group_means(cols, self._penalties.cols[:, None]).ravel(),
             self._penalties.corner,
         )
 

@@ -9,7 +9,8 @@ import numpy as np
 from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
-from .base import Costs, Groups, Lift
+from ..kernels.groups import Groups
+from .base import Costs, Lift
 from .rows import ComputedRows
 
 

@@ -45,7 +45,7 @@ class LineCosts(PointCosts):
             answer.col[: len(rows)] = best[rows]
             return len(rows)
 
-        return read
+        return self._scan_by(read)
 
 
 class CircleCosts(LineCosts):

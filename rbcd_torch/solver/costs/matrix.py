@@ -7,9 +7,10 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, ids, keys_of
 from ..._common.budget import Budget
 from .. import route
+from ..kernels.groups import Groups
 from ..kernels.matrix import average, column_minima, gather
 from ..kernels.ranking import Answer, Query, scan_matrix
-from .base import Costs, Groups, Lift, Scan, Table
+from .base import Costs, Lift, Scan, Table
 
 
 class MatrixCosts(Costs):
@@ -25,7 +26,10 @@ class MatrixCosts(Costs):
         return self._matrix.take(keys_of(row, col, self.m))
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        return lambda query, answer: scan_matrix(self._matrix, query.rows, v, query, answer)
+        def read(query: Query, answer: Answer) -> int:
+            return scan_matrix(self._matrix, query.rows, v, query, answer)
+
+        return self._scan_by(read)
 
     def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         """The cost between two groups is their members' mean."""
@@ -89,4 +93,4 @@ class OrderedMatrixCosts(MatrixCosts):
             answer.col[:count] = node_of_col.take(answer.col[:count])
             return count
 
-        return read
+        return self._scan_by(read)

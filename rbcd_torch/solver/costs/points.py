@@ -1,6 +1,6 @@
 """What all costs between point clouds share. A cost is computed when it is needed."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from ..._common.budget import Budget
 from .. import route
 from ..ground.base import GroundCost
 from ..kernels.distances import pack
+from ..kernels.groups import Groups, group_means
 from ..kernels.lanes import LANES
-from .base import Costs, Groups, Lift, Table
+from .base import Costs, Lift, Table
 
 #: The subclasses of `PointCosts` by their `kind`. They register themselves: this file has to make
 #: them, since a coarser problem may need another kind, but cannot import what imports it.
@@ -29,6 +30,11 @@ def point_costs(
     """Make costs of this `kind`, by default the route's. A table may take `room` bytes."""
     kind = kind or route.pricing(len(x), len(y), x.shape[1], ground, clustered)
     return _KINDS[kind](x, y, ground, room, clustered)
+
+
+def in_runs(points: Any) -> Floats:
+    """Pack points as they are, in runs of 16."""
+    return pack_points(points, LANES, np.float64, np.zeros(points.shape[1]), 1.0)
 
 
 def pack_points(points: Any, width: int, dtype: type, centre: Floats, scale: float) -> Any:
@@ -62,10 +68,6 @@ class PointCosts(Costs):
         self.squared = ground.is_squared()
         self.rows_at_once = route.rows_at_once(self.kind, self.m, x.shape[1])
 
-    @cached_property
-    def _packed_y(self) -> Floats:
-        return pack_points(self.y, LANES, np.float64, np.zeros(self.y.shape[1]), 1.0)
-
     def pairs(self, row: Ids, col: Ids) -> Floats:
         return self.ground.pairs(self.x, self.y, row, col)
 
@@ -74,8 +76,8 @@ class PointCosts(Costs):
 
     def coarsen(self, rows: Groups, cols: Groups) -> tuple[Costs, Lift]:
         """A group lies at its members' centroid."""
-        x = rows.means(self.x)
-        y = cols.means(self.y)
+        x = group_means(rows, self.x)
+        y = group_means(cols, self.y)
         return point_costs(x, y, self.ground, self.room, True), partial(self.c_transform_from, x)
 
     def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:

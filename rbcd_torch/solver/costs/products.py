@@ -22,6 +22,7 @@ from ..ground.base import GroundCost
 from ..ground.euclidean import SQUARED
 from ..kernels.basis_tree import Arcs
 from ..kernels.lanes import LANES
+from ..kernels.pools import violated_arcs
 from ..kernels.products import DEPTH, PANEL, centre_in_float32, products, to_costs
 from ..kernels.ranking import Answer, Query
 from ..kernels.tolerances import (
@@ -32,7 +33,7 @@ from ..kernels.tolerances import (
     FLOAT32_UNDERFLOW,
     TINY,
 )
-from .base import Scan, ScanWithDuals, Table, Violations, merge_arcs, violated_arcs
+from .base import Found, Scan, ScanWithDuals, Table, Violations, merge_arcs
 from .points import pack_points
 from .rows import RowCosts
 
@@ -139,12 +140,12 @@ class ProductCosts(RowCosts):
         if self._exact is None:
             self._exact = RowCosts(self.x, self.y, self.ground, self.room, self.clustered)
 
-    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
+    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Found:
         if self._exact:
             return self._exact.ask(scan, rows, limit, k, budget)
         return super().ask(scan, rows, limit, k, budget)
 
-    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> tuple[Arcs, Floats]:
+    def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> Found:
         assert isinstance(scan, ScanWithDuals)
         arcs, u = super().best_arcs(scan, rows, budget)
         if not self._exact and _count_misranked(arcs, scan.v, len(rows)) > route.MISRANKED * self.n:
@@ -159,38 +160,34 @@ class ProductCosts(RowCosts):
         np.minimum.at(least, arcs.row, arcs.cost - v[arcs.col])
         return least
 
-    def _scan_products(self, v: Floats, partner: Ids) -> Scan:
-        """Make a scan of `t - v`, in the table's units. `tiles.py` overrides this."""
-        return super().scan(v, partner)
-
     def scan(self, v: Floats, partner: Ids) -> Scan:
-        scan_products = self._scan_products((v - self._beta) / self._unit, partner)
+        read_products = self._read_table((v - self._beta) / self._unit, partner)
 
         def read(query: Query, answer: Answer) -> int:
             if self._exact:
-                return self._exact.scan(v, partner)(query, answer)
+                return self._exact._read_table(v, partner)(query, answer)
             alpha = self._alpha[query.rows]
             limit = (query.limit - alpha) / self._unit
-            count = scan_products(query._replace(limit=limit), answer)
+            count = read_products(query._replace(limit=limit), answer)
             answer.least[:] = answer.least * self._unit + alpha
             return count
 
-        return ScanWithDuals(read, v)
+        return ScanWithDuals(self._scan_by(read), v)
 
     def violations(self, scan: Scan, u: Floats, v: Floats, budget: Budget) -> Violations:
         if self._exact:
             return super().violations(scan, u, v, budget)
-        answer = self.ask(scan, ids(self.n), u, LANES, budget)
-        arcs = violated_arcs(self.arcs(answer.row, answer.col), u, v)
+        passed, least = self.ask(scan, ids(self.n), u, LANES, budget)
+        arcs = violated_arcs(passed, u, v)
         feasible_u = u.copy()
         np.minimum.at(feasible_u, arcs.row, arcs.cost - v[arcs.col])
 
         # A row whose answer is full may have more pairs that pass the filter. If it is violated
         # anyway, its least lower bound is a feasible dual. If not, all those pairs must be checked.
-        is_full = np.bincount(answer.row, minlength=self.n) == LANES
+        is_full = np.bincount(passed.row, minlength=self.n) == LANES
         is_doubtful = is_full & (feasible_u == u)
         takes_bound = is_full & ~is_doubtful
-        feasible_u[takes_bound] = np.minimum(answer.least, feasible_u)[takes_bound]
+        feasible_u[takes_bound] = np.minimum(least, feasible_u)[takes_bound]
         if is_doubtful.any():
             worst, checked_pairs = self._check_whole_rows(where(is_doubtful), u, v, budget)
             feasible_u[worst.row] = worst.cost - v[worst.col]

@@ -11,8 +11,8 @@ from .. import route
 from ..kernels.distances import cost_rows
 from ..kernels.lanes import LANES
 from ..kernels.ranking import Answer, Query, scan_matrix
-from .base import Costs, Scan, Table
-from .points import PointCosts
+from .base import Costs, Found, Reader, Scan, Table
+from .points import PointCosts, in_runs
 
 
 class ComputedRows(Costs):
@@ -49,14 +49,17 @@ class ComputedRows(Costs):
         self._fill_table(budget)
         return Table(self._matrix)
 
-    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Answer:
+    def ask(self, scan: Scan, rows: Ids, limit: Floats, k: int, budget: Budget) -> Found:
         self._fill_table(budget)
         return super().ask(scan, rows, limit, k, budget)
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
+        return self._scan_by(self._read_table(v, partner))
+
+    def _read_table(self, v: Floats, partner: Ids) -> Reader:
         def read(query: Query, answer: Answer) -> int:
             rows = query.rows
-            if len(rows) and rows.max() < len(self._matrix):
+            if len(self._matrix) == self.n or (len(rows) and rows.max() < len(self._matrix)):
                 return scan_matrix(self._matrix, rows, v, query, answer)
             return scan_matrix(self.table_rows(rows), ids(len(rows)), v, query, answer)
 
@@ -67,9 +70,12 @@ class RowCosts(ComputedRows, PointCosts):
     """These are the exact costs between points, under any ground cost."""
 
     kind: route.Pricing = "rows"
+    _packed_y: Floats | None = None
 
     def _allocate_rows(self, count: int) -> Any:
-        return np.empty((count, len(self._packed_y) * LANES))
+        return np.empty((count, -(-self.m // LANES) * LANES))
 
     def _compute_rows(self, rows: Ids, out: Any) -> None:
+        if self._packed_y is None:
+            self._packed_y = in_runs(self.y)
         cost_rows(self.ground, self.x, self._packed_y, rows, out)

@@ -10,10 +10,12 @@ from ..._common.arrays import Floats, Ids
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.basis_tree import Arcs
+from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
+from ..kernels.pools import row_offsets
 from ..kernels.ranking import Answer, Query
 from ..kernels.sparse import look_up, scan_stored
-from .base import Costs, Groups, Lift, Scan, Table, row_offsets
+from .base import Costs, Lift, Scan, Table
 
 
 class StoredCosts(Costs):
@@ -42,7 +44,7 @@ class StoredCosts(Costs):
         def read(query: Query, answer: Answer) -> int:
             return scan_stored(self._stored, self._offsets, least_without_arcs, v, query, answer)
 
-        return read
+        return self._scan_by(read)
 
     def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
         all_u = np.full(self.n, -np.inf)  # This rules out the rows that are not listed.

@@ -16,7 +16,7 @@ from ..kernels.products import PANEL, products
 from ..kernels.ranking import Answer, Query
 from ..kernels.tiles import HIGHEST, TILE, Duals, empty_tile_work, scan_tiles
 from ..kernels.tolerances import FIRST_FLOOR_MARGIN, FLOAT32_PRODUCT_ERROR, SHIFT_MARGIN
-from .base import Scan
+from .base import Reader
 from .points import pack_points
 from .products import ProductCosts
 
@@ -43,7 +43,7 @@ class TileCosts(ProductCosts):
         self._y_panels = self._y_panels.take(panels, axis=0, mode="clip")
         self._last_scan: _LastScan | None = None
 
-    def _scan_products(self, v: Floats, partner: Ids) -> Scan:
+    def _read_table(self, v: Floats, partner: Ids) -> Reader:
         """Bring the floors up to date with `v`. The scan is valid until the next one is made."""
         tiles = len(self._first_cols)
         padded_v = np.full(tiles * TILE, -np.inf)

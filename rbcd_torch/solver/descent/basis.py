@@ -14,14 +14,14 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
-from ..kernels.basis_tree import Arcs, Tree, read_duals
+from ..kernels.basis_tree import Arcs, Tree, read_duals, smallest_first, tree_arcs
 from ..kernels.plans import Plan, cost_and_gap
-from ..kernels.tolerances import VALUE_TIE
+from ..kernels.tolerances import DUAL_MARGIN, VALUE_TIE
 from .blocks import Blocks
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginal_error, marginals, without_roundoff
-from .spanning import basic_plan, smallest_first, tree_arcs, tree_despite_cycles, tree_of
+from .spanning import basic_plan, tree_despite_cycles, tree_of
 from .working_sets import Draw
 
 #: The tree is rebuilt on smaller potentials at most this often at one cost.
@@ -43,7 +43,7 @@ class Basis:
     rounding = 0.0
     #: The plan and feasible duals, as of the last `bound`.
     plan: Plan
-    u: Floats
+    u: Floats = np.empty(0)
     v: Floats
 
     def __init__(
@@ -66,6 +66,10 @@ class Basis:
         self.start = start
         return self
 
+    @property
+    def started_warm(self) -> bool:
+        return self.start in ("warm", "warm duals")
+
     def pivot_on_pool(self) -> Self:
         """Pivot over the pool, before any pricing."""
         if self.pool is not None:
@@ -73,9 +77,9 @@ class Basis:
             optimise(self.tree, self.pool, self._budget, self.masses.is_assignment)
         return self
 
-    def skip_first_pricing(self, u: Floats, v: Floats) -> Self:
-        """Take these feasible duals for the first bound. The pool has their best arcs already."""
-        self.u = u
+    def skip_first_pricing(self, least: Floats, v: Floats) -> Self:
+        """Take v and each row's least value for the first bound. The pool has their best arcs."""
+        self.u = least - DUAL_MARGIN * np.abs(least)
         self.v = v
         self._is_priced_by_start = True
         return self
@@ -86,9 +90,7 @@ class Basis:
         if self._is_priced_by_start:
             cost, gap = cost_and_gap(self.plan, self.masses.total, arc_costs, self.u, self.v)
             return Bound(cost, gap, False)
-        duals = np.empty(costs.n + costs.m)
-        partner = np.zeros(costs.m, np.uint32)
-        has_huge_potentials = read_duals(self.tree, duals, partner)
+        duals, partner, has_huge_potentials = read_duals(self.tree)
         duals = self._duals_to_price(duals)
         self.v = duals[costs.n :]
         scan = costs.scan(self.v, partner)
@@ -153,7 +155,7 @@ class Basis:
         scan, violations, tree_u = self._last_pricing
         best, _ = costs.best_arcs(scan, violations.rows, self._budget)
         new = merge_arcs(best, violations.arcs, costs.m, _MOST_NEW_ARCS)
-        if route.prices_columns(self.masses.supply, self.masses.demand):
+        if route.prices_columns(costs.m, self.masses.light_columns):
             of_columns = costs.best_arcs_of_columns(tree_u, self.v, self.plan, self._budget)
             new = merge_arcs(new, of_columns, costs.m, costs.m)
         self.pool = merge_arcs(new, self.pool, costs.m, 2 * costs.width)

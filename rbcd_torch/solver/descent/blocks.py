@@ -14,12 +14,12 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints, concatenated, ids, take, where
 from ..._common.budget import Budget
-from ..costs.base import empty_arcs, row_offsets
-from ..kernels.basis_tree import Arcs
-from ..kernels.blocks import Listed, cut_out, grow, list_groups
+from ..kernels.basis_tree import Arcs, tree_arcs
+from ..kernels.blocks import cut_out, grow, list_groups
 from ..kernels.plans import Plan
+from ..kernels.pools import row_offsets
 from .pivoting import optimise
-from .spanning import tree_arcs, tree_despite_cycles
+from .spanning import tree_despite_cycles
 
 
 class Blocks:
@@ -75,13 +75,6 @@ class Blocks:
         return plan, cost
 
 
-def _list_members(group: Ids, count: int) -> Listed:
-    """List the members of each of `count` groups, given the group of each."""
-    listed = Listed(np.empty(len(group), np.uint32), np.zeros(count + 1, np.int64))
-    list_groups(group, listed)
-    return listed
-
-
 def _solve_blocks(
     plan: Plan, cost: Floats, block: Ids, pool: Arcs, offsets: Ints, v: Floats, budget: Budget
 ) -> tuple[Plan, Floats]:
@@ -90,34 +83,21 @@ def _solve_blocks(
     Blocks that share columns can leave cycles in that plan.
     """
     block_count = int(block.max()) + 1
-    rows_by_block = _list_members(block, block_count)
-    arcs_by_block = _list_members(block.take(plan.row), block_count)
-    sizes = np.diff(rows_by_block.start)
-    local_row = np.empty(len(block), np.uint32)  # Each row's number within its block.
-    local_row[rows_by_block.members] = ids(len(block)) - np.repeat(rows_by_block.start[:-1], sizes)
-    pool_degree = np.diff(offsets)
+    rows = list_groups(block, block_count)
+    arcs = list_groups(block.take(plan.row), block_count)
 
     def solve_block(k: int, thread_budget: Budget) -> tuple[Plan, Floats]:
-        rows = rows_by_block.members[rows_by_block.start[k] : rows_by_block.start[k + 1]]
-        arcs = arcs_by_block.members[arcs_by_block.start[k] : arcs_by_block.start[k + 1]]
-        block_plan = take(plan, arcs)
-        block_cost = cost[arcs]
-        if thread_budget.expired():
-            return block_plan, block_cost
-        # `cut_out` lists the block's columns and its pool, and renumbers `block_plan` in place.
-        plan_arcs = Arcs(block_plan.row, block_plan.col, block_cost)
-        cols = np.empty(len(arcs), np.uint32)
-        local_col = np.empty(len(v), np.uint32)
-        block_pool = empty_arcs(int(pool_degree.take(rows).sum()))
-        col_count, arc_count = cut_out(
-            rows, local_row, plan_arcs, pool, offsets, cols, local_col, block_pool
-        )
-        tree = tree_despite_cycles(len(rows), block_plan, block_cost, v.take(cols[:col_count]))
-        optimise(tree, take(block_pool, slice(arc_count)), thread_budget)
-        best, best_cost, _ = tree_arcs(tree, 1)
-        return Plan(rows.take(best.row), cols.take(best.col), best.mass), best_cost
+        part = cut_out(k, rows, arcs, plan, cost, v, pool, offsets)
+        best = part.plan
+        best_cost = part.cost
+        if not thread_budget.expired():
+            tree = tree_despite_cycles(len(part.rows), part.plan, part.cost, part.v)
+            optimise(tree, part.pool, thread_budget)
+            best, best_cost, _ = tree_arcs(tree, 1)
+        return Plan(part.rows.take(best.row), part.cols.take(best.col), best.mass), best_cost
 
-    largest_first = np.argsort(-sizes, kind="stable").tolist()
+    sizes = rows.start[1:] - rows.start[:-1]
+    largest_first = (-sizes).argsort(kind="stable").tolist()
     plans, costs = zip(*budget.map(solve_block, largest_first), strict=True)
     return concatenated(plans), np.concatenate(costs)
 

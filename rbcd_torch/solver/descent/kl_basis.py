@@ -19,12 +19,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._common.arrays import Floats, Ids, Ints, ids, take
+from ..._common.arrays import Floats, Ints, take
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts
 from ..kernels import rebalance, simplex
-from ..kernels.basis_tree import Arcs, Tree
+from ..kernels.basis_tree import Arcs, Tree, build_tree, tree_arcs
 from ..kernels.plans import Plan, weighted_sum
 from ..kernels.rebalance import KLPenalties
 from ..kernels.tolerances import MASS_DIVERGENCE, PROVED_GAP
@@ -32,7 +32,7 @@ from .basis import Basis
 from .loop import Bound
 from .pivoting import optimise
 from .plans import Masses, marginals
-from .spanning import column_duals, tree_arcs, tree_with_costs
+from .spanning import column_duals
 from .working_sets import Draw
 
 #: The logarithm of the number of units that the pivots share out.
@@ -138,9 +138,8 @@ class KLBasis(Basis):
         has_flow = np.flatnonzero(log_flow > -math.inf)
         fit = ForestFit(take(Arcs(row, col, cost), has_flow), log_flow.take(has_flow), out.duals)
         plan = Plan(fit.arcs.row, fit.arcs.col, whole_units(fit.log_flow))
-        roots: Ids = np.append(out.roots[:parts], ids(nodes - n))
         masses = Masses(*marginals(plan, n, nodes - n), int(plan.mass.sum()))
-        return fit, masses, tree_with_costs(n, plan, fit.arcs.cost, out.duals[n:], roots)
+        return fit, masses, build_tree(n, plan, fit.arcs.cost, out.duals[n:], out.roots[:parts])
 
     def _duals_to_price(self, tree_duals: Floats) -> Floats:
         if not self._cap:

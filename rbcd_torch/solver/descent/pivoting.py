@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import empty_arcs
 from ..kernels import pieces, simplex
 from ..kernels.basis_tree import Arcs, Tree
 from ..kernels.eager import empty_thread, pivot_eagerly
@@ -46,7 +45,7 @@ def pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
     """
     sizes = route.piece_sizes(len(tree.order))
     state = pieces.empty_pieces(tree, sizes.pieces)
-    watched = empty_arcs(len(arcs.row))
+    watched = Arcs(np.empty_like(arcs.row), np.empty_like(arcs.col), np.empty_like(arcs.cost))
     positions = np.empty(len(arcs.row), np.uint32)  # Where each watched arc is in `arcs`.
     rank = sizes.watched
     long_turns = 0
@@ -68,10 +67,7 @@ def pivot_in_pieces(tree: Tree, arcs: Arcs, budget: Budget) -> None:
 def _reduced_cost_of_rank(tree: Tree, arcs: Arcs, rank: int) -> float:
     """Estimate from a sample the `rank`-th smallest positive reduced cost outside the tree."""
     stride = (len(arcs.row) // 512) | 1  # An even one might hit the same place in every row.
-    i = arcs.row[::stride]
-    j = arcs.col[::stride] + np.uint32(tree.n)
-    reduced = arcs.cost[::stride] + tree.potential[j] - tree.potential[i]
-    outside_tree = (tree.parent[i] != j) & (tree.parent[j] != i)
-    reduced = np.sort(reduced[(reduced > 0) & outside_tree])
+    reduced = pieces.sample_reduced_costs(tree, arcs, stride)
+    reduced.sort()
     sample_rank = rank // stride
     return float(reduced[sample_rank]) if sample_rank < len(reduced) else np.inf

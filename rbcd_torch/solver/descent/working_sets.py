@@ -1,6 +1,7 @@
 """The paper's random working sets, extended to n != m. An entry's key is `i * m + j`."""
 
-from functools import cached_property
+import pickle
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -82,6 +83,36 @@ class Scattered:
         return Draw(random_subset(self._rng, self._count, self._size))
 
 
+def _state_of(rng: np.random.Generator) -> bytes:
+    return pickle.dumps(rng)
+
+
+_generator = pickle.loads
+
+
+def _new_state(seed: int | None) -> bytes:
+    return _state_of(np.random.default_rng(seed))
+
+
+def _draw(
+    state: bytes, shape: tuple[int, int, int], method: str, band_probability: float
+) -> tuple[Ints, bytes]:
+    rng = _generator(state)
+    n, m, side = shape
+    if method == "rbcd0":
+        keys = random_subset(rng, n * m, side**2)
+    elif method == "rbcd-db" or rng.random() < band_probability:
+        keys = band(rng, n, m, side)
+    else:
+        keys = submatrix(rng, n, m, side)
+    return keys, _state_of(rng)
+
+
+_seeded_state = lru_cache(8)(_new_state)
+_remembered_draw = lru_cache(64)(_draw)
+_REMEMBERED = 1 << 14
+
+
 class WorkingSets:
     """This rule is step 1 of the paper's Algorithms 1 to 4. A draw has about `side²` entries."""
 
@@ -95,34 +126,22 @@ class WorkingSets:
         self._side = int(options.block_size or default_side)
         self._draws = 0
         self._needs_mark = True
+        self._blocks = Blocks(options.seed) if options.pricing else None
+        self._state = _seeded_state(options.seed) if options.seed is not None else _new_state(None)
         if options.block_size:
             size = _BYTES_PER_ENTRY * min(self._side**2, n * m)
             check_memory(f"block_size={self._side}", size, "Use a smaller block_size.")
 
-    # Many starts are optimal already, so these two are made only for the first draw.
-    @cached_property
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng(self._options.seed)
-
-    @cached_property
-    def _blocks(self) -> Blocks | None:
-        return Blocks(self._options.seed) if self._options.pricing else None
-
     def draw(self) -> Draw:
         self._draws += 1
-        return Draw(self._draw_keys(), self._blocks)
-
-    def _draw_keys(self) -> Ints:
-        method = self._options.method
-        if method == "rbcd0":
-            return random_subset(self._rng, self._n * self._m, self._side**2)
-        if method == "arbcd":
-            keys = self._draw_momentum()
-            if keys is not None:
-                return keys
-        if method == "rbcd-db" or self._rng.random() < self._options.band_probability:
-            return band(self._rng, self._n, self._m, self._side)
-        return submatrix(self._rng, self._n, self._m, self._side)
+        options = self._options
+        keys = self._draw_momentum() if options.method == "arbcd" else None
+        if keys is None:
+            is_small = options.pricing and not options.block_size
+            draw = _remembered_draw if is_small and self._n + self._m <= _REMEMBERED else _draw
+            shape = self._n, self._m, self._side
+            keys, self._state = draw(self._state, shape, options.method, options.band_probability)
+        return Draw(keys, self._blocks)
 
     def _draw_momentum(self) -> Ints | None:
         """Draw among the entries that have changed since the last such draw.
@@ -138,4 +157,7 @@ class WorkingSets:
         if len(changed) <= self._side**2:
             return None
         self._needs_mark = True
-        return changed[random_subset(self._rng, len(changed), self._side**2)]
+        rng = _generator(self._state)
+        chosen = random_subset(rng, len(changed), self._side**2)
+        self._state = _state_of(rng)
+        return changed[chosen]

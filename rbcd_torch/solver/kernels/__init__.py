@@ -17,12 +17,12 @@ by how many rows that pass has left free.
   ways to pivot on a list of arcs, and `dense_simplex` pivots on a matrix. `blocks` cuts out
   subproblems. `rebalance` fits a tree's marginals under KL penalties.
 - Assignments: `auction`, `sparse_paths`, `dense_auction`, `dense_paths` and `assignment`.
-  `lower_bounds` serves those between images.
+  `matchings` has the steps between those, and `lower_bounds` serves images.
 - Small problems: `small`, with its steps `small_input`, `small_plans`, `certificate` and
   `small_duals`.
 - Lines: `monotone` solves a whole batch of them, with `bucket_sort` and `shared_bins`.
-- Between the user's points and the solver's: `order` sorts and groups points. `merged` and `light`
-  put a plan back on repeated points and on very light ones.
+- Between the user's points and the solver's: `order` sorts points, `groups` coarsens them, and
+  `masses` gives them whole units. `merged` and `light` put a plan back on repeated and light ones.
 
 A file that shares its name with one in another folder is the compiled half of that one.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ints
 from .certificate import certify, has_huge_costs, largest_negative
-from .dense_paths import assign
+from .dense_paths import AFRESH, GO_ON, assign
 from .dense_simplex import least_in_row
 from .jit import allocating_kernel, kernel, step
 from .lanes import ALL_LANES, LANES, below, first_lane, load, lowest, minimum, total
@@ -182,7 +182,7 @@ def assign_small(costs: Any, spans: Ints, maximize: bool, most_entries: int, pai
         # If the pass has left over a quarter of a square matrix's rows free, and not because of
         # ties, then column reduction is a better start.
         afresh = n == m and 4 * free_rows > n > 2 * tied_rows
-        if free_rows and assign(matrix, matching, afresh, n * n) != n:
+        if free_rows and assign(matrix, matching, AFRESH if afresh else GO_ON, n * n) != n:
             return k
         if not is_proved(matrix, matching, least):
             return k

@@ -43,6 +43,7 @@ class Auction(NamedTuple):
     v: Any  # It has the dtype of the costs.
     owner: Ids  # The row that holds each column, or FREE.
     waiting: Ids  # The rows without a column come first. The kernels take their number as `count`.
+    held: Ids  # The column that each row held when the last phase ended.
 
 
 class Shortlists(NamedTuple):
@@ -64,6 +65,22 @@ def empty_shortlists(n: int, dtype: Any) -> Shortlists:
         length=np.zeros(n, np.uint32),
         bound=np.full(n, -np.inf, dtype),
     )
+
+
+@kernel
+def close_phase(owner: Ids, waiting: Ids, held: Ids) -> int:
+    """Give the free columns to the rows that still wait, so that the result is a matching.
+
+    It renews `held`, and counts the rows whose column has changed.
+    """
+    placed = moved = 0
+    for j in range(len(owner)):
+        if owner[j] == FREE:
+            owner[j] = waiting[placed]
+            placed += 1
+        moved += held[owner[j]] != j
+        held[owner[j]] = j
+    return moved
 
 
 @step
@@ -106,7 +123,7 @@ def _bid_once_each(
 
     The rows that they outbid go into `waiting` from `first_outbid` on. Returns where those end.
     """
-    v, _, waiting = auction
+    v, _, waiting, _ = auction
     outbid_end = unsigned(first_outbid)
     for place in range(first, stop):
         i = waiting[unsigned(place)]
@@ -212,7 +229,7 @@ def bid_on_table(
     `budget` counts bids, and scans by their length. Returns how many rows still wait, the number of
     bids, and how many of the waiting rows are known to be stuck.
     """
-    v, _, waiting = auction
+    v, _, waiting, _ = auction
     bids = stuck = 0
     while count > stuck and budget > 0:
         outbid_end = stuck

@@ -19,12 +19,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import kernel, routine, signed, step, unsigned
-from .plans import Plan, add_exactly
+from .jit import allocating_kernel, allocating_routine, routine, signed, step, unsigned
+from .plans import Plan, add_exactly, empty_plan, first_arcs
 from .tolerances import EPSILON, PIVOT_SLACK
 
 #: Flows are scaled by this to at most 1, so that their products with costs cannot overflow.
 _FLOW_SCALE = 2.0**-62
+#: A float64 has so many exponents.
+_EXPONENTS = 2048
 
 
 class Tree(NamedTuple):
@@ -46,11 +48,30 @@ class Arcs(NamedTuple):
     cost: Floats
 
 
+@allocating_routine
 def empty_tree(n: int, m: int) -> Tree:
-    parent, size, order, mark = np.zeros((4, n + m + 1), np.uint32)
-    signed_cost, potential, residue, noise = np.zeros((4, n + m + 1))
-    flow = np.zeros(n + m + 1, np.int64)
-    return Tree(n, parent, size, order[:-1], flow, signed_cost, potential, residue, noise, mark)
+    """Allocate a tree, and fill in only its root. All arrays of one dtype are rows of one block."""
+    root = n + m
+    ids = np.empty((4, root + 1), np.uint32)
+    reals = np.empty((4, root + 1))
+    flow = np.empty(root + 1, np.int64)
+    ids[0, root] = root
+    ids[1, root] = 1
+    flow[root] = 0
+    for field in range(4):
+        reals[field, root] = 0.0
+    return Tree(
+        n=n,
+        parent=ids[0],
+        size=ids[1],
+        order=ids[2][:root],
+        flow=flow,
+        signed_cost=reals[0],
+        potential=reals[1],
+        residue=reals[2],
+        noise=reals[3],
+        mark=ids[3],
+    )
 
 
 @step
@@ -63,9 +84,9 @@ def slack(tree: Tree, node: int) -> float:
 def link_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links: Ints) -> None:
     """Fill `tree` from a plan's arcs, leaving out any that would close a cycle.
 
-    Each part hangs by its first column in `roots`, which keeps its dual from `v`. An arc without
-    flow joins two parts if it can do so from a column down to a row. `links` is work space for each
-    node and each end of an arc. The potentials are not derived.
+    Each part hangs by its first column in `roots`, or else by its first of all. That column keeps
+    its dual from `v`. An arc without flow joins two parts if it can do so from a column down to a
+    row. `links` is work space for each node and each end of an arc. The potentials are not derived.
     """
     row, col, flow = plan
     n = unsigned(tree.n)
@@ -82,11 +103,10 @@ def link_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links
         if flow[arc] > 0:
             following[2 * arc + 1] = first[row[arc]]
             first[row[arc]] = 2 * arc + 1
-    tree.parent[root] = root
-    tree.size[root] = 1
     pending = tree.mark
     placed = 0
-    for j in roots:
+    for turn in range(len(roots) + root - tree.n):
+        j = unsigned(roots[turn]) if turn < len(roots) else unsigned(turn - len(roots))
         top = n + j
         if tree.size[top] > 0:
             continue
@@ -132,29 +152,53 @@ def derive_potentials(tree: Tree) -> None:
         tree.noise[node] = tree.noise[above] + 4 * rounding
 
 
-@kernel
-def build_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links: Ints) -> None:
-    """Fill `tree` as `link_tree` does, and derive its potentials."""
-    link_tree(tree, plan, cost, v, roots, links)
+@allocating_kernel
+def build_tree(n: int, plan: Plan, cost: Floats, v: Floats, roots: Ids) -> Tree:
+    """Make the tree of n rows that `link_tree` describes, and derive its potentials."""
+    tree = empty_tree(n, len(v))
+    link_tree(tree, plan, cost, v, roots, np.empty(n + len(v) + 2 * len(cost), np.int64))
     derive_potentials(tree)
+    return tree
 
 
-@kernel
-def set_costs(tree: Tree, below: Ids, cost: Floats) -> None:
-    """Give new costs to the arcs above the nodes `below`, and derive the potentials afresh."""
+@allocating_kernel
+def tree_without_arcs(n: int, m: int) -> Tree:
+    """Hang every node from the root. Only `simplex.absorb` can go on from there."""
+    tree = empty_tree(n, m)
+    for node in range(n + m):
+        tree.parent[node] = n + m
+        tree.size[node] = 1
+        tree.flow[node] = 0
+        tree.signed_cost[node] = 0.0
+    tree.size[n + m] += n + m
+    return tree
+
+
+@allocating_kernel
+def with_costs(old: Tree, below: Ids, cost: Floats) -> Tree:
+    """Copy a tree, with new costs on the arcs above the nodes `below`, and their potentials."""
+    tree = empty_tree(old.n, len(old.order) - old.n)
+    for node in range(len(old.order)):
+        tree.parent[node] = old.parent[node]
+        tree.size[node] = old.size[node]
+        tree.order[node] = old.order[node]
+        tree.flow[node] = old.flow[node]
+        tree.signed_cost[node] = old.signed_cost[node]
+    tree.size[len(old.order)] += len(old.order)
     for arc in range(len(below)):
         tree.signed_cost[below[arc]] = cost[arc] if below[arc] < tree.n else -cost[arc]
     derive_potentials(tree)
+    return tree
 
 
-@kernel
-def list_arcs(tree: Tree, least: int, out: Plan, cost: Floats, below: Ids) -> int:
-    """Write to the plan `out` the tree's arcs with at least `least` flow, and count them.
-
-    `cost` gets each arc's cost, and `below` its lower node.
-    """
+@allocating_kernel
+def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
+    """List the tree's arcs with at least `least` flow, their costs, and the node below each."""
     n = tree.n
     root = len(tree.order)
+    out = empty_plan(root)
+    cost = np.empty(root)
+    below = np.empty(root, np.uint32)
     count = 0
     for node in range(root):
         above = signed(tree.parent[node])
@@ -166,17 +210,48 @@ def list_arcs(tree: Tree, least: int, out: Plan, cost: Floats, below: Ids) -> in
         below[arc] = node
         cost[arc] = tree.signed_cost[node] if is_row else -tree.signed_cost[node]
         count += (above != root) & (tree.flow[node] >= least)
-    return count
+    return first_arcs(out, count), cost[:count], below[:count]
 
 
-@kernel
-def read_duals(tree: Tree, duals: Floats, partner: Ids) -> bool:
-    """Write u and then v, each less twice its slack, and for each column a row that sends it mass.
+@allocating_kernel
+def arcs_from_leaves(parent: Ids, n: int) -> tuple[Ids, Ids]:
+    """List the rows and the columns of a tree's arcs, each after all that lie below it.
 
-    An arc that violates these duals is worth a pivot. Returns whether the potentials are inflated:
+    To fill them in this order gives the tree's plan, or one close to it if the masses have changed.
+    """
+    root = len(parent)
+    row = np.empty(root, np.uint32)
+    col = np.empty(root, np.uint32)
+    children = np.empty(root + 1, np.uint32)
+    for node in range(root + 1):
+        children[node] = 0
+    for node in range(root):
+        children[parent[node]] += 1
+    count = 0
+    for leaf in range(root):
+        node = leaf
+        while node <= leaf and not children[node] and parent[node] != root:
+            above = signed(parent[node])
+            row[count] = min(node, above)
+            col[count] = max(node, above) - n
+            count += 1
+            children[above] -= 1
+            node = above
+    return row[:count], col[:count]
+
+
+@allocating_kernel
+def read_duals(tree: Tree) -> tuple[Floats, Ids, bool]:
+    """Give u and then v, each less twice its slack, and for each column a row that sends it mass.
+
+    An arc that violates these duals is worth a pivot. It also tells if the potentials are inflated:
     larger than paths over the plan's own costs can explain, so that their slack hides improvements.
     This is tested in the mean and arc by arc, because one outlier's cost dominates any mean.
     """
+    duals = np.empty(len(tree.order))
+    partner = np.empty(len(duals) - tree.n, np.uint32)
+    for col in range(len(partner)):
+        partner[col] = 0
     n = tree.n
     ratio = max(16.0 * len(tree.parent), 1e5)  # Potentials over this times the costs are inflated.
     cost_sum = potential_sum = 0.0
@@ -195,4 +270,29 @@ def read_duals(tree: Tree, duals: Floats, partner: Ids) -> bool:
             potential_sum += tree.flow[node] * _FLOW_SCALE * potentials
             paying_arcs += cost > 0
             inflated_arcs += potentials > ratio * cost > 0
-    return potential_sum > ratio * cost_sum or 8 * inflated_arcs > paying_arcs
+    return duals, partner, potential_sum > ratio * cost_sum or 8 * inflated_arcs > paying_arcs
+
+
+@step
+def _exponent_of(number: float) -> int:
+    return signed(np.float64(number).view(np.int64)) >> 52 & (_EXPONENTS - 1)
+
+
+@allocating_kernel
+def smallest_first(v: Floats) -> Ids:
+    """Choose roots that hang each part by about its smallest dual. A huge one rounds off the rest.
+
+    This is a counting sort by the exponent.
+    """
+    ends = np.empty(_EXPONENTS + 1, np.int64)
+    for k in range(len(ends)):
+        ends[k] = 0
+    for dual in v:
+        ends[_exponent_of(dual) + 1] += 1
+    for k in range(_EXPONENTS):
+        ends[k + 1] += ends[k]
+    roots = np.empty(len(v), np.uint32)
+    for j in range(len(v)):
+        roots[ends[_exponent_of(v[j])]] = j
+        ends[_exponent_of(v[j])] += 1
+    return roots

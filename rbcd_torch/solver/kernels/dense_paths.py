@@ -33,11 +33,16 @@ from .lanes import (
     where_below,
 )
 from .sparse_paths import FREE, Matching
+from .tolerances import TINY
 
+#: `assign` starts from nothing, from a guess at v, or from the rows that are matched.
+AFRESH, FROM_DUALS, GO_ON = range(3)
 #: An auction gains nothing on fewer rows than this.
 _AUCTION_SIZE = 112
 #: It gains if reading n rows has matched less than this share of them.
 _SLOW_PROGRESS = 0.6
+#: From an earlier solve's duals, the later paths are hardly longer than the first.
+_SLOW_WARM_PROGRESS = 0.3
 
 
 @step
@@ -107,40 +112,62 @@ def _find_predecessor(matrix: Any, rows: Ints, bases: Floats, count: int, j: int
 
 
 @allocating_kernel
-def assign(matrix: Any, matching: Matching, fresh: bool, budget: int) -> int:
+def assign(matrix: Any, matching: Matching, start: int, budget: int) -> int:
     """Match the free rows in order, until `budget` rows have been read.
 
-    If `fresh`, it ignores what `matching` holds, and starts with all rows free. Returns the number
-    of leading rows that are matched, which is n at the end, or -1 if infinite costs leave a row
-    without a column. With more columns than rows, v is never positive, and zero on free columns.
+    `start` tells how much of `matching` holds. Returns the number of leading rows that are matched,
+    which is n at the end, or -1 if infinite costs leave a row without a column. With more columns
+    than rows, v is never positive, and zero on free columns.
 
-    A fresh start on a square matrix first reads n rows. If those paths were long, it begins again
-    from an auction's duals. The most that they have lowered a dual is the auction's first epsilon.
+    With all rows of a square matrix free, it first reads n rows. If those paths were long, it
+    begins again from an auction's duals. The most that they have lowered a dual is the auction's
+    first epsilon.
     """
     n = len(matrix)
     v = matching.v
     reals = np.empty(3 * max(len(v), LANES) + 2 * n)
     integers = np.empty(3 * n, np.int64)
-    if not (fresh and n == len(v) and n >= _AUCTION_SIZE):
-        return _match_free_rows(matrix, matching, fresh, budget, reals, integers)
-    _match_free_rows(matrix, matching, True, 0, reals, integers)
-    first_v = np.empty(n)
-    for j in range(n):
-        first_v[j] = v[j]
-    matched = _match_free_rows(matrix, matching, False, n, reals, integers)
-    epsilon = 0.0
-    for j in range(n):
-        epsilon = max(epsilon, first_v[j] - v[j])
-    if 0 <= matched < _SLOW_PROGRESS * n and epsilon > 0:
-        guess_duals(matrix, v, epsilon, integers)
-        for i in range(n):
-            matching.col[i] = matching.row[i] = FREE
-    return _match_free_rows(matrix, matching, False, budget, reals, integers)
+    if start != GO_ON:
+        _free_all(matrix, matching, start == AFRESH, reals)
+    if start != GO_ON and n == len(v) and n >= _AUCTION_SIZE:
+        first_v = np.empty(n)
+        for j in range(n):
+            first_v[j] = v[j]
+        matched = _match_free_rows(matrix, matching, n, reals, integers)
+        epsilon = 0.0
+        for j in range(n):
+            epsilon = max(epsilon, first_v[j] - v[j])
+        slow_share = _SLOW_PROGRESS if start == AFRESH else _SLOW_WARM_PROGRESS
+        if 0 <= matched < slow_share * n and epsilon > TINY:
+            table = np.empty((n + 1, (n + LANES - 1) // LANES * LANES), np.float32)
+            guess_duals(matrix, v, epsilon, table, integers)
+            _free_all(matrix, matching, False, reals)
+    return _match_free_rows(matrix, matching, budget, reals, integers)
+
+
+@routine
+def _free_all(matrix: Any, matching: Matching, resets_duals: bool, reals: Floats) -> None:
+    """Free all rows and columns. The duals of a square matrix are reset by column reduction."""
+    m = len(matching.v)
+    width = max(m, LANES)
+    open_v = reals[:width]
+    front = reals[width : 2 * width]
+    for j in range(width):
+        open_v[j] = 0.0 if j < m else -np.inf
+        front[j] = np.inf
+    if resets_duals and len(matrix) == m:
+        _reduce_columns(matrix, open_v, front)
+    for j in range(m):
+        matching.row[j] = FREE
+        if resets_duals:
+            matching.v[j] = front[j] if front[j] < np.inf else 0.0
+    for i in range(len(matrix)):
+        matching.col[i] = FREE
 
 
 @routine
 def _match_free_rows(
-    matrix: Any, matching: Matching, fresh: bool, budget: int, reals: Floats, integers: Ints
+    matrix: Any, matching: Matching, budget: int, reals: Floats, integers: Ints
 ) -> int:
     """Do the work of `assign`. Since this part does not allocate, it counts no references."""
     v = matching.v
@@ -157,19 +184,8 @@ def _match_free_rows(
     bases = reals[3 * width + n :]
 
     for j in range(width):
-        open_v[j] = 0.0 if j < m else -np.inf
-        front[j] = taken[j] = np.inf
-    if fresh and n == m:
-        _reduce_columns(matrix, open_v, front)
-    for j in range(m):
-        if fresh:
-            v[j] = front[j] if front[j] < np.inf else 0.0
-            matching.row[j] = FREE
-        open_v[j] = v[j]
-        taken[j] = 0.0 if matching.row[j] == FREE else np.inf
-    if fresh:
-        for i in range(n):
-            matching.col[i] = FREE
+        open_v[j] = v[j] if j < m else -np.inf
+        taken[j] = 0.0 if j < m and matching.row[j] == FREE else np.inf
 
     for source in range(n):
         if matching.col[source] != FREE:

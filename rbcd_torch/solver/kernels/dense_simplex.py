@@ -1,9 +1,9 @@
-"""The network simplex on a whole matrix of at most 256 columns, padded to vectors with `inf`.
+"""The network simplex on a whole matrix, padded to vectors with `inf`.
 
 Only the columns keep a dual; a row's follows from its parent's. Each node keeps the set of the
-columns in its subtree as one vector: column j is bit `j % 16` of the whole number in lane
-`j // 16`. So a pivot shifts the duals in a few masked additions, and each node on its cycle adds or
-subtracts one set. `basis_tree.py` states the invariants.
+columns in its subtree, as one vector for each *page* of 256 columns: a page's column j is bit
+`j % 16` of the whole number in lane `j // 16`. So a pivot shifts the duals in a few masked
+additions, and each node on its cycle adds or subtracts one set. `basis_tree.py` has the invariants.
 """
 
 from typing import Any
@@ -29,6 +29,8 @@ from .plans import Plan
 from .simplex import close_cycle, exchange, find_leaving
 from .tolerances import PRICING_NOISE
 
+#: A set of columns is one vector for each so many.
+PAGE = LANES * LANES
 #: Each entering arc is the best in a block of rows that holds about this many vectors.
 _BLOCK_VECTORS = 16
 #: The simplex gives up after this many blocks for each node.
@@ -56,12 +58,16 @@ def _find_column(matrix: Floats, i: int, v: Floats, least: float) -> int:
 
 
 @routine
-def greedy_plan(matrix: Floats, supply: Ints, demand: Ints, open_v: Floats, out: Plan) -> int:
-    """Let the rows take turns to ship to their cheapest column that has demand. Count the arcs.
+def greedy_plan(
+    matrix: Floats, supply: Ints, demand: Ints, v: Floats, open_v: Floats, out: Plan, count: int
+) -> int:
+    """Let the rows take turns to ship to their column of least `cost - v` that has demand.
 
-    `supply` and `demand` are used up. `open_v` begins as zeros, and gets -inf where demand is met.
+    The arcs follow the first `count` of `out`, and it gives their new number. `supply` and `demand`
+    are used up. `open_v` is work space: v, with -inf where demand is met.
     """
-    count = 0
+    for j in range(len(v)):
+        open_v[j] = v[j] if j < len(demand) and demand[j] else -np.inf
     count_before = -1
     while count > count_before:
         count_before = count
@@ -75,17 +81,17 @@ def greedy_plan(matrix: Floats, supply: Ints, demand: Ints, open_v: Floats, out:
                 count += 1
                 supply[i] -= flow
                 demand[j] -= flow
-                open_v[j] = 0.0 if demand[j] else -np.inf
+                open_v[j] = v[j] if demand[j] else -np.inf
     return count
 
 
 @step
-def _gather_sets(tree: Tree, sets: Floats32) -> None:
-    """Give each node the set of the columns in its subtree."""
+def _gather_sets(tree: Tree, sets: Floats32, first: int) -> None:
+    """Give each node the set of the columns in its subtree, for the page from column `first` on."""
     for node in range(len(tree.parent)):
         store(sets, node * LANES, broadcast(0.0))
-    for j in range(len(tree.order) - tree.n):
-        sets[(tree.n + j) * LANES + (j >> 4)] = 1 << (j & 15)
+    for j in range(min(len(tree.order) - tree.n - first, PAGE)):
+        sets[(tree.n + first + j) * LANES + (j >> 4)] = 1 << (j & 15)
     for place in range(len(tree.order) - 1, -1, -1):
         child_start = tree.order[place] * LANES
         parent_start = tree.parent[tree.order[place]] * LANES
@@ -140,11 +146,12 @@ def derive_duals(tree: Tree, v: Floats) -> None:
 def pivot_densely(tree: Tree, matrix: Floats, sets: Floats32, v: Floats) -> None:
     """Pivot until no arc improves in plain float64, or the limit on blocks is reached.
 
-    `sets` is work space, with a vector for each node. `v` gets the duals of the last tree.
+    `sets` is work space, with a vector for each page and node. `v` gets the duals of the last tree.
     """
     n = tree.n
     width = len(v)
-    _gather_sets(tree, sets)
+    for page in range(len(sets)):
+        _gather_sets(tree, sets[page], page * PAGE)
     derive_duals(tree, v)
     block = min(max(_BLOCK_VECTORS * LANES // width, 2), n)
     row = rows_since_pivot = 0
@@ -175,10 +182,11 @@ def pivot_densely(tree: Tree, matrix: Floats, sets: Floats32, v: Floats) -> None
                 sent = -amount if on_i else amount
                 shift = -reduced if on_i else reduced
                 for run in range(0, width, LANES):
-                    moved_cols = signed(sets[signed(cut) * LANES + (run >> 4)])
+                    moved_cols = signed(sets[run >> 8, signed(cut) * LANES + (run >> 4 & 15)])
                     old_v = load(v, run)
                     store(v, run, where_set(moved_cols, old_v + shift, old_v))
-                _move_sets(tree, sets, node, cut, onto, apex)
+                for page in range(len(sets)):
+                    _move_sets(tree, sets[page], node, cut, onto, apex)
                 exchange(tree, node, cut, onto, apex, sent, amount, cost)
                 rows_since_pivot = 0
         if rows_since_pivot >= n:

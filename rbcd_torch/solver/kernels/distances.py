@@ -9,11 +9,11 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .ground import Ground, add_axis, cost_of, join_lanes, refine_size, refine_sizes
-from .jit import kernel, signed, step, unsigned
+from .jit import kernel, routine, signed, step, unsigned
 from .lanes import LANES, absolute, broadcast, load, lowest, minimum, on_stack, store, total
 
 #: This many rows share each run of columns while it is in the cache.
-_TILE_ROWS = 16
+TILE_ROWS = 16
 
 
 @kernel
@@ -104,8 +104,19 @@ def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> An
 @kernel
 def pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) -> None:
     """Write the cost between `x[row[k]]` and `y[col[k]]` for each k."""
-    for arc in range(len(row)):
-        out[arc] = size_of_move(ground, x, y, signed(row[arc]), signed(col[arc]), 1.0)
+    write_pair_costs(ground, x, y, row, col, out)
+
+
+@routine
+def write_pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) -> None:
+    if x.shape[1] == 2 and not len(ground.period):  # The plane is twice as fast without a loop.
+        for arc in range(len(row)):
+            size = add_axis(ground, 0.0, np.float64(x[row[arc], 0]) - y[col[arc], 0])
+            size = add_axis(ground, size, np.float64(x[row[arc], 1]) - y[col[arc], 1])
+            out[arc] = refine_size(ground, size, x[row[arc]], y[col[arc]])
+    else:
+        for arc in range(len(row)):
+            out[arc] = size_of_move(ground, x, y, signed(row[arc]), signed(col[arc]), 1.0)
     # `cost_of` takes whole vectors, so the last few sizes are copied into one.
     vector_end = len(out) - len(out) % LANES
     rest = on_stack(LANES)
@@ -122,7 +133,7 @@ def pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) 
 @kernel
 def cost_rows(ground: Ground, x: Any, packed: Floats, rows: Ids, out: Floats) -> None:
     """Write the costs from `rows` to all columns, which are packed in runs of 16."""
-    height = _TILE_ROWS if x.shape[1] >= LANES else 1
+    height = TILE_ROWS if x.shape[1] >= LANES else 1
     for top in range(0, len(rows), height):
         for run in range(len(packed)):
             for line in range(top, min(top + height, len(rows))):

@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .distances import shortest_gap, size_of_move
 from .ground import Ground, cost_of, direction, is_squared, splits_slope, steepness
-from .jit import kernel, signed, step, unsigned
+from .jit import allocating_kernel, kernel, signed, step, unsigned
 from .lanes import broadcast
 from .plans import Plan
 
@@ -53,6 +53,19 @@ def _add_slopes(
             gap = np.float64(x[i, axis]) - y[j, axis]
             gap = shortest_gap(ground, gap, signed(axis)) if is_periodic else gap
             sums[i, axis] += factor * direction(ground, gap * scale, size)
+
+
+@allocating_kernel
+def slopes_to_partners(ground: Ground, y: Floats, x: Floats, partner: Ids) -> Floats:
+    """Give the gradient in each `y[j]` of the cost to `x[partner[j]]`, or zero if there is none."""
+    slopes = np.empty(y.shape)
+    for j in range(len(y)):
+        i = min(signed(partner[j]), len(x) - 1)
+        size, factor = _slope_factors(ground, y, x, j, i, 1.0)
+        for axis in range(y.shape[1]):
+            gap = shortest_gap(ground, y[j, axis] - x[i, axis], axis)
+            slopes[j, axis] = factor * direction(ground, gap, size) if i == partner[j] else 0.0
+    return slopes
 
 
 @kernel

@@ -24,7 +24,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .distances import shortest_gap
 from .ground import Ground, add_axis, cost_of, direction, splits_slope, steepness
-from .jit import kernel, step
+from .jit import allocating_kernel, kernel, routine, step
 from .lanes import (
     LANES,
     absolute,
@@ -38,6 +38,9 @@ from .lanes import (
 )
 from .tolerances import BOUND_MARGIN
 
+#: So many levels hold more points than a problem may have.
+LEVELS = 7
+
 
 class Index(NamedTuple):
     """Boxes are numbered level by level, leaves first; group g holds boxes 16 g to 16 g + 15."""
@@ -50,21 +53,40 @@ class Index(NamedTuple):
     anchor: Floats  # Relative to the centre. For other costs than squares, it holds the slope.
     floor: Floats  # (groups * 16,), infinite where there is no box.
     peak: Floats  # The largest v in each box. Squares do not use it.
+    v: Floats  # The duals that the bounds are fitted to, padded with -inf.
 
 
+@allocating_kernel
 def build_index(points: Floats, ground: Ground) -> Index:
     """Put boxes round the packed `points`. The bounds are fitted to each v later."""
-    starts = [0]
-    groups = len(points)
-    while groups > 1 or len(starts) == 1:
-        groups = -(-groups // LANES)
-        starts.append(starts[-1] + groups)
-    centre, half, anchor = np.zeros((3, starts[-1], points.shape[1], LANES))
-    floor = np.full(starts[-1] * LANES, np.inf)
-    peak = -floor
-    index = Index(points, ground, np.array(starts, np.int64), centre, half, anchor, floor, peak)
+    leaves, d = points.shape[:2]
+    starts = np.empty(LEVELS + 1, np.int64)
+    starts[0] = levels = 0
+    groups = leaves
+    while groups > 1 or levels == 0:
+        groups = (groups + LANES - 1) // LANES
+        starts[levels + 1] = starts[levels] + groups
+        levels += 1
+    groups = starts[levels]
+    index = Index(
+        points=points,
+        ground=ground,
+        level_start=starts[: levels + 1],
+        centre=np.empty((groups, d, LANES)),
+        half=np.empty((groups, d, LANES)),
+        anchor=np.empty((groups, d, LANES)),
+        floor=np.empty(groups * LANES),
+        peak=np.empty(groups * LANES),
+        v=np.empty(leaves * LANES),
+    )
     _fit_boxes(index)
     return index
+
+
+@step
+def _take_duals(index: Index, v: Floats) -> None:
+    for j in range(len(index.v)):
+        index.v[j] = v[j] if j < len(v) else -np.inf
 
 
 @step
@@ -72,9 +94,11 @@ def _wraps(index: Index, axis: int) -> bool:
     return len(index.ground.period) > 0 and index.ground.period[axis] < np.inf
 
 
-@kernel
+@routine
 def _fit_boxes(index: Index) -> None:
     leaves, d = index.points.shape[:2]
+    for box in range(len(index.floor)):
+        index.floor[box] = np.inf
     for level in range(len(index.level_start) - 1):
         span = 1 << 4 * level  # The number of leaves in a box.
         for box in range((leaves + span - 1) // span):
@@ -96,10 +120,11 @@ def _fit_boxes(index: Index) -> None:
 
 @kernel
 def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
-    """Fit the bounds for squares to `v`, which is padded with -inf.
+    """Fit the bounds for squares to `v`.
 
     Row `partner[j]` sends mass to column j. An anchor is the mean partner of 16 columns of its box.
     """
+    _take_duals(index, v)
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
         span = 1 << 4 * level  # The number of leaves in a box.
@@ -127,7 +152,7 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
                     magnitude += index.ground.period[axis] ** 2
             least = broadcast(np.inf)
             for leaf in range(box * span, min((box + 1) * span, leaves)):
-                value = 0.0 - load(v, leaf * LANES)
+                value = 0.0 - load(index.v, leaf * LANES)
                 for axis in range(d):
                     y = load(index.points, (leaf * d + axis) * LANES)
                     gap = y - index.centre[group, axis, lane] - index.anchor[group, axis, lane]
@@ -140,7 +165,8 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
 
 @kernel
 def fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
-    """Fit the tangent bounds to `v`, which is padded with -inf. `slopes[j]` is ∇f at column j."""
+    """Fit the tangent bounds to `v`. `slopes[j]` is ∇f at column j."""
+    _take_duals(index, v)
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
         span = 1 << 4 * level  # The number of leaves in a box.
@@ -160,7 +186,7 @@ def fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
                 magnitude += abs(slope / samples) * index.half[group, axis, lane]
             least = least_negated_v = broadcast(np.inf)
             for leaf in range(box * span, min((box + 1) * span, leaves)):
-                value = 0.0 - load(v, leaf * LANES)
+                value = 0.0 - load(index.v, leaf * LANES)
                 least_negated_v = minimum(least_negated_v, value)
                 for axis in range(d):
                     y = load(index.points, (leaf * d + axis) * LANES)

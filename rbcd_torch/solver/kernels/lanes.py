@@ -252,6 +252,7 @@ def on_stack(_: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():  # Within a loop, the stack would grow on each turn.
             data = builder.alloca(ir.DoubleType(), size=count.literal_value)
+            data.align = 64  # A vector that straddles cache lines is slow to store and load again.
         length = context.get_constant(types.intp, count.literal_value)
         item_size = context.get_constant(types.intp, 8)
         fields = {
@@ -298,6 +299,9 @@ def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         stored = _as_vector(context, builder, values[2], vector, Vector(array.dtype))
+        # Without the fence, LLVM turns the store of a minimum into a masked one. Some processors
+        # take ten times as long for that.
+        stored = _call_llvm(builder, "arithmetic.fence", stored)
         builder.store(stored, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 

@@ -1,5 +1,6 @@
 """Arranging and recognising points: the k-d order, groups of equal points, and sketches."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from .tolerances import TINY
 #: These multipliers scatter consecutive integers over 32 bits and over 64.
 _SCATTER_32 = 0x9E3779B1
 _SCATTER_64 = 0x2545F4914F6CDD1D
+#: A cloud is straight if its squared distances from a line are within this share of its squared
+#: length. That allows each coordinate some hundreds of roundings.
+_STRAIGHT = 1e-26
 
 
 @step
@@ -114,6 +118,56 @@ def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, i
         members[group[i]] += 1
         largest = max(largest, signed(members[group[i]]))
     return groups, largest
+
+
+@kernel
+def fit_stretch(x: Floats, y: Floats, x_stretch: Floats, y_stretch: Floats) -> None:
+    """Write for each axis the other cloud's standard deviation over a cloud's own, from samples."""
+    for axis in range(x.shape[1]):
+        ratio = (_deviation(y, axis) + 1e-150) / (_deviation(x, axis) + 1e-150)
+        x_stretch[axis] = min(max(ratio, 1e-30), 1e30)
+        y_stretch[axis] = 1 / x_stretch[axis]
+
+
+@step
+def _deviation(points: Floats, axis: int) -> float:
+    mean = squares = count = 0.0
+    for i in range(0, len(points), 1 + len(points) // 256):
+        count += 1
+        offset = points[i, axis] - mean
+        mean += offset / count
+        squares += offset * (points[i, axis] - mean)
+    return math.sqrt(squares / count)
+
+
+@kernel
+def is_straight(points: Floats, direction: Floats) -> bool:
+    """Tell whether a cloud lies on a line, and write that line's `direction`.
+
+    It is tried on four scattered points first, since they rule out most clouds.
+    """
+    d = points.shape[1]
+    for stride in (1 + len(points) // 4 | 1, 1):
+        farthest = 0
+        length = 0.0  # It is squared, as are the other distances.
+        for i in range(0, len(points), stride):
+            square = 0.0
+            for axis in range(d):
+                square += (np.float64(points[i, axis]) - points[0, axis]) ** 2
+            farthest = i if square > length else farthest
+            length = max(length, square)
+        for axis in range(d):
+            offset = np.float64(points[farthest, axis]) - points[0, axis]
+            direction[axis] = offset / math.sqrt(length) if length else 0.0
+        for i in range(0, len(points), stride):
+            along = 0.0
+            for axis in range(d):
+                along += (np.float64(points[i, axis]) - points[0, axis]) * direction[axis]
+            for axis in range(d):
+                off_line = np.float64(points[i, axis]) - points[0, axis] - along * direction[axis]
+                if not off_line * off_line <= _STRAIGHT * length:
+                    return False
+    return True
 
 
 @kernel

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids
 from .basis_tree import Arcs, Tree, derive_potentials, slack
-from .jit import kernel, signed, step, unsigned
+from .jit import allocating_kernel, kernel, signed, step, unsigned
 from .simplex import close_cycle, exchange, find_leaving, reorder
 
 #: Dormant arcs are tested this many at a time, in vectors.
@@ -39,9 +39,23 @@ class Pieces(NamedTuple):
 
 def empty_pieces(tree: Tree, most: int) -> Pieces:
     """Allocate for a tree that may be cut into at most `most` pieces."""
-    place, end = np.empty((2, len(tree.parent)), np.uint32)
-    top, stamp = np.empty((2, most), np.uint32)
-    return Pieces(place, end, np.empty(len(place), np.uint16), top, np.empty(most), stamp)
+    by_node = np.empty((2, len(tree.parent)), np.uint32)
+    by_piece = np.empty((2, most), np.uint32)
+    piece_at = np.empty(len(tree.parent), np.uint16)
+    return Pieces(by_node[0], by_node[1], piece_at, by_piece[0], np.empty(most), by_piece[1])
+
+
+@allocating_kernel
+def sample_reduced_costs(tree: Tree, arcs: Arcs, stride: int) -> Floats:
+    """Give the positive reduced costs among every `stride`-th arc, without those of the tree."""
+    sample = np.empty(len(arcs.row) // stride + 1)
+    count = 0
+    for arc in range(0, len(arcs.row), stride):
+        i = unsigned(arcs.row[arc])
+        j = unsigned(tree.n + arcs.col[arc])
+        sample[count] = arcs.cost[arc] + tree.potential[j] - tree.potential[i]
+        count += (sample[count] > 0) & (tree.parent[i] != j) & (tree.parent[j] != i)
+    return sample[:count]
 
 
 @step

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import kernel, signed, step
+from .jit import allocating_kernel, allocating_routine, kernel, routine, signed, step
 from .tolerances import ROUNDOFF_BITS_OF_END, ROUNDOFF_BITS_OF_TOTAL
 
 
@@ -20,6 +21,26 @@ class Plan(NamedTuple):
     mass: NDArray[Any]
 
 
+@allocating_routine
+def empty_plan(size: int) -> Plan:
+    """Allocate a plan in whole units."""
+    return Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.int64))
+
+
+@allocating_routine
+def first_arcs(plan: Plan, count: int) -> Plan:
+    return Plan(plan.row[:count], plan.col[:count], plan.mass[:count])
+
+
+@allocating_routine
+def copy_of(values: NDArray[Any]) -> NDArray[Any]:
+    """Do what `values.copy()` does, which takes far longer to compile."""
+    copy = np.empty(len(values), values.dtype)
+    for k in range(len(values)):
+        copy[k] = values[k]
+    return copy
+
+
 @step
 def add_exactly(high: float, low: float, other: float, other_low: float) -> tuple[float, float]:
     """Add two numbers that are each a float and its residue (Knuth's two-sum)."""
@@ -30,9 +51,13 @@ def add_exactly(high: float, low: float, other: float, other_low: float) -> tupl
     return result, lost - (result - rough)
 
 
-@kernel
-def staircase(supply: Ints, demand: Ints, out: Plan) -> None:
-    """Write the n + m - 1 arcs of the north-west corner rule. Empty ones run down a column."""
+@allocating_kernel
+def staircase(supply: Ints, demand: Ints) -> Plan:
+    """Make the n + m - 1 arcs of the north-west corner rule. Empty ones run down a column.
+
+    That plan is optimal for sorted points on a line.
+    """
+    out = empty_plan(len(supply) + len(demand) - 1)
     i = j = 0
     supply_left = supply[0]
     demand_left = demand[0]
@@ -49,29 +74,64 @@ def staircase(supply: Ints, demand: Ints, out: Plan) -> None:
         elif j + 1 < len(demand):
             j += 1
             demand_left = demand[j]
+    return out
 
 
-@kernel
-def fill(plan: Plan, most: Ints, supply: Ints, demand: Ints) -> None:
-    """Arc by arc, add as much flow as `most` and what is left of `supply` and `demand` allow."""
-    for arc in range(len(plan.row)):
-        i = plan.row[arc]
-        j = plan.col[arc]
-        flow = min(most[arc], supply[i], demand[j])
-        plan.mass[arc] += flow
-        supply[i] -= flow
-        demand[j] -= flow
+@routine
+def fill(row: Ids, col: Ids, first_flow: Ints, supply: Ints, demand: Ints, out: Plan) -> int:
+    """Arc by arc, ship all that is left of `supply` and `demand`. Count the arcs that get flow.
+
+    Unless `first_flow` is empty, an earlier pass gives each arc up to that much.
+    """
+    for arc in range(len(first_flow)):
+        out.mass[arc] = min(first_flow[arc], supply[row[arc]], demand[col[arc]])
+        supply[row[arc]] -= out.mass[arc]
+        demand[col[arc]] -= out.mass[arc]
+    count = 0
+    for arc in range(len(row)):
+        flow = min(supply[row[arc]], demand[col[arc]])
+        supply[row[arc]] -= flow
+        demand[col[arc]] -= flow
+        out.row[count] = row[arc]
+        out.col[count] = col[arc]
+        out.mass[count] = flow + (out.mass[arc] if len(first_flow) else 0)
+        count += out.mass[count] > 0
+    return count
 
 
-@kernel
-def refine(
-    coarse: Plan, next_row: Ints, next_col: Ints, supply: Ints, demand: Ints, out: Plan
-) -> int:
+@allocating_kernel
+def fill_and_complete(row: Ids, col: Ids, first_flow: Ints, supply: Ints, demand: Ints) -> Plan:
+    """Fill the listed arcs as `fill` does, and ship the mass that remains by a staircase."""
+    supply = copy_of(supply)
+    demand = copy_of(demand)
+    out = empty_plan(len(row) + len(supply) + len(demand))
+    count = fill(row, col, first_flow, supply, demand, out)
+    j = 0
+    for i in range(len(supply)):
+        while supply[i] > 0 and j < len(demand):
+            flow = min(supply[i], demand[j])
+            out.row[count] = i
+            out.col[count] = j
+            out.mass[count] = flow
+            count += flow > 0
+            supply[i] -= flow
+            demand[j] -= flow
+            j += demand[j] == 0
+    return first_arcs(out, count)
+
+
+@allocating_kernel
+def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
     """Share the flow between two groups among their members, in order. A forest stays a forest.
 
-    Groups are runs of members; `next_row` and `next_col` start at the first of each. All four
-    vectors are used up. Returns the number of arcs.
+    Groups are runs of members, which have this `supply` and `demand`. `first_row` and `first_col`
+    have the first member of each.
     """
+    next_row = copy_of(first_row)
+    next_col = copy_of(first_col)
+    supply = copy_of(supply)
+    demand = copy_of(demand)
+    out = empty_plan(len(coarse.row) + len(supply) + len(demand))
     count = 0
     for arc in range(len(coarse.row)):
         left = coarse.mass[arc]
@@ -88,7 +148,7 @@ def refine(
             demand[j] -= flow
             next_row[coarse.row[arc]] += supply[i] == 0
             next_col[coarse.col[arc]] += demand[j] == 0
-    return count
+    return first_arcs(out, count)
 
 
 @kernel
@@ -111,25 +171,23 @@ def weighted_sum(weights: Floats, values: Floats) -> float:
     return result
 
 
-@kernel
-def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> int:
-    """Remove the flows that only make up for the rounding of the weights. Returns the rest's count.
+@allocating_kernel
+def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> Plan:
+    """Leave out the flows that only make up for the rounding of the weights.
 
     Such a flow is tiny beside the total and beside both of its ends. On a pair that
     costs 1e30 it would otherwise decide the value.
     """
+    out = empty_plan(len(plan.row))
     count = 0
     for arc in range(len(plan.row)):
-        i = plan.row[arc]
-        j = plan.col[arc]
-        flow = plan.mass[arc]
-        lighter = min(supply[i], demand[j])
-        if flow > min(total >> ROUNDOFF_BITS_OF_TOTAL, lighter >> ROUNDOFF_BITS_OF_END):
-            plan.row[count] = i
-            plan.col[count] = j
-            plan.mass[count] = flow
-            count += 1
-    return count
+        out.row[count] = plan.row[arc]
+        out.col[count] = plan.col[arc]
+        out.mass[count] = plan.mass[arc]
+        lighter = min(supply[plan.row[arc]], demand[plan.col[arc]])
+        noise = min(total >> ROUNDOFF_BITS_OF_TOTAL, lighter >> ROUNDOFF_BITS_OF_END)
+        count += plan.mass[arc] > noise
+    return first_arcs(out, count)
 
 
 @kernel

@@ -1,17 +1,37 @@
 """Lists of arcs that are sorted by row."""
 
+import numpy as np
+
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
-from .jit import kernel, unsigned
+from .jit import allocating_kernel, allocating_routine, kernel, routine, unsigned
 
 
-@kernel
-def merge(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
-    """Join two lists that are sorted by row, without repeats. Returns the number of arcs.
+@allocating_routine
+def empty_arcs(count: int) -> Arcs:
+    return Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
 
-    A row keeps all of its new arcs, and then its old ones until it has `width`. `taken_by` is
-    work space for each column, and begins as zeros.
+
+@allocating_routine
+def leading_arcs(arcs: Arcs, count: int) -> Arcs:
+    return Arcs(arcs.row[:count], arcs.col[:count], arcs.cost[:count])
+
+
+@allocating_kernel
+def merge(new: Arcs, old: Arcs, m: int, width: int) -> Arcs:
+    """Join two lists without repeats. The problem has m columns.
+
+    A row keeps all of its new arcs, and then its old ones until it has `width`.
     """
+    out = empty_arcs(len(new.row) + len(old.row))
+    return leading_arcs(out, _merge_into(new, old, np.empty(m, np.uint32), width, out))
+
+
+@routine
+def _merge_into(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
+    """`taken_by` gets for each column the last row with a new arc to it, plus one."""
+    for j in range(len(taken_by)):
+        taken_by[j] = 0
     new_arc = old_arc = count = 0
     while new_arc < len(new.row):
         i = new.row[new_arc]
@@ -45,14 +65,43 @@ def merge(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
     return count
 
 
-@kernel
-def row_starts(row: Ids, start: Ints) -> None:
-    """Find where each row's arcs begin, and then where the last one's end."""
+@allocating_kernel
+def row_offsets(pool: Arcs, n: int) -> Ints:
+    """Index the arcs of n rows: row i has those from `offsets[i]` to `offsets[i + 1]`."""
+    row = pool.row
+    offsets = np.empty(n + 1, np.int64)
     arc = 0
-    for i in range(len(start)):
+    for i in range(n + 1):
         while arc < len(row) and row[arc] < i:
             arc += 1
-        start[i] = arc
+        offsets[i] = arc
+    return offsets
+
+
+@allocating_kernel
+def violated_arcs(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
+    """Keep the arcs that their exact cost shows to be violated. A scan may round differently."""
+    out = empty_arcs(len(arcs.row))
+    count = 0
+    for arc in range(len(arcs.row)):
+        out.row[count] = arcs.row[arc]
+        out.col[count] = arcs.col[arc]
+        out.cost[count] = arcs.cost[arc]
+        count += arcs.cost[arc] - v[arcs.col[arc]] < u[arcs.row[arc]]
+    return leading_arcs(out, count)
+
+
+@allocating_kernel
+def rows_with_arcs(row: Ids, most: int) -> Ids:
+    """List the rows that occur in the ascending `row`, but no more than `most` times."""
+    rows = np.empty(len(row), np.uint32)
+    count = first = 0
+    for arc in range(len(row)):
+        if arc + 1 == len(row) or row[arc + 1] != row[arc]:
+            rows[count] = row[arc]
+            count += arc - first < most
+            first = arc + 1
+    return rows[:count]
 
 
 @kernel

@@ -10,9 +10,12 @@ cycle. So pivots here touch the cycle alone, and the potentials are refreshed no
 ones only suggest an arc: the sum around its cycle decides.
 """
 
-from ..._common.arrays import Ids, Ints
+import numpy as np
+
+from ..._common.arrays import Floats, Ids
 from .basis_tree import Arcs, Tree, derive_potentials, slack
-from .jit import kernel, signed, step, unsigned
+from .jit import allocating_kernel, kernel, routine, signed, step, unsigned
+from .plans import Plan
 from .tolerances import EPSILON, PRICING_NOISE, ROUGH_SLACK_FACTOR
 
 #: The room on an arc whose flow the pivot raises.
@@ -227,33 +230,45 @@ def _top_of(tree: Tree, node: int) -> int:
     return node
 
 
-@kernel
-def absorb(tree: Tree, arcs: Arcs, flow: Ints) -> None:
-    """Add arcs with this `flow` to the tree.
+@routine
+def _absorb_arc(tree: Tree, i: int, j: int, flow: int, cost: float) -> None:
+    apex, reduced, _ = close_cycle(tree, i, j, cost)
+    if apex == len(tree.order):  # The arc joins two parts.
+        exchange(tree, i, _top_of(tree, i), j, apex, 0, flow, cost)
+        return
+    sign = 1 if reduced < 0 else -1  # Whether the new arc gains flow or loses it.
+    if sign < 0:
+        i, j = j, i
+    cut, on_i, amount = find_leaving(tree, i, j, apex)
+    if sign < 0 and flow <= amount:  # The new arc is the first to become empty.
+        push(tree, i, apex, -flow, 0)
+        push(tree, j, apex, flow, 0)
+    else:
+        node, onto = (i, j) if on_i else (j, i)
+        sent = -amount if on_i else amount
+        exchange(tree, node, cut, onto, apex, sent, flow + sign * amount, cost)
+
+
+@allocating_kernel
+def absorb(tree: Tree, plan: Plan, cost: Floats, only_missing: bool) -> int:
+    """Add a plan's arcs to the tree, or only those that it lacks, and count them.
 
     Where one closes a cycle, flow moves round it until an arc is empty, in the direction that does
     not raise the cost. Only the tree's parents, sizes, flows and costs stay valid, so build a new
     tree from its arcs.
     """
-    for arc in range(len(flow)):
-        i = unsigned(arcs.row[arc])
-        j = unsigned(tree.n + arcs.col[arc])
-        cost = arcs.cost[arc]
-        apex, reduced, _ = close_cycle(tree, i, j, cost)
-        if apex == len(tree.order):  # The arc joins two parts.
-            exchange(tree, i, _top_of(tree, i), j, apex, 0, flow[arc], cost)
-            continue
-        sign = 1 if reduced < 0 else -1  # Whether the new arc gains flow or loses it.
-        if sign < 0:
-            i, j = j, i
-        cut, on_i, amount = find_leaving(tree, i, j, apex)
-        if sign < 0 and flow[arc] <= amount:  # The new arc is the first to become empty.
-            push(tree, i, apex, -flow[arc], 0)
-            push(tree, j, apex, flow[arc], 0)
-        else:
-            node, onto = (i, j) if on_i else (j, i)
-            sent = -amount if on_i else amount
-            exchange(tree, node, cut, onto, apex, sent, flow[arc] + sign * amount, cost)
+    n = unsigned(tree.n)
+    added = np.empty(len(cost), np.uint32)
+    count = 0
+    for arc in range(len(cost)):
+        i = unsigned(plan.row[arc])
+        j = n + plan.col[arc]
+        added[count] = arc
+        count += not only_missing or (tree.parent[i] != j and tree.parent[j] != i)
+    for place in range(count):
+        arc = added[place]
+        _absorb_arc(tree, unsigned(plan.row[arc]), n + plan.col[arc], plan.mass[arc], cost[arc])
+    return count
 
 
 @kernel

@@ -27,11 +27,11 @@ from .jit import allocating_kernel, step
 from .plans import Plan
 from .small_duals import absorb_dummy_duals, write_duals
 from .small_input import LARGEST, build_matrix, read_live_points, set_penalties
-from .small_plans import plan_by_matching, plan_by_simplex
+from .small_plans import DenseStart, is_worth_resuming, plan_by_matching, plan_by_simplex
 
-#: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts, and
-#: `solver/by_bounds.py` matches on bounds.
-LEFT, MATCHED, SORTED, GREEDY, BOUNDED = range(5)
+#: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts,
+#: `solver/by_bounds.py` matches on bounds, and RESUMED is a warm start.
+LEFT, MATCHED, SORTED, GREEDY, BOUNDED, RESUMED = range(6)
 #: Between points, a smaller value may come from costs that have underflowed.
 LEAST_VALUE = 1e-90
 
@@ -79,6 +79,36 @@ class Numbers(NamedTuple):
     duals: Floats
 
 
+class Limits(NamedTuple):
+    """Each is a number of pairs."""
+
+    live: int  # The most between points with weight.
+    padded: int  # The most between any points and live ones, from which the others get duals.
+    cold: int  # A problem of up to so many neither takes a warm start nor leaves one.
+    cold_assignment: int
+
+
+class DenseStarts(NamedTuple):
+    """These are a batch's warm starts, which the kernel replaces. Empty arrays turn them off.
+
+    Those of problem k begin at `spans.u[k] + 2 k`, which leaves room for two dummies.
+    """
+
+    #: The numbers of nodes and of columns in each. They are 0 if there is none, and -1 if the
+    #: driver has one, and so is to get the problem.
+    sizes: Ints
+    parent: Ids
+    v: Floats
+
+
+@step
+def _copy_start(source: DenseStart, target: DenseStart, nodes: int, m: int) -> None:
+    for node in range(nodes):
+        target.parent[node] = source.parent[node]
+    for j in range(m):
+        target.v[j] = source.v[j]
+
+
 @step
 def _is_assignment(a: Floats, b: Floats) -> bool:
     """Tell whether both sides have equally many points, all of one mass."""
@@ -118,21 +148,19 @@ def solve_small(
     problems: Problems,
     ground: Ground | None,
     shipment: Shipment,
-    limits: tuple[int, int, int],
+    limits: Limits,
+    starts: DenseStarts,
     out: Numbers,
     ends: Ids,
     masses: Floats,
 ) -> int:
     """Solve those of the problems that lie within `limits`, and count their arcs.
 
-    `limits` are the most pairs, the most pairs in an assignment, and the most pairs between any
-    points and live ones, from which the points without weight get their duals.
     Without a ground cost, `x` and `y` are the same column of given costs. Unless they are empty,
     `ends` gets the row, the column and the problem of each arc, and `masses` its mass.
     """
     x, y, a, b, spans, first, stop = problems
     a_total, b_total, mass, penalties = shipment
-    most_pairs, most_assignment_pairs, most_padded_pairs = limits
     penalised = len(penalties) > 0
     balanced = a_total == b_total == mass and not penalised
     # Under penalties the mass 1 only makes room for a dummy. `set_penalties` gives the true mass.
@@ -141,8 +169,9 @@ def solve_small(
     count = 0
     for k in range(first, stop):
         x_first, y_first, a_first, b_first, n, m, u_first, v_first = spans[k]
-        if max(n, m) > most_padded_pairs:
+        if max(n, m) > limits.padded:
             continue
+        first_kept = u_first + 2 * k
 
         # Read the points that have weight. The side with fewer of them becomes the columns.
         rows = read_live_points(x, x_first, m, n, a, a_first, a_total, dummy_row_mass)
@@ -153,14 +182,15 @@ def solve_small(
             u_first, v_first = v_first, u_first
         n = len(rows.masses)  # From here on, n and m count the live points and the dummy.
         m = len(cols.masses)
-        is_assignment = _is_assignment(rows.masses, cols.masses)
-        limit = most_assignment_pairs if is_assignment and not penalised else most_pairs
-        if not len(cols.ids) or n * m > limit:
+        if not len(cols.ids) or n * m > limits.live:
             continue
-        if len(out.duals) and rows.size * m + cols.size * n > most_padded_pairs:
+        if len(out.duals) and rows.size * m + cols.size * n > limits.padded:
             continue
-
-        start = MATCHED if is_assignment and balanced else GREEDY
+        is_assignment = balanced and _is_assignment(rows.masses, cols.masses)
+        most_cold_pairs = limits.cold_assignment if is_assignment else limits.cold
+        keeps_start = len(starts.sizes) > 0 and n * m > most_cold_pairs
+        if keeps_start and starts.sizes[k, 0] < 0:
+            continue
 
         # Build the matrix. A NaN or an infinity among its entries shows in their sum.
         matrix, cost_sum = build_matrix(rows, cols, ground)
@@ -176,12 +206,20 @@ def solve_small(
         v = np.empty(matrix.shape[1])
         for j in range(len(v)):
             v[j] = 0.0
+        start = DenseStart(np.empty(n + m, np.uint32), v)
+        kept = DenseStart(starts.parent[first_kept:], starts.v[first_kept:])
+        is_warm = keeps_start and starts.sizes[k, 0] == n + m and starts.sizes[k, 1] == m
+        if is_warm:
+            _copy_start(kept, start, n + m, m)
+            is_warm = is_worth_resuming(matrix, start)
         arc_ends = np.empty((2, n + m), np.uint32)
         plan = Plan(arc_ends[0], arc_ends[1], np.empty(n + m))
-        if start == MATCHED:
-            arcs = plan_by_matching(matrix, rows.masses[0], v, plan)
+        if is_assignment:
+            arcs = plan_by_matching(matrix, rows.masses[0], start, is_warm, plan)
         else:
-            arcs = plan_by_simplex(matrix, rows.masses, cols.masses, total_mass, v, plan)
+            arcs = plan_by_simplex(
+                matrix, rows.masses, cols.masses, total_mass, start, is_warm, plan
+            )
         plan = Plan(plan.row[:arcs], plan.col[:arcs], plan.mass[:arcs])
 
         # Prove it optimal, by the largest u that is feasible beside v.
@@ -210,7 +248,12 @@ def solve_small(
                     out.duals[node] = min(out.duals[node], penalties[node])
         if not proved:
             continue
-        out.starts[k] = start
+        if keeps_start:
+            _copy_start(start, kept, n + m, m)
+        if len(starts.sizes):
+            starts.sizes[k, 0] = (n + m) * keeps_start
+            starts.sizes[k, 1] = m
+        out.starts[k] = RESUMED if is_warm else MATCHED if is_assignment else GREEDY
         out.values[k] = value
         out.gaps[k] = gap
         if len(masses):

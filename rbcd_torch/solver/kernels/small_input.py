@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
-from .distances import sizes_to_run
+from .distances import TILE_ROWS, sizes_to_run
 from .ground import Ground, cost_of
 from .jit import allocating_routine, step
 from .lanes import LANES, absolute, broadcast, load, store, total
@@ -101,13 +101,15 @@ def build_matrix(rows: LivePoints, cols: LivePoints, ground: Ground | None) -> t
             point = cols.first + cols.ids[min(j, m - 1)]
             for axis in range(d):
                 packed[j >> 4, axis, j & 15] = cols.values[point, axis]
-        for i in range(n):
+        height = TILE_ROWS if d >= LANES else 1
+        for top in range(0, n, height):
             for run in range(runs):
-                sizes = sizes_to_run(ground, packed, rows.values, rows.first + rows.ids[i], run)
-                # The second term keeps a NaN or an infinity that `cost_of` may have clamped away.
-                costs = cost_of(ground, sizes) + sizes * 0.0
-                store(matrix, (i * runs + run) * LANES, costs)
-                sums = sums + costs
+                for i in range(top, min(top + height, n)):
+                    sizes = sizes_to_run(ground, packed, rows.values, rows.first + rows.ids[i], run)
+                    # The second term keeps a NaN or an inf that `cost_of` may have clamped away.
+                    costs = cost_of(ground, sizes) + sizes * 0.0
+                    store(matrix, (i * runs + run) * LANES, costs)
+                    sums = sums + costs
     cost_sum = total(sums)
     for i in range(len(matrix)):  # Fill the dummy column, the dummy row and the padding.
         for j in range(m if i < n else 0, width):

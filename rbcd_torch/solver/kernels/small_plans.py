@@ -1,35 +1,67 @@
 """Finding the plan of a small problem: by shortest paths for an assignment, or else on a tree.
 
-Both ways take a matrix that is padded with inf, and a `v` of zeros that is padded alike. They write
-the columns' duals to `v` and the plan to `out`, and return its number of arcs. They prove nothing.
+Both ways take a matrix that is padded with inf. They write the plan to `out`, and return its number
+of arcs. They prove nothing. They leave their tree and duals in a `DenseStart`, and begin from what
+that holds if they are told to start warm.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ints
-from .basis_tree import Tree, link_tree
-from .dense_paths import assign
-from .dense_simplex import greedy_plan, pivot_densely
-from .jit import allocating_routine, routine, signed, step
+from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Tree, arcs_from_leaves, empty_tree, link_tree
+from .dense_paths import AFRESH, FROM_DUALS, assign
+from .dense_simplex import PAGE, greedy_plan, least_in_row, pivot_densely
+from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .lanes import LANES
-from .plans import Plan
+from .plans import Plan, copy_of, empty_plan, fill, first_arcs
 from .sparse_paths import Matching
 from .tolerances import ROUNDOFF_BITS_OF_TOTAL, SMALL_ROUNDOFF_BITS_OF_END
 
 #: The simplex works on integers. Each side's mass is this many units.
 _TOTAL_UNITS = 1 << 61
+#: A warm start is judged by about this many rows.
+_JUDGED_ROWS = 24
+#: It is stale if the reduced costs of its arcs are over this share of those of arbitrary arcs.
+_STALE = 0.1
+
+
+class DenseStart(NamedTuple):
+    """A solve on a whole matrix leaves this for the next. Nodes are numbered as in `Tree`."""
+
+    parent: Ids  # Each node's parent in the tree. A matching gives only the rows theirs.
+    v: Floats
+
+
+@routine
+def is_worth_resuming(matrix: Floats, start: DenseStart) -> bool:
+    """Tell whether the old tree's arcs are still nearly tight. Between fresh samples they are not."""
+    n = len(matrix)
+    old_arcs = arbitrary_arcs = 0.0
+    for i in range(0, n, 1 + n // _JUDGED_ROWS):
+        u = least_in_row(matrix, i, start.v)
+        own = start.parent[i] - n
+        other = start.parent[(i + n // 2) % n] - n
+        old_arcs += matrix[i, own] - start.v[own] - u
+        arbitrary_arcs += matrix[i, other] - start.v[other] - u
+    return old_arcs <= _STALE * arbitrary_arcs
 
 
 @allocating_routine
-def plan_by_matching(matrix: Floats, mass: float, v: Floats, out: Plan) -> int:
+def plan_by_matching(
+    matrix: Floats, mass: float, start: DenseStart, is_warm: bool, out: Plan
+) -> int:
     """Solve an assignment in which each point has this `mass`."""
     n = len(matrix)
     # Until the matching is found, `out.row` and `out.mass` are its work space.
-    matching = Matching(out.col[:n], out.row[:n], out.mass[:n], v[:n])
-    assign(matrix, matching, True, n * n)
+    matching = Matching(out.col[:n], out.row[:n], out.mass[:n], start.v[:n])
+    assign(matrix, matching, FROM_DUALS if is_warm else AFRESH, n * n)
     for i in range(n):
         out.row[i] = i
         out.mass[i] = mass
+        start.parent[i] = n + out.col[i]
+        start.parent[n + i] = 2 * n
     return n
 
 
@@ -46,44 +78,25 @@ def _round_to_units(masses: Floats, scale: float, units: Ints) -> None:
 
 
 @allocating_routine
-def _first_tree(matrix: Floats, units: Ints, v: Floats) -> Tree:
-    """Build the tree of a greedy plan. `v` is zeros, before and after."""
+def _first_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -> Tree:
+    """Build the tree of a plan that is greedy in the reduced costs, after any old tree's arcs."""
     n = len(matrix)
     nodes = len(units)
-    # To save allocations, all arrays of one dtype are rows of one block.
-    ids = np.empty((7, nodes + 1), np.uint32)
-    reals = np.empty((4, nodes + 1))
-    integers = np.empty((3, nodes + 1), np.int64)
-
-    arcs = nodes - 1
-    plan = Plan(ids[0][:arcs], ids[1][:arcs], integers[0][:arcs])
-    roots = ids[2]
-    unshipped = integers[1]
-    for node in range(nodes):
-        unshipped[node] = units[node]
-        roots[node] = node
-    arcs = greedy_plan(matrix, unshipped[:n], unshipped[n:nodes], v, plan)
-    for j in range(len(v)):
-        v[j] = 0.0
-    plan = Plan(plan.row[:arcs], plan.col[:arcs], plan.mass[:arcs])
-    arc_costs = reals[0]
+    plan = empty_plan(nodes)
+    unshipped = copy_of(units)
+    supply = unshipped[:n]
+    demand = unshipped[n:]
+    arcs = 0
+    if is_warm:
+        row, col = arcs_from_leaves(start.parent, n)
+        arcs = fill(row, col, units[:0], supply, demand, plan)
+    arcs = greedy_plan(matrix, supply, demand, start.v, np.empty(len(start.v)), plan, arcs)
+    arc_costs = np.empty(arcs)
     for arc in range(arcs):
         arc_costs[arc] = matrix[plan.row[arc], plan.col[arc]]
-
-    unused = reals[3]  # The dense simplex keeps its potentials in plain float64.
-    tree = Tree(
-        n=n,
-        parent=ids[3],
-        size=ids[4],
-        order=ids[5][:nodes],
-        flow=integers[2],
-        signed_cost=reals[1],
-        potential=reals[2],
-        residue=unused,
-        noise=unused,
-        mark=ids[6],
-    )
-    link_tree(tree, plan, arc_costs, v, roots[: nodes - n], np.empty(3 * nodes, np.int64))
+    tree = empty_tree(n, nodes - n)
+    links = np.empty(3 * nodes, np.int64)
+    link_tree(tree, first_arcs(plan, arcs), arc_costs, start.v, plan.col[:0], links)
     return tree
 
 
@@ -112,15 +125,23 @@ def _read_plan(tree: Tree, units: Ints, a: Floats, b: Floats, out: Plan) -> int:
     return count
 
 
+@allocating_kernel
+def best_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -> Tree:
+    """Pivot to the best plan between these masses. The tree's order and potentials are stale."""
+    tree = _first_tree(matrix, units, start, is_warm)
+    pages = (len(start.v) + PAGE - 1) // PAGE
+    pivot_densely(tree, matrix, np.empty((pages, len(tree.parent) * LANES), np.float32), start.v)
+    for node in range(len(units)):
+        start.parent[node] = tree.parent[node]
+    return tree
+
+
 @allocating_routine
 def plan_by_simplex(
-    matrix: Floats, a: Floats, b: Floats, total_mass: float, v: Floats, out: Plan
+    matrix: Floats, a: Floats, b: Floats, total: float, start: DenseStart, is_warm: bool, out: Plan
 ) -> int:
-    """Solve between the masses `a` and `b`, each of which adds up to `total_mass`."""
+    """Solve between the masses `a` and `b`, each of which adds up to `total`."""
     units = np.empty(len(a) + len(b), np.int64)
-    _round_to_units(a, _TOTAL_UNITS / total_mass, units[: len(a)])
-    _round_to_units(b, _TOTAL_UNITS / total_mass, units[len(a) :])
-    tree = _first_tree(matrix, units, v)
-    column_sets = np.empty(len(tree.parent) * LANES, np.float32)
-    pivot_densely(tree, matrix, column_sets, v)
-    return _read_plan(tree, units, a, b, out)
+    _round_to_units(a, _TOTAL_UNITS / total, units[: len(a)])
+    _round_to_units(b, _TOTAL_UNITS / total, units[len(a) :])
+    return _read_plan(best_tree(matrix, units, start, is_warm), units, a, b, out)

@@ -86,7 +86,7 @@ class Marginals:
         """Pose what the driver is to solve, so that the plan between these points meets this."""
         # A plan to start from is one of the whole problem: the paper's, the user's, or that of a
         # solution that has lost its warm start.
-        has_warm_start = isinstance(options.init, Solution) and options.init._warm is not None
+        has_warm_start = isinstance(options.init, Solution) and isinstance(options.init._warm, Warm)
         is_plan_given = options.names_start and not has_warm_start
         may_cancel = options.pricing and not is_plan_given and problem.is_metric_on_shared_points
         difference = find_difference(problem) if may_cancel else None

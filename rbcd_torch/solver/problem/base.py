@@ -15,6 +15,7 @@ from ..._common.arrays import Floats, Ids, Ints, block_of, ids, where
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts
+from ..kernels.masses import share_units
 from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout, Side, kd_order
@@ -58,14 +59,9 @@ def total_mass(n: int, m: int) -> int:
 
 def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
     """Share `total` units among the points `atoms`. Even the lightest gets one, and so an arc."""
-    if weights is not None:
-        weights = weights[atoms]
-    if weights is None or weights.min() == weights.max():
+    if weights is None:
         return np.full(len(atoms), total // len(atoms), np.int64)
-    rounded = np.rint(shares_of(weights, len(atoms)) * total).astype(np.int64)
-    mass = np.maximum(rounded, 1)
-    mass[mass.argmax()] += total - mass.sum()
-    return mass
+    return share_units(weights, atoms, total)
 
 
 def _live_points(weights: Floats | None, count: int) -> Ids:

@@ -20,7 +20,7 @@ def best_columns(x: Floats, y: Floats, v: Floats, ground: GroundCost) -> Ids:
     cols = kd_order(y, np.ones(d), budget) if is_indexed else ids(m)
     costs = point_costs(x[rows], y[cols], ground, 0, is_indexed, "index" if is_indexed else "rows")
     scan = costs.scan(v[cols], np.full(m, n, np.uint32))
-    answer = costs.ask(scan, ids(n), np.full(n, np.inf), 1, budget)
+    found, _ = costs.ask(scan, ids(n), np.full(n, np.inf), 1, budget)
     best = np.empty(n, np.uint32)
-    best[rows[answer.row]] = cols[answer.col]
+    best[rows[found.row]] = cols[found.col]
     return best

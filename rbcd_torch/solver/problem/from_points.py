@@ -14,6 +14,7 @@ from ..costs.base import Costs
 from ..costs.points import point_costs
 from ..ground.base import GroundCost
 from ..kernels.distances import extremes
+from ..kernels.order import fit_stretch, is_straight
 from ..kernels.plans import Plan
 from .base import Problem
 from .best_columns import best_columns
@@ -29,9 +30,6 @@ _TINY_COST = 1e-290
 _TINY_DISTANCE = 1e-140
 #: Costs and duals below this leave a scan room for its sums and its own marks.
 _MODERATE_COST = 1e280
-#: A cloud is straight if its squared distances from a line are within this share of its squared
-#: length. That allows each coordinate some hundreds of roundings.
-_STRAIGHT = 1e-26
 
 
 class PointProblem(Problem):
@@ -104,8 +102,8 @@ class PointProblem(Problem):
             return layout
         if order == "hidden cells":
             return self._order_by_costs(layout, budget)
-        stretch = self._stretch(x, y)
-        layout = layout.reorder(kd_order(x, stretch, budget), kd_order(y, 1 / stretch, budget))
+        x_stretch, y_stretch = self._stretch(x, y)
+        layout = layout.reorder(kd_order(x, x_stretch, budget), kd_order(y, y_stretch, budget))
         return layout._replace(clustered=True)
 
     def _sorting_direction(self, x: Floats, y: Floats) -> Floats | None:
@@ -116,25 +114,19 @@ class PointProblem(Problem):
             return np.ones(1)
         if not route.seeks_line(len(x), self.ground):
             return None
-        for points in (x, y):
-            if _line_direction(points[:4]) is None:  # A few points rule out most clouds.
-                continue
-            direction = _line_direction(points)
-            if direction is not None:
-                return direction
-        return None
+        direction = np.empty(x.shape[1])
+        return direction if is_straight(x, direction) or is_straight(y, direction) else None
 
-    def _stretch(self, x: Floats, y: Floats) -> Floats:
-        """Give a factor for each axis, by which x is stretched and y shrunk when cells are cut.
+    def _stretch(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Give the factors by which the axes of x are stretched, and those of y shrunk, for cells.
 
         That leaves the W2 plan as it is. Cells suit the plan best when they are cut in the frame
         where both clouds have the same shape.
         """
-        if not self.moves_all_mass or not self.ground.is_squared() or self.ground.is_periodic:
-            return np.ones(x.shape[1])
-        x_spread = x[:: 1 + len(x) // 256].std(0) + 1e-150
-        y_spread = y[:: 1 + len(y) // 256].std(0) + 1e-150
-        return np.clip(y_spread / x_spread, 1e-30, 1e30)
+        stretch = np.ones((2, x.shape[1]))
+        if self.moves_all_mass and self.ground.is_squared() and not self.ground.is_periodic:
+            fit_stretch(x, y, stretch[0], stretch[1])
+        return stretch[0], stretch[1]
 
     def node_points(self, layout: Layout) -> tuple[Floats, Floats]:
         """Give the coordinates of the solver's rows, and of its columns."""
@@ -220,13 +212,3 @@ def _unit_of_length(exponent: float, power: float) -> float:
     """
     unit_exponent = math.ceil(exponent - min(100, 900 / power))
     return 2.0 ** min(max(unit_exponent, -1000), 1000)
-
-
-def _line_direction(points: Floats) -> Floats | None:
-    """Give the direction of the line on which a cloud lies, or None if it is not straight."""
-    offsets = points - points[0]
-    squares = np.square(offsets).sum(1)
-    farthest = squares.argmax()
-    direction = offsets[farthest] / (math.sqrt(squares[farthest]) or 1.0)
-    off_line = offsets - (offsets * direction).sum(1)[:, None] * direction
-    return direction if np.square(off_line).max() <= _STRAIGHT * squares[farthest] else None

@@ -95,7 +95,8 @@ def with_labels(points: Floats, labels: Floats | None) -> Floats:
 def merge_equal_points(side: Side, points: Floats) -> Side:
     """Merge equal points, if one recurs so often that its copies could fill a row's best arcs."""
     points = take_points(points, side.atoms)
-    members, group = np.zeros((2, len(points)), np.uint32)
+    members = np.zeros(len(points), np.uint32)
+    group = np.empty(len(points), np.uint32)
     hash_table = np.zeros(2 << len(points).bit_length(), np.uint32)
     group_count, most_repeats = group_equal(points.view(np.uint32), hash_table, members, group)
     if most_repeats <= route.MOST_REPEATS:

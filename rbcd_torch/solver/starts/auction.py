@@ -10,20 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, golden_ids, ids
+from ..._common.arrays import Floats, Ids, golden_ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs, merge_arcs, row_offsets
+from ..costs.base import Costs, merge_arcs
 from ..kernels.auction import (
     WIDTH,
     Auction,
     Shortlists,
     bid_on_arcs,
     bid_on_table,
+    close_phase,
     empty_shortlists,
     near_arcs,
 )
 from ..kernels.basis_tree import Arcs
+from ..kernels.matchings import sample_spreads
+from ..kernels.pools import row_offsets
 from ..kernels.sparse_paths import FREE
 from ..kernels.tolerances import LEAST_AUCTION_EPSILON
 
@@ -55,6 +58,9 @@ class _Phases:
         self._bid = bid
         self._budget = budget
         self._unfinished = unfinished
+        self._rows = ids(len(auction.owner))
+        #: How many rows have changed their column in the last phase.
+        self._moved = 0
 
     def collect_bids(self, waiting: int, epsilon: float, bids_per_row: int) -> bool:
         """Let the first `waiting` rows of the queue bid. Tell whether the allowed bids sufficed."""
@@ -63,15 +69,13 @@ class _Phases:
         while waiting > self._unfinished and bids_left > 0 and not self._budget.expired():
             waiting, bids = self._bid(waiting, epsilon)
             bids_left -= bids
-        # Rows that still wait get the free columns, so that the result is always a matching.
-        auction.owner[auction.owner == FREE] = auction.waiting[:waiting]
+        self._moved = close_phase(auction.owner, auction.waiting, auction.held)
         return waiting <= self._unfinished
 
     def _run_phase(self, epsilon: float, bids_per_row: int) -> bool:
-        n = len(self._auction.owner)
-        self._auction.owner[:] = FREE
-        self._auction.waiting[:] = ids(n)
-        return self.collect_bids(n, epsilon, bids_per_row)
+        self._auction.owner.fill(FREE)
+        self._auction.waiting[:] = self._rows
+        return self.collect_bids(len(self._rows), epsilon, bids_per_row)
 
     def raise_epsilon(self, epsilon: float) -> float:
         """Raise epsilon until a phase ends within a few bids for each row, and return it."""
@@ -93,33 +97,26 @@ class _Phases:
 
         `prepare` is called ahead of each phase.
         """
-        owner = self._auction.owner
         for _ in range(_MOST_PHASES):
             prepare()
             if epsilon <= least_epsilon or self._budget.expired():
                 break
-            old_owner = owner.copy()
             epsilon /= 4
             finished = self._run_phase(epsilon, _LATER_BIDS)
-            if not finished or np.count_nonzero(owner != old_owner) <= settled_share * len(owner):
+            if not finished or self._moved <= settled_share * len(self._rows):
                 break
         return epsilon
 
 
 def _new_auction(v: Any) -> Auction:
-    return Auction(v, np.empty(len(v), np.uint32), np.empty(len(v), np.uint32))
-
-
-def _held_columns(auction: Auction) -> Ids:
-    """Give the column that each row holds."""
-    col = np.empty_like(auction.owner)
-    col[auction.owner] = ids(len(col))
-    return col
+    return Auction(v, ids(len(v)), ids(len(v)), ids(len(v)))
 
 
 def _median(values: Any) -> float:
     """Give the upper median, or zero if there are no values."""
-    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
+    ordered = values.copy()
+    ordered.sort()
+    return float(ordered[len(values) // 2]) if len(values) else 0.0
 
 
 def auction_on_arcs(
@@ -132,7 +129,8 @@ def auction_on_arcs(
     n = costs.n
     auction = _new_auction(v.copy())
     offsets = row_offsets(pool, n)
-    spread = _typical_spread(costs, pool, offsets, v)
+    # Among stored pairs a row's first arc is the one that it holds, which may be forbidden.
+    spread = _median(sample_spreads(pool, offsets, v, int(costs.kind == "stored"))) or 1.0
     unfinished = route.unfinished_on_arcs(n, costs.squared and costs.kind == "index")
 
     def bid(waiting: int, epsilon: float) -> tuple[int, int]:
@@ -151,29 +149,15 @@ def auction_on_arcs(
             pool = merge_arcs(pool, _better_arcs(costs, auction, budget), n, n)
             offsets = row_offsets(pool, n)
     phases.lower_epsilon(epsilon, spread / 4096, _SETTLED_ON_ARCS)
-    return _held_columns(auction), auction.v, pool
-
-
-def _typical_spread(costs: Costs, pool: Arcs, offsets: Ints, v: Floats) -> float:
-    """Estimate how far `cost - v` differs between a row's first and last arc in the pool."""
-    stride = 1 + costs.n // 256
-    first = offsets[:-1][::stride]
-    last = offsets[1:][::stride] - 1
-    if costs.kind == "stored":  # The first arc is the one held, which may be forbidden.
-        first = np.minimum(first + 1, last)
-    first_value = pool.cost[first] - v[pool.col[first]]
-    last_value = pool.cost[last] - v[pool.col[last]]
-    spreads = np.abs(last_value - first_value)
-    return _median(spreads[spreads > 0]) or 1.0
+    return auction.held, auction.v, pool
 
 
 def _better_arcs(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
     """Find the best few arcs of each row, among those that are better than the one it holds."""
     rows = ids(costs.n)
-    col = _held_columns(auction)
+    col = auction.held
     u = costs.pairs(rows, col) - auction.v[col]
-    answer = costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)
-    return costs.arcs(answer.row, answer.col)
+    return costs.ask(costs.scan(auction.v, auction.owner), rows, u, costs.width, budget)[0]
 
 
 def auction_on_table(
@@ -222,7 +206,7 @@ def auction_on_table(
     if unfinished:
         _finish_in_batches(auction, bid, lists, costs, epsilon, budget)
 
-    held = _held_columns(auction)
+    held = auction.held
     row, col = np.empty((2, n * (WIDTH + 1) + 1), np.uint32)
     table_error = np.zeros(n) if error is None else error / unit
     count, doubtful_rows = near_arcs(lists, auction.v, held, epsilon, table_error, row, col)
@@ -259,7 +243,7 @@ def _finish_in_batches(
         if budget.expired():
             return
         costs.renew_shortlists(ids(costs.n), auction.v, lists, budget)
-        held = _held_columns(auction)
+        held = auction.held
         is_listed = ids(WIDTH) < lists.length[:, None]
         values = np.where(is_listed, lists.cost - auction.v.take(lists.col), np.inf)
         held_value = np.where(lists.col == held[:, None], values, np.inf).min(1)

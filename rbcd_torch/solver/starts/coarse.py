@@ -12,12 +12,17 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints, block_of, golden_ids, ids
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Groups, Lift, PricedCosts
+from ..costs.base import Costs, Lift, PricedCosts
 from ..descent.basis import Basis
 from ..descent.loop import descend
-from ..descent.plans import Masses, refine_plan
-from ..descent.spanning import basic_plan, tree_arcs, tree_of
+from ..descent.plans import Masses
+from ..descent.spanning import basic_plan, tree_of
 from ..descent.working_sets import NoDraws
+from ..kernels.basis_tree import tree_arcs
+from ..kernels.groups import form_groups, partners
+from ..kernels.lanes import LANES
+from ..kernels.plans import Plan, refine_plan
+from ..kernels.small_plans import DenseStart, best_tree
 from ..request import DEFAULTS
 from .greedy import sinkhorn_start
 
@@ -30,21 +35,8 @@ class Coarsening(NamedTuple):
     lift: Lift
     first_row: Ints  # The first member of each group of rows.
     first_col: Ints
-
-
-def _form_groups(mass: Any, is_single: Any, has_dummy: bool) -> tuple[Groups, Ints]:
-    """Group the real points in twos, and give each group's first member. A dummy stays alone.
-
-    `is_single` tells for each two points, or for all, whether they stay alone too.
-    """
-    real_count = len(mass) - has_dummy
-    begins_group = np.ones(len(mass), bool)
-    begins_group[1:real_count:2] = is_single
-    first = np.flatnonzero(begins_group).astype(np.int64)
-    real_first = first[: len(first) - has_dummy]
-    last = np.append(real_first[1:], real_count) - 1
-    share = mass[last] / (mass[real_first] + mass[last]) * (last > real_first)
-    return Groups(real_first.astype(np.uint32), last.astype(np.uint32), share), first
+    supply: Any  # The masses of the groups.
+    demand: Any
 
 
 def _are_far_apart(
@@ -66,56 +58,74 @@ def coarsen(costs: PricedCosts, supply: Any, demand: Any, single_share: float = 
     """
     has_dummy_row, has_dummy_col = costs.dummies
     groups_cols = 2 * costs.m > costs.n
-    single_rows: Any = False
-    single_cols: Any = not groups_cols
+    n = costs.n - has_dummy_row
+    m = costs.m - has_dummy_col
+    single_rows = np.zeros(n // 2, bool)
+    single_cols = np.zeros(m // 2 * groups_cols, bool)
     if single_share:
         block = partial(block_of, costs.pairs)
-        single_rows = _are_far_apart(block, costs.n, costs.m, single_share)
+        single_rows = _are_far_apart(block, n, m, single_share)
         if groups_cols:
-            single_cols = _are_far_apart(lambda j, i: block(i, j).T, costs.m, costs.n, single_share)
-    rows, first_row = _form_groups(supply, single_rows, has_dummy_row)
-    cols, first_col = _form_groups(demand, single_cols, has_dummy_col)
+            single_cols = _are_far_apart(lambda j, i: block(i, j).T, m, n, single_share)
+    rows, first_row, coarse_supply = form_groups(supply, single_rows)
+    cols, first_col, coarse_demand = form_groups(demand, single_cols)
     coarse_costs, lift = costs.coarsen(rows, cols)
-    return Coarsening(coarse_costs, lift, first_row, first_col)
+    return Coarsening(coarse_costs, lift, first_row, first_col, coarse_supply, coarse_demand)
 
 
 def coarse_to_fine(
     costs: PricedCosts, masses: Masses, budget: Budget, start: Callable[..., Basis]
 ) -> Basis:
-    """Solve the coarse problem from the basis that `start` makes, and spread its plan."""
-    coarsening = coarsen(costs, masses.supply, masses.demand)
-    supply = np.add.reduceat(masses.supply, coarsening.first_row)
-    demand = np.add.reduceat(masses.demand, coarsening.first_col)
-    coarse = start(coarsening.costs, Masses(supply, demand, masses.total), budget)
+    """Solve the coarse problem, from the basis that `start` makes if it is large, and spread it."""
+    level = coarsen(costs, masses.supply, masses.demand)
+    if isinstance(level.costs, Costs) and route.solves_level_densely(level.costs.n, level.costs.m):
+        plan, u = _solve_densely(level.costs, np.append(level.supply, level.demand), budget)
+        return spread_coarse_plan(costs, masses, level, plan, u, budget)
+    coarse = start(level.costs, Masses(level.supply, level.demand, masses.total), budget)
     if not budget.expired():
         descend(coarse, NoDraws(), DEFAULTS, budget)
-    return spread_coarse_plan(costs, masses, coarsening, coarse, budget)
+    return spread_coarse_plan(costs, masses, level, tree_arcs(coarse.tree, 1)[0], coarse.u, budget)
+
+
+def _solve_densely(costs: Costs, units: Ints, budget: Budget) -> tuple[Plan, Floats]:
+    """Give the best plan on the table of costs, and its u. A guess needs no proof."""
+    n = costs.n
+    m = costs.m
+    table = costs.table(budget)
+    width = -(-m // LANES) * LANES
+    matrix = table.matrix
+    if matrix.shape[1] != width or matrix.dtype != np.float64:
+        matrix = np.zeros((n, width))
+        matrix[:, :m] = table.matrix[:, :m]
+    start = DenseStart(np.empty(n + m, np.uint32), np.zeros(width))
+    start.v[m:] = -np.inf  # No row then chooses the padding.
+    plan, _, _ = tree_arcs(best_tree(matrix, units, start, False), 1)
+    v = start.v[:m] * table.unit + table.offset
+    col = start.parent[:n] - np.uint32(n)
+    return plan, costs.pairs(ids(n), col) - v.take(col)
 
 
 def spread_coarse_plan(
-    costs: PricedCosts, masses: Masses, coarsening: Coarsening, coarse: Basis, budget: Budget
+    costs: PricedCosts,
+    masses: Masses,
+    level: Coarsening,
+    coarse_plan: Plan,
+    coarse_u: Floats,
+    budget: Budget,
 ) -> Basis:
     """Start from the coarse problem's plan, with a pool of the best arcs under its duals.
 
-    `coarse` has been solved, unless the time is up.
+    The duals are not read if the time is up.
     """
-    coarse_costs, lift, first_row, first_col = coarsening
-    coarse_plan, _, _ = tree_arcs(coarse.tree, 1)
-    plan = refine_plan(coarse_plan, first_row, first_col, masses.supply, masses.demand)
+    plan = refine_plan(coarse_plan, level.first_row, level.first_col, masses.supply, masses.demand)
     if plan.mass.sum() < masses.total:  # Roundoff was dropped, and a light point may have lost all.
         plan = basic_plan(plan, costs, masses)
     if budget.expired():
         return Basis(costs, masses, tree_of(costs, plan), None, budget)
-
-    # The lift and the scan take hints: a column for each group of rows, and a row for each column.
-    group = np.repeat(ids(coarse_costs.n), np.diff(first_row, append=costs.n))[plan.row]
-    col_of_group = np.zeros(coarse_costs.n, np.uint32)
-    col_of_group[group] = plan.col
-    partner = np.zeros(costs.m, np.uint32)
-    partner[plan.col] = plan.row
-
-    v = lift(coarse.u, col_of_group, budget)
+    col_of_group, partner = partners(plan, level.first_row, costs.n, costs.m)
+    v = level.lift(coarse_u, col_of_group, budget)
     if not route.spreads_coarse_plan(costs.kind, any(costs.dummies)):
         return sinkhorn_start(costs, masses, v, partner, budget)
-    pool, u = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
-    return Basis(costs, masses, tree_of(costs, plan, v), pool, budget).skip_first_pricing(u, v)
+    pool, least = costs.best_arcs(costs.scan(v, partner), ids(costs.n), budget)
+    basis = Basis(costs, masses, tree_of(costs, plan, v), pool, budget)
+    return basis.skip_first_pricing(least, v)

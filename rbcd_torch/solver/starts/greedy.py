@@ -5,14 +5,14 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, concatenated, ids, take
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, PricedCosts, row_offsets
+from ..costs.base import Costs, PricedCosts
 from ..costs.dummies import DummyCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy_plan
 from ..descent.spanning import basic_plan, tree_of
 from ..kernels.basis_tree import Arcs
 from ..kernels.plans import Plan
-from ..kernels.pools import spread_rows
+from ..kernels.pools import row_offsets, spread_rows
 from ..kernels.tolerances import TINY
 
 #: An arc's *fullness* is its flow over the smaller mass of its two ends. A Sinkhorn plan's arc of

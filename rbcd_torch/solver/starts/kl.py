@@ -14,6 +14,7 @@ from ..descent.kl_basis import KLBasis, whole_units
 from ..descent.loop import descend
 from ..descent.plans import Masses
 from ..descent.working_sets import NoDraws
+from ..kernels.basis_tree import tree_arcs
 from ..kernels.rebalance import KLPenalties
 from ..kernels.simplex import count_improving
 from ..kernels.tolerances import TINY
@@ -122,15 +123,14 @@ def _cold_kl_start(costs: PricedCosts, terms: KLPenalties, budget: Budget) -> KL
     a, b = np.split(np.exp(np.maximum(terms.log_weights, -600)), [costs.n])
     single_share, gap = route.kl_level(costs.n)
     level = coarsen(costs, a, b, single_share)
-    coarse_a = np.add.reduceat(a, level.first_row)
-    coarse_b = np.add.reduceat(b, level.first_col)
-    coarse_terms = terms._replace(log_weights=np.log(np.append(coarse_a, coarse_b)))
+    coarse_terms = terms._replace(log_weights=np.log(np.append(level.supply, level.demand)))
     coarse = _cold_kl_start(level.costs, coarse_terms, budget)
     descend(coarse, NoDraws(), dataclasses.replace(DEFAULTS, rtol=gap), budget)
     supply = _share_units(coarse.masses.supply, a, level.first_row)
     demand = _share_units(coarse.masses.demand, b, level.first_col)
     masses = Masses(supply, demand, coarse.masses.total)
-    basis = spread_coarse_plan(costs, masses, level, coarse, budget)
+    plan, _, _ = tree_arcs(coarse.tree, 1)
+    basis = spread_coarse_plan(costs, masses, level, plan, coarse.u, budget)
     return _fit_marginals(basis.name_start(start), terms, budget)
 
 

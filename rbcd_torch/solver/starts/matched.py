@@ -8,33 +8,33 @@ that have a violated arc are matched again, in further *rounds*.
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, copied, ids, where
+from ..._common.arrays import Floats, Ids, Ints, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
-from ..costs.base import Costs, Groups, merge_arcs, row_offsets, violated_arcs
+from ..costs.base import Costs, merge_arcs
 from ..descent.basis import Basis
 from ..descent.pivoting import optimise
 from ..descent.plans import Masses
-from ..descent.spanning import assigned_columns, column_duals, tree_of, tree_with_costs
-from ..kernels.basis_tree import Arcs
-from ..kernels.dense_paths import assign
+from ..descent.spanning import FIRST_COLUMNS, assigned_columns, column_duals, tree_of
+from ..kernels.basis_tree import Arcs, build_tree
+from ..kernels.dense_paths import AFRESH, assign
+from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
+from ..kernels.matchings import held_arcs, invert, release, row_duals, split_pairs
 from ..kernels.plans import Plan
+from ..kernels.pools import row_offsets, rows_with_arcs, violated_arcs
 from ..kernels.sparse_paths import (
-    FREE,
     Matching,
     augment,
     augment_together,
     empty_search,
     find_unsettled,
 )
-from ..kernels.tolerances import COST_TIE
 from .auction import auction_on_arcs, auction_on_table
 
 #: No row gets this many arcs in one round, so a merge to this width drops none.
 _ALL_ARCS = 64
-#: Multiplying by this, which is near 2³² over the golden ratio, scatters consecutive numbers.
-_SCATTER = np.uint32(2654435761)
+_NO_ARCS = Arcs(ids(0), ids(0), np.empty(0))
 
 #: A perfect matching that is optimal or nearly so, and the pool of arcs that were tried.
 MatchingAndPool = tuple[Matching, Arcs | None]
@@ -45,13 +45,13 @@ def matched_start(
 ) -> Basis:
     """Make the basis of a perfect matching, with the matching's duals."""
     plan = Plan(ids(costs.n), matching.col, masses.supply)
-    tree = tree_with_costs(costs.n, plan, matching.cost, matching.v)
+    tree = build_tree(costs.n, plan, matching.cost, matching.v, FIRST_COLUMNS)
     return Basis(costs, masses, tree, pool, budget)
 
 
 def match(costs: Costs, budget: Budget, depth: int = 0) -> MatchingAndPool:
     """Find a matching in the way that the route names. A coarse level has a positive `depth`."""
-    start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind)
+    start = route.start(costs.n, costs.m, True, costs.clustered, costs.kind, depth)
     if start == "sparse matching":
         return rematch(costs, ids(costs.n), np.zeros(costs.n), budget)
     if start == "auction":
@@ -63,15 +63,9 @@ def match(costs: Costs, budget: Budget, depth: int = 0) -> MatchingAndPool:
 
 def _matching_of(costs: Costs, col: Ids, v: Floats) -> Matching:
     """Make the matching in which row i has the column `col[i]`."""
-    rows = ids(costs.n)
-    row_of_col = np.empty_like(col)
-    row_of_col[col] = rows
-    return Matching(col, row_of_col, costs.pairs(rows, col), v)
-
-
-def _row_duals(matching: Matching) -> Floats:
-    """Give the u under which each row's own arc is tight."""
-    return matching.cost - matching.v[matching.col]
+    row_of_col = np.empty(costs.n, np.uint32)
+    invert(col, row_of_col)
+    return Matching(col, row_of_col, costs.pairs(ids(costs.n), col), v)
 
 
 def _match_densely(costs: Costs, budget: Budget) -> MatchingAndPool:
@@ -80,15 +74,16 @@ def _match_densely(costs: Costs, budget: Budget) -> MatchingAndPool:
     if matrix.shape[1] < LANES:  # The kernel loads whole vectors.
         matrix = np.hstack([matrix, np.zeros((n, LANES - matrix.shape[1]))])
     matching = Matching(ids(n), ids(n), np.empty(n), np.empty(n))
-    assign(matrix, matching, True, n * n)
+    assign(matrix, matching, AFRESH, n * n)
     if error is None:
         return matching, None
     # The table was rounded. So match again by exact costs, on the arcs within its error of tight.
     matching = _matching_of(costs, matching.col, matching.v * unit + offset)
     scan = costs.scan(matching.v, matching.row)
-    nearly_tight = costs.ask(scan, ids(n), _row_duals(matching) + error, LANES, budget)
+    u = row_duals(matching, _NO_ARCS, False)
+    nearly_tight, _ = costs.ask(scan, ids(n), u + error, LANES, budget)
     held = Arcs(ids(n), matching.col, matching.cost)
-    pool = merge_arcs(held, costs.arcs(nearly_tight.row, nearly_tight.col), n, _ALL_ARCS)
+    pool = merge_arcs(held, nearly_tight, n, _ALL_ARCS)
     return _optimise_by_paths(matching, pool, budget) or matching, pool
 
 
@@ -101,23 +96,16 @@ def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget)
 
 def _match_by_levels(costs: Costs, budget: Budget, depth: int) -> MatchingAndPool:
     """Match groups of two neighbours first. If n is odd, the last row and column stay out."""
-    grouped_count = costs.n // 2 * 2
-    first = 2 * ids(costs.n // 2)
-    groups = Groups(first, first + np.uint32(1), np.full(len(first), 0.5))
+    first = np.arange(0, costs.n - 1, 2, np.uint32)
+    groups = Groups(first, np.arange(1, costs.n, 2, np.uint32), np.full(len(first), 0.5))
     coarse_costs, lift = costs.coarsen(groups, groups)
     coarse, pool = match(coarse_costs, budget, depth + 1)
-    first_col = 2 * coarse.col
-    col = ids(costs.n)
-    col[:grouped_count] = (first_col[:, None] + ids(2)).ravel()
+    col, first_col = split_pairs(coarse.col, costs.n)
     if budget.expired():
         return _matching_of(costs, col, np.zeros(costs.n)), None
-    coarse_u = _row_duals(coarse) if pool is None else _least_values(pool, coarse.v)
+    # After an auction, a row's own arc may be worse than its best in the pool.
+    coarse_u = row_duals(coarse, pool or _NO_ARCS, False)
     return rematch(costs, col, lift(coarse_u, first_col, budget), budget, depth)
-
-
-def _least_values(pool: Arcs, v: Floats) -> Floats:
-    """Give each row's least `cost - v` in the pool. After an auction its own arc may be worse."""
-    return np.minimum.reduceat(pool.cost - v.take(pool.col), row_offsets(pool, len(v))[:-1])
 
 
 def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, depth: int = 0) -> MatchingAndPool:
@@ -133,8 +121,7 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, depth: int = 0) -
     for rounds_left in reversed(range(route.matching_rounds(depth, costs.kind, costs.squared))):
         if len(free) == 0 or budget.expired():
             break
-        held = Arcs(free, matching.col[free], matching.cost[free])
-        new_arcs = merge_arcs(held, new_arcs, n, _ALL_ARCS)
+        new_arcs = merge_arcs(held_arcs(matching, free), new_arcs, n, _ALL_ARCS)
         pool = merge_arcs(new_arcs, pool, n, 2 * costs.width)
         is_guess = depth > 0 and not rounds_left
         best, pool = _match_on_pool(costs, matching, pool, free, is_guess, budget)
@@ -173,17 +160,17 @@ def _price_matching(costs: Costs, matching: Matching, budget: Budget) -> tuple[I
     """Find the rows that have a better arc than their own, and new arcs for those rows."""
     n = costs.n
     v = matching.v
-    held_v = v[matching.col]
-    u = matching.cost - held_v - COST_TIE * (np.abs(matching.cost) + np.abs(held_v))
+    u = row_duals(matching, _NO_ARCS, True)
     scan = costs.scan(v, matching.row)
     width = route.TIED_WIDTH if costs.tied else costs.width
-    answer = costs.ask(scan, ids(n), u, width, budget)
-    violated = violated_arcs(costs.arcs(answer.row, answer.col), u, v)
-    counts = np.bincount(violated.row, minlength=n)
+    found, _ = costs.ask(scan, ids(n), u, width, budget)
+    violated = violated_arcs(found, u, v)
     # A row with few violated arcs also gets its next best, in case other rows take those few.
-    rows_with_few = where((counts > 0) & (counts < costs.width // 2))
-    next_best, _ = costs.best_arcs(scan, rows_with_few, budget)
-    return where(counts), merge_arcs(next_best, violated, n, _ALL_ARCS)
+    rows_with_few = rows_with_arcs(violated.row, costs.width // 2 - 1)
+    if len(rows_with_few):
+        next_best, _ = costs.best_arcs(scan, rows_with_few, budget)
+        violated = merge_arcs(next_best, violated, n, _ALL_ARCS)
+    return rows_with_arcs(violated.row, n), violated
 
 
 def _optimise_by_pivots(costs: Costs, col: Ids, v: Floats, pool: Arcs, budget: Budget) -> Matching:
@@ -207,20 +194,8 @@ def _rematch_rows(
     matching: Matching, pool: Arcs, offsets: Ints, free: Ids, budget: Budget
 ) -> Matching | None:
     """Match `free` again in a copy, or give None if the pool or the time does not suffice."""
-    matching = copied(matching)
-    matching.row[matching.col[free]] = FREE
-    return matching if match_free_rows(matching, pool, offsets, _in_sweeps(free), budget) else None
-
-
-def _in_sweeps(rows: Ids) -> Ids:
-    """Order rows into sweeps, each of which takes three quarters of those left, in spatial order.
-
-    In one sweep, each row would push the free columns further from the rows that remain, and the
-    paths would grow ever longer. In a random order, each path would begin outside the cache.
-    """
-    bit_lengths = np.frexp(rows * _SCATTER)[1]
-    sweep = (32 - bit_lengths) // 2
-    return rows[np.argsort(sweep.astype(np.uint8), kind="stable")]
+    matching, order = release(matching, free)
+    return matching if match_free_rows(matching, pool, offsets, order, budget) else None
 
 
 def match_free_rows(

@@ -7,10 +7,10 @@ from ..._common.budget import Budget
 from ..costs.base import PricedCosts
 from ..costs.line import CircleCosts, LineCosts
 from ..descent.basis import Basis
-from ..descent.plans import Masses, staircase
+from ..descent.plans import Masses
 from ..descent.spanning import tree_of
 from ..kernels.line import Stretches, net_flows
-from ..kernels.plans import Plan
+from ..kernels.plans import Plan, staircase
 from ..kernels.tolerances import LINE_GAP, TINY
 
 

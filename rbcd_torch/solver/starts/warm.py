@@ -17,17 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, copied, ids
+from ..._common.arrays import Floats, Ids, ids
 from ..._common.budget import Budget
 from .. import route
-from ..costs.base import Costs, PricedCosts, merge_arcs
+from ..costs.base import Costs, PricedCosts, merge_arcs, no_limit
 from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy_plan
-from ..descent.spanning import assigned_columns, column_duals, tree_arcs, tree_of
+from ..descent.spanning import assigned_columns, column_duals, tree_of
 from ..kernels import order
-from ..kernels.basis_tree import Arcs, Tree, read_duals, set_costs
+from ..kernels.basis_tree import Arcs, Tree, arcs_from_leaves, read_duals, tree_arcs, with_costs
 from ..kernels.simplex import count_improving
+from ..kernels.small_plans import DenseStart
 from ..problem.base import Problem, masses_of
 from ..problem.layout import Layout, is_merge_valid, with_labels
 from ..problem.with_dummies import DummyProblem
@@ -50,8 +51,13 @@ class Warm(NamedTuple):
     last_sketch: Floats
     #: The solver's x and y, and u, if a reshuffled sample could start from them.
     points_and_duals: tuple[Floats, Floats, Floats] | None
-    #: Whether the solve that left this went on from an old tree, too.
+    #: Whether the solve that left this started warm too, and whether it did so from an old tree.
+    was_resumed: bool
     was_pivoted: bool
+
+
+#: The driver leaves one kind of warm start, and the kernel for small problems the other.
+Start = Warm | DenseStart
 
 
 def _shape(problem: Problem) -> tuple[int, ...]:
@@ -100,6 +106,7 @@ def make_warm_start(
         first_sketch=first_sketch,
         last_sketch=sketch,
         points_and_duals=points_and_duals,
+        was_resumed=basis.started_warm,
         was_pivoted=basis.start == "warm",
     )
 
@@ -121,7 +128,11 @@ def has_old_samples(problem: Problem, warm: Warm, sketch: Floats) -> bool:
 def has_old_support(problem: Problem, layout: Layout) -> bool:
     """Tell whether the same points have weight."""
     live = layout.orient(problem.live_rows, problem.live_cols)
-    return all(map(np.array_equal, (np.sort(side.atoms) for side in layout.sides), live))
+    sides = zip(layout.sides, live, layout.orient(problem.a, problem.b), strict=True)
+    return all(
+        len(side.atoms) == len(points) and (weights is None or weights.take(side.atoms).all())
+        for side, points, weights in sides
+    )
 
 
 def resume(
@@ -151,9 +162,7 @@ def resume(
         assert isinstance(costs, Costs)
         return layout, _rematch(costs, masses, assigned_columns(tree), column_duals(tree), budget)
     if not has_old_weights:
-        old_plan, _, children = tree_arcs(tree, 0)
-        leaves_first = np.argsort(tree.size[children], kind="stable")
-        plan = greedy_plan(old_plan.row[leaves_first], old_plan.col[leaves_first], masses)
+        plan = greedy_plan(*arcs_from_leaves(tree.parent[:-1], costs.n), masses)
         tree = tree_of(costs, plan, column_duals(tree))
     basis = Basis(costs, masses, tree, pool, budget).pivot_on_pool()
     if isinstance(costs, IndexedCosts) and route.renews_pool(costs.n, improving):
@@ -168,13 +177,9 @@ def _are_equal(new: Floats | None, old: Floats | None) -> bool:
 
 def _best_arcs(costs: Costs, tree: Tree, budget: Budget) -> Arcs:
     """Find a few arcs for every row. Pricing would renew only the rows that already fail."""
-    duals = np.empty(costs.n + costs.m)
-    partner = np.zeros(costs.m, np.uint32)
-    read_duals(tree, duals, partner)
+    duals, partner, _ = read_duals(tree)
     scan = costs.scan(duals[costs.n :], partner)
-    no_limit = np.full(costs.n, np.inf)
-    row, col, _ = costs.ask(scan, ids(costs.n), no_limit, route.RENEWED, budget)
-    return costs.arcs(row, col)
+    return costs.ask(scan, ids(costs.n), no_limit(costs.n), route.RENEWED, budget)[0]
 
 
 def _rematch(costs: Costs, masses: Masses, col: Ids, v: Floats, budget: Budget) -> Basis:
@@ -197,10 +202,8 @@ def _layout_with_new_weights(problem: Problem, layout: Layout) -> Layout | None:
 
 def tree_with_new_costs(old: Tree, costs: PricedCosts) -> Tree:
     """Copy a tree, with the potentials that these costs give its arcs."""
-    tree = copied(old)
-    plan, _, children = tree_arcs(tree, 0)
-    set_costs(tree, children, costs.pairs(plan.row, plan.col))
-    return tree
+    plan, _, children = tree_arcs(old, 0)
+    return with_costs(old, children, costs.pairs(plan.row, plan.col))
 
 
 def carry_duals(costs: PricedCosts, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:

@@ -1,0 +1,66 @@
+"""From weights to the solver's whole units of mass, and from its nodes back to the user's points."""
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints
+from .jit import allocating_kernel, kernel, signed
+from .plans import Plan, add_exactly
+
+
+@allocating_kernel
+def share_units(weights: Floats, atoms: Ids, total: int) -> Ints:
+    """Share `total` units among the points `atoms`. Even the lightest gets one, and so an arc.
+
+    Equal weights get equal masses, if their number divides the total.
+    """
+    heaviest = 0
+    least = np.inf
+    for k in range(len(atoms)):
+        heaviest = k if weights[atoms[k]] > weights[atoms[heaviest]] else heaviest
+        least = min(least, weights[atoms[k]])
+    largest = weights[atoms[heaviest]]
+    weight_sum = residue = 0.0
+    for atom in atoms:  # The sum of the weights themselves might overflow.
+        weight_sum, residue = add_exactly(weight_sum, residue, weights[atom] / largest, 0.0)
+    mass = np.empty(len(atoms), np.int64)
+    missing = total
+    for k in range(len(atoms)):
+        rounded = signed(np.rint(weights[atoms[k]] / largest / weight_sum * total))
+        mass[k] = total // len(atoms) if least == largest else max(rounded, 1)
+        missing -= mass[k]
+    mass[heaviest] += missing
+    return mass
+
+
+@kernel
+def survey(supply: Ints, demand: Ints, light: float) -> tuple[int, int, int]:
+    """Give the least and the largest mass, and the number of columns of less than `light`."""
+    least = largest = supply[0]
+    light_columns = 0
+    for mass in supply:
+        least = min(least, mass)
+        largest = max(largest, mass)
+    for mass in demand:
+        least = min(least, mass)
+        largest = max(largest, mass)
+        light_columns += mass < light
+    return least, largest, light_columns
+
+
+@allocating_kernel
+def plan_of_points(plan: Plan, row_atoms: Ids, col_atoms: Ids, total: int) -> Plan:
+    """Number a plan's ends as the user does, and scale it to the mass 1."""
+    count = len(plan.row)
+    out = Plan(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
+    for arc in range(count):
+        out.row[arc] = row_atoms[plan.row[arc]]
+        out.col[arc] = col_atoms[plan.col[arc]]
+        out.mass[arc] = plan.mass[arc] / total
+    return out
+
+
+@kernel
+def scatter(values: Floats, atoms: Ids, out: Floats) -> None:
+    """Write `out[atoms] = values`."""
+    for k in range(len(atoms)):
+        out[atoms[k]] = values[k]

@@ -1,0 +1,111 @@
+"""The steps of `starts/matched.py` between its pricing, its auctions and its shortest paths."""
+
+import numpy as np
+
+from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import Arcs
+from .jit import allocating_kernel, kernel, signed
+from .plans import Plan, copy_of
+from .pools import empty_arcs
+from .sparse_paths import FREE, Matching
+from .tolerances import COST_TIE
+
+#: Multiplying by this, which is near 2³² over the golden ratio, scatters consecutive numbers.
+_SCATTER = 2654435761
+
+
+@allocating_kernel
+def columns_of_rows(plan: Plan, n: int) -> Ids:
+    """Give each of n rows a column that it ships to. It must have one."""
+    col = np.empty(n, np.uint32)
+    for arc in range(len(plan.row)):
+        col[plan.row[arc]] = plan.col[arc]
+    return col
+
+
+@kernel
+def invert(permutation: Ids, out: Ids) -> None:
+    for k in range(len(permutation)):
+        out[permutation[k]] = k
+
+
+@allocating_kernel
+def split_pairs(coarse_col: Ids, n: int) -> tuple[Ids, Ids]:
+    """Match the members of matched twos in order, and give the first column of each two rows too.
+
+    If n is odd, the last row gets the last column.
+    """
+    col = np.empty(n, np.uint32)
+    first_col = np.empty(len(coarse_col), np.uint32)
+    col[n - 1] = n - 1
+    for k in range(len(coarse_col)):
+        col[2 * k] = first_col[k] = 2 * coarse_col[k]
+        col[2 * k + 1] = first_col[k] + 1
+    return col, first_col
+
+
+@allocating_kernel
+def row_duals(matching: Matching, pool: Arcs, margin: bool) -> Floats:
+    """Give each row the `cost - v` of its own arc, or of its best in the pool if that is less.
+
+    With a `margin`, an arc that only ties with the row's own is not below that dual.
+    """
+    col, _, cost, v = matching
+    u = np.empty(len(col))
+    for i in range(len(col)):
+        u[i] = cost[i] - v[col[i]] - margin * COST_TIE * (abs(cost[i]) + abs(v[col[i]]))
+    for arc in range(len(pool.row)):
+        u[pool.row[arc]] = min(u[pool.row[arc]], pool.cost[arc] - v[pool.col[arc]])
+    return u
+
+
+@allocating_kernel
+def held_arcs(matching: Matching, rows: Ids) -> Arcs:
+    """Give the arcs that these rows are matched on."""
+    arcs = empty_arcs(len(rows))
+    for place in range(len(rows)):
+        arcs.row[place] = rows[place]
+        arcs.col[place] = matching.col[rows[place]]
+        arcs.cost[place] = matching.cost[rows[place]]
+    return arcs
+
+
+@allocating_kernel
+def release(matching: Matching, rows: Ids) -> tuple[Matching, Ids]:
+    """Free some rows in a copy of the matching, and give the order in which to match them again.
+
+    They come in sweeps, each of which takes three quarters of those left, in spatial order. In one
+    sweep, each row would push the free columns further from the rows that remain, and the paths
+    would grow ever longer. In a random order, each path would begin outside the cache.
+    """
+    col, row, cost, v = matching
+    released = Matching(copy_of(col), copy_of(row), copy_of(cost), copy_of(v))
+    order = np.empty(len(rows) + 1, np.uint32)
+    count = 0
+    bound = 1 << 32
+    while count < len(rows):
+        for i in rows:
+            order[count] = i
+            count += bound >> 2 <= (signed(i) + 1) * _SCATTER & 0xFFFFFFFF < bound
+            released.row[col[i]] = FREE
+        bound >>= 2
+    return released, order[:count]
+
+
+@allocating_kernel
+def sample_spreads(pool: Arcs, offsets: Ints, v: Floats, skipped: int) -> Floats:
+    """Give for some rows how far `cost - v` differs between their first arc and their last.
+
+    Spreads of zero are left out, and so are the first `skipped` arcs of each row.
+    """
+    n = len(offsets) - 1
+    stride = 1 + n // 256
+    spreads = np.empty(n // stride + 1)
+    count = 0
+    for i in range(0, n, stride):
+        last = offsets[i + 1] - 1
+        first = min(offsets[i] + skipped, last)
+        first_value = pool.cost[first] - v[pool.col[first]]
+        spreads[count] = abs(pool.cost[last] - v[pool.col[last]] - first_value)
+        count += spreads[count] > 0
+    return spreads[:count]
