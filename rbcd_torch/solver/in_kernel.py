@@ -13,7 +13,7 @@ from . import route
 from .by_bounds import solve_by_bounds, suits_bounds
 from .kernels.monotone import LineMethod, solve_lines
 from .kernels.plans import Plan
-from .kernels.small import LEFT, DenseStarts, Numbers, Problems, Shipment, solve_small
+from .kernels.small import LEFT, DenseStarts, Limits, Numbers, Problems, Shipment, solve_small
 from .kernels.small_plans import DenseStart
 from .kernels.tolerances import PROVED_GAP
 from .request import Request
@@ -23,7 +23,6 @@ from .starts.warm import Start
 
 _UNIFORM = np.empty(0)
 NO_STARTS = DenseStarts(np.empty((0, 2), np.int64), np.empty(0, np.uint32), np.empty(0))
-_small_limits = lru_cache(64)(route.small_limits)
 
 
 def solve_in_kernel(
@@ -50,7 +49,8 @@ def solve_in_kernel(
     if is_uniform and isinstance(source, PointSource) and suits_bounds(source, spans, request):
         return solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
     is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_flat_line
-    if not (is_line or _may_hold_small_problems(spans, weights, axes)):
+    limits = route.small_limits(axes, source.ground if isinstance(source, PointSource) else None)
+    if not (is_line or _may_hold_small_problems(spans, weights, limits)):
         return []
     feed = source.feed(spans)
     shares_bins = is_line and not request.plans and _is_w1_on_shared_bins(source, spans, a, b)
@@ -68,7 +68,6 @@ def solve_in_kernel(
             count = solve_lines(lines, LineMethod(ground.p, shares_bins, most_gap), out, ends, mass)
         else:
             problems = Problems(x, y, a, b, table, first, stop)
-            limits = _small_limits(axes)
             count = solve_small(problems, ground, shipment, limits, starts, out, ends, mass)
         if tick:
             tick(int(np.count_nonzero(out.starts[first:stop])))
@@ -123,14 +122,13 @@ def _small_seconds(axes: int) -> Callable[[Any, Any], Any]:
 
 
 def _may_hold_small_problems(
-    spans: Spans, weights: tuple[Floats | None, Floats | None], axes: int
+    spans: Spans, weights: tuple[Floats | None, Floats | None], limits: Limits
 ) -> bool:
     """Padding makes a problem smaller than its shape."""
     n, m = spans.fewest
-    limits = _small_limits(axes)
     if max(n, m) > limits.padded:
         return False
-    if n * m <= limits.live:
+    if n * m <= (limits.assignment if n == m else limits.live):
         return True
     weighted_shares = (np.count_nonzero(w) / w.size for w in weights if w is not None)
     return bool(n * m * math.prod(weighted_shares) <= limits.live)

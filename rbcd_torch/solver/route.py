@@ -37,8 +37,6 @@ Pricing = Literal[
 
 #: Up to this many points, shortest paths on the whole matrix beat an auction.
 DENSE_SIZE = 256
-#: On a coarse level, which needs no pool, they beat a further level up to this many.
-COARSEST_MATCHING = 256
 #: Up to this many, a weighted problem is solved faster without the help of a coarser one.
 COARSEST = 128
 #: Up to this dimension, neighbours have similar costs however few the points are.
@@ -111,6 +109,8 @@ SHORT_TURN = 0.25
 
 #: Up to this many pairs, the kernel for small problems beats the driver, cold and warm.
 SMALL_PAIRS = 540 * 540
+#: It does so up to this many in an assignment, if the driver would have no index.
+SMALL_UNINDEXED_PAIRS = 720 * 720
 #: It has no float32 filter, so it takes only this many pairs times dimensions.
 SMALL_WORK = 1 << 24
 #: Up to this many pairs, a solve takes about a millisecond at most, and keeps no warm start.
@@ -143,14 +143,20 @@ def shares_problems(n: int, m: int) -> bool:
     return max(n, m) >= 200
 
 
-def small_limits(d: int) -> Limits:
-    """Give the limits of the small-problem kernel.
+def small_limits(d: int, ground: GroundCost | None) -> Limits:
+    """Give the limits of the small-problem kernel. Given costs have no ground cost.
 
     It gives the points without weight their duals from a matrix, which limits the padding.
     """
     without_filter = SMALL_WORK // max(d, 1)
-    padded_pairs = min(1 << 20, 8 * without_filter)
-    return Limits(min(SMALL_PAIRS, without_filter), padded_pairs, COLD_PAIRS, DENSE_SIZE**2)
+    has_index = ground is not None and _is_indexed(SMALL_PAIRS, 1, d, ground)
+    return Limits(
+        live=min(SMALL_PAIRS, without_filter),
+        assignment=min(SMALL_PAIRS if has_index else SMALL_UNINDEXED_PAIRS, without_filter),
+        padded=min(1 << 21, 8 * without_filter),
+        cold=COLD_PAIRS,
+        cold_assignment=DENSE_SIZE**2,
+    )
 
 
 def matches_by_bounds(n: int, m: int, d: int, ground: GroundCost) -> bool:
@@ -367,7 +373,7 @@ def product_width(d: int) -> int:
 
 def tabled_rows(n: int, m: int, fitting: int) -> int:
     """Give the rows of a table, of which `fitting` fit the memory. A dense matching needs all."""
-    return n if n * m <= max(COARSEST_MATCHING, 256) ** 2 else min(n, fitting)
+    return n if n * m <= SMALL_PAIRS else min(n, fitting)
 
 
 def sinkhorn_rounds(n: int) -> list[tuple[float, int]]:
@@ -395,7 +401,8 @@ def start(
         return "sparse matching" if assignment else "greedy"
     if not assignment:
         return "coarse to fine" if clustered and n > COARSEST else "greedy"
-    if n <= (COARSEST_MATCHING if depth else DENSE_SIZE):
+    is_coarsest = depth > 0 and priced_by == "rows" and n * m <= SMALL_PAIRS
+    if n <= DENSE_SIZE or is_coarsest:
         return "dense matching"
     if clustered and priced_by in ("index", "matrix", "tiles", "function"):
         return "matching by levels"
@@ -529,6 +536,11 @@ def prices_columns(m: int, light_columns: int) -> bool:
     A heavy row may have to serve thousands of light columns, and would find a dozen in each pass.
     """
     return 32 * light_columns >= m
+
+
+def shares_draws(n: int, m: int, side: int) -> bool:
+    """Tell whether to remember random working sets. Beside a larger problem, a draw is no cost."""
+    return max(n, m, side * side) <= 4096
 
 
 def pivot_block(nodes: int) -> int:

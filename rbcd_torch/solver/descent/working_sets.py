@@ -1,13 +1,13 @@
 """The paper's random working sets, extended to n != m. An entry's key is `i * m + j`."""
 
-import pickle
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._common.arrays import Ints
 from ..._common.checks import check_memory
+from .. import route
 from ..request import Options
 from .blocks import Blocks
 
@@ -83,42 +83,33 @@ class Scattered:
         return Draw(random_subset(self._rng, self._count, self._size))
 
 
-def _state_of(rng: np.random.Generator) -> bytes:
-    return pickle.dumps(rng)
+class _Sampler(NamedTuple):
+    """This draws the working sets that do not depend on the iterate."""
+
+    n: int
+    m: int
+    side: int
+    method: str
+    band_probability: float
+
+    def draw(self, rng: np.random.Generator) -> Ints:
+        if self.method == "rbcd0":
+            return random_subset(rng, self.n * self.m, self.side**2)
+        if self.method == "rbcd-db" or rng.random() < self.band_probability:
+            return band(rng, self.n, self.m, self.side)
+        return submatrix(rng, self.n, self.m, self.side)
 
 
-_generator = pickle.loads
-
-
-def _new_state(seed: int | None) -> bytes:
-    return _state_of(np.random.default_rng(seed))
-
-
-def _draw(
-    state: bytes, shape: tuple[int, int, int], method: str, band_probability: float
-) -> tuple[Ints, bytes]:
-    rng = _generator(state)
-    n, m, side = shape
-    if method == "rbcd0":
-        keys = random_subset(rng, n * m, side**2)
-    elif method == "rbcd-db" or rng.random() < band_probability:
-        keys = band(rng, n, m, side)
-    else:
-        keys = submatrix(rng, n, m, side)
-    return keys, _state_of(rng)
-
-
-_seeded_state = lru_cache(8)(_new_state)
-_remembered_draw = lru_cache(64)(_draw)
-_REMEMBERED = 1 << 14
+@lru_cache(64)
+def _numbered_draw(sampler: _Sampler, seed: int, number: int) -> Ints:
+    """The problems of a batch and of a training have one shape and one seed, and share these."""
+    return sampler.draw(np.random.default_rng([seed, number]))
 
 
 class WorkingSets:
     """This rule is step 1 of the paper's Algorithms 1 to 4. A draw has about `side²` entries."""
 
     def __init__(self, n: int, m: int, options: Options, iterate: TracksChanges) -> None:
-        self._n = n
-        self._m = m
         self._options = options
         self._iterate = iterate
         # Pricing finds the arcs that matter, so beside it a large draw only costs time.
@@ -127,20 +118,23 @@ class WorkingSets:
         self._draws = 0
         self._needs_mark = True
         self._blocks = Blocks(options.seed) if options.pricing else None
-        self._state = _seeded_state(options.seed) if options.seed is not None else _new_state(None)
+        self._sampler = _Sampler(n, m, self._side, options.method, options.band_probability)
+        self._shares_draws = options.pricing and route.shares_draws(n, m, self._side)
         if options.block_size:
             size = _BYTES_PER_ENTRY * min(self._side**2, n * m)
             check_memory(f"block_size={self._side}", size, "Use a smaller block_size.")
 
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._options.seed)
+
     def draw(self) -> Draw:
         self._draws += 1
-        options = self._options
-        keys = self._draw_momentum() if options.method == "arbcd" else None
-        if keys is None:
-            is_small = options.pricing and not options.block_size
-            draw = _remembered_draw if is_small and self._n + self._m <= _REMEMBERED else _draw
-            shape = self._n, self._m, self._side
-            keys, self._state = draw(self._state, shape, options.method, options.band_probability)
+        keys = self._draw_momentum() if self._options.method == "arbcd" else None
+        if keys is None and self._shares_draws and self._options.seed is not None:
+            keys = _numbered_draw(self._sampler, self._options.seed, self._draws)
+        elif keys is None:
+            keys = self._sampler.draw(self._rng)
         return Draw(keys, self._blocks)
 
     def _draw_momentum(self) -> Ints | None:
@@ -157,7 +151,4 @@ class WorkingSets:
         if len(changed) <= self._side**2:
             return None
         self._needs_mark = True
-        rng = _generator(self._state)
-        chosen = random_subset(rng, len(changed), self._side**2)
-        self._state = _state_of(rng)
-        return changed[chosen]
+        return changed[random_subset(self._rng, len(changed), self._side**2)]

@@ -74,7 +74,7 @@ def _fill_table(matrix: Any, v: Floats, unit: float, table: Floats32) -> None:
 
 @routine
 def guess_duals(matrix: Any, v: Floats, first_epsilon: float, reals: Floats32, work: Ints) -> None:
-    """Lower v by phases of bids. `reals` has n + 1 rows of whole vectors, and `work` 3 n entries."""
+    """Lower v by phases of bids. `reals` has n + 1 padded rows, and `work` 3 n entries."""
     n = len(v)
     table = reals[:n]
     change = reals[n]  # This is the change of v, in the table's unit.

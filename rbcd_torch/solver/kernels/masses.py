@@ -1,4 +1,4 @@
-"""From weights to the solver's whole units of mass, and from its nodes back to the user's points."""
+"""From weights to whole units of mass, and from the solver's nodes back to the user's points."""
 
 import numpy as np
 

@@ -83,6 +83,7 @@ class Limits(NamedTuple):
     """Each is a number of pairs."""
 
     live: int  # The most between points with weight.
+    assignment: int  # The same for an assignment, which is no fewer.
     padded: int  # The most between any points and live ones, from which the others get duals.
     cold: int  # A problem of up to so many neither takes a warm start nor leaves one.
     cold_assignment: int
@@ -182,11 +183,11 @@ def solve_small(
             u_first, v_first = v_first, u_first
         n = len(rows.masses)  # From here on, n and m count the live points and the dummy.
         m = len(cols.masses)
-        if not len(cols.ids) or n * m > limits.live:
+        is_assignment = balanced and _is_assignment(rows.masses, cols.masses)
+        if not len(cols.ids) or n * m > (limits.assignment if is_assignment else limits.live):
             continue
         if len(out.duals) and rows.size * m + cols.size * n > limits.padded:
             continue
-        is_assignment = balanced and _is_assignment(rows.masses, cols.masses)
         most_cold_pairs = limits.cold_assignment if is_assignment else limits.cold
         keeps_start = len(starts.sizes) > 0 and n * m > most_cold_pairs
         if keeps_start and starts.sizes[k, 0] < 0:

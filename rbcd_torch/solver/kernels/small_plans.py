@@ -36,7 +36,7 @@ class DenseStart(NamedTuple):
 
 @routine
 def is_worth_resuming(matrix: Floats, start: DenseStart) -> bool:
-    """Tell whether the old tree's arcs are still nearly tight. Between fresh samples they are not."""
+    """Tell whether the old tree's arcs are still nearly tight. For fresh samples they are not."""
     n = len(matrix)
     old_arcs = arbitrary_arcs = 0.0
     for i in range(0, n, 1 + n // _JUDGED_ROWS):
