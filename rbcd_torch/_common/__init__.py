@@ -2,6 +2,6 @@
 
 `arrays` has the array types, and `checks` the checks of arguments. `budget` has the threads, time
 and memory of a solve, and `memory` the limit of the process. `dynamo` and `no_graph` keep torch's
-compiler and autocast out of our calls. `devices` moves tensors to and from a GPU, `progress` is a
-progress bar, and `public` lets pickles outlive a release.
+compiler and autocast out of our calls, and `functorch` tells of its transforms. `devices` moves
+tensors to and from a GPU, `progress` is a progress bar, and `public` lets pickles last.
 """

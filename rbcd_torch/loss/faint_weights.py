@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .transforms import is_transformed
+from .._common.functorch import is_transformed
 
 Probes = tuple[Tensor, ...]
 

@@ -7,12 +7,9 @@ from typing import Any, NoReturn, TypeVar
 import torch
 from torch import Tensor
 
-_Value = TypeVar("_Value")
+from .._common.functorch import is_transformed
 
-#: It tells whether a transform of `torch.func` is at work. If torch cannot tell, assume so.
-is_transformed: Callable[[], bool] = getattr(
-    torch._C, "_are_functorch_transforms_active", lambda: True
-)
+_Value = TypeVar("_Value")
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

@@ -282,6 +282,8 @@ def _marginal_error(batch: Batch, plan: Plan) -> float:
     """Measure how far a plan of the small-problem kernel is from its marginals."""
     shipment = batch.marginals.shipment()
     assert shipment is not None
+    if shipment.is_kl:  # Any marginals are feasible.
+        return 0.0
     error = 0.0
     sides = zip((batch.a, batch.b), batch.spans.fewest, shipment[:2], plan[:2], strict=True)
     for weights, count, total, ends in sides:

@@ -48,11 +48,12 @@ def solve_in_kernel(
     is_uniform = shipment.is_balanced and weights[0] is None and weights[1] is None
     if is_uniform and isinstance(source, PointSource) and suits_bounds(source, spans, request):
         return solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
-    is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_flat_line
+    is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_line
     limits = route.small_limits(axes, source.ground if isinstance(source, PointSource) else None)
     if not (is_line or _may_hold_small_problems(spans, weights, limits)):
         return []
     feed = source.feed(spans)
+    rhos = shipment.penalties if shipment.is_kl else None
     shares_bins = is_line and not request.plans and _is_w1_on_shared_bins(source, spans, a, b)
 
     def call_kernel(call: tuple[int, int, int], _: Budget) -> tuple[Plan, Ids]:
@@ -65,17 +66,19 @@ def solve_in_kernel(
             # Only a `Solution`, which has a history, reports its gap.
             most_gap = PROVED_GAP if request.history else math.inf
             lines = Problems(x.ravel(), y.ravel(), a, b, table, first, stop)
-            count = solve_lines(lines, LineMethod(ground.p, shares_bins, most_gap), out, ends, mass)
+            period = float(ground.period[0]) if ground.is_periodic else None
+            method = LineMethod(ground.p, shares_bins, most_gap)
+            count = solve_lines(lines, method, period, out, ends, mass)
         else:
             problems = Problems(x, y, a, b, table, first, stop)
-            count = solve_small(problems, ground, shipment, limits, starts, out, ends, mass)
+            count = solve_small(problems, ground, shipment, rhos, limits, starts, out, ends, mass)
         if tick:
             tick(int(np.count_nonzero(out.starts[first:stop])))
         return Plan(ends[0, :count], ends[1, :count], mass[:count]), ends[2, :count]
 
     if spans.size == 1:
         return [call_kernel((0, 1, spans.nodes), budget)]
-    estimate = route.line_seconds if is_line else _small_seconds(axes)
+    estimate = route.line_seconds if is_line else _small_seconds(axes, shipment.is_kl)
     return budget.map(call_kernel, spans.calls(estimate, budget.threads))
 
 
@@ -116,9 +119,9 @@ def _is_w1_on_shared_bins(source: Source, spans: Spans, a: Floats, b: Floats) ->
 
 
 @lru_cache(64)
-def _small_seconds(axes: int) -> Callable[[Any, Any], Any]:
+def _small_seconds(axes: int, is_kl: bool) -> Callable[[Any, Any], Any]:
     """The same function must come back each time, since `Spans.calls` remembers its answers."""
-    return partial(route.small_seconds, d=axes)
+    return partial(route.small_seconds, d=axes, is_kl=is_kl)
 
 
 def _may_hold_small_problems(

@@ -178,11 +178,11 @@ def is_small_shipment(mass: float, total: float) -> bool:
     return mass >= 1e-3 * total and 1e-100 < mass < 1e100
 
 
-def small_seconds(n: Any, m: Any, d: int) -> Any:
+def small_seconds(n: Any, m: Any, d: int, is_kl: bool = False) -> Any:
     """Estimate the seconds that the small-problem kernel takes, for arrays of sizes."""
     solving = (n + m) * (100 + 6 * np.minimum(n, m).clip(0, 2 * DENSE_SIZE))
     computing_costs = n * m * d / 8
-    return 1e-9 * (solving + computing_costs)
+    return 1e-9 * (solving * (6 if is_kl else 1) + computing_costs)
 
 
 def line_seconds(n: Any, m: Any) -> Any:

@@ -61,8 +61,9 @@ class PointSource(Source):
         return PointProblem(x, y, a, b, self.ground)
 
     @property
-    def is_flat_line(self) -> bool:
-        return route.sorts(self.x.shape[1], self.ground) and not self.ground.is_periodic
+    def is_line(self) -> bool:
+        """Tell whether the points lie on a line, or on a circle."""
+        return self.x.shape[1] == 1 and self.ground.is_norm()
 
     def kernel_axes(self) -> int | None:
         return self.x.shape[1] or None

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from ..._common.dynamo import uncompiled
+from ..._common.functorch import array_of_gradient, is_transformed
 from ...solver.batch_result import BatchResult
 from ...solver.ground.named import FunctionMetric
 from ..own_metric import differentiable_arc_costs
 from ..reading.inputs import Inputs
 from ..settings import Settings
-from ..transforms import is_transformed, never_recomputed, plain_arrays
+from ..transforms import never_recomputed, plain_arrays
 from .envelope import envelope
 from .gradients import can_differentiate, first_derivatives
 from .indexing import change_of
@@ -94,17 +95,9 @@ class _Transport(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (grad,) = grads
         is_ordinary = not torch.is_grad_enabled() and can_differentiate(ctx.settings)
-        grad_array = _as_array(grad) if is_ordinary and ctx.is_on_cpu else None
+        grad_array = array_of_gradient(grad) if is_ordinary and ctx.is_on_cpu else None
         found = _by_envelope(ctx, grad) if grad_array is None else _by_kernels(ctx, grad_array)
         return (None,) * _PLAIN_ARGUMENTS + tuple(found)
-
-
-def _as_array(grad: Tensor) -> Any:
-    """Give a gradient as an array, or None if it is one of many that are mapped over."""
-    try:
-        return grad.numpy(force=True)
-    except RuntimeError:
-        return None
 
 
 def _by_kernels(ctx: Any, grad: Any) -> list[Tensor | None]:

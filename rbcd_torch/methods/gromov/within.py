@@ -11,10 +11,11 @@ from torch import Tensor
 from ..._common import checks
 from ..._common.arrays import Floats
 from ..._common.devices import autocast_dtype
+from ..._common.functorch import is_transformed
 from ..._common.no_graph import call_without_graph
 from ...loss.own_metric import call_metric
 from ...loss.reading.inputs import Distance, Inputs
-from ...loss.transforms import arrays_of, is_transformed
+from ...loss.transforms import arrays_of
 from ...solver.ground.named import NAMES, read_named
 from .spaces import Space, check_finite, has_weight
 

@@ -19,14 +19,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._common.arrays import Floats, Ints, take
+from ..._common.arrays import Floats, take
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts
-from ..kernels import rebalance, simplex
+from ..kernels import simplex
 from ..kernels.basis_tree import Arcs, Tree, build_tree, tree_arcs
+from ..kernels.log_masses import FEW_UNITS, divergence, whole_units
 from ..kernels.plans import Plan, weighted_sum
-from ..kernels.rebalance import KLPenalties
+from ..kernels.rebalance import ForestFit, KLPenalties, fit_forest
 from ..kernels.tolerances import MASS_DIVERGENCE, PROVED_GAP
 from .basis import Basis
 from .loop import Bound
@@ -35,10 +36,6 @@ from .plans import Masses, marginals
 from .spanning import column_duals
 from .working_sets import Draw
 
-#: The logarithm of the number of units that the pivots share out.
-_LOG_UNITS = 60 * math.log(2)
-#: Flows of fewer units than this keep only their order.
-_FEW_UNITS = 256.0
 #: Duals are capped once the gap is this small beside what moves, so light points cannot delay it.
 _CLOSE = 1e-12
 #: Under the first cap, a point keeps e to minus this of its own weight.
@@ -51,14 +48,6 @@ _SAME_MASS = 2.0**-41
 _SAME_MARGINALS = 1e-9
 #: Below this logarithm, float64 holds no mass.
 _UNDERFLOW = -745.0
-
-
-class ForestFit(NamedTuple):
-    """A forest with the best flows on it, and the duals that give each point its mass."""
-
-    arcs: Arcs
-    log_flow: Floats
-    duals: Floats
 
 
 class _Quality(NamedTuple):
@@ -74,37 +63,6 @@ class _Quality(NamedTuple):
     is_proved: bool
 
 
-def divergence(log_weights: Floats, log_ratios: Floats) -> Floats:
-    """Give KL(w e^z, w) = w (z e^z - e^z + 1), from log w and z.
-
-    Near z = 0 the terms would cancel, so it takes their series. A faint point may ship more than
-    e^709 times its weight, so e^z is never formed alone.
-    """
-    z = np.maximum(log_ratios, -800.0)
-    small_z = np.clip(z, -0.02, 0.02)
-    series = 0.0
-    for k in range(9, 1, -1):
-        series = series * small_z + (k - 1) / math.factorial(k)
-    with np.errstate(over="ignore", invalid="ignore"):
-        weights = np.exp(log_weights)
-        masses = np.exp(log_weights + z)
-        growth = np.where(z < 1, weights * np.expm1(z), masses - weights)
-        shipped = np.where(z < 1, weights * np.exp(z), masses)
-        return np.where(z == small_z, weights * series * small_z * small_z, z * shipped - growth)
-
-
-def whole_units(log_mass: Floats) -> Ints:
-    """Turn masses into whole units, each at least 2, so that a pair of points can share one.
-
-    They are in proportion, down to `_FEW_UNITS`. A mass that is e^L times too small for that gets
-    `_FEW_UNITS / (1 + L)`, which keeps the order of the light ones.
-    """
-    levels = log_mass - log_mass.max()
-    levels += _LOG_UNITS - math.log(np.exp(levels).sum() * _FEW_UNITS)
-    units = _FEW_UNITS * np.where(levels > 0, np.exp(levels), 1 / (1 - np.minimum(levels, 0)))
-    return np.maximum(units, 2).astype(np.int64)
-
-
 class KLBasis(Basis):
     """The weights in `terms` total about 1 on each side."""
 
@@ -114,7 +72,6 @@ class KLBasis(Basis):
         """Only the arcs of `tree` matter, and its potentials among ties."""
         self._terms = terms
         self._rates = np.repeat([terms.row_rate, terms.col_rate], [costs.n, costs.m])
-        self._work = rebalance.empty_work(costs.n + costs.m)
         self.fit, masses, tree = self._fit_tree(tree)
         super().__init__(costs, masses, tree, pool, budget)
         self._stop_rebuilding()  # The penalties set the levels of the duals.
@@ -130,16 +87,10 @@ class KLBasis(Basis):
     def _fit_tree(self, tree: Tree) -> tuple[ForestFit, Masses, Tree]:
         """Fit the marginals to a tree. Give the fit, and its masses and tree in whole units."""
         n = tree.n
-        nodes = len(tree.order)
-        out = rebalance.Fit(np.empty(nodes), np.empty(nodes), np.empty(nodes, np.uint32))
-        parts = rebalance.rebalance(tree, self._terms, self._work, out)
-        (row, col, _), cost, children = tree_arcs(tree, 0)
-        log_flow = out.log_flow.take(children)
-        has_flow = np.flatnonzero(log_flow > -math.inf)
-        fit = ForestFit(take(Arcs(row, col, cost), has_flow), log_flow.take(has_flow), out.duals)
+        fit, roots = fit_forest(tree, self._terms)
         plan = Plan(fit.arcs.row, fit.arcs.col, whole_units(fit.log_flow))
-        masses = Masses(*marginals(plan, n, nodes - n), int(plan.mass.sum()))
-        return fit, masses, build_tree(n, plan, fit.arcs.cost, out.duals[n:], out.roots[:parts])
+        masses = Masses(*marginals(plan, n, len(tree.order) - n), int(plan.mass.sum()))
+        return fit, masses, build_tree(n, plan, fit.arcs.cost, fit.duals[n:], roots)
 
     def _duals_to_price(self, tree_duals: Floats) -> Floats:
         if not self._cap:
@@ -208,7 +159,7 @@ class KLBasis(Basis):
         delta_duals = tree_duals - fit_duals
         delta_log_mass = self._rates * delta_duals
         units = np.append(self.masses.supply, self.masses.demand)
-        if not (np.abs(delta_log_mass).max() < _SAME_MARGINALS and units.min() > _FEW_UNITS):
+        if not (np.abs(delta_log_mass).max() < _SAME_MARGINALS and units.min() > FEW_UNITS):
             return False
         flow = np.exp(log_flow - log_flow.max())
         added_gap = (delta_log_mass * delta_duals) @ units / self.masses.total

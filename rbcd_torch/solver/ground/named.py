@@ -67,12 +67,12 @@ class Metric(NamedTuple):
                 f"metric={self.name!r} takes points of {embedding.axes} coordinates, but those "
                 f"of {name} have {points.shape[-1]}"
             )
-        points = points.double()
+        placed = embedding.place(points)
+        if not placed[..., 0].isnan().any():
+            return placed
         finite = points.isfinite().all(-1)
         refused = embedding.refuses(points)
         usable = finite & ~refused
-        if usable.all():
-            return embedding.place(points)
         invalid = (refused & finite & _has_weight(weights, refused)).nonzero()
         if len(invalid):
             where = ", ".join(str(int(k)) for k in invalid[0])

@@ -54,10 +54,16 @@ def add_products(
 ) -> None:
     """Add up `(x[i] - c)·(y[j] - c)` and both squares, over the axes from `first` to `stop`.
 
-    The centre c is `x[0]`. `sums` and `y_squares` are padded to whole panels.
+    The centre c is the median of three of the x, which no one outlier moves. `sums` and
+    `y_squares` are padded to whole panels.
     """
     n, width = sums.shape
-    centre = x[0]
+    centre = np.empty(x.shape[1], x.dtype)
+    for axis in range(first, min(stop + LANES, len(centre))):
+        early = x[n // 5, axis]
+        middle = x[n // 2, axis]
+        late = x[n * 4 // 5, axis]
+        centre[axis] = max(min(early, middle), min(max(early, middle), late))
     rows = np.empty(n, np.uint32)
     for i in range(n):
         rows[i] = i
@@ -89,12 +95,13 @@ def bound_costs(
     That total is not finite if a point is not, or if float32 has overflowed.
     """
     n, width = sums.shape
-    # 2 p q <= r p² + q² / r splits the product's error between the row and the column.
-    x_total = y_total = underflow = 4 * d * FLOAT32_UNDERFLOW
+    # 2 p q <= r p² + q² / r splits the product's error between the row and the column. The
+    # geometric mean suits the typical points, whatever the outliers.
+    underflow = 4 * d * FLOAT32_UNDERFLOW
+    log_ratio = 0.0
     for i in range(n):
-        x_total += x_squares[i]
-        y_total += y_squares[i]
-    r = np.sqrt(y_total / x_total)
+        log_ratio += np.log((y_squares[i] + underflow) / (x_squares[i] + underflow))
+    r = np.exp(log_ratio / (2 * n))
     row_factor = 1 - _SQUARE_ERROR - _PRODUCT_ERROR * r
     col_factor = 1 - _SQUARE_ERROR - _PRODUCT_ERROR / r
     totals = broadcast(0.0)

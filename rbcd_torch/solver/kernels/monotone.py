@@ -1,4 +1,4 @@
-"""A whole batch of balanced problems on a line, in one call.
+"""A whole batch of balanced problems on a line or a circle, in one call.
 
 A convex cost between two sorted sides is a Monge matrix: `C[i, j] + C[k, l] <= C[i, l] + C[k, j]`
 for i < k and j < l. So the *monotone* plan, which serves the columns in order, is optimal, and
@@ -7,6 +7,9 @@ duals that are tight along its staircase are feasible on all pairs. No pair has 
 The plan is built from both ends of the line, and the two halves meet in a heavy arc. That arc takes
 the rounding of the totals, so light points ship their own weights. The duals are then summed
 outwards from it, so that a far outlier cannot blur them. Each loses a bound on its rounding.
+
+A circle is cut where `circle.py` says, and unrolled. Its plan is optimal if the duals can be chosen
+to come back to their first value after a full turn.
 
 Like `small.py`, this raises no error. It leaves bad input and extreme scales to the driver.
 """
@@ -17,14 +20,22 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .bucket_sort import BUCKETS_PER_KEY, Keyed, bucket_sort
+from .circle import find_cut
 from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .lanes import broadcast, exponent, two_to, where_below
 from .line import cost_change, move_cost
 from .plans import Plan
-from .shared_bins import solve_shared_bins
+from .shared_bins import median_cut, solve_shared_bins, write_flows
 from .small import LEAST_VALUE, SORTED, Numbers, Problems
 from .small_input import LARGEST
-from .tolerances import BOUND_MARGIN, EQUAL_TOTALS, MARGINAL_ERROR, MISSED_WEIGHT
+from .tolerances import (
+    BOUND_MARGIN,
+    EPSILON,
+    EQUAL_TOTALS,
+    MARGINAL_ERROR,
+    MISSED_WEIGHT,
+    PROVED_GAP,
+)
 
 
 class LineMethod(NamedTuple):
@@ -189,12 +200,77 @@ def _monotone_plan(a: Floats, b: Floats, row: int, total: float, plan: Plan) -> 
     return count if meets_weight else 0, meeting
 
 
+@step
+def _changes_of_v(old_x: float, old_y: float, x: float, y: float, p: float) -> tuple[float, float]:
+    """Give the least and the largest change of v from one arc to the next.
+
+    Where the row and the column both end, v may change by anything between what the old row and
+    the new one ask for.
+    """
+    new_change = cost_change(x, old_y, y, p)
+    old_change = cost_change(old_x, old_y, y, p)
+    return min(new_change, old_change), max(new_change, old_change)
+
+
+@routine
+def _closing_share(
+    x: Floats, y: Floats, p: float, plan: Plan, period: float
+) -> tuple[float, float]:
+    """Give the share of each range of changes by which v comes back to itself round a circle.
+
+    It also gives the rounding of that sum. The share is NaN if there is none, as for a wrong cut.
+    """
+    old_x = x[plan.row[len(plan.row) - 1]] - period
+    old_y = y[plan.col[len(plan.row) - 1]] - period
+    least = least_residue = room = size = 0.0
+    for arc in range(len(plan.row)):
+        low, high = _changes_of_v(old_x, old_y, x[plan.row[arc]], y[plan.col[arc]], p)
+        old_x = x[plan.row[arc]]
+        old_y = y[plan.col[arc]]
+        least, least_residue = _accumulate(least, least_residue, low)
+        room += high - low
+        size += abs(low) + abs(high)
+    least += least_residue
+    error = BOUND_MARGIN * p * size
+    if not -room - error <= least <= error:
+        return np.nan, error
+    return min(max(-least / room, 0.0), 1.0) if room else 0.0, error
+
+
+@routine
+def _unroll(
+    side: Keyed, moderate: int, first: int, shift: float, period: float, out: Keyed
+) -> None:
+    """Write the sorted points round the circle, from the user's point `first` on, plus `shift`."""
+    keys, ids = side
+    start = 0
+    while ids[start] != first:
+        start += 1
+    for place in range(moderate):
+        has_wrapped = start + place >= moderate
+        source = start + place - moderate * has_wrapped
+        out.keys[place] = keys[source] + (shift + period * has_wrapped)
+        out.ids[place] = ids[source]
+
+
+@step
+def _shortest(move: float, period: float | None) -> float:
+    if period is None:
+        return move
+    return move - period * np.rint(move / period)
+
+
 @routine
 def _sum_duals(
-    rows: SortedSide, cols: SortedSide, p: float, plan: Plan, first: int, stop: int
+    rows: SortedSide, cols: SortedSide, p: float, plan: Plan, share: float, first: int, stop: int
 ) -> None:
-    """Give duals to the ends of the arcs from `first` towards `stop`. The first has v = 0."""
+    """Give duals to the ends of the arcs from `first` towards `stop`. The first has v = 0.
+
+    Where v has a range of changes, it takes this `share` of it. With NaN it takes the least change,
+    which keeps the duals small.
+    """
     way = 1 if stop > first else -1
+    share = share if way > 0 else 1 - share
     i = plan.row[first]
     j = plan.col[first]
     v = residue = error = cost = 0.0
@@ -206,11 +282,8 @@ def _sum_duals(
         j = plan.col[arc]
         x = rows.live.keys[i]
         y = cols.live.keys[j]
-        # Where the row and the column both end, v may change by anything between what the old row
-        # and the new one ask for. The least such change keeps the duals small.
-        new_change = cost_change(x, old_y, y, p)
-        old_change = cost_change(old_x, old_y, y, p)
-        change = min(max(0.0, min(new_change, old_change)), max(new_change, old_change))
+        low, high = _changes_of_v(old_x, old_y, x, y, p)
+        change = low + share * (high - low) if share >= 0 else min(max(0.0, low), high)
         old_cost = cost
         cost = move_cost(x - y, p)
         # A change is exact to its own size, unless its row lies between the two columns.
@@ -232,6 +305,7 @@ def _write_duals(
     live: int,
     other: SortedSide,
     p: float,
+    period: float | None,
     own: Ids,
     partner: Ids,
     out: Floats,
@@ -255,10 +329,10 @@ def _write_duals(
             rank += 1
             continue
         below = side.last_partner[rank - 1] if rank else side.first_partner[0]
-        above = side.first_partner[rank] if rank < live else below
+        above = side.first_partner[rank if rank < live else 0]
         dual = np.inf
         for k in (below, above):
-            cost = move_cost(side.moderate.keys[place] - other.live.keys[k], p)
+            cost = move_cost(_shortest(side.moderate.keys[place] - other.live.keys[k], period), p)
             dual = min(dual, cost * (1 - BOUND_MARGIN * p) - other.dual[k] - other.error[k])
         out[side.moderate.ids[place]] = dual
         is_moderate &= dual < LARGEST
@@ -281,17 +355,28 @@ def _power_of_two_below(number: float) -> float:
 
 @allocating_kernel
 def solve_lines(
-    problems: Problems, method: LineMethod, out: Numbers, ends: Ids, masses: Floats
+    problems: Problems,
+    method: LineMethod,
+    period: float | None,
+    out: Numbers,
+    ends: Ids,
+    masses: Floats,
 ) -> int:
-    """Solve the problems, and count their arcs, as `small.solve_small` does. x and y are flat."""
+    """Solve the problems, and count their arcs, as `small.solve_small` does. x and y are flat.
+
+    A circle has a `period`, and its points lie within half of that from zero.
+    """
     x, y, a, b, spans, first, stop = problems
     p, shares_bins, most_gap = method
     size = 0
     for k in range(first, stop):
         _, _, _, _, n, m, _, _ = spans[k]
         size = max(size, n + 2, m + 2)  # The sort needs two more places.
-    rows = _empty_side(size)
-    cols = _empty_side(size)
+    rows = sorted_rows = _empty_side(size)
+    cols = sorted_cols = _empty_side(size)
+    if period is not None:  # These two are then the unrolled sides.
+        rows = _empty_side(size)
+        cols = _empty_side(size)
     buckets = np.empty(BUCKETS_PER_KEY * size, np.uint32)
     arc_ends = np.empty((2, 2 * size), np.uint32)
     space = Plan(arc_ends[0], arc_ends[1], np.empty(2 * size))
@@ -309,18 +394,30 @@ def solve_lines(
         # Sort. Problems that share a cloud follow one another.
         if sorted_x != (x_first, n):
             sorted_x = x_first, n
-            n_moderate = _sort_moderate(rows, x[x_first : x_first + n], buckets)
+            n_moderate = _sort_moderate(sorted_rows, x[x_first : x_first + n], buckets)
         if sorted_y != (y_first, m):
             sorted_y = y_first, m
-            m_moderate = _sort_moderate(cols, y[y_first : y_first + m], buckets)
+            m_moderate = _sort_moderate(sorted_cols, y[y_first : y_first + m], buckets)
 
         # Each side's weights are multiplied by the other's total, so whole numbers stay exact.
         unit = _power_of_two_below(a_total) * _power_of_two_below(b_total)
         total = a_total * b_total / unit
         if shares_bins and n_moderate == n:
-            bins = Keyed(rows.moderate.keys[:n], rows.moderate.ids[:n])
+            bins = Keyed(sorted_rows.moderate.keys[:n], sorted_rows.moderate.ids[:n])
             factors = b_total / unit, a_total / unit, total
+            if period is not None:  # `cols` is only work space here.
+                flows = Keyed(cols.moderate.keys[:n], cols.moderate.ids[:n])
+                write_flows(bins, row_weights, col_weights, factors, flows)
+                bucket_sort(flows, cols.live, buckets, cols.first_partner)
+                first_bin = signed(bins.ids[median_cut(bins.keys, flows.ids, period)])
+                _unroll(bins, n, first_bin, 0.0, period, rows.moderate)
+                bins = Keyed(rows.moderate.keys[:n], rows.moderate.ids[:n])
             value = solve_shared_bins(bins, row_weights, col_weights, factors, rows.dual)
+            if period is not None:  # Across the cut, f may not change faster than elsewhere.
+                across = period - (bins.keys[n - 1] - bins.keys[0])
+                rounding = BOUND_MARGIN * period
+                closes = abs(rows.dual[n - 1] - rows.dual[0]) <= across + rounding
+                value = value if closes and rounding <= PROVED_GAP * value else np.nan
             if value > LEAST_VALUE:
                 for rank in range(n if len(out.duals) else 0):
                     out.duals[u_first + bins.ids[rank]] = rows.dual[rank]
@@ -329,12 +426,25 @@ def solve_lines(
                 out.values[k] = value
                 out.gaps[k] = 0.0
                 continue
-        n_live, heaviest, n_found = _select_live(rows, n_moderate, row_weights, b_total / unit)
-        m_live, _, m_found = _select_live(cols, m_moderate, col_weights, a_total / unit)
-        if (
-            n_found < weighted_rows or m_found < weighted_cols
-        ):  # A point with weight is NaN or huge.
+        a_factor = b_total / unit
+        b_factor = a_total / unit
+        n_live, heaviest, n_found = _select_live(sorted_rows, n_moderate, row_weights, a_factor)
+        m_live, _, m_found = _select_live(sorted_cols, m_moderate, col_weights, b_factor)
+        has_bad_point = n_found < weighted_rows or m_found < weighted_cols  # It is NaN or huge.
+        if has_bad_point:
             continue
+        if period is not None:
+            cut = find_cut(
+                sorted_rows.live.keys[:n_live], sorted_rows.mass[:n_live],
+                sorted_cols.live.keys[:m_live], sorted_cols.mass[:m_live], p, period,
+            )  # fmt: skip
+            first_row = signed(sorted_rows.live.ids[cut.row])
+            first_col = signed(sorted_cols.live.ids[cut.col])
+            shift = cut.turns * period
+            _unroll(sorted_rows.moderate, n_moderate, first_row, shift, period, rows.moderate)
+            _unroll(sorted_cols.moderate, m_moderate, first_col, 0.0, period, cols.moderate)
+            _, heaviest, _ = _select_live(rows, n_moderate, row_weights, a_factor)
+            _select_live(cols, m_moderate, col_weights, b_factor)
         arcs, meeting = _monotone_plan(
             rows.mass[:n_live], cols.mass[:m_live], heaviest, total, space
         )
@@ -345,30 +455,44 @@ def solve_lines(
         for arc in range(arcs):
             i = plan.row[arc]
             j = plan.col[arc]
-            share = plan.mass[arc] / total
+            mass = plan.mass[arc] / total
             move = rows.live.keys[i] - cols.live.keys[j]
-            value, residue = _accumulate(value, residue, share * move_cost(move, p))
+            if period is not None:  # Unrolling has rounded the keys.
+                move = x[x_first + rows.live.ids[i]] - y[y_first + cols.live.ids[j]]
+                move = _shortest(move, period)
+            value, residue = _accumulate(value, residue, mass * move_cost(move, p))
             longest = max(longest, abs(move))
             if len(masses):
                 ends[0, count + arc] = rows.live.ids[i]
                 ends[1, count + arc] = cols.live.ids[j]
                 ends[2, count + arc] = k
-                masses[count + arc] = share
+                masses[count + arc] = mass
         value += residue
         if not (arcs and move_cost(longest, p) < LARGEST and (value > LEAST_VALUE or longest == 0)):
             continue
+
+        share = np.nan
+        margin = 0.0
+        if period is not None:
+            share, margin = _closing_share(rows.live.keys, cols.live.keys, p, plan, period)
+            # Unrolling has moved each point by about a rounding of the period.
+            margin += 8 * p * EPSILON * period * move_cost(longest, p - 1)
+            if not (share >= 0 and (margin <= PROVED_GAP * value or longest == 0)):
+                continue
 
         gap = 0.0
         if len(out.duals):
             if n_moderate < n or m_moderate < m:  # The driver tells which points have no dual.
                 continue
-            _sum_duals(rows, cols, p, plan, meeting, arcs)
-            _sum_duals(rows, cols, p, plan, meeting, -1)
+            _sum_duals(rows, cols, p, plan, share, meeting, arcs)
+            _sum_duals(rows, cols, p, plan, share, meeting, -1)
+            for rank in range(n_live):
+                rows.error[rank] += margin
             gap = (_margin(rows, n_live) + _margin(cols, m_live)) / total
             u = out.duals[u_first : u_first + n]
             v = out.duals[v_first : v_first + m]
-            is_written = _write_duals(rows, n, n_live, cols, p, plan.row, plan.col, u)
-            is_written &= _write_duals(cols, m, m_live, rows, p, plan.col, plan.row, v)
+            is_written = _write_duals(rows, n, n_live, cols, p, period, plan.row, plan.col, u)
+            is_written &= _write_duals(cols, m, m_live, rows, p, period, plan.col, plan.row, v)
             if not is_written or gap > most_gap * value:
                 continue
 

@@ -18,9 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .basis_tree import Tree
-from .jit import kernel, routine, signed, step
+from .basis_tree import Arcs, Tree
+from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .plans import add_exactly
+from .pools import empty_arcs, leading_arcs
 from .tolerances import LOG_MASS_TIE, MASS_TIE
 
 #: Scales are multiples of this exponent, so most sums need no change of scale.
@@ -42,11 +43,19 @@ class Fit(NamedTuple):
 
     duals: Floats
     log_flow: Floats  # It is -inf on an arc without flow.
-    roots: Ids  # This lists a heavy column of each part first. `rebalance` returns their number.
+    roots: Ids  # This lists a heavy column of each part first.
+
+
+class ForestFit(NamedTuple):
+    """A forest with the best flows on it, and the duals that give each point its mass."""
+
+    arcs: Arcs
+    log_flow: Floats
+    duals: Floats
 
 
 class FitWork(NamedTuple):
-    """This is the work space of `rebalance`. Each part is walked from a root of its own."""
+    """This is the work space of `_rebalance`. Each part is walked from a root of its own."""
 
     first_child: Ints  # Each node's children in the given tree form a linked list.
     sibling: Ints
@@ -61,8 +70,14 @@ class FitWork(NamedTuple):
     scale: Floats
 
 
-def empty_work(nodes: int) -> FitWork:
-    return FitWork(*np.empty((7, nodes + 1), np.int64), *np.empty((4, nodes + 1)))
+@allocating_routine
+def _empty_work(nodes: int) -> FitWork:
+    ints = np.empty((7, nodes + 1), np.int64)
+    reals = np.empty((4, nodes + 1))
+    return FitWork(
+        ints[0], ints[1], ints[2], ints[3], ints[4], ints[5], ints[6],
+        reals[0], reals[1], reals[2], reals[3],
+    )  # fmt: skip
 
 
 @step
@@ -185,8 +200,28 @@ def _cut_part(tree: Tree, work: FitWork, count: int, root_sign: int, pending: in
     return pending
 
 
-@kernel
-def rebalance(tree: Tree, penalties: KLPenalties, work: FitWork, out: Fit) -> int:
+@allocating_kernel
+def fit_forest(tree: Tree, penalties: KLPenalties) -> tuple[ForestFit, Ids]:
+    """Give the best plan on the arcs of `tree`, and a heavy column of each of its parts."""
+    n = tree.n
+    nodes = len(tree.order)
+    fit = Fit(np.empty(nodes), np.empty(nodes), np.empty(nodes, np.uint32))
+    parts = _rebalance(tree, penalties, _empty_work(nodes), fit)
+    arcs = empty_arcs(nodes)
+    count = 0
+    for node in range(nodes):
+        if fit.log_flow[node] > -np.inf:
+            above = signed(tree.parent[node])
+            arcs.row[count] = min(node, above)
+            arcs.col[count] = max(node, above) - n
+            arcs.cost[count] = tree.signed_cost[node] if node < n else -tree.signed_cost[node]
+            fit.log_flow[count] = fit.log_flow[node]
+            count += 1
+    return ForestFit(leading_arcs(arcs, count), fit.log_flow[:count], fit.duals), fit.roots[:parts]
+
+
+@routine
+def _rebalance(tree: Tree, penalties: KLPenalties, work: FitWork, out: Fit) -> int:
     """Fit the duals and the flows on the arcs of `tree`, and count the parts that are left.
 
     If a part's rows ship S and its columns take D, then to raise u and lower v by

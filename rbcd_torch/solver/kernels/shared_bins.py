@@ -5,13 +5,16 @@ of |F| times the distance between the bins. The duals are one function f, with u
 which falls at unit rate along the flow. This takes a quarter of the time of `monotone.py`'s merge.
 
 As there, F is summed from both ends towards the heaviest bin, and f outwards from it.
+
+Round a circle, F is fixed only up to a constant, and the best one is its median by length. The
+circle is cut where F has that value.
 """
 
 import numpy as np
 
-from ..._common.arrays import Floats
+from ..._common.arrays import Floats, Ids
 from .bucket_sort import Keyed
-from .jit import routine, step
+from .jit import routine, signed, step
 from .lanes import sign
 from .tolerances import EQUAL_TOTALS, MISSED_WEIGHT
 
@@ -65,3 +68,28 @@ def solve_shared_bins(
     below = _solve_half(bins, a, b, factors, 0, heaviest, f)
     above = _solve_half(bins, a, b, factors, len(bins.keys) - 1, heaviest, f)
     return (below + above) / factors[2]
+
+
+@routine
+def write_flows(
+    bins: Keyed, a: Floats, b: Floats, factors: tuple[float, float, float], flows: Keyed
+) -> None:
+    """Write F after each of the sorted `bins`, with the bin's place."""
+    flow = 0.0
+    for k in range(len(bins.keys)):
+        flow += a[bins.ids[k]] * factors[0] - b[bins.ids[k]] * factors[1]
+        flows.keys[k] = flow
+        flows.ids[k] = k
+
+
+@routine
+def median_cut(keys: Floats, by_flow: Ids, period: float) -> int:
+    """Give the place of the first bin after the cut, given the places in the order of their F."""
+    length = 0.0
+    following = 0
+    for k in by_flow:
+        following = signed(k) + 1 if k + 1 < len(keys) else 0
+        length += keys[following] - keys[k] + (0.0 if following else period)
+        if 2 * length >= period:
+            break
+    return following

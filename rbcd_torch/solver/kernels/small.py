@@ -3,7 +3,7 @@
 Each problem takes these steps:
 
 1. `small_input.py` reads its weights, and builds its cost matrix.
-2. `small_plans.py` finds a plan and the duals v.
+2. `small_plans.py` finds a plan and the duals v, or under KL penalties `small_kl.py` does.
 3. `certificate.py` proves that plan optimal.
 4. `small_duals.py` turns the duals into those of the user's points.
 
@@ -27,6 +27,7 @@ from .jit import allocating_kernel, step
 from .plans import Plan
 from .small_duals import absorb_dummy_duals, write_duals
 from .small_input import LARGEST, build_matrix, read_live_points, set_penalties
+from .small_kl import is_moderate, plan_under_kl
 from .small_plans import DenseStart, is_worth_resuming, plan_by_matching, plan_by_simplex
 
 #: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts,
@@ -43,12 +44,14 @@ class Shipment(NamedTuple):
 
     If there are `penalties`, which are laid out as the duals are, the three numbers are zero. The
     weights then count as they are, and each unit of mass that stays pays its point's penalty.
+    With `is_kl`, the penalties are each point's ρ instead.
     """
 
     a_total: float
     b_total: float
     mass: float
     penalties: Floats = np.empty(0)
+    is_kl: bool = False
 
     @property
     def is_balanced(self) -> bool:
@@ -149,6 +152,7 @@ def solve_small(
     problems: Problems,
     ground: Ground | None,
     shipment: Shipment,
+    rhos: Floats | None,
     limits: Limits,
     starts: DenseStarts,
     out: Numbers,
@@ -158,12 +162,13 @@ def solve_small(
     """Solve those of the problems that lie within `limits`, and count their arcs.
 
     Without a ground cost, `x` and `y` are the same column of given costs. Unless they are empty,
-    `ends` gets the row, the column and the problem of each arc, and `masses` its mass.
+    `ends` gets the row, the column and the problem of each arc, and `masses` its mass. `rhos` are
+    the penalties if those are KL's. With None, that part is not compiled.
     """
     x, y, a, b, spans, first, stop = problems
-    a_total, b_total, mass, penalties = shipment
-    penalised = len(penalties) > 0
-    balanced = a_total == b_total == mass and not penalised
+    a_total, b_total, mass, penalties, is_kl = shipment
+    penalised = len(penalties) > 0 and not is_kl
+    balanced = a_total == b_total == mass > 0
     # Under penalties the mass 1 only makes room for a dummy. `set_penalties` gives the true mass.
     dummy_row_mass = b_total - mass + penalised
     dummy_col_mass = a_total - mass + penalised
@@ -195,7 +200,7 @@ def solve_small(
 
         # Build the matrix. A NaN or an infinity among its entries shows in their sum.
         matrix, cost_sum = build_matrix(rows, cols, ground)
-        total_mass = a_total + b_total - mass
+        total_mass = 1.0 if is_kl else a_total + b_total - mass
         if penalised:
             cost_sum += set_penalties(rows, cols, penalties[u_first:], matrix[:, m - 1])
             cost_sum += set_penalties(cols, rows, penalties[v_first:], matrix[n - 1])
@@ -215,7 +220,15 @@ def solve_small(
             is_warm = is_worth_resuming(matrix, start)
         arc_ends = np.empty((2, n + m), np.uint32)
         plan = Plan(arc_ends[0], arc_ends[1], np.empty(n + m))
-        if is_assignment:
+        penalty = 0.0
+        if rhos is not None:
+            sides = rhos[u_first], rhos[v_first]
+            if not is_moderate(sides[0], sides[1], cost_sum / matrix.size):
+                continue
+            arcs, penalty = plan_under_kl(
+                matrix, rows.masses, cols.masses, sides, start, is_warm, plan
+            )
+        elif is_assignment:
             arcs = plan_by_matching(matrix, rows.masses[0], start, is_warm, plan)
         else:
             arcs = plan_by_simplex(
@@ -231,7 +244,7 @@ def solve_small(
         for arc in range(arcs):
             arc_costs[arc] = matrix[plan.row[arc], plan.col[arc]]
         proved, value, gap = certify(plan, arc_costs, rows.masses, cols.masses, u, v)
-        proved &= abs(value) > LEAST_VALUE or (value == 0 and ground is None)
+        proved &= abs(value) > LEAST_VALUE or (value == 0 and ground is None and not is_kl)
         if ground is None or penalised:
             proved &= not pays_huge_costs(matrix, arc_costs)
 
@@ -255,7 +268,7 @@ def solve_small(
             starts.sizes[k, 0] = (n + m) * keeps_start
             starts.sizes[k, 1] = m
         out.starts[k] = RESUMED if is_warm else MATCHED if is_assignment else GREEDY
-        out.values[k] = value
+        out.values[k] = value + penalty
         out.gaps[k] = gap
         if len(masses):
             count = _append_arcs(plan, rows.ids, cols.ids, transposed, k, ends, masses, count)

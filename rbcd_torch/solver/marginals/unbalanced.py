@@ -13,10 +13,12 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints, sums_by, take, where
 from ..._common.budget import Budget
-from ..descent.kl_basis import KLBasis, divergence
+from ..descent.kl_basis import KLBasis
 from ..descent.loop import Outcome
+from ..kernels.log_masses import divergence
 from ..kernels.merged import share_arcs
 from ..kernels.plans import Plan
+from ..kernels.small import Shipment
 from ..kernels.tolerances import DUAL_MARGIN, EQUAL_TOTALS, SUM_ROUNDING
 from ..problem.base import Problem
 from ..problem.layout import Layout, Side
@@ -49,8 +51,8 @@ class Unbalanced(Penalised):
         if not values > 0:
             raise ValueError(f"unbalanced must be above 0, or inf, not {values}")
 
-    def shipment(self) -> None:
-        return None
+    def shipment(self) -> Shipment:
+        return Shipment(0.0, 0.0, 0.0, self.penalties, is_kl=True)
 
     def resting_duals(self) -> Floats:
         return 40 * self.penalties  # Beside its weight, what such a point ships rounds to zero.

@@ -10,11 +10,12 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import Costs, PricedCosts
 from ..descent.basis import Basis
-from ..descent.kl_basis import KLBasis, whole_units
+from ..descent.kl_basis import KLBasis
 from ..descent.loop import descend
 from ..descent.plans import Masses
 from ..descent.working_sets import NoDraws
 from ..kernels.basis_tree import tree_arcs
+from ..kernels.log_masses import whole_units
 from ..kernels.rebalance import KLPenalties
 from ..kernels.simplex import count_improving
 from ..kernels.tolerances import TINY
