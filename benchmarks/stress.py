@@ -117,7 +117,7 @@ def _reweighed(rng: Generator, old: Any) -> Any:
 def sizes(rng: Generator, large: bool) -> tuple[int, int]:
     """Large ones lie around the sizes at which the index, products, auctions and blocks begin."""
     if large:
-        n, m = rng.choice([128, 256, 512, 1024, 1536, 2048]) + rng.integers(-2, 4, 2)
+        n, m = rng.choice([128, 256, 540, 720, 1024, 1536, 2048]) + rng.integers(-2, 4, 2)
     else:
         n, m = rng.integers(rng.choice([4, 30, 120, 700], p=[0.15, 0.5, 0.28, 0.07]), size=2) + 1
     return int(n), int(n if rng.random() < 0.6 else m)
@@ -205,8 +205,12 @@ def _on_grid(rng: Generator, n: int, metric: str) -> Iterator[tuple[dict[str, An
 def _on_line(rng: Generator, n: int, m: int) -> Iterator[tuple[dict[str, Any], Any]]:
     for p in (1, 1.5, 2, 3):
         x, y = cloud(rng, n, 1), cloud(rng, m, 1)
-        arguments = {"x": x, "y": y, "a": weights(rng, n), "b": weights(rng, m), "p": p}
-        yield arguments, cost_matrix(x, y, p)
+        period = rng.uniform(1, 8) if rng.random() < 0.4 else None
+        if period:
+            x, y = (np.fmod(points, period) for points in (x, y))
+            x, y = (points - period * np.rint(points / period) for points in (x, y))
+        sides = {"x": x, "y": y, "a": weights(rng, n), "b": weights(rng, m)}
+        yield sides | {"p": p, "period": period}, cost_matrix(x, y, p, period)
 
 
 def _on_sphere(

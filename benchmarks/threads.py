@@ -4,7 +4,7 @@ import contextlib
 import multiprocessing
 import sys
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -38,9 +38,10 @@ class Work(NamedTuple):
 def clouds(kind: str, n: int, m: int, p: int, weights: str = "uniform", warm: bool = False) -> Work:
     rng = np.random.default_rng(0)
     make = (workloads.PLANES | workloads.SURFACES | workloads.SPACES)[kind]
-    x, y = map(np.float32, zip(*(make(rng, n, m) for _ in range(BATCH)), strict=True))
+    sides = zip(*(make(rng, n, m) for _ in range(BATCH)), strict=True)
+    x, y = (np.array(side, np.float32) for side in sides)
     a, b = (workloads.weights(rng, size, weights) for size in (n, m))
-    drift = np.float32(1e-3 * x.std() * np.sin(3 * x[..., ::-1] / x.std()))
+    drift = 1e-3 * x.std() * np.sin(3 * x[..., ::-1] / x.std())
     module = WassersteinLoss(p, power=True, reduction="none", warm_start=warm)
 
     def first() -> float:
@@ -96,9 +97,9 @@ WORK: dict[str, Callable[[], Work]] = {
 
 
 @contextlib.contextmanager
-def kernel_clock() -> Iterator[Counter[str]]:
+def kernel_clock() -> Iterator[dict[str, float]]:
     """Add up the seconds in each kernel that Python calls. All must have been compiled."""
-    seconds: Counter[str] = Counter()
+    seconds: dict[str, float] = defaultdict(float)
 
     def clocked(kernel: Any) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
@@ -151,7 +152,7 @@ def rows() -> Rows:
             with kernel_clock() as in_kernels:
                 began = time.perf_counter()
                 train(work)
-                outside = 1 - in_kernels.total() / (time.perf_counter() - began)
+                outside = 1 - sum(in_kernels.values()) / (time.perf_counter() - began)
             rates = []
             for _ in range(3):
                 jobs = [pool.submit(_rate, name, 1) for pool in (first, second)]

@@ -48,6 +48,17 @@ def _small_problems() -> None:
     WassersteinLoss()(x[:, 0], y[:, 0], torch.ones(5, requires_grad=True)).backward()
 
 
+def _circles_and_penalties() -> None:
+    x, y = _clouds(5, 4, 2)
+    solve_sample(x[:, 0], y[:, 0], period=1)
+    solve_sample(x, y, unbalanced=1)
+    solve(np.eye(3), unbalanced=1)
+    for dtype in (torch.float32, torch.float64):
+        WassersteinLoss(metric="cosine")(
+            torch.tensor(x, dtype=dtype).requires_grad_(), y
+        ).backward()
+
+
 def _few_dimensions() -> None:
     for p in (2, 1):
         for n, m in ((1100, 1100), (1700, 1600)):
@@ -102,12 +113,13 @@ def _matrices() -> None:
 
 def _other_metric(metric: str) -> None:
     for dtype in (np.float32, np.float64):
-        for n, d in ((5, 2), (300, 2), (9, 300), (130, 300)):
+        for n, d in ((5, 2), (800, 2), (9, 300), (130, 300)):
             x, y = map(torch.from_numpy, _clouds(n, n - 1, d, dtype))
             loss = WassersteinLoss(metric=metric, max_iter=_BY_DRIVER if n == 9 else None)
             loss(x.requires_grad_(), y).backward()
             if n == 5:
                 loss(x[:4], y).backward()
+                loss(x, y, unbalanced=1.0)
 
 
 #: Each job compiles the kernels of some routes. The longest come first.
@@ -115,6 +127,7 @@ _JOBS: dict[str, Callable[[], None]] = {
     "few dimensions": _few_dimensions,
     "small problems": _small_problems,
     "many dimensions": _many_dimensions,
+    "circles and penalties": _circles_and_penalties,
     "matrices": _matrices,
     **{name: partial(_other_metric, name) for name in ("cityblock", "chebyshev", "angular")},
 }

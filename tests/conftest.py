@@ -69,3 +69,8 @@ def cold_starts(monkeypatch):
 
     monkeypatch.setattr(batch, "solve_problem", counting)
     return starts
+
+
+@pytest.fixture
+def no_driver(monkeypatch):
+    monkeypatch.setattr(batch, "solve_problem", lambda *_: pytest.fail("the kernel left a problem"))

@@ -20,6 +20,7 @@ from .batch_result import BatchResult
 from .descent.loop import Bound, Outcome
 from .ground.named import read_named
 from .kernels.plans import Plan
+from .kernels.small import SORTED
 from .kernels.small_plans import DenseStart
 from .kernels.tolerances import DUAL_MARGIN
 from .marginals.base import Marginals
@@ -273,8 +274,10 @@ def _small_result(batch: Batch, solved: BatchResult, options: Options, began: fl
     seconds = time.perf_counter() - began
     step = Step(0, cost, gap, seconds, _marginal_error(batch, plan), len(plan.row))
     outcome = Outcome(Bound(cost, gap, True), True, 0, [step], "optimal")
-    is_matrix = isinstance(batch.source, MatrixSource)
-    way = route_text.describe_kernel_solve(solved.kernel_starts[0], is_matrix, options.method)
+    priced_by = "matrix" if isinstance(batch.source, MatrixSource) else "rows"
+    if isinstance(batch.source, PointSource) and solved.kernel_starts[0] == SORTED:
+        priced_by = "circle" if batch.source.ground.is_periodic else "line"
+    way = route_text.describe_kernel_solve(solved.kernel_starts[0], priced_by, options.method)
     return Result(plan, cost, gap, duals[:n], duals[n:], outcome, way)
 
 

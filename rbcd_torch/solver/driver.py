@@ -14,8 +14,10 @@ from . import route_text
 from .as_published import solve_as_published
 from .descent.loop import Units, descend
 from .descent.working_sets import WorkingSets
+from .kernels.tolerances import EPSILON
 from .marginals.base import Marginals, Reduction
 from .problem.base import Problem
+from .problem.light import without_faint_points
 from .request import Options, Request
 from .result import Result, check_result
 from .solution import Solution
@@ -30,6 +32,19 @@ def solve_problem(
     request: Request,
     budget: Budget,
     warm: Warm | None = None,
+) -> Result:
+    if not request.plans and type(marginals) is Marginals and request.options.is_plain:
+        trimmed = without_faint_points(problem)
+        if trimmed is not None:
+            heavier, error = trimmed
+            result = _reduce_and_solve(heavier, marginals, request, budget, warm)
+            if error <= EPSILON * abs(result.value):
+                return result
+    return _reduce_and_solve(problem, marginals, request, budget, warm)
+
+
+def _reduce_and_solve(
+    problem: Problem, marginals: Marginals, request: Request, budget: Budget, warm: Warm | None
 ) -> Result:
     reduction = marginals.reduce(problem, request.options)
     options = reduction.options

@@ -8,7 +8,7 @@ import numpy as np
 from .._common.arrays import Floats, Ints, where
 from .._common.checks import NotFiniteError
 from .descent.loop import Outcome
-from .kernels.masses import plan_of_points, scatter
+from .kernels.masses import number_as_user, scatter
 from .kernels.plans import Plan, drop_roundoff, refine_plan, weighted_sum
 from .problem.base import Problem, in_user_units
 from .problem.layout import Layout, Side
@@ -52,7 +52,10 @@ def undo_layout(
     # With no more arcs than points on a side, each arc is some point's only one.
     if len(plan.row) > max(len(rows.atoms), len(cols.atoms)):
         plan = drop_roundoff(plan, rows.mass, cols.mass, layout.total)
-    row, col, mass = plan_of_points(plan, rows.atoms, cols.atoms, layout.total)
+    row = np.empty_like(plan.row)
+    col = np.empty_like(plan.col)
+    mass = np.empty(len(row))
+    number_as_user(plan, rows.atoms, cols.atoms, layout.total, Plan(row, col, mass))
     plan = Plan(*layout.orient(row, col), mass)
     value = weighted_sum(mass, problem.pairs(plan.row, plan.col))
     u, v = user_duals(problem, layout, u, v)

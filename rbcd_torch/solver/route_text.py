@@ -17,15 +17,14 @@ def describe_rule(method: str, priced: bool, swept: bool = False) -> str:
     return f"{method} with priced arcs"
 
 
-def describe_kernel_solve(start: int, given: bool, method: str) -> str:
+def describe_kernel_solve(start: int, priced_by: str, method: str) -> str:
     """Describe a solve by the small-problem kernel, which numbers its starts.
 
-    `given` tells whether the costs came as a matrix, rather than from points.
+    The costs are those of a "matrix", a "line", a "circle" or other "rows" of points.
     """
     names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy", RESUMED: "warm"}
-    priced_by = "matrix" if given else "rows"
     if start == BOUNDED:
         return describe("dense matching", "products", "shortest paths on lower bounds")
     if start == SORTED:
-        return describe(names[start], "line", "the monotone plan, in one kernel")
+        return describe(names[start], priced_by, "the monotone plan, in one kernel")
     return describe(names[start], priced_by, f"{method} on all arcs, in one kernel")

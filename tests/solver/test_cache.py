@@ -7,11 +7,10 @@ import pytest
 
 from ..conftest import ROOT
 
-# `set_costs` is in basis_tree.py, and holds a copy of `add_exactly` from plans.py.
+# `share_units` is in masses.py, and holds a copy of `add_exactly` from plans.py.
 SUM = (
-    "import numpy as np; from rbcd_torch.solver.kernels.basis_tree import empty_tree, set_costs;"
-    "tree = empty_tree(1, 1); tree.order[:], tree.parent[:] = (1, 0), (1, 2, 2);"
-    "set_costs(tree, tree.order[1:], np.full(1, 3.0)); print(tree.potential[0])"
+    "import numpy as np; from rbcd_torch.solver.kernels.masses import share_units;"
+    "print(float(share_units(np.array([3.0, 4.0]), np.arange(2, dtype=np.uint32), 7)[0]))"
 )
 VARIED_CALLS = """
 import numpy as np, torch
@@ -48,11 +47,11 @@ def test_a_changed_helper_reaches_kernels_in_other_files(python, kernels, tmp_pa
     assert run(SUM) == "3.0\n"
     source = (kernels / "plans.py").read_text("utf-8")
     (kernels / "plans.py").write_text(source.replace("return result,", "return 7.0,"), "utf-8")
-    assert run(FULL_QUOTA + SUM).startswith("7.0")
-    assert run(SUM).startswith("7.0")
+    assert run(FULL_QUOTA + SUM).startswith("1.0")
+    assert run(SUM).startswith("1.0")
     (cached,) = (kernels / "__pycache__").glob("*.nb[ic]")
     cached.write_bytes(cached.read_bytes()[:100])
-    assert run(SUM).startswith("7.0")
+    assert run(SUM).startswith("1.0")
 
 
 def test_it_runs_and_announces_compiling_where_no_cache_can_be_written(python, kernels, tmp_path):

@@ -1,4 +1,4 @@
-"""The kernel that solves whole batches on a line."""
+"""The kernel that solves whole batches on a line or a circle."""
 
 import numpy as np
 import ot
@@ -6,16 +6,15 @@ import pytest
 import torch
 
 from benchmarks import stress
-from rbcd_torch import W2Loss, WassersteinLoss, pairwise_wasserstein, solve_sample
-from rbcd_torch.solver import batch
+from rbcd_torch import (
+    GridWassersteinLoss,
+    W2Loss,
+    WassersteinLoss,
+    pairwise_wasserstein,
+    solve_sample,
+)
 
 from ..certificate import cost_matrix, verify
-
-
-@pytest.fixture
-def no_driver(monkeypatch):
-    monkeypatch.setattr(batch, "solve_problem", lambda *_: pytest.fail("the kernel left a problem"))
-
 
 SAMPLES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -90,3 +89,31 @@ def test_mass_does_not_leak_across_a_wide_gap_by_rounding(rng, no_driver):
     y = np.repeat(x, 3) + 0.5
     a, b = np.full(3000, 0.1), np.full(9000, 0.7)
     assert W2Loss()(x, y, a, b).item() == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_circles_of_all_kinds_get_a_certificate(seed):
+    rng, in_kernel = np.random.default_rng(seed), 0
+    for _ in range(100):
+        n, m = rng.integers(1, 60, 2)
+        m = n if rng.random() < 0.5 else m
+        x, y = (rng.vonmises(rng.normal(0, 2), 3, k).round(rng.choice([1, 9])) for k in (n, m))
+        a, b, p = stress.weights(rng, n), stress.weights(rng, m), rng.choice([1, 1.3, 2, 3])
+        found = solve_sample(x, y, a, b, p, 2 * np.pi)
+        verify(found, cost_matrix(x, y, p, 2 * np.pi), a, b, w1=p == 1)
+        in_kernel += "monotone plan" in found.route
+    assert in_kernel > 85
+
+
+@pytest.mark.parametrize("sharpness", [1, 30])
+@pytest.mark.parametrize("p", [1, 2])
+def test_histograms_on_a_circle_have_pot_s_value_and_gradient(rng, no_driver, p, sharpness):
+    bins = 45
+    angles = 2 * torch.pi * (torch.arange(bins) / bins - torch.rand(8, 1)).double()
+    logits = torch.randn(8, bins).double().requires_grad_()
+    b = (sharpness * angles.cos()).softmax(1)
+    C = torch.from_numpy(cost_matrix(np.arange(bins), np.arange(bins), p, bins))
+    ours = GridWassersteinLoss(1, p, True, period=bins, reduction="none")(logits.softmax(1), b)
+    theirs = torch.stack([ot.emd2(*pair, C) for pair in zip(logits.softmax(1), b, strict=True)])
+    torch.testing.assert_close(ours, theirs, rtol=1e-11, atol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(v.sum(), logits) for v in (ours, theirs)))

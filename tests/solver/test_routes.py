@@ -12,9 +12,10 @@ from rbcd_torch._common.arrays import copied, ids
 from rbcd_torch.solver import route
 from rbcd_torch.solver.costs.matrix import MatrixCosts
 from rbcd_torch.solver.descent.plans import Masses, greedy_plan
-from rbcd_torch.solver.descent.spanning import tree_arcs, tree_of
+from rbcd_torch.solver.descent.spanning import tree_of
 from rbcd_torch.solver.ground.euclidean import Euclidean
 from rbcd_torch.solver.kernels import pieces
+from rbcd_torch.solver.kernels.basis_tree import tree_arcs
 from rbcd_torch.solver.kernels.eager import empty_thread, pivot_eagerly
 
 from ..certificate import cost_matrix, verify, verify_large, verify_penalised
@@ -31,7 +32,8 @@ from ..references import by_pot
         (600, 600, 2, 2, "matching by levels", "index"),
         (1300, 1300, 2, 1, "matching by levels", "index"),
         (800, 800, 3, 2.7, "matching by levels", "index"),
-        (600, 600, 6, 1, "auction", "rows"),
+        (600, 600, 6, 1, "dense matching", "rows"),
+        (800, 800, 6, 1, "auction", "rows"),
         (600, 600, 50, 1, "auction", "products"),
         (1700, 1500, 2, 1.5, "coarse to fine", "index"),
         (600, 500, 50, 2, "greedy", "products"),
@@ -216,10 +218,11 @@ def test_table_memory_bounds_the_table_and_changes_no_value(rng):
 
 @pytest.mark.parametrize("kind", ["uniform", "mild", "spiky"])
 @pytest.mark.parametrize("m", [300, 211])
-def test_w1_on_a_circle_has_a_plan_and_duals(rng, kind, m):
+@pytest.mark.parametrize("limit", [None, 999])
+def test_w1_on_a_circle_has_a_plan_and_duals(rng, kind, m, limit):
     x, y = rng.vonmises(0, 2, 300), rng.vonmises(2, 1, m)
     a, b = workloads.weights(rng, 300, kind), workloads.weights(rng, m, kind)
-    found = solve_sample(x, y, a, b, 1, 2 * np.pi)
+    found = solve_sample(x, y, a, b, 1, 2 * np.pi, max_iter=limit)
     assert found.route.startswith("start: sorted; pricing: circle")
     verify(found, cost_matrix(x, y, 1, 2 * np.pi), a, b)
 

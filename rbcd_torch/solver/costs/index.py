@@ -1,7 +1,6 @@
 """Costs between points in few dimensions, priced through a spatial index (`kernels/index.py`)."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ..kernels.gradient import slopes_to_partners
 from ..kernels.index import build_index, fit_floors, fit_slopes
 from ..kernels.matchings import columns_of_rows
 from ..kernels.plans import Plan
+from ..kernels.ranking import Answer, Query
 from ..kernels.search import search
 from .base import Found, Scan, ScanWithDuals, merge_arcs, no_limit
 from .points import PointCosts, in_runs
@@ -48,7 +48,12 @@ class IndexedCosts(PointCosts):
             fit_floors(self._index, self.x, partner, v)
         else:
             fit_slopes(self._index, slopes_to_partners(self.ground, self.y, self.x, partner), v)
-        read = partial(search, self._index, None if self.squared else self.ground, self.x, self.y)
+        ground = None if self.squared else self.ground
+
+        def write(query: Query, answer: Answer) -> int:
+            return search(self._index, ground, self.x, query, answer)
+
+        read = self._scan_by(write)
         return _ScanWithPartners(read, v, partner) if self.tied else read
 
     def _find_neighbours(self) -> Ids:

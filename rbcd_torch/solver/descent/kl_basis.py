@@ -7,7 +7,8 @@ that tree, which is called a fit. When no pair violates the duals of a fit, it i
 The pivots work in whole units of mass, and only propose a tree. The plan, its value and its gap
 come from the fit, which holds any mass as a logarithm. Among points that are too light for those
 units, the proposals can repeat without end. The duals are then capped: a point that has lost all
-but 1e-12 of its weight gains nothing from a higher dual, and its arcs then no longer improve.
+but 1e-12 of its weight gains nothing from a higher dual, and its arcs then no longer improve. A
+problem with such light weights is capped from the start.
 
 A point's *rate* is 1 / ρ. With the weight w and the dual u, it ships w exp(-rate u). A side whose
 rate is zero is exact, and the other points are *soft*.
@@ -78,7 +79,7 @@ class KLBasis(Basis):
         #: Whether `fit` is that of `tree`, with no pivot since.
         self._is_fitted = True
         #: 0 while the duals are not capped, and then 1 or 2 for the first or the second cap.
-        self._cap = 0
+        self._cap = 2 if terms.log_weights.min() < -_SECOND_CAP else 0
         self._best_value = math.inf
         self._best_gap = math.inf
         #: The passes of pricing since either of those two last fell.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import allocating_kernel, allocating_routine, routine, signed, step, unsigned
+from .jit import allocating_kernel, allocator, kernel, routine, signed, step, unsigned
 from .plans import Plan, add_exactly, empty_plan, first_arcs
 from .tolerances import EPSILON, PIVOT_SLACK
 
@@ -48,30 +48,33 @@ class Arcs(NamedTuple):
     cost: Floats
 
 
-@allocating_routine
+@allocator
 def empty_tree(n: int, m: int) -> Tree:
-    """Allocate a tree, and fill in only its root. All arrays of one dtype are rows of one block."""
+    """All arrays of one dtype are rows of one block."""
     root = n + m
     ids = np.empty((4, root + 1), np.uint32)
     reals = np.empty((4, root + 1))
-    flow = np.empty(root + 1, np.int64)
-    ids[0, root] = root
-    ids[1, root] = 1
-    flow[root] = 0
-    for field in range(4):
-        reals[field, root] = 0.0
     return Tree(
         n=n,
         parent=ids[0],
         size=ids[1],
         order=ids[2][:root],
-        flow=flow,
+        flow=np.empty(root + 1, np.int64),
         signed_cost=reals[0],
         potential=reals[1],
         residue=reals[2],
         noise=reals[3],
         mark=ids[3],
     )
+
+
+@step
+def _plant_root(tree: Tree, size: int) -> None:
+    root = len(tree.order)
+    tree.parent[root] = root
+    tree.size[root] = size
+    tree.flow[root] = 0
+    tree.signed_cost[root] = tree.potential[root] = tree.residue[root] = tree.noise[root] = 0.0
 
 
 @step
@@ -103,6 +106,7 @@ def link_tree(tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links
         if flow[arc] > 0:
             following[2 * arc + 1] = first[row[arc]]
             first[row[arc]] = 2 * arc + 1
+    _plant_root(tree, 1)
     pending = tree.mark
     placed = 0
     for turn in range(len(roots) + root - tree.n):
@@ -152,53 +156,60 @@ def derive_potentials(tree: Tree) -> None:
         tree.noise[node] = tree.noise[above] + 4 * rounding
 
 
-@allocating_kernel
 def build_tree(n: int, plan: Plan, cost: Floats, v: Floats, roots: Ids) -> Tree:
     """Make the tree of n rows that `link_tree` describes, and derive its potentials."""
     tree = empty_tree(n, len(v))
-    link_tree(tree, plan, cost, v, roots, np.empty(n + len(v) + 2 * len(cost), np.int64))
-    derive_potentials(tree)
+    _link_and_derive(tree, plan, cost, v, roots, np.empty(n + len(v) + 2 * len(cost), np.int64))
     return tree
 
 
-@allocating_kernel
+@kernel
+def _link_and_derive(
+    tree: Tree, plan: Plan, cost: Floats, v: Floats, roots: Ids, links: Ints
+) -> None:
+    link_tree(tree, plan, cost, v, roots, links)
+    derive_potentials(tree)
+
+
 def tree_without_arcs(n: int, m: int) -> Tree:
     """Hang every node from the root. Only `simplex.absorb` can go on from there."""
     tree = empty_tree(n, m)
-    for node in range(n + m):
-        tree.parent[node] = n + m
-        tree.size[node] = 1
-        tree.flow[node] = 0
-        tree.signed_cost[node] = 0.0
+    tree.parent.fill(n + m)
+    tree.size.fill(1)
     tree.size[n + m] += n + m
+    tree.flow.fill(0)
+    tree.signed_cost.fill(0)
     return tree
 
 
-@allocating_kernel
-def with_costs(old: Tree, below: Ids, cost: Floats) -> Tree:
+@kernel
+def copy_with_costs(old: Tree, below: Ids, cost: Floats, tree: Tree) -> None:
     """Copy a tree, with new costs on the arcs above the nodes `below`, and their potentials."""
-    tree = empty_tree(old.n, len(old.order) - old.n)
     for node in range(len(old.order)):
         tree.parent[node] = old.parent[node]
         tree.size[node] = old.size[node]
         tree.order[node] = old.order[node]
         tree.flow[node] = old.flow[node]
         tree.signed_cost[node] = old.signed_cost[node]
-    tree.size[len(old.order)] += len(old.order)
+    _plant_root(tree, len(old.parent))
     for arc in range(len(below)):
         tree.signed_cost[below[arc]] = cost[arc] if below[arc] < tree.n else -cost[arc]
     derive_potentials(tree)
-    return tree
 
 
-@allocating_kernel
 def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
     """List the tree's arcs with at least `least` flow, their costs, and the node below each."""
+    plan = empty_plan(len(tree.order))
+    cost = np.empty(len(tree.order))
+    below = np.empty(len(tree.order), np.uint32)
+    count = _list_arcs(tree, least, plan, cost, below)
+    return first_arcs(plan, count), cost[:count], below[:count]
+
+
+@kernel
+def _list_arcs(tree: Tree, least: int, out: Plan, cost: Floats, below: Ids) -> int:
     n = tree.n
     root = len(tree.order)
-    out = empty_plan(root)
-    cost = np.empty(root)
-    below = np.empty(root, np.uint32)
     count = 0
     for node in range(root):
         above = signed(tree.parent[node])
@@ -210,7 +221,7 @@ def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
         below[arc] = node
         cost[arc] = tree.signed_cost[node] if is_row else -tree.signed_cost[node]
         count += (above != root) & (tree.flow[node] >= least)
-    return first_arcs(out, count), cost[:count], below[:count]
+    return count
 
 
 @allocating_kernel
@@ -240,7 +251,6 @@ def arcs_from_leaves(parent: Ids, n: int) -> tuple[Ids, Ids]:
     return row[:count], col[:count]
 
 
-@allocating_kernel
 def read_duals(tree: Tree) -> tuple[Floats, Ids, bool]:
     """Give u and then v, each less twice its slack, and for each column a row that sends it mass.
 
@@ -249,9 +259,12 @@ def read_duals(tree: Tree) -> tuple[Floats, Ids, bool]:
     This is tested in the mean and arc by arc, because one outlier's cost dominates any mean.
     """
     duals = np.empty(len(tree.order))
-    partner = np.empty(len(duals) - tree.n, np.uint32)
-    for col in range(len(partner)):
-        partner[col] = 0
+    partner = np.zeros(len(duals) - tree.n, np.uint32)
+    return duals, partner, _write_duals(tree, duals, partner)
+
+
+@kernel
+def _write_duals(tree: Tree, duals: Floats, partner: Ids) -> bool:
     n = tree.n
     ratio = max(16.0 * len(tree.parent), 1e5)  # Potentials over this times the costs are inflated.
     cost_sum = potential_sum = 0.0
@@ -270,7 +283,7 @@ def read_duals(tree: Tree) -> tuple[Floats, Ids, bool]:
             potential_sum += tree.flow[node] * _FLOW_SCALE * potentials
             paying_arcs += cost > 0
             inflated_arcs += potentials > ratio * cost > 0
-    return duals, partner, potential_sum > ratio * cost_sum or 8 * inflated_arcs > paying_arcs
+    return potential_sum > ratio * cost_sum or 8 * inflated_arcs > paying_arcs
 
 
 @step

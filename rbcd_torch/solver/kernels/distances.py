@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .ground import Ground, add_axis, cost_of, join_lanes, refine_size, refine_sizes
-from .jit import kernel, routine, signed, step, unsigned
+from .jit import kernel, signed, step, unsigned
 from .lanes import LANES, absolute, broadcast, load, lowest, minimum, on_stack, store, total
 
 #: This many rows share each run of columns while it is in the cache.
@@ -104,11 +104,6 @@ def sizes_to_run(ground: Ground, packed: Floats, x: Any, i: int, run: int) -> An
 @kernel
 def pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) -> None:
     """Write the cost between `x[row[k]]` and `y[col[k]]` for each k."""
-    write_pair_costs(ground, x, y, row, col, out)
-
-
-@routine
-def write_pair_costs(ground: Ground, x: Any, y: Any, row: Ids, col: Ids, out: Floats) -> None:
     if x.shape[1] == 2 and not len(ground.period):  # The plane is twice as fast without a loop.
         for arc in range(len(row)):
             size = add_axis(ground, 0.0, np.float64(x[row[arc], 0]) - y[col[arc], 0])

@@ -24,7 +24,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .distances import shortest_gap
 from .ground import Ground, add_axis, cost_of, direction, splits_slope, steepness
-from .jit import allocating_kernel, kernel, routine, step
+from .jit import kernel, step
 from .lanes import (
     LANES,
     absolute,
@@ -37,9 +37,6 @@ from .lanes import (
     where_below,
 )
 from .tolerances import BOUND_MARGIN
-
-#: So many levels hold more points than a problem may have.
-LEVELS = 7
 
 
 class Index(NamedTuple):
@@ -56,22 +53,19 @@ class Index(NamedTuple):
     v: Floats  # The duals that the bounds are fitted to, padded with -inf.
 
 
-@allocating_kernel
 def build_index(points: Floats, ground: Ground) -> Index:
     """Put boxes round the packed `points`. The bounds are fitted to each v later."""
     leaves, d = points.shape[:2]
-    starts = np.empty(LEVELS + 1, np.int64)
-    starts[0] = levels = 0
+    starts = [0]
     groups = leaves
-    while groups > 1 or levels == 0:
-        groups = (groups + LANES - 1) // LANES
-        starts[levels + 1] = starts[levels] + groups
-        levels += 1
-    groups = starts[levels]
+    while groups > 1 or len(starts) == 1:
+        groups = -(-groups // LANES)
+        starts.append(starts[-1] + groups)
+    groups = starts[-1]
     index = Index(
         points=points,
         ground=ground,
-        level_start=starts[: levels + 1],
+        level_start=np.array(starts, np.int64),
         centre=np.empty((groups, d, LANES)),
         half=np.empty((groups, d, LANES)),
         anchor=np.empty((groups, d, LANES)),
@@ -94,7 +88,7 @@ def _wraps(index: Index, axis: int) -> bool:
     return len(index.ground.period) > 0 and index.ground.period[axis] < np.inf
 
 
-@routine
+@kernel
 def _fit_boxes(index: Index) -> None:
     leaves, d = index.points.shape[:2]
     for box in range(len(index.floor)):

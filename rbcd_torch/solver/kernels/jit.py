@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import event
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 #: This makes an id a signed integer, so that a variable keeps one type.
 signed = cast(Callable[[Any], int], np.int64)
@@ -116,6 +116,14 @@ def routine(function: _Function) -> _Function:
 def allocating_routine(function: _Function) -> _Function:
     """Compile a long part of a kernel that allocates."""
     return cast(_Function, _compiled(function, **_ALLOCATING, **_PART))
+
+
+def allocator(function: _Function) -> _Function:
+    """Leave a function that only allocates or slices to Python, but let kernels call it too.
+
+    To hand arrays back from a kernel takes longer than to allocate them, and far longer to compile.
+    """
+    return cast(_Function, register_jitable(**_OPTIONS, **_ALLOCATING, **_PART)(function))
 
 
 def dispatched(declaration: _Function) -> _Function:

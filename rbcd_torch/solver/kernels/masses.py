@@ -47,16 +47,13 @@ def survey(supply: Ints, demand: Ints, light: float) -> tuple[int, int, int]:
     return least, largest, light_columns
 
 
-@allocating_kernel
-def plan_of_points(plan: Plan, row_atoms: Ids, col_atoms: Ids, total: int) -> Plan:
+@kernel
+def number_as_user(plan: Plan, row_atoms: Ids, col_atoms: Ids, total: int, out: Plan) -> None:
     """Number a plan's ends as the user does, and scale it to the mass 1."""
-    count = len(plan.row)
-    out = Plan(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
-    for arc in range(count):
+    for arc in range(len(plan.row)):
         out.row[arc] = row_atoms[plan.row[arc]]
         out.col[arc] = col_atoms[plan.col[arc]]
         out.mass[arc] = plan.mass[arc] / total
-    return out
 
 
 @kernel

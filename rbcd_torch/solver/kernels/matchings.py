@@ -5,8 +5,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
 from .jit import allocating_kernel, kernel, signed
-from .plans import Plan, copy_of
-from .pools import empty_arcs
+from .plans import Plan
 from .sparse_paths import FREE, Matching
 from .tolerances import COST_TIE
 
@@ -29,19 +28,13 @@ def invert(permutation: Ids, out: Ids) -> None:
         out[permutation[k]] = k
 
 
-@allocating_kernel
-def split_pairs(coarse_col: Ids, n: int) -> tuple[Ids, Ids]:
-    """Match the members of matched twos in order, and give the first column of each two rows too.
-
-    If n is odd, the last row gets the last column.
-    """
-    col = np.empty(n, np.uint32)
-    first_col = np.empty(len(coarse_col), np.uint32)
-    col[n - 1] = n - 1
+@kernel
+def split_pairs(coarse_col: Ids, col: Ids) -> None:
+    """Match the members of matched twos in order. An odd last row gets the last column."""
+    col[len(col) - 1] = len(col) - 1
     for k in range(len(coarse_col)):
-        col[2 * k] = first_col[k] = 2 * coarse_col[k]
-        col[2 * k + 1] = first_col[k] + 1
-    return col, first_col
+        col[2 * k] = 2 * coarse_col[k]
+        col[2 * k + 1] = 2 * coarse_col[k] + 1
 
 
 @allocating_kernel
@@ -59,37 +52,23 @@ def row_duals(matching: Matching, pool: Arcs, margin: bool) -> Floats:
     return u
 
 
-@allocating_kernel
-def held_arcs(matching: Matching, rows: Ids) -> Arcs:
-    """Give the arcs that these rows are matched on."""
-    arcs = empty_arcs(len(rows))
-    for place in range(len(rows)):
-        arcs.row[place] = rows[place]
-        arcs.col[place] = matching.col[rows[place]]
-        arcs.cost[place] = matching.cost[rows[place]]
-    return arcs
-
-
-@allocating_kernel
-def release(matching: Matching, rows: Ids) -> tuple[Matching, Ids]:
-    """Free some rows in a copy of the matching, and give the order in which to match them again.
+@kernel
+def release(col: Ids, row_of_col: Ids, rows: Ids, order: Ids) -> None:
+    """Free the columns of some rows, and write the `order` in which to match those again.
 
     They come in sweeps, each of which takes three quarters of those left, in spatial order. In one
     sweep, each row would push the free columns further from the rows that remain, and the paths
-    would grow ever longer. In a random order, each path would begin outside the cache.
+    would grow ever longer. In a random order, each path would begin outside the cache. `order`
+    has one spare entry.
     """
-    col, row, cost, v = matching
-    released = Matching(copy_of(col), copy_of(row), copy_of(cost), copy_of(v))
-    order = np.empty(len(rows) + 1, np.uint32)
     count = 0
     bound = 1 << 32
     while count < len(rows):
         for i in rows:
             order[count] = i
             count += bound >> 2 <= (signed(i) + 1) * _SCATTER & 0xFFFFFFFF < bound
-            released.row[col[i]] = FREE
+            row_of_col[col[i]] = FREE
         bound >>= 2
-    return released, order[:count]
 
 
 @allocating_kernel

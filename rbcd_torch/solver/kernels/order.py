@@ -153,7 +153,8 @@ def is_straight(points: Floats, direction: Floats) -> bool:
         for i in range(0, len(points), stride):
             square = 0.0
             for axis in range(d):
-                square += (np.float64(points[i, axis]) - points[0, axis]) ** 2
+                offset = np.float64(points[i, axis]) - points[0, axis]
+                square += offset * offset
             farthest = i if square > length else farthest
             length = max(length, square)
         for axis in range(d):

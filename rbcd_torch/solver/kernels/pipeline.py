@@ -4,19 +4,64 @@
   slices and negative indices. **So no kernel may use a negative index.** With bounds checks,
   one raises `IndexError`.
 - A part of a kernel is neither optimised nor turned into machine code until it is linked into one.
-- The types of each operator's operands are resolved once.
+- An argument that is never assigned to gets no copy on the stack, which for a tuple of arrays
+  would be loaded whole at each use. A variable is cleared only if it may hold a reference.
+- The types of each operator's operands, and those of global functions, are resolved once.
+- The passes for closures, array expressions and other things that no kernel has are left out.
 
 This uses Numba's internals, so `jit.py` imports it only under the releases that it is tested with.
 """
 
 import functools
+from collections import Counter
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
 from numba import types
-from numba.core import cgutils, compiler, compiler_machinery, lowering, typed_passes
+from numba.core import cgutils, compiler, compiler_machinery, ir, lowering, typed_passes
+
+_UNNEEDED_PASSES = {
+    "with_lifting",
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "Rewrite dynamic raises",
+    "inline_overloads",
+    "nopython_rewrites",
+    "nopython_supported_feature_validation",
+}
 
 
 class _Lower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        blocks = self.func_ir.blocks.values()
+        assignments = (line for block in blocks for line in block.find_insts(ir.Assign))
+        self._assignments = Counter(line.target.name for line in assignments)
+        self._constant_arguments: dict[str, Any] = {}
+
+    def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
+        if argidx is None or self._assignments[name] > 1:
+            super().storevar(value, name, argidx)
+            return
+        self._constant_arguments[name] = value
+        self.decref(self.typeof(name), value)  # The caller holds it until the function returns.
+
+    def loadvar(self, name: str) -> Any:
+        if name in self._constant_arguments:
+            return self._constant_arguments[name]
+        return super().loadvar(name)
+
+    def delvar(self, name: str) -> None:
+        holds_reference = self.context.enable_nrt and not isinstance(
+            self.typeof(name), types.Number
+        )
+        if holds_reference and name not in self._constant_arguments:
+            super().delvar(name)
+
     def _element(self, array: Any, index: Any) -> Any:
         """Give the address of `array[index]`, or None unless that is a number in a plain array."""
         kind, given = self.typeof(array.name), self.typeof(index.name)
@@ -74,10 +119,20 @@ class _Typing:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
 
+    def resolve_value_type(self, value: Any) -> Any:
+        if isinstance(value, type | BuiltinFunctionType | FunctionType):
+            return _type_of_global(self._context, value)
+        return self._context.resolve_value_type(value)
+
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         if keywords or isinstance(function, types.Dispatcher):
             return self._context.resolve_function_type(function, arguments, keywords)
         return _resolved(self._context, function, tuple(arguments))
+
+
+@functools.cache
+def _type_of_global(context: Any, value: Any) -> Any:
+    return context.resolve_value_type(value)
 
 
 @functools.cache
@@ -91,6 +146,7 @@ class LeanCompiler(compiler.Compiler):
         pipeline.passes = [
             (_Lowering if stage is typed_passes.NativeLowering else stage, name)
             for stage, name in pipeline.passes
+            if stage.name() not in _UNNEEDED_PASSES
         ]
         pipeline.finalize()
         return [pipeline]

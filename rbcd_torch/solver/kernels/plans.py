@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import allocating_kernel, allocating_routine, kernel, routine, signed, step
+from .jit import allocating_kernel, allocating_routine, allocator, kernel, routine, signed, step
 from .tolerances import ROUNDOFF_BITS_OF_END, ROUNDOFF_BITS_OF_TOTAL
 
 
@@ -21,13 +21,13 @@ class Plan(NamedTuple):
     mass: NDArray[Any]
 
 
-@allocating_routine
+@allocator
 def empty_plan(size: int) -> Plan:
     """Allocate a plan in whole units."""
     return Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.int64))
 
 
-@allocating_routine
+@allocator
 def first_arcs(plan: Plan, count: int) -> Plan:
     return Plan(plan.row[:count], plan.col[:count], plan.mass[:count])
 
@@ -120,18 +120,21 @@ def fill_and_complete(row: Ids, col: Ids, first_flow: Ints, supply: Ints, demand
     return first_arcs(out, count)
 
 
-@allocating_kernel
 def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
     """Share the flow between two groups among their members, in order. A forest stays a forest.
 
     Groups are runs of members, which have this `supply` and `demand`. `first_row` and `first_col`
     have the first member of each.
     """
-    next_row = copy_of(first_row)
-    next_col = copy_of(first_col)
-    supply = copy_of(supply)
-    demand = copy_of(demand)
     out = empty_plan(len(coarse.row) + len(supply) + len(demand))
+    count = _refine(coarse, first_row.copy(), first_col.copy(), supply.copy(), demand.copy(), out)
+    return first_arcs(out, count)
+
+
+@kernel
+def _refine(
+    coarse: Plan, next_row: Ints, next_col: Ints, supply: Ints, demand: Ints, out: Plan
+) -> int:
     count = 0
     for arc in range(len(coarse.row)):
         left = coarse.mass[arc]
@@ -148,7 +151,7 @@ def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, de
             demand[j] -= flow
             next_row[coarse.row[arc]] += supply[i] == 0
             next_col[coarse.col[arc]] += demand[j] == 0
-    return first_arcs(out, count)
+    return count
 
 
 @kernel
@@ -171,7 +174,6 @@ def weighted_sum(weights: Floats, values: Floats) -> float:
     return result
 
 
-@allocating_kernel
 def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> Plan:
     """Leave out the flows that only make up for the rounding of the weights.
 
@@ -179,6 +181,11 @@ def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> Plan:
     costs 1e30 it would otherwise decide the value.
     """
     out = empty_plan(len(plan.row))
+    return first_arcs(out, _copy_true_flows(plan, supply, demand, total, out))
+
+
+@kernel
+def _copy_true_flows(plan: Plan, supply: Ints, demand: Ints, total: int, out: Plan) -> int:
     count = 0
     for arc in range(len(plan.row)):
         out.row[count] = plan.row[arc]
@@ -187,7 +194,7 @@ def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> Plan:
         lighter = min(supply[plan.row[arc]], demand[plan.col[arc]])
         noise = min(total >> ROUNDOFF_BITS_OF_TOTAL, lighter >> ROUNDOFF_BITS_OF_END)
         count += plan.mass[arc] > noise
-    return first_arcs(out, count)
+    return count
 
 
 @kernel

@@ -4,34 +4,31 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
-from .jit import allocating_kernel, allocating_routine, kernel, routine, unsigned
+from .jit import allocating_kernel, allocator, kernel, unsigned
 
 
-@allocating_routine
+@allocator
 def empty_arcs(count: int) -> Arcs:
     return Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
 
 
-@allocating_routine
+@allocator
 def leading_arcs(arcs: Arcs, count: int) -> Arcs:
     return Arcs(arcs.row[:count], arcs.col[:count], arcs.cost[:count])
 
 
-@allocating_kernel
 def merge(new: Arcs, old: Arcs, m: int, width: int) -> Arcs:
     """Join two lists without repeats. The problem has m columns.
 
     A row keeps all of its new arcs, and then its old ones until it has `width`.
     """
     out = empty_arcs(len(new.row) + len(old.row))
-    return leading_arcs(out, _merge_into(new, old, np.empty(m, np.uint32), width, out))
+    return leading_arcs(out, _merge_into(new, old, np.zeros(m, np.uint32), width, out))
 
 
-@routine
+@kernel
 def _merge_into(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
     """`taken_by` gets for each column the last row with a new arc to it, plus one."""
-    for j in range(len(taken_by)):
-        taken_by[j] = 0
     new_arc = old_arc = count = 0
     while new_arc < len(new.row):
         i = new.row[new_arc]
@@ -65,30 +62,37 @@ def _merge_into(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> i
     return count
 
 
-@allocating_kernel
 def row_offsets(pool: Arcs, n: int) -> Ints:
     """Index the arcs of n rows: row i has those from `offsets[i]` to `offsets[i + 1]`."""
-    row = pool.row
     offsets = np.empty(n + 1, np.int64)
-    arc = 0
-    for i in range(n + 1):
-        while arc < len(row) and row[arc] < i:
-            arc += 1
-        offsets[i] = arc
+    _find_row_starts(pool.row, offsets)
     return offsets
 
 
-@allocating_kernel
+@kernel
+def _find_row_starts(row: Ids, offsets: Ints) -> None:
+    arc = 0
+    for i in range(len(offsets)):
+        while arc < len(row) and row[arc] < i:
+            arc += 1
+        offsets[i] = arc
+
+
 def violated_arcs(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
     """Keep the arcs that their exact cost shows to be violated. A scan may round differently."""
     out = empty_arcs(len(arcs.row))
+    return leading_arcs(out, _copy_violated(arcs, u, v, out))
+
+
+@kernel
+def _copy_violated(arcs: Arcs, u: Floats, v: Floats, out: Arcs) -> int:
     count = 0
     for arc in range(len(arcs.row)):
         out.row[count] = arcs.row[arc]
         out.col[count] = arcs.col[arc]
         out.cost[count] = arcs.cost[arc]
         count += arcs.cost[arc] - v[arcs.col[arc]] < u[arcs.row[arc]]
-    return leading_arcs(out, count)
+    return count
 
 
 @allocating_kernel

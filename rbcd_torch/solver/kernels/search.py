@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats
-from .basis_tree import Arcs
-from .distances import add_gaps, write_pair_costs
+from .distances import add_gaps
 from .ground import Ground, cost_of, may_cost_less, refine_sizes
-from .index import LEVELS, Index, square_bounds, tangent_bounds
-from .jit import allocating_kernel, routine, signed, step
+from .index import Index, square_bounds, tangent_bounds
+from .jit import kernel, signed, step
 from .lanes import (
     LANES,
     below,
@@ -32,13 +31,15 @@ from .lanes import (
 )
 from .ranking import Answer, Query
 
+#: So many levels hold more points than a problem may have.
+_LEVELS = 7
 #: An index has fewer axes than this.
 _AXES = 20
 # The lengths of the arrays on the stack. `on_stack` needs them as constants.
 _ROW_SPACE = _AXES * LANES
-_KEY_SPACE = LEVELS * LANES
+_KEY_SPACE = _LEVELS * LANES
 _RANK_SPACE = LANES * LANES
-_BOUND_SPACE = LEVELS * LANES * LANES
+_BOUND_SPACE = _LEVELS * LANES * LANES
 #: This fills a rank that has no column yet. With a tag it stays a number, as infinity would not.
 _EMPTY = 2.0**1000
 
@@ -117,26 +118,11 @@ def _report_lanes(found: _Candidates, query: Query, first: int, answer: Answer, 
     return count
 
 
-@allocating_kernel
-def search(
-    index: Index, ground: Ground | None, x: Floats, y: Floats, query: Query
-) -> tuple[Arcs, Floats]:
-    """Give the arcs that answer `query`, with their exact costs, and each row's least value.
-
-    `ground` is the index's, or None for squares, which so compile and run without the tangents.
-    """
-    room = len(query.rows) * query.k
-    answer = Answer(np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(len(query.rows)))
-    count = _walk(index, ground, x, query, answer)
-    arcs = Arcs(answer.row[:count], answer.col[:count], np.empty(count))
-    write_pair_costs(index.ground, x, y, arcs.row, arcs.col, arcs.cost)
-    return arcs, answer.least
-
-
-@routine
-def _walk(index: Index, ground: Ground | None, x: Floats, query: Query, answer: Answer) -> int:
+@kernel
+def search(index: Index, ground: Ground | None, x: Floats, query: Query, answer: Answer) -> int:
     """Answer `query` depth first, taking the most promising box of each group first.
 
+    `ground` is the index's, or None for squares, which so compile and run without the tangents.
     Returns the number of arcs.
     """
     v = index.v

@@ -71,9 +71,8 @@ def _is_feasible(matrix: Floats, duals: Floats, parent: Ids, v: Floats) -> bool:
     for j in range(len(duals) - n):
         v[j] = duals[n + j]
     for i in range(n):
-        if least_in_row(matrix, i, v) < duals[i] - COST_TIE * (
-            abs(duals[i]) + abs(v[parent[i] - n])
-        ):
+        rounding = COST_TIE * (abs(duals[i]) + abs(v[parent[i] - n]))
+        if least_in_row(matrix, i, v) < duals[i] - rounding:
             return False
     return True
 

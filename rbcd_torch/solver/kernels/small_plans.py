@@ -22,7 +22,7 @@ from .tolerances import ROUNDOFF_BITS_OF_TOTAL, SMALL_ROUNDOFF_BITS_OF_END
 #: The simplex works on integers. Each side's mass is this many units.
 _TOTAL_UNITS = 1 << 61
 #: A warm start is judged by about this many rows.
-_JUDGED_ROWS = 24
+_JUDGED_ROWS = 64
 #: It is stale if the reduced costs of its arcs are over this share of those of arbitrary arcs.
 _STALE = 0.1
 
@@ -125,7 +125,7 @@ def _read_plan(tree: Tree, units: Ints, a: Floats, b: Floats, out: Plan) -> int:
     return count
 
 
-@allocating_kernel
+@allocating_routine
 def best_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -> Tree:
     """Pivot to the best plan between these masses. The tree's order and potentials are stale."""
     tree = _first_tree(matrix, units, start, is_warm)
@@ -134,6 +134,12 @@ def best_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -> 
     for node in range(len(units)):
         start.parent[node] = tree.parent[node]
     return tree
+
+
+@allocating_kernel
+def solve_level(matrix: Floats, units: Ints, start: DenseStart) -> Tree:
+    """Give the `best_tree` of a coarse level. Only Python calls this, so others link less code."""
+    return best_tree(matrix, units, start, False)
 
 
 @allocating_routine

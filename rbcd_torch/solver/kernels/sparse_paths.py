@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
-from .jit import allocating_kernel, kernel, signed, step, unsigned
+from .jit import kernel, signed, step, unsigned
 from .lanes import prefetch
 
 #: This stands for the partner of a point that has none.
@@ -33,11 +33,9 @@ class Search(NamedTuple):
     items: Ids
 
 
-@allocating_kernel
 def empty_search(n: int, arcs: int) -> Search:
     distance = np.empty(n)
-    for j in range(n):
-        distance[j] = np.inf
+    distance.fill(np.inf)
     via = np.empty(n + 1, np.uint32)
     touched = np.empty(n + 1, np.uint32)
     return Search(distance, via, touched, np.empty(arcs + 2), np.empty(arcs + 2, np.uint32))

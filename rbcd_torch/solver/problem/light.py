@@ -3,6 +3,9 @@
 The solver rounds them to at least one unit. Its plan is then fitted to the true weights. The weight
 that finds no room on the plan's own arcs is *left over*, and goes to a heavy point. That is
 feasible, but need not be optimal: `refinement.py` then solves again in finer units.
+
+Each such solve reaches only some 15 orders of magnitude further down. So if no plan is asked for,
+the points that are too faint to change a digit of the value are left out.
 """
 
 import numpy as np
@@ -15,6 +18,27 @@ from .base import Problem
 
 #: The search for the light points' nearest heavy ones looks at about this many pairs at most.
 _SEARCHED_PAIRS = 1 << 22
+#: A point is faint if it has less than this share of its side's largest weight.
+_FAINT = 2.0**-88
+
+
+def without_faint_points(problem: Problem) -> tuple[Problem, float] | None:
+    """Give the problem without its faint points, and the most by which that changes its value.
+
+    It gives None if there are none, and for the user's own costs, which may be of any size.
+    """
+    if problem.points is None or (problem.a is None and problem.b is None):
+        return None
+    kept = []
+    faint_share = 0.0
+    for weights in problem.weights:
+        largest = weights.max()
+        is_faint = weights < _FAINT * largest
+        faint_share += weights.sum(where=is_faint) / largest
+        kept.append(weights * ~is_faint)
+    if not faint_share:
+        return None
+    return problem.with_weights(*kept), 4 * faint_share * problem.ceiling
 
 
 def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan]:

@@ -8,7 +8,7 @@ that have a violated arc are matched again, in further *rounds*.
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, Ints, ids
+from ..._common.arrays import Floats, Ids, Ints, copied, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, merge_arcs
@@ -20,7 +20,7 @@ from ..kernels.basis_tree import Arcs, build_tree
 from ..kernels.dense_paths import AFRESH, assign
 from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
-from ..kernels.matchings import held_arcs, invert, release, row_duals, split_pairs
+from ..kernels.matchings import invert, release, row_duals, split_pairs
 from ..kernels.plans import Plan
 from ..kernels.pools import row_offsets, rows_with_arcs, violated_arcs
 from ..kernels.sparse_paths import (
@@ -96,16 +96,17 @@ def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget)
 
 def _match_by_levels(costs: Costs, budget: Budget, depth: int) -> MatchingAndPool:
     """Match groups of two neighbours first. If n is odd, the last row and column stay out."""
-    first = np.arange(0, costs.n - 1, 2, np.uint32)
-    groups = Groups(first, np.arange(1, costs.n, 2, np.uint32), np.full(len(first), 0.5))
+    first = np.arange(0, costs.n - 1, 2, dtype=np.uint32)
+    groups = Groups(first, np.arange(1, costs.n, 2, dtype=np.uint32), np.full(len(first), 0.5))
     coarse_costs, lift = costs.coarsen(groups, groups)
     coarse, pool = match(coarse_costs, budget, depth + 1)
-    col, first_col = split_pairs(coarse.col, costs.n)
+    col = np.empty(costs.n, np.uint32)
+    split_pairs(coarse.col, col)
     if budget.expired():
         return _matching_of(costs, col, np.zeros(costs.n)), None
     # After an auction, a row's own arc may be worse than its best in the pool.
     coarse_u = row_duals(coarse, pool or _NO_ARCS, False)
-    return rematch(costs, col, lift(coarse_u, first_col, budget), budget, depth)
+    return rematch(costs, col, lift(coarse_u, 2 * coarse.col, budget), budget, depth)
 
 
 def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, depth: int = 0) -> MatchingAndPool:
@@ -121,7 +122,8 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, depth: int = 0) -
     for rounds_left in reversed(range(route.matching_rounds(depth, costs.kind, costs.squared))):
         if len(free) == 0 or budget.expired():
             break
-        new_arcs = merge_arcs(held_arcs(matching, free), new_arcs, n, _ALL_ARCS)
+        held = Arcs(free, matching.col.take(free), matching.cost.take(free))
+        new_arcs = merge_arcs(held, new_arcs, n, _ALL_ARCS)
         pool = merge_arcs(new_arcs, pool, n, 2 * costs.width)
         is_guess = depth > 0 and not rounds_left
         best, pool = _match_on_pool(costs, matching, pool, free, is_guess, budget)
@@ -194,8 +196,10 @@ def _rematch_rows(
     matching: Matching, pool: Arcs, offsets: Ints, free: Ids, budget: Budget
 ) -> Matching | None:
     """Match `free` again in a copy, or give None if the pool or the time does not suffice."""
-    matching, order = release(matching, free)
-    return matching if match_free_rows(matching, pool, offsets, order, budget) else None
+    matching = copied(matching)
+    order = np.empty(len(free) + 1, np.uint32)
+    release(matching.col, matching.row, free, order)
+    return matching if match_free_rows(matching, pool, offsets, order[:-1], budget) else None
 
 
 def match_free_rows(

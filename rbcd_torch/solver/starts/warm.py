@@ -26,7 +26,15 @@ from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy_plan
 from ..descent.spanning import assigned_columns, column_duals, tree_of
 from ..kernels import order
-from ..kernels.basis_tree import Arcs, Tree, arcs_from_leaves, read_duals, tree_arcs, with_costs
+from ..kernels.basis_tree import (
+    Arcs,
+    Tree,
+    arcs_from_leaves,
+    copy_with_costs,
+    empty_tree,
+    read_duals,
+    tree_arcs,
+)
 from ..kernels.simplex import count_improving
 from ..kernels.small_plans import DenseStart
 from ..problem.base import Problem, masses_of
@@ -203,7 +211,9 @@ def _layout_with_new_weights(problem: Problem, layout: Layout) -> Layout | None:
 def tree_with_new_costs(old: Tree, costs: PricedCosts) -> Tree:
     """Copy a tree, with the potentials that these costs give its arcs."""
     plan, _, children = tree_arcs(old, 0)
-    return with_costs(old, children, costs.pairs(plan.row, plan.col))
+    tree = empty_tree(costs.n, costs.m)
+    copy_with_costs(old, children, costs.pairs(plan.row, plan.col), tree)
+    return tree
 
 
 def carry_duals(costs: PricedCosts, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:

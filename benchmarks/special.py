@@ -1,4 +1,4 @@
-"""Ordinary calls that once were slow, each over a yardstick of the same run. Forward and backward."""
+"""Calls of special kinds, forward and backward, each over a yardstick of the same run."""
 
 from collections.abc import Callable
 from functools import partial
@@ -49,7 +49,7 @@ def cosine(_: Path | None) -> Rows:
     for shape, offset in (((64, 49, 2048), None), ((32, 128, 768), 1.0), ((256, 25, 640), None)):
         x, y = (torch.randn(shape) for _ in "xy")
         x, y = (z.relu() if offset is None else z + offset for z in (x, y))
-        ours = _step(lambda x, y=y: WassersteinLoss(1, metric="cosine")(x, y), x)
+        ours = _step(partial(WassersteinLoss(1, metric="cosine", warm_start=False), y=y), x)
         name = "Cosine, " + " x ".join(map(str, shape))
         yield _row(name, ours, "A loop of POT's `emd2`", _step(partial(_pot_cosine, y=y), x), 1e-5)
 
@@ -127,7 +127,9 @@ def bumps(_: Path | None) -> Rows:
         name = f"Bumps at 128², σ = {width}"
         single = step(torch.float32)
         yield _row(f"{name}, float64", step(torch.float64), "Float32", single, 1e-5)
-        yield _row(f"{name}, KL", step(torch.float32, unbalanced=100.0), "Balanced", single, None)
+        for rho in (1.0, 10.0, 100.0):
+            ours = step(torch.float32, unbalanced=rho)
+            yield _row(f"{name}, KL with ρ = {rho:g}", ours, "Balanced", single, None)
 
 
 def outlier(_: Path | None) -> Rows:
