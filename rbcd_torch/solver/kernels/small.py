@@ -249,6 +249,8 @@ def solve_small(
             proved &= not pays_huge_costs(matrix, arc_costs)
 
         # Write the results.
+        if keeps_start:
+            _copy_start(start, kept, n + m, m)
         if proved and len(out.duals):
             if penalised:
                 absorb_dummy_duals(u, v[:m])
@@ -262,8 +264,6 @@ def solve_small(
                     out.duals[node] = min(out.duals[node], penalties[node])
         if not proved:
             continue
-        if keeps_start:
-            _copy_start(start, kept, n + m, m)
         if len(starts.sizes):
             starts.sizes[k, 0] = (n + m) * keeps_start
             starts.sizes[k, 1] = m

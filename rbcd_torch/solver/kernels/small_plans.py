@@ -39,7 +39,7 @@ def is_worth_resuming(matrix: Floats, start: DenseStart) -> bool:
     """Tell whether the old tree's arcs are still nearly tight. For fresh samples they are not."""
     n = len(matrix)
     old_arcs = arbitrary_arcs = 0.0
-    for i in range(0, n, 1 + n // _JUDGED_ROWS):
+    for i in range(0, n - 1, 1 + n // _JUDGED_ROWS):  # The last row may be a dummy.
         u = least_in_row(matrix, i, start.v)
         own = start.parent[i] - n
         other = start.parent[(i + n // 2) % n] - n
