@@ -22,7 +22,7 @@ from ._common.arrays import ids
 from ._common.budget import Budget, available_threads
 from .solver.costs.matrix import MatrixCosts
 from .solver.descent.pivoting import pivot_in_pieces
-from .solver.descent.spanning import tree_of
+from .solver.descent.spanning import assigned_columns, tree_of
 from .solver.kernels.jit import cache_folder, silence
 from .solver.kernels.plans import staircase
 from .solver.kernels.pools import row_offsets
@@ -75,7 +75,9 @@ def _last_steps_of_large_problems() -> None:
     costs = MatrixCosts(1 - np.eye(2)[::-1].copy())
     ones = np.ones(2, np.int64)
     arcs = costs.arcs(ids(2), ids(2)[::-1].copy())
-    pivot_in_pieces(tree_of(costs, staircase(ones, ones)), arcs, Budget(1))
+    tree = tree_of(costs, staircase(ones, ones))
+    assigned_columns(tree)
+    pivot_in_pieces(tree, arcs, Budget(1))
     matching = Matching(ids(2), np.full(2, FREE), np.zeros(2), np.zeros(2))
     augment_together(matching, arcs, row_offsets(arcs, 2), empty_search(2, 2), ids(2), ids(2))
 
@@ -92,7 +94,7 @@ def _many_dimensions() -> None:
 
 def _ways_to_price(dtype: type) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
     """Images stay in float32, so the kernels that read them come in both dtypes."""
-    for n, m, d in ((9, 9, 300), (130, 130, 300), (300, 300, 300), (300, 280, 300), (300, 300, 6)):
+    for n, m, d in ((9, 9, 300), (130, 130, 300), (600, 600, 300), (300, 280, 300), (600, 600, 6)):
         x, y = _clouds(n, m, d, dtype)
         for options in ({"p": 1}, {"table_memory": 0}, {"mass": 0.5}):
             yield x, y, options | {"max_iter": _BY_DRIVER}
@@ -108,7 +110,9 @@ def _matrices() -> None:
     x, y = _clouds(1400, 1400, 1)
     solve(np.square(x - y.T))
     solve(scipy.sparse.eye(3), unbalanced=1)
-    solve_sample(np.zeros(20), np.ones(3), unbalanced=1)  # Equal points are merged.
+    solve(np.eye(3), unbalanced=1, max_iter=_BY_DRIVER)
+    # Equal points are merged.
+    solve_sample(np.zeros(20), np.ones(3), unbalanced=1, max_iter=_BY_DRIVER)
 
 
 def _other_metric(metric: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from rbcd_torch.solver import batch
+from rbcd_torch.solver import batch, route
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
@@ -58,7 +58,12 @@ def python():
 
 @pytest.fixture
 def cold_starts(monkeypatch):
-    """Grows by one entry for each solve of the driver that starts from nothing."""
+    """Grows by one entry for each solve of the driver that starts from nothing.
+
+    The driver then gets all problems that are large enough for a warm start.
+    """
+    monkeypatch.setattr(route, "SMALL_PAIRS", route.COLD_PAIRS)
+    monkeypatch.setattr(route, "SMALL_UNINDEXED_PAIRS", route.COLD_PAIRS)
     starts, solve = [], batch.solve_problem
 
     def counting(*arguments):

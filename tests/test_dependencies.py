@@ -30,6 +30,7 @@ print(x.tolist())
         # torch needs this name itself, so only our own import misses it.
         "name = '_are_functorch_transforms_active'; kept = getattr(torch._C, name);"
         "delattr(torch._C, name); import rbcd_torch; setattr(torch._C, name, kept)",
+        "import torch.optim, torch._dynamo; del torch._C._functorch.get_interpreter_stack",
     ],
 )
 def test_a_training_step_needs_no_private_name_of_torch(python, removal):

@@ -12,7 +12,7 @@ from .conftest import ROOT
 PACKAGE = ROOT / "rbcd_torch"
 #: Each may import those after it.
 LAYERS = """paper deep_particle training methods compat loss solver.api
-    solver.assignment solver.assignment_paths
+    solver.assignment_classes solver.assignment solver.assignment_paths
     solver.assignment_limits solver.batch solver.batch_result solver.in_kernel solver.by_bounds
     solver.sources
     solver.driver solver.as_published solver.marginals solver.spans

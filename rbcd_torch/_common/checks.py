@@ -68,6 +68,10 @@ class NotFiniteError(ValueError):
     """The input holds NaN, or an infinity where none can stand."""
 
 
+class NoMassError(ValueError):
+    """One side of a problem has no points, or none with weight."""
+
+
 def refuse_entry(name: str, index: Iterable[Any], value: float) -> NoReturn:
     what = "NaN" if np.isnan(value) else "an infinite value"
     where = ", ".join(map(str, index))
@@ -82,7 +86,7 @@ def refuse_not_finite(name: str, array: Floats) -> None:
 
 def check_size(name: str, count: int, empty: bool = False) -> None:
     if count == 0 and not empty:
-        raise ValueError(f"{name} is empty: it needs at least one point")
+        raise NoMassError(f"{name} is empty: it needs at least one point")
     if count > MAX_POINTS:
         raise ValueError(
             f"{name} has {count:,} points, over the limit of {MAX_POINTS:,}. Subsample it, or use "
@@ -140,7 +144,7 @@ def check_weights(name: str, value: Any, count: int, empty: bool = False) -> Flo
     if least < 0:
         raise ValueError(f"{name} has a negative weight: {name}[{weights.argmin()}] is {least:g}")
     if most == 0 and not empty:
-        raise ValueError(f"{name} sums to zero: at least one weight must be positive")
+        raise NoMassError(f"{name} sums to zero: at least one weight must be positive")
     return weights
 
 

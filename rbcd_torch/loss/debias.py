@@ -26,6 +26,7 @@ from .._common.checks import refuse_not_finite
 from ..solver.ground.named import FunctionMetric
 from ..solver.marginals.base import EXACT
 from ..solver.spans import Spans
+from .empty_items import ADVICE, among_zeros, problems_with_mass, zero_loss
 from .evaluate import convert_like_inputs
 from .reading.inputs import Inputs
 from .reading.shapes import spans_of
@@ -77,7 +78,15 @@ def debiased_loss(
 ) -> Tensor:
     """Give the debiased loss. `plain_loss` is called once, on the batch of all terms."""
     assert inputs.y is not None
-    spans, is_batch = spans_of(inputs)
+    all_spans, is_batch = spans_of(inputs, settings.skips_empty)
+    is_listed = is_batch and settings.reduction == "none"
+    spans = all_spans
+    if settings.skips_empty:
+        solved = problems_with_mass(all_spans, None, None)
+        if len(solved) == 0:
+            zero = convert_like_inputs(zero_loss(inputs), 0.0, inputs)
+            return zero.repeat(all_spans.size) if is_listed else zero
+        spans = all_spans.select(solved)
     # On a metric function's device, the points may still have half precision.
     x = inputs.x.flatten(0, -2).to(torch.promote_types(inputs.x.dtype, torch.float32))
     y = inputs.y.flatten(0, -2).to(torch.promote_types(inputs.y.dtype, torch.float32))
@@ -94,8 +103,9 @@ def debiased_loss(
 
     first, second, within_x, within_y = term_losses.view(-1, 4).unbind(1)
     losses = (first + second) / 2 - _harmonic_mean(within_x, within_y)
-    if is_batch and settings.reduction == "none":
+    if is_listed:
         loss = losses * torch.from_numpy(one_or_nan)
+        loss = among_zeros(loss, solved, all_spans.size) if settings.skips_empty else loss
     else:
         share = 1 / spans.size if settings.reduction == "mean" else 1.0
         loss = losses.dot(torch.from_numpy(share * one_or_nan))
@@ -125,6 +135,8 @@ def _locate_terms(spans: Spans, first_y: int) -> _Terms:
 
 
 def _check_sizes(n: int, m: int, problem_name: str) -> None:
+    if min(n, m) == 0:
+        raise ValueError(f"debias=True needs points on both sides{problem_name}. {ADVICE}")
     if n != m:
         raise ValueError(
             f"debias=True needs equally large clouds, but x has {n} points and y has {m}"

@@ -2,17 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, ids
+from .._common.checks import NoMassError
 from ..solver.batch import Batch, Tick, solve_batch
 from ..solver.batch_result import BatchResult
 from ..solver.ground.named import FunctionMetric
+from ..solver.kernels.plans import Plan
 from ..solver.problem.from_function import Distances
 from ..solver.request import Request
 from ..solver.sources import (
@@ -22,7 +24,9 @@ from ..solver.sources import (
     Source,
     SparseSource,
 )
+from ..solver.spans import Spans
 from .derivatives.autograd import attach_derivatives
+from .empty_items import ADVICE, among_zeros, problems_with_mass, zero_loss
 from .faint_weights import add_probes
 from .metric_agreement import SolvedArcs, solve_on_agreed_costs
 from .own_metric import distances_of, measure_arcs
@@ -38,6 +42,8 @@ from .transforms import arrays_of, needs_gradient
 #: The warm starts of a batch, by problem.
 Starts = Mapping[int, Any]
 
+_NAME = "problem {} of the batch"
+_NO_PLAN = Plan(ids(0), ids(0), np.empty(0))
 #: Every dtype holds values up to this one.
 _LARGEST_HALF = 65504
 _LARGEST_FLOAT32 = 3e38
@@ -50,12 +56,66 @@ def apply_settings(inputs: Inputs, settings: Settings) -> Inputs:
 
 def evaluate(
     inputs: Inputs, settings: Settings, return_plan: bool, starts: Starts | None = None
-) -> tuple[Tensor | tuple[Tensor, Tensor], BatchResult]:
-    """Give what the user's call returns, and the solver's result.
+) -> tuple[Tensor | tuple[Tensor, Tensor], BatchResult | None]:
+    """Give what the user's call returns, and the solver's result unless all problems are skipped.
 
     The solve begins from the warm `starts`, and makes new ones. With None, none are made.
     """
-    spans, is_batch = spans_of(inputs)
+    try:
+        spans, is_batch = spans_of(inputs, settings.skips_empty)
+        if settings.skips_empty:
+            return _evaluate_with_mass(inputs, settings, spans, is_batch, return_plan, starts)
+        name = _NAME.format if is_batch else None
+        loss, result = _solve_for_loss(inputs, settings, spans, name, return_plan, starts)
+    except NoMassError as error:
+        raise NoMassError(f"{error}. {ADVICE}") from None
+    if return_plan:
+        return (loss, sparse_plan(result.plan, result.arc_problem, spans, is_batch, inputs)), result
+    return loss, result
+
+
+def _evaluate_with_mass(
+    inputs: Inputs,
+    settings: Settings,
+    spans: Spans,
+    is_batch: bool,
+    return_plan: bool,
+    starts: Starts | None,
+) -> tuple[Tensor | tuple[Tensor, Tensor], BatchResult | None]:
+    """Do what `evaluate` does, on a batch of only the problems that have mass."""
+    solved = problems_with_mass(spans, *map(_flat_weights, arrays_of(inputs.a, inputs.b)))
+    numbers = solved.tolist()
+    result = None
+    plan = _NO_PLAN
+    arc_problem = _NO_PLAN.row
+    if numbers:
+        name = (lambda k: _NAME.format(numbers[k])) if is_batch else None
+        if starts is not None:
+            starts = {k: starts[number] for k, number in enumerate(numbers) if number in starts}
+        part = spans.select(solved)
+        loss, result = _solve_for_loss(inputs, settings, part, name, return_plan, starts)
+        new_starts = {numbers[k]: start for k, start in result.warm_starts.items()}
+        result = result._replace(warm_starts=new_starts)
+        plan = result.plan
+        arc_problem = solved[result.arc_problem].astype(np.uint32)
+    else:
+        loss = convert_like_inputs(zero_loss(inputs), 0.0, inputs)
+    if is_batch and settings.reduction == "none":
+        loss = among_zeros(loss, solved, spans.size) if numbers else loss.repeat(spans.size)
+    if return_plan:
+        return (loss, sparse_plan(plan, arc_problem, spans, is_batch, inputs)), result
+    return loss, result
+
+
+def _solve_for_loss(
+    inputs: Inputs,
+    settings: Settings,
+    spans: Spans,
+    name: Callable[[int], str] | None,
+    return_plan: bool,
+    starts: Starts | None,
+) -> tuple[Tensor, BatchResult]:
+    """Only the problems of a batch have a `name`."""
     penalties = None
     d = inputs.x.shape[-1]
     if inputs.penalties is not None:
@@ -65,17 +125,13 @@ def evaluate(
             d = inputs.y.shape[-1]
     settings = settings.in_dimension(d)
     source, a, b = source_and_weights(inputs, settings)
-    name = "problem {} of the batch".format if is_batch else None
     batch = Batch(source, a, b, spans, settings.marginals, name)
     request = request_of(inputs, settings, return_plan, keeps_starts=starts is not None)
     result = solve_and_measure(batch, request, inputs, starts)
     if result.from_driver:
         warn_if_stopped_early(result)
-    reduction = settings.reduction if is_batch else "sum"
-    loss = _reduced_loss(result, inputs, settings, penalties, reduction)
-    if return_plan:
-        return (loss, sparse_plan(result.plan, result.arc_problem, spans, is_batch, inputs)), result
-    return loss, result
+    reduction = settings.reduction if name else "sum"
+    return _reduced_loss(result, inputs, settings, penalties, reduction), result
 
 
 def source_and_weights(

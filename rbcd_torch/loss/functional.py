@@ -1,6 +1,6 @@
 """The stateless losses."""
 
-from typing import Literal, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
 from torch import Tensor
 
@@ -9,12 +9,14 @@ from .._common.dynamo import uncompiled
 from ..solver.ground.named import read_metric
 from ..solver.request import SolverOptions
 from .debias import check_debias, debiased_loss
+from .device_products import with_device_products
 from .evaluate import apply_settings, evaluate
 from .reading.clouds import read_clouds
 from .reading.costs import read_weighted_costs
 from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
 from .reading.shapes import warn_if_channel_first
 from .settings import Settings, read_settings
+from .traced.calls import Call, is_traceable, options_text, traced_clouds, traced_costs
 
 
 @overload
@@ -33,6 +35,7 @@ def w2_distance(
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
     debias: bool = False,
+    skip_empty: bool = False,
     return_plan: Literal[False] = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor: ...
@@ -52,6 +55,7 @@ def w2_distance(
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
     debias: bool = False,
+    skip_empty: bool = False,
     return_plan: Literal[True],
     **solver_options: Unpack[SolverOptions],
 ) -> tuple[Tensor, Tensor]: ...
@@ -71,10 +75,10 @@ def w2_distance(
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
     debias: bool = False,
+    skip_empty: bool = False,
     return_plan: bool,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]: ...
-@uncompiled
 def w2_distance(
     x: Clouds,
     y: Clouds,
@@ -90,6 +94,7 @@ def w2_distance(
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
     debias: bool = False,
+    skip_empty: bool = False,
     return_plan: bool = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -107,6 +112,7 @@ def w2_distance(
         unmatched, unbalanced: Penalties for mass that stays, as for `W2Loss`. The weights are then
             not scaled, and a side may be empty.
         debias: Subtract the distances between each cloud's halves, as for `W2Loss`.
+        skip_empty: An item in which a side has no mass gets the loss 0, as for `W2Loss`.
         return_plan: Also return the plan, as a sparse tensor without gradient.
         **solver_options: The keywords of `solve`.
 
@@ -125,20 +131,42 @@ def w2_distance(
         >>> w2_distance(x, x + torch.tensor([3.0, 4.0]))
         tensor(5.)
     """
-    settings = read_settings(
-        read_metric(metric, 2, period),
-        power=squared,
-        reduction=reduction,
-        nan_policy=nan_policy,
-        mass=mass,
-        unmatched=unmatched,
-        unbalanced=unbalanced,
-        options=solver_options,
-    )
+    if "p" in solver_options:
+        raise TypeError("w2_distance takes no p. For any p use WassersteinLoss(p)(x, y).")
+    own = {"metric": metric, "period": period, "power": squared, "debias": debias}
+    shared = _shared_options(reduction, nan_policy, mass, unmatched, unbalanced, skip_empty)
+    if is_traceable(x, y, a, b) and not return_plan:
+        text = options_text({**own, **shared, **solver_options})
+        loss = traced_clouds(Call("xy", text, reduction, skip_empty), x, y, a, b)
+        if loss is not None:
+            return loss
+    return _w2_eagerly((x, y, a, b), return_plan, shared, solver_options, **own)
+
+
+def _shared_options(*values: Any) -> dict[str, Any]:
+    names = "reduction", "nan_policy", "mass", "unmatched", "unbalanced", "skip_empty"
+    return dict(zip(names, values, strict=True))
+
+
+@uncompiled
+def _w2_eagerly(
+    given: tuple[Clouds, Clouds, Weights, Weights],
+    return_plan: bool,
+    shared: dict[str, Any],
+    solver_options: SolverOptions,
+    metric: Any,
+    period: Any,
+    power: Any,
+    debias: Any,
+) -> Tensor | tuple[Tensor, Tensor]:
+    x, y, a, b = given
+    named = read_metric(metric, 2, period)
+    settings = read_settings(named, power=power, options=solver_options, **shared)
     if check_flag("debias", debias):
         check_debias(settings, a, b, return_plan)
     inputs = read_clouds(x, y, a, b)
     warn_if_channel_first(inputs)
+    settings = with_device_products(settings, inputs)
     inputs = apply_settings(inputs, settings)
     if debias:
         return debiased_loss(inputs, settings, _plain_loss)
@@ -160,6 +188,7 @@ def transport_cost(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    skip_empty: bool = False,
     return_plan: Literal[False] = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor: ...
@@ -174,6 +203,7 @@ def transport_cost(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    skip_empty: bool = False,
     return_plan: Literal[True],
     **solver_options: Unpack[SolverOptions],
 ) -> tuple[Tensor, Tensor]: ...
@@ -188,10 +218,10 @@ def transport_cost(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    skip_empty: bool = False,
     return_plan: bool,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]: ...
-@uncompiled
 def transport_cost(
     C: Clouds,
     a: Weights = None,
@@ -202,6 +232,7 @@ def transport_cost(
     mass: Number | None = None,
     unmatched: Penalties = None,
     unbalanced: Penalties = None,
+    skip_empty: bool = False,
     return_plan: bool = False,
     **solver_options: Unpack[SolverOptions],
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -216,6 +247,7 @@ def transport_cost(
         mass: Move only this share of the mass, at the least cost. The value is not rescaled.
         unmatched, unbalanced: Penalties for mass that stays, as for `W2Loss`. The weights are then
             not scaled, and a side may be empty.
+        skip_empty: An item in which a side has no mass gets the loss 0, as for `W2Loss`.
         return_plan: Also return the plan, as a sparse tensor without gradient.
         **solver_options: The keywords of `solve`.
 
@@ -235,15 +267,24 @@ def transport_cost(
         >>> C.grad.tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    settings = read_settings(
-        None,
-        power=True,
-        reduction=reduction,
-        nan_policy=nan_policy,
-        mass=mass,
-        unmatched=unmatched,
-        unbalanced=unbalanced,
-        options=solver_options,
-    )
+    shared = _shared_options(reduction, nan_policy, mass, unmatched, unbalanced, skip_empty)
+    if is_traceable(C, a, b) and not return_plan:
+        text = options_text({**shared, **solver_options})
+        loss = traced_costs(Call("C", text, reduction, skip_empty), C, a, b)
+        if loss is not None:
+            return loss
+    return _cost_eagerly(C, a, b, return_plan, shared, solver_options)
+
+
+@uncompiled
+def _cost_eagerly(
+    C: Clouds,
+    a: Weights,
+    b: Weights,
+    return_plan: bool,
+    shared: dict[str, Any],
+    solver_options: SolverOptions,
+) -> Tensor | tuple[Tensor, Tensor]:
+    settings = read_settings(None, power=True, options=solver_options, **shared)
     inputs = apply_settings(read_weighted_costs(C, a, b), settings)
     return evaluate(inputs, settings, return_plan)[0]

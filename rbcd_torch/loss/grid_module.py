@@ -16,6 +16,8 @@ from .module_base import DistanceModule
 from .reading.grids import check_entries, check_spacing, flatten_penalty, read_grids
 from .reading.inputs import Distance, Number, Penalties, Period, Values
 from .settings import Settings
+from .traced.calls import is_traceable, traced_grids
+from .traced.losses import MODULES
 
 
 @public()
@@ -36,7 +38,7 @@ class GridWassersteinLoss(DistanceModule):
         metric: "euclidean", "cityblock", "chebyshev", or a function, as for `W2Loss`.
         period: As for `W2Loss`, in the units of `spacing`. n bins round a circle have the period
             `n * spacing`.
-        reduction, warm_start, nan_policy, mass, unbalanced: These are as for `W2Loss`.
+        reduction, warm_start, nan_policy, mass, unbalanced, skip_empty: These are as for `W2Loss`.
         unmatched: So is this. Each side of a tuple may have the shape of the grid, or of the input.
         **solver_options: The keywords of `solve`.
 
@@ -84,6 +86,7 @@ class GridWassersteinLoss(DistanceModule):
         mass: Number | None = None,
         unmatched: Penalties = None,
         unbalanced: Penalties = None,
+        skip_empty: bool = False,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         for name in ("gather", "debias"):
@@ -103,6 +106,7 @@ class GridWassersteinLoss(DistanceModule):
             "mass": mass,
             "unmatched": unmatched,
             "unbalanced": unbalanced,
+            "skip_empty": skip_empty,
         }
         super().__init__({**options, **solver_options})
         if squared:
@@ -145,7 +149,6 @@ class GridWassersteinLoss(DistanceModule):
         unbalanced: Penalties = None,
         return_plan: Literal[True],
     ) -> tuple[Tensor, Tensor]: ...
-    @uncompiled
     def forward(
         self,
         a: Values,
@@ -157,6 +160,24 @@ class GridWassersteinLoss(DistanceModule):
         return_plan: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Compute the loss between the histograms or images `a` and `b`."""
+        if is_traceable(a, b) and not return_plan:
+            loss = traced_grids(
+                self._traced_call("ab", key, unmatched, unbalanced), a, b, self.ndim
+            )
+            if loss is not None:
+                return loss
+        return self._forward_eagerly(a, b, key, unmatched, unbalanced, return_plan)
+
+    @uncompiled
+    def _forward_eagerly(
+        self,
+        a: Values,
+        b: Values,
+        key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
+        return_plan: bool = False,
+    ) -> Tensor | tuple[Tensor, Tensor]:
         ndim = self.ndim
         settings = self._settings_for_call(unmatched, unbalanced)
         spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * ndim
@@ -174,8 +195,9 @@ class GridWassersteinLoss(DistanceModule):
             output = self._evaluate(apply_settings(inputs, settings), settings, key, return_plan)
         except ValueError:
             # The solver checks the entries anyway, but knows them only by their flat index.
-            check_entries("a", inputs.a, shape, ndim, penalty is not None, settings.propagate)
-            check_entries("b", inputs.b, shape, ndim, penalty is not None, settings.propagate)
+            may_be_empty = penalty is not None or settings.skips_empty
+            check_entries("a", inputs.a, shape, ndim, may_be_empty, settings.propagate)
+            check_entries("b", inputs.b, shape, ndim, may_be_empty, settings.propagate)
             raise
         loss = output[0] if isinstance(output, tuple) else output
         if self.reduction == "none":
@@ -185,3 +207,6 @@ class GridWassersteinLoss(DistanceModule):
 
     if TYPE_CHECKING:
         __call__ = forward
+
+
+MODULES["ab"] = GridWassersteinLoss

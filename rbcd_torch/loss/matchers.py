@@ -1,7 +1,7 @@
 """Optimal one-to-one pairs as index tensors, from two batches of items or from cost matrices."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, overload
 
 import numpy as np
@@ -13,35 +13,24 @@ from .._common.arrays import Ints
 from .._common.checks import as_number, is_real
 from .._common.dynamo import uncompiled
 from ..solver.assignment import (
-    pair_by_function,
     pair_matrices,
     pair_matrices_with_limit,
     pair_matrix,
-    pair_points,
     pair_sparse_matrices,
 )
-from ..solver.ground.named import FunctionMetric, read_metric
-from ..solver.problem.from_function import Distances
-from .metric_agreement import SolvedArcs, solve_on_agreed_costs
-from .own_metric import distances_of
-from .ranks.gather import gather_inputs
-from .ranks.messages import is_distributed, run_on_first_rank
-from .reading.clouds import embed_points
+from .pairing import pair_items
 from .reading.costs import read_costs
 from .reading.inputs import Clouds, Distance, Inputs, Number, Period, Values
 from .reading.sparse_costs import holds_sparse
 from .reading.tensors import (
     is_list_of,
-    read_argument,
-    result_dtype,
     solver_array,
     unpack_container,
 )
-from .settings import Settings, read_settings
-from .transforms import arrays_of
+from .traced.calls import is_traceable, options_text
+from .traced.pairs import traced_pairs
 
 
-@uncompiled
 def optimal_pairs(
     x: Values,
     y: Values,
@@ -50,6 +39,7 @@ def optimal_pairs(
     metric: Distance = "euclidean",
     period: Period = None,
     gather: bool = False,
+    labels: Values | tuple[Values, Values] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Pair the items of two batches one to one, at the least total `distance ** p`.
 
@@ -60,13 +50,17 @@ def optimal_pairs(
         period: Makes the space a torus: one length, or one for each axis. `inf` is a flat axis.
         gather: Under `torch.distributed`, pair the batches of all ranks, joined in their order.
             Every rank must make the call, and gets the same indices into the joined batches.
+        labels: An integer for each item, for both sides alike, or a tuple with those of x and those
+            of y. Only items with equal labels pair, as many as the scarcer side has.
 
     Returns:
         The indices `i, j` of min(n, m) pairs `x[i], y[j]`, on the devices of `x` and of `y`. `i`
-        ascends. If n <= m it is `arange(n)`, so that `y[j]` lines up with `x`.
+        ascends. If n <= m it is `arange(n)`, so that `y[j]` lines up with `x`. With a tuple of
+        labels there may be fewer pairs.
 
     Raises:
-        ValueError: An item is not finite, or the shapes of the items disagree.
+        ValueError: An item is not finite, the shapes of the items disagree, or the labels are
+            not one integer for each item.
 
     Example:
         >>> import torch
@@ -74,71 +68,20 @@ def optimal_pairs(
         >>> optimal_pairs(torch.tensor([0.0, 5.0]), torch.tensor([6.0, 9.0, 1.0]))
         (tensor([0, 1]), tensor([2, 0]))
     """
-
-    def check_settings() -> Settings:
-        return read_settings(read_metric(metric, p, period), power=True, reduction="sum")
-
-    if gather and is_distributed():
-        pairs = _pair_across_ranks(x, y, check_settings)
-    else:
-        settings = check_settings()
-        pairs = _pair_items(_read_items(x, y, settings), settings)
-    i, j = torch.from_numpy(pairs)
-    if isinstance(x, Tensor):
-        i = i.to(x.device)
-    if isinstance(y, Tensor):
-        j = j.to(y.device)
-    return i, j
+    sides = _sides_of(labels)
+    if not gather and is_traceable(x, y, *sides):
+        text = options_text({"p": p, "metric": metric, "period": period})
+        if text is not None:
+            return traced_pairs(x, y, *sides, text)
+    return pair_items(x, y, *sides, gather, p=p, metric=metric, period=period)
 
 
-def _read_items(x: Any, y: Any, settings: Settings) -> Inputs:
-    """Read two batches, and turn each item into a point that the metric can measure."""
-    source = read_argument("x", x, keep_device=True)
-    target = read_argument("y", y, keep_device=True)
-    x = source.tensor.detach()
-    y = target.tensor.detach()
-    # An empty list has no shape for its items, so it takes the other side's.
-    if x.shape == (0,):
-        x = x.view(0, *y.shape[1:])
-    if y.shape == (0,):
-        y = y.view(0, *x.shape[1:])
-    if 0 in (x.ndim, y.ndim) or x.shape[1:] != y.shape[1:]:
-        raise ValueError(
-            "x and y must have the same shape (n, ...) after their first axis, not "
-            f"{tuple(x.shape)} and {tuple(y.shape)}"
-        )
-    d = math.prod(x.shape[1:])
-    dtype = result_dtype(torch.promote_types(source.dtype, target.dtype), source.device)
-    inputs = Inputs(x.reshape(len(x), d), y.reshape(len(y), d), None, None, dtype, source.device)
-    return embed_points(inputs, settings.metric)
-
-
-def _pair_across_ranks(x: Any, y: Any, check_settings: Callable[[], Settings]) -> Ints:
-    """Pair the joined batches of all ranks.
-
-    `gather_inputs` runs the checks, so that bad input on one rank raises on all. Rank 0 alone
-    chooses the pairs, since the ranks might break ties differently.
-    """
-    inputs = gather_inputs(lambda: _read_items(x, y, check_settings()))
-    return run_on_first_rank(lambda: _pair_items(inputs, check_settings()))
-
-
-def _pair_items(inputs: Inputs, settings: Settings) -> Ints:
-    if isinstance(settings.metric, FunctionMetric):
-        assert inputs.y is not None
-        n, m = len(inputs.x), len(inputs.y)
-
-        def solve(distances: Distances) -> tuple[Ints, SolvedArcs]:
-            pairs = pair_by_function(distances, n, m)
-            i, j = pairs
-            return pairs, SolvedArcs(i, j, np.zeros_like(i))
-
-        distances = distances_of(settings.metric, inputs)
-        return solve_on_agreed_costs(solve, distances, max(n, m), inputs)[0]
-    x, y = arrays_of(inputs.x, inputs.y)
-    ground = settings.in_dimension(y.shape[1]).ground
-    assert ground is not None
-    return pair_points(x, y, ground, torch.get_num_threads())
+def _sides_of(labels: Any) -> tuple[Any, Any]:
+    """Give the labels of x, and those of y or None if they are the same."""
+    is_pair = isinstance(labels, tuple) and len(labels) == 2
+    if is_pair and all(isinstance(side, Sized) and getattr(side, "ndim", 1) for side in labels):
+        return labels[0], labels[1]
+    return labels, None
 
 
 @overload

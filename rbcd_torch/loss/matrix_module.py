@@ -13,6 +13,8 @@ from .module_base import TransportModule
 from .reading.costs import read_weighted_costs
 from .reading.inputs import Clouds, Number, Penalties, Weights
 from .settings import Settings
+from .traced.calls import is_traceable, traced_costs
+from .traced.losses import MODULES
 
 
 @public()
@@ -27,6 +29,7 @@ class TransportLoss(TransportModule):
         warm_start: Start each call from the last one with the same `key`.
         nan_policy: On NaN, or if no plan has a finite cost, "raise", or "propagate" NaN.
         mass, unmatched, unbalanced: These let mass stay, as for `W2Loss`.
+        skip_empty: An item in which a side has no mass gets the loss 0, as for `W2Loss`.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -54,6 +57,7 @@ class TransportLoss(TransportModule):
         mass: Number | None = None,
         unmatched: Penalties = None,
         unbalanced: Penalties = None,
+        skip_empty: bool = False,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         read_options(solver_options)  # It names an unknown one.
@@ -64,6 +68,7 @@ class TransportLoss(TransportModule):
             "mass": mass,
             "unmatched": unmatched,
             "unbalanced": unbalanced,
+            "skip_empty": skip_empty,
         }
         super().__init__({**options, **solver_options})
 
@@ -106,7 +111,6 @@ class TransportLoss(TransportModule):
         unbalanced: Penalties = None,
         return_plan: bool,
     ) -> Tensor | tuple[Tensor, Tensor]: ...
-    @uncompiled
     def forward(
         self,
         C: Clouds,
@@ -119,9 +123,29 @@ class TransportLoss(TransportModule):
         return_plan: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Compute the loss for the costs `C`, with the weights `a` and `b`."""
+        if is_traceable(C, a, b) and not return_plan:
+            loss = traced_costs(self._traced_call("C", key, unmatched, unbalanced), C, a, b)
+            if loss is not None:
+                return loss
+        return self._forward_eagerly(C, a, b, key, unmatched, unbalanced, return_plan)
+
+    @uncompiled
+    def _forward_eagerly(
+        self,
+        C: Clouds,
+        a: Weights = None,
+        b: Weights = None,
+        key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
+        return_plan: bool = False,
+    ) -> Tensor | tuple[Tensor, Tensor]:
         settings = self._settings_for_call(unmatched, unbalanced)
         inputs = apply_settings(read_weighted_costs(C, a, b), settings)
         return self._evaluate(inputs, settings, key, return_plan)
 
     if TYPE_CHECKING:
         __call__ = forward
+
+
+MODULES["C"] = TransportLoss

@@ -50,6 +50,8 @@ def solve_on_agreed_costs(
     for seen, rounding in tries if largest_cloud > _SMALL_BLOCK else [(distances, tolerance)]:
         result, arcs = solve(seen)
         arc_distances = np.maximum(distances.pairs(arcs.rows, arcs.cols), 0)
+        if distances.is_consistent:
+            return result, arc_distances
         if not (_disagreement(seen, arcs, arc_distances, shape, rounding) > tolerance).any():
             return result, arc_distances
     raise ValueError(

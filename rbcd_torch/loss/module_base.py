@@ -15,6 +15,7 @@ from .option_module import WarmModule
 from .reading.inputs import Distance, Inputs, Penalties, Period
 from .reading.penalties import choose_penalty
 from .settings import Settings, read_settings
+from .traced.calls import Call, options_text
 
 
 class TransportModule(WarmModule):
@@ -27,14 +28,18 @@ class TransportModule(WarmModule):
         "mass": None,
         "unmatched": None,
         "unbalanced": None,
+        "skip_empty": False,
         **vars(DEFAULTS),
     }
     _settings: Settings
+    #: The options for a traced call, or None if such a call must be eager.
+    _options_text: str | None
     reduction: str
     nan_policy: str
     mass: float | None
     unmatched: Penalties
     unbalanced: Penalties
+    skip_empty: bool
 
     def _read_shared_options(
         self, options: dict[str, Any], metric: Metric | FunctionMetric | None, power: Any
@@ -47,11 +52,27 @@ class TransportModule(WarmModule):
             mass=options["mass"],
             unmatched=options["unmatched"],
             unbalanced=options["unbalanced"],
+            skip_empty=options["skip_empty"],
             options={name: options[name] for name in vars(DEFAULTS)},
         )
         if settings.penalty is not None:
             settings.penalty.check_values()
         return settings, vars(settings.options) | {"mass": checks.check_share(options["mass"])}
+
+    def _configure(self, options: dict[str, Any], old_options: dict[str, Any]) -> None:
+        super()._configure(options, old_options)
+        changed = {
+            name: vars(self).get(name, options[name])
+            for name, default in self._defaults.items()
+            if type(options[name]) is not type(default) or options[name] != default
+        }
+        vars(self)["_options_text"] = None if changed.get("gather") else options_text(changed)
+
+    def _traced_call(self, kind: str, key: Hashable, *penalties: Penalties) -> Call:
+        """Describe a call for the operator, which takes the penalties only from the module."""
+        has_own_penalty = any(penalty is not None for penalty in penalties)
+        options = None if has_own_penalty else self._options_text
+        return Call(kind, options, self.reduction, self.skip_empty, self._handle, key)
 
     def _settings_for_call(self, unmatched: Penalties, unbalanced: Penalties) -> Settings:
         """A penalty in the call takes the place of the module's, which must be of its kind."""
@@ -59,20 +80,19 @@ class TransportModule(WarmModule):
             return self._settings
         unmatched = self._option("unmatched") if unmatched is None else unmatched
         unbalanced = self._option("unbalanced") if unbalanced is None else unbalanced
-        return self._settings._replace(penalty=choose_penalty(self.mass, unmatched, unbalanced))
+        return self._settings.with_penalty(choose_penalty(self.mass, unmatched, unbalanced))
 
     def _evaluate(
         self, inputs: Inputs, settings: Settings, key: Hashable, return_plan: bool
     ) -> Tensor | tuple[Tensor, Tensor]:
         began = time.perf_counter()
-        if self.warm_start:
-            training = is_training(inputs, settings)
-            starts = self._starts.get(key, training)
-            output, result = evaluate(inputs, settings, return_plan, starts)
-            self._starts.put(key, training, result.warm_starts)
-        else:
-            output, result = evaluate(inputs, settings, return_plan)
-        self._tally.add(result.spans.size, result.count_warm(), time.perf_counter() - began)
+        training = self.warm_start and is_training(inputs, settings)
+        starts = self._starts.get(key, training) if self.warm_start else None
+        output, result = evaluate(inputs, settings, return_plan, starts)
+        if result is not None:
+            if self.warm_start:
+                self._starts.put(key, training, result.warm_starts)
+            self._tally.add(result.spans.size, result.count_warm(), time.perf_counter() - began)
         return output
 
 

@@ -12,6 +12,7 @@ from .._common.dynamo import uncompiled
 from .._common.public import public
 from ..solver.request import SolverOptions, read_options
 from .debias import check_debias, debiased_loss
+from .device_products import with_device_products
 from .evaluate import apply_settings
 from .module_base import DistanceModule
 from .ranks.gather import gather_inputs
@@ -19,6 +20,8 @@ from .reading.clouds import read_clouds
 from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period, Weights
 from .reading.shapes import warn_if_channel_first
 from .settings import Settings
+from .traced.calls import is_traceable, traced_clouds
+from .traced.losses import MODULES
 
 #: These modules have warned once of a shape that is valid, but is seldom meant.
 _WARNED_OF_SHAPE: WeakSet[DistanceModule] = WeakSet()
@@ -35,7 +38,7 @@ class WassersteinLoss(DistanceModule):
         power: Return `W_p ** p`.
         squared: For p = 2, this means the same as `power`.
         reduction, warm_start, period, nan_policy, gather, metric: These are as for `W2Loss`.
-        mass, unmatched, unbalanced, debias: So are these.
+        mass, unmatched, unbalanced, debias, skip_empty: So are these.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -79,6 +82,7 @@ class WassersteinLoss(DistanceModule):
         unmatched: Penalties = None,
         unbalanced: Penalties = None,
         debias: bool = False,
+        skip_empty: bool = False,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
         read_options(solver_options)  # It names an unknown one.
@@ -95,6 +99,7 @@ class WassersteinLoss(DistanceModule):
             "unmatched": unmatched,
             "unbalanced": unbalanced,
             "debias": debias,
+            "skip_empty": skip_empty,
         }
         super().__init__({**options, **solver_options})
         if squared:
@@ -146,7 +151,6 @@ class WassersteinLoss(DistanceModule):
         unbalanced: Penalties = None,
         return_plan: bool,
     ) -> Tensor | tuple[Tensor, Tensor]: ...
-    @uncompiled
     def forward(
         self,
         x: Clouds,
@@ -165,6 +169,24 @@ class WassersteinLoss(DistanceModule):
         `return_plan`, the result is `(loss, plan)`. `unmatched` or `unbalanced` takes the place of
         the module's for this call.
         """
+        if is_traceable(x, y, a, b) and not return_plan:
+            loss = traced_clouds(self._traced_call("xy", key, unmatched, unbalanced), x, y, a, b)
+            if loss is not None:
+                return loss
+        return self._forward_eagerly(x, y, a, b, key, unmatched, unbalanced, return_plan)
+
+    @uncompiled
+    def _forward_eagerly(
+        self,
+        x: Clouds,
+        y: Clouds,
+        a: Weights = None,
+        b: Weights = None,
+        key: Hashable = None,
+        unmatched: Penalties = None,
+        unbalanced: Penalties = None,
+        return_plan: bool = False,
+    ) -> Tensor | tuple[Tensor, Tensor]:
         settings = self._settings_for_call(unmatched, unbalanced)
 
         def read() -> Inputs:
@@ -173,9 +195,14 @@ class WassersteinLoss(DistanceModule):
             inputs = read_clouds(x, y, a, b)
             if self not in _WARNED_OF_SHAPE and warn_if_channel_first(inputs):
                 _WARNED_OF_SHAPE.add(self)
-            return apply_settings(inputs, settings)
+            return inputs
 
-        inputs = gather_inputs(read) if self.gather else read()
+        if self.gather:
+            inputs = gather_inputs(lambda: apply_settings(read(), settings))
+        else:
+            inputs = read()
+            settings = with_device_products(settings, inputs)
+            inputs = apply_settings(inputs, settings)
         if not self.debias:
             return self._evaluate(inputs, settings, key, return_plan)
         return debiased_loss(inputs, settings, partial(self._evaluate, key=key, return_plan=False))
@@ -188,6 +215,9 @@ class WassersteinLoss(DistanceModule):
 
     def extra_repr(self) -> str:
         return ", ".join([self._exponent_repr(), *self._changed_options("p", "power")])
+
+
+MODULES["xy"] = WassersteinLoss
 
 
 @public()
@@ -225,6 +255,8 @@ class W2Loss(WassersteinLoss):
             Pass it to train a generator in more than a few dimensions, where the plain loss shrinks
             it. The value can be negative. The clouds must be independent samples, equally large and
             without weights, and an odd point is left out. No mass may stay, and there is no plan.
+        skip_empty: An item in which a side has no points or no weight gets the loss 0 and no
+            gradient, and "mean" averages the others. It does not go with a penalty.
         **solver_options: The keywords of `solve`.
 
     Returns:
@@ -270,8 +302,15 @@ class W2Loss(WassersteinLoss):
         unmatched: Penalties = None,
         unbalanced: Penalties = None,
         debias: bool = False,
+        skip_empty: bool = False,
         **solver_options: Unpack[SolverOptions],
     ) -> None:
+        for name in ("p", "power"):
+            if name in solver_options:
+                raise TypeError(
+                    f"W2Loss takes no {name}. For any p use WassersteinLoss(p, power), such as "
+                    "WassersteinLoss(p=1). For W2², pass squared=True."
+                )
         super().__init__(
             2,
             squared,
@@ -285,6 +324,7 @@ class W2Loss(WassersteinLoss):
             unmatched=unmatched,
             unbalanced=unbalanced,
             debias=debias,
+            skip_empty=skip_empty,
             **solver_options,
         )
 

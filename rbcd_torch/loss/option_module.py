@@ -1,9 +1,12 @@
 """A module whose options are checked attributes, and are all that its pickles hold."""
 
+import secrets
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
+from weakref import WeakValueDictionary
 
+import torch
 from torch import nn
 
 from .._common.public import versioned
@@ -13,6 +16,13 @@ from .warm_stats import Tally, WarmStats
 
 #: These options may be, or hold, modules and parameters. Those are then the loss module's own.
 _LEARNED_OPTIONS = ("metric", "unmatched", "unbalanced")
+#: A traced graph finds the module with its warm starts here, by that module's handle. A handle is
+#: random, so a graph that is loaded in another process finds none.
+_BY_HANDLE: "WeakValueDictionary[int, WarmModule]" = WeakValueDictionary()
+
+
+def module_of_handle(handle: int) -> "WarmModule | None":
+    return _BY_HANDLE.get(handle)
 
 
 def _map_learned(name: str, value: Any, replace: Callable[[str, Any], Any]) -> Any:
@@ -43,12 +53,29 @@ class WarmModule(nn.Module):
     #: torch stores this as the version of a state dict.
     _version = 2
     warm_start: bool
+    #: This is `forward` for a call that is not traced.
+    _forward_eagerly: Callable[..., Any]
 
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()
-        self._starts = WarmStarts()
-        self._tally = Tally()
-        self._configure(self._defaults | options, {})
+        self._begin(self._defaults | options)
+
+    def _begin(self, options: dict[str, Any]) -> None:
+        self.reset()
+        handle = secrets.randbits(63)
+        _BY_HANDLE[handle] = self
+        # As a tensor it is an input of a graph, so another module does not compile that again.
+        with torch.inference_mode(False):
+            self._handle = torch.tensor(handle, device="cpu")
+        self._configure(options, {})
+
+    def borrowing_starts(self, owner: "WarmModule | None") -> Self:
+        """Give a module with these options that uses the warm starts and the counts of `owner`."""
+        borrower = object.__new__(type(self))
+        vars(borrower).update(vars(self), warm_start=owner is not None and self.warm_start)
+        if owner is not None:
+            vars(borrower).update(_starts=owner._starts, _tally=owner._tally)
+        return borrower
 
     def _read_options(self, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """Check all the options. Give the settings, and the plain form of those that have one."""
@@ -80,15 +107,14 @@ class WarmModule(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Store the options as plain data, and no warm start or count."""
         state = versioned(super().__getstate__())
-        del state["_settings"], state["_starts"], state["_tally"]
+        del state["_settings"], state["_starts"], state["_tally"], state["_handle"]
+        state.pop("_options_text", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(loss_state(state, self._defaults))
-        self._starts = WarmStarts()
-        self._tally = Tally()
         stored = {name: self._option(name) for name in self._defaults if hasattr(self, name)}
-        self._configure(self._defaults | stored, {})
+        self._begin(self._defaults | stored)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any, **keywords: Any

@@ -59,7 +59,8 @@ def distances_of(metric: FunctionMetric, inputs: Inputs) -> Distances:
         found = call_without_graph(call_metric, metric.function, sources, targets, inputs)
         return arrays_of(found)[0]
 
-    return Distances(between, metric.p, route.function_pairs(x.shape[1]))
+    most = route.function_pairs(x.shape[1], metric.is_ours)
+    return Distances(between, metric.p, most, metric.is_ours)
 
 
 def _copy_points(points: Tensor, places: Ints) -> Tensor:

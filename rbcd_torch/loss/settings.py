@@ -32,6 +32,8 @@ class Settings(NamedTuple):
     options: Options
     #: If there is one, `with_node_penalties` makes the marginals from it in each call.
     penalty: PenaltyArgument | None = None
+    #: Whether a problem in which a side has no mass gets the loss 0, and not an error.
+    skips_empty: bool = False
 
     @property
     def p(self) -> float:
@@ -44,6 +46,14 @@ class Settings(NamedTuple):
     def degree(self) -> float:
         """The user's metric is the solver's distance to this power."""
         return 1.0 if self.metric is None else self.p / self.metric.p
+
+    def with_penalty(self, penalty: PenaltyArgument | None) -> "Settings":
+        if penalty is not None and self.skips_empty:
+            raise ValueError(
+                f"skip_empty=True does not go with {penalty.kind.name}, under which an item "
+                "without mass has a loss of its own: its other side's penalties. Leave one out."
+            )
+        return self._replace(penalty=penalty)
 
     def with_node_penalties(self, penalties: Tensor | None) -> "Settings":
         """Give the settings of a batch whose points have these penalties."""
@@ -83,6 +93,7 @@ def read_settings(
     mass: Any = None,
     unmatched: Any = None,
     unbalanced: Any = None,
+    skip_empty: bool = False,
     options: Mapping[str, Any] | None = None,
 ) -> Settings:
     checks.check_choice("reduction", reduction, ("mean", "sum", "none"))
@@ -96,4 +107,6 @@ def read_settings(
     propagate = nan_policy == "propagate"
     solver_options = read_options(options or {})
     penalty = choose_penalty(mass, unmatched, unbalanced)
-    return Settings(metric, ground, marginals, root, reduction, propagate, solver_options, penalty)
+    settings = Settings(metric, ground, marginals, root, reduction, propagate, solver_options)
+    settings = settings._replace(skips_empty=checks.check_flag("skip_empty", skip_empty))
+    return settings.with_penalty(penalty)

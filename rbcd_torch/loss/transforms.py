@@ -33,6 +33,10 @@ def never_recomputed() -> AbstractContextManager[object]:
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
+class _MappedError(RuntimeError):
+    """`torch.func.vmap` maps over a tensor whose numbers are needed."""
+
+
 class _Untransformed(torch.autograd.Function):
     """The transforms step aside during the forward pass of a Function."""
 
@@ -47,7 +51,10 @@ class _Untransformed(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> NoReturn:
-        raise RuntimeError("torch.func.vmap cannot map over transport problems: pass a batch")
+        raise _MappedError(
+            "torch.func.vmap can map only over the dense tensors of a loss or of optimal_pairs, "
+            "under options that are plain values, and without a plan: pass a batch"
+        )
 
 
 def untransformed(work: Callable[..., _Value], *tensors: Tensor | None) -> _Value:
@@ -55,6 +62,15 @@ def untransformed(work: Callable[..., _Value], *tensors: Tensor | None) -> _Valu
     if not is_transformed():
         return work(*tensors)
     return _Untransformed.apply(work, *(t if t is None else t.detach() for t in tensors))()
+
+
+def is_mapped(*tensors: Tensor | None) -> bool:
+    """Tell whether `vmap` maps over any of these. It may map only over others, as in `jacfwd`."""
+    try:
+        untransformed(lambda *_: None, *tensors)
+    except _MappedError:
+        return True
+    return False
 
 
 def arrays_of(*tensors: Tensor | None) -> list[Any]:

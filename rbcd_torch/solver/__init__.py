@@ -6,6 +6,7 @@ Each of these uses only those after it:
 - `batch` is the entrance for all transport problems, and `batch_result` is what comes back.
 - `assignment` is a second entrance, for one-to-one pairs alone. With `assignment_paths` and
   `assignment_limits` it tries methods that need no plan, and hands what is left to `driver`.
+  `assignment_classes` uses it within each class of labels.
 - `in_kernel` solves a batch's small problems, and those on a line, all at once. It hands
   assignments of images to `by_bounds`.
 - `sources` holds the costs of a batch, and `spans` says where each problem lies in them.

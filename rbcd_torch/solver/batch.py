@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.arrays import Floats, Ids, concatenated, take
 from .._common.budget import Budget
-from .._common.checks import NotFiniteError, check_weights
+from .._common.checks import NoMassError, NotFiniteError, check_weights
 from . import route
 from .batch_result import BatchResult
 from .driver import solve_problem, within_memory
@@ -188,7 +188,8 @@ def _solve_one(
             return None
         if batch.name is None:
             raise
-        raise ValueError(f"{error} ({batch.name(k)})") from None
+        kind = NoMassError if isinstance(error, NoMassError) else ValueError
+        raise kind(f"{error} ({batch.name(k)})") from None
     if not request.plans:
         result = result._replace(plan=take(result.plan, _NO_INTS))
     return result if request.duals else result._replace(u=_NO_FLOATS, v=_NO_FLOATS)

@@ -118,6 +118,9 @@ COLD_PAIRS = 200 * 200
 #: Up to this many entries, the matrices of a batch of assignments are solved in one kernel.
 SMALL_MATRIX = DENSE_SIZE**2
 
+#: A function measures the classes of up to this many pairs together, as single pairs.
+LISTED_FUNCTION_PAIRS = 16
+
 # At each of the next four limits, a warm solve was measured to take as long as a cold one.
 #: The share of the pool's arcs that improve on the old tree.
 STALE = 0.18
@@ -201,6 +204,11 @@ def pairs_on_matrix(n: int, m: int, d: int) -> bool:
     return is_thin and n * m <= 1 << 24
 
 
+def listed_pairs(d: int) -> int:
+    """Give the most pairs in a class whose costs are listed with those of other small classes."""
+    return min(PRODUCT_WORK // d, 64 * 64)
+
+
 def tries_paths(n: int, m: int, free: int, tied: int) -> bool:
     """Tell whether shortest paths go on from a greedy pass that has left `free` rows of n.
 
@@ -270,8 +278,18 @@ def holds_matrix(n: int, m: int, room: int) -> bool:
     return n * m <= SMALL_MATRIX or 4 * 8 * n * m <= room
 
 
-def function_pairs(d: int) -> int:
-    """Give the pairs in one call of a user's function, which may hold d numbers for each."""
+def multiplies_on_device(pairs: int, point_bytes: int, d: int) -> bool:
+    """Tell whether float64 distances come from a device, in place of points and their gradients.
+
+    Under a few dozen axes, neither is more than a few kilobytes.
+    """
+    return d >= 32 and 0 < 8 * pairs < point_bytes
+
+
+def function_pairs(d: int, is_product: bool) -> int:
+    """Give the pairs in one call of a function. A user's may hold d numbers for each."""
+    if is_product:
+        return 1 << 22
     return min(max((1 << 23) // max(d, 1), 1 << 12), 1 << 18)
 
 
@@ -497,6 +515,14 @@ def kl_level(n: int) -> KLLevel:
     large problem needs hundreds of turns to move the difference. A small one needs few.
     """
     return KLLevel(0.2, 1e-6) if n > 1500 else KLLevel(0.0, 1e-4)
+
+
+def caps_early(n: int) -> bool:
+    """Tell whether to cap the duals at once, if some of n rows under KL penalties are very light.
+
+    Without a cap, each turn settles only a few of the thousands in the tails of a heat map.
+    """
+    return n > COARSEST
 
 
 def sweeps(clustered: bool, assignment: bool) -> bool:

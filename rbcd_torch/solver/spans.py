@@ -57,6 +57,11 @@ class Spans:
     def span(self, k: int) -> Span:
         return Span(*self.table[k].tolist())
 
+    def select(self, problems: Ints) -> "Spans":
+        """Give the batch of only these problems, in the same arrays."""
+        x, y, a, b, n, m, _, _ = self.table[problems].T
+        return Spans(len(problems), x, y, a, b, n, m)
+
     @cached_property
     def fewest(self) -> tuple[int, int]:
         """These are the sizes of the problem with the fewest pairs."""

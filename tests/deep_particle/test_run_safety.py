@@ -78,7 +78,8 @@ def test_a_script_of_several_ddp_runs_skips_the_finished_ones(tmp_path, python):
         f"for name in 'abc': print(name, len(train(name, Settings(**{SMALL}), devices=2)['loss']))"
     )
     printed = python("script.py", cwd=tmp_path, GLOO_SOCKET_IFNAME="lo")
-    assert printed.startswith("a 20\nb 20\nc 20\n")
+    results = [line for line in printed.splitlines() if line[:2] in ("a ", "b ", "c ")]
+    assert results == ["a 20", "b 20", "c 20"]
 
 
 def _fit(clouds, model, **options):

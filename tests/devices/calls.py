@@ -129,6 +129,17 @@ LOSSES = {
     "autocast": lambda t: under_autocast(t, w2_distance, t(9, 2, **HALF), t(7, 2, **HALF)),
     "integers": lambda t: w2_distance((9 * t.fixed(9, 2)).long(), (9 * t.fixed(7, 2)).int()),
     "images": lambda t: w2_distance(t(66, 1000), t(66, 1000)),
+    "images, cosine": lambda t: twice(W2Loss(metric="cosine"), t(2, 9, 500), t(7, 500), t(9)),
+    "images, ragged": lambda t: w2_distance([t(4, 500), t(6, 500, **HALF)], t(5, 500)),
+    "images, debias": lambda t: w2_distance(t(8, 500), t(8, 500), debias=True),
+    "images, penalty": lambda t: w2_distance(t(9, 500), t(7, 500), unmatched=40 + t()),
+    "images, plan": lambda t: w2_distance(t(9, 500), t(7, 500), return_plan=True),
+    "images, equal": lambda t: w2_distance(*[t(9, 500)] * 2),
+    "images, NaN": lambda t: error_of(w2_distance, padded(t, 9, 500)[0], t(7, 500)),
+    "images, second derivatives": lambda t: slopes(w2_distance, t(9, 500), t(7, 500)),
+    "skip_empty": lambda t: w2_distance(t.clouds(4, 0), t(5, 2), skip_empty=True, reduction="none"),
+    "skip_empty, all": lambda t: w2_distance(t(0, 2), t(5, 2), skip_empty=True, return_plan=True),
+    "vmap": lambda t: torch.func.vmap(W2Loss())(t(3, 9, 2), t(3, 7, 2), t(3, 9)),
     "line": lambda t: w2_distance(t(9), t(7)),
     "torus": lambda t: w2_distance(t(9, 2), t(7, 2), period=t.fixed(2)),
     "sphere": lambda t: w2_distance(t(9, 3), t(7, 3), t(9), metric="angular"),
@@ -163,12 +174,12 @@ LOSSES = {
 GRIDS = {
     "lines": lambda t: WassersteinLoss(1)(t(3, 9, 1), t(7, 1), t(3, 9)),
     "histograms": lambda t: GridWassersteinLoss(1, 1, reduction="none")(t(2, 3, 9), t(2, 3, 9)),
-    "images": lambda t: twice(GridWassersteinLoss(2, 1), t(2, 15, 16), t.fixed(2, 15, 16)),
+    "grid": lambda t: twice(GridWassersteinLoss(2, 1), t(2, 15, 16), t.fixed(2, 15, 16)),
     "images, unmatched": lambda t: GridWassersteinLoss(2)(t(3, 4), t(3, 4), unmatched=(t(3, 4), 1)),
     "images, own metric": lambda t: GridWassersteinLoss(2, metric=t.metric())(t(3, 4), t(3, 4)),
     "images, bfloat16": lambda t: GridWassersteinLoss(2)(t(3, 4, **BRAIN), t(3, 4, **BRAIN)),
     "faint tails": lambda t: GridWassersteinLoss(1, unbalanced=1)((90 * t(9)).softmax(0), t(9)),
-    "images, plan": lambda t: GridWassersteinLoss(2, spacing=t.fixed(2))(
+    "grid, plan": lambda t: GridWassersteinLoss(2, spacing=t.fixed(2))(
         t(2, 3, 4), t(2, 3, 4), return_plan=True
     ),
 }
@@ -225,6 +236,12 @@ OWN_METRICS = {
 
 MATCHERS = {
     "optimal_pairs": lambda t: optimal_pairs(t(6, 2, 2), t(8, 2, 2, **BRAIN)),
+    "pairs, labels": lambda t: optimal_pairs(t(9, 2), t(9, 2), labels=(3 * t.fixed(9)).long()),
+    "pairs, images": lambda t: optimal_pairs(t(9, 500), t(7, 500), metric="cosine"),
+    "pairs, images with labels": lambda t: optimal_pairs(
+        t(9, 500), t(7, 500), labels=((2 * t.fixed(9)).long(), [0, 1, 1, 2, 2, 1, 1])
+    ),
+    "pairs, vmap": lambda t: torch.func.vmap(optimal_pairs)(t(2, 6, 2), t(2, 8, 2)),
     "linear_sum_assignment": lambda t: linear_sum_assignment(t(2, 6, 8)),
     "assignment, one matrix": lambda t: linear_sum_assignment(t(6, 8, **HALF), maximize=True),
     "assignment, list": lambda t: linear_sum_assignment([t(6, 8), t(3, 0)], cost_limit=t.fixed()),

@@ -18,10 +18,12 @@ import torch
 from ..loss.test_combinations import (
     COMBINATIONS,
     DEBIASED_COMBINATIONS,
+    TRACED_COMBINATIONS,
     check_combination,
     check_debiased_combination,
+    check_traced_combination,
 )
-from . import ranks, trainers, transfers
+from . import products, ranks, trainers, transfers
 from .calls import CALLS
 from .tensors import Tensors
 
@@ -117,10 +119,17 @@ def checks_for(kind):
         if seed < DEBIASED_COMBINATIONS:
             check = partial(check_debiased_combination, seed, device, kind.widest)
             others[f"debiased combination {seed}"] = check
+        if seed < TRACED_COMBINATIONS:
+            check = partial(check_traced_combination, seed, device, kind.widest)
+            others[f"traced combination {seed}"] = check
     if not kind.is_default:  # torch's own DataLoader cannot shuffle under a default device.
         others["Lightning example"] = partial(trainers.check_lightning_example, device)
     if device.type == "sim":
         others |= transfers.CHECKS
+    if kind.widest == torch.float64:
+        others["exact products"] = partial(products.check_exactness, device)
+    if device.type == "sim" and kind.widest == torch.float64:
+        others["transfers of images"] = transfers.check_images
     checks = {name: partial(compare_with_cpu, call, kind) for name, call in calls.items()}
     return checks | {
         name: partial(run_under_default, kind, check) for name, check in others.items()

@@ -142,7 +142,8 @@ def check_resuming(device, values=KAPPAS):
         stored = torch.load(moved / "checkpoint.ckpt", weights_only=True)
         assert all(tensor.is_cpu for tensor in stored["state_dict"].values())
         run(moved, "cpu")
-        assert devices == ["cpu"] * 2 + [device.type] * 2 + ["cpu"] * 2
+        # The steps after those train the network that is scored on a held-out value.
+        assert devices[:6] == ["cpu"] * 2 + [device.type] * 2 + ["cpu"] * 2
 
         run(Path(name, "there"), accelerator_of(device))
         run(Path(name, "here"), "cpu")

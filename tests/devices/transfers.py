@@ -48,6 +48,10 @@ WORK = {
     "assignment": lambda t: (linear_sum_assignment, (t(300, 300),), {}),
     "emd": lambda t: (compat.emd, ([], [], t(300, 300)), {}),
     "emd2": lambda t: (compat.emd2, ([], [], t(300, 300)), {}),
+    "images": lambda t: (w2_distance, (t(256, 3072), t.fixed(256, 3072)), {}),
+    "images, cosine": lambda t: (w2_distance, images(t), {"metric": "cosine"}),
+    "images, pairs": lambda t: (optimal_pairs, images(t), {}),
+    "images, labels": lambda t: (optimal_pairs, images(t), {"labels": torch.arange(256) % 10}),
     "metric": lambda t: (w2_distance, images(t), {"metric": distances}),
     "metric, pairs": lambda t: (optimal_pairs, (t(32, 3072), t(32, 3072)), {"metric": distances}),
     "metric, pairwise": lambda t: (pairwise_wasserstein, (t(2, 32, 3072),), {"metric": distances}),
@@ -100,6 +104,13 @@ def check_own_metric():
     for name in ("metric, pairs", "metric, pairwise", "metric, Gromov"):
         traffic = measure(name)
         assert 0 < traffic.down + traffic.up < 4 * 32 * 3072 / 8, (name, traffic)
+
+
+def check_images():
+    """The points stay on a device that has float64."""
+    for name in ("images", "images, cosine", "images, pairs", "images, labels"):
+        traffic = measure(name)
+        assert 0 < traffic.down + traffic.up < 1e6, (name, traffic)
 
 
 def check_ragged_batches():

@@ -19,6 +19,7 @@ from .test_debias import by_formula
 
 COMBINATIONS = 400
 DEBIASED_COMBINATIONS = 120
+TRACED_COMBINATIONS = 90
 DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
 
 
@@ -75,6 +76,25 @@ def outside_a_transform(loss, leaves):
     return by_backward(inner, leaves)
 
 
+def in_a_whole_graph(loss, leaves):
+    torch.compiler.reset()
+    return by_backward(torch.compile(loss, fullgraph=True, backend="eager"), leaves)
+
+
+def under_vmap(loss, leaves):
+    def mapped(given):
+        return torch.func.vmap(loss)([leaf.expand(2, *leaf.shape) for leaf in given])[1]
+
+    return by_backward(mapped, leaves)
+
+
+def under_vmap_of_grad(loss, leaves):
+    twice = [leaf.expand(2, *leaf.shape) for leaf in leaves]
+    gradients, values = torch.func.vmap(torch.func.grad_and_value(loss))(twice)
+    return values[1], [gradient[1] for gradient in gradients]
+
+
+TRACERS = [in_a_whole_graph, under_vmap, under_vmap, under_vmap_of_grad]
 PLAIN = [by_backward, with_a_graph, as_a_batch_of_gradients]
 TRANSFORMS = [*PLAIN, by_func_grad, by_jacrev, outside_a_transform]
 
@@ -259,3 +279,38 @@ def check_debiased_combination(seed, device, widest):
     expected, expected_gradients = by_backward(plain, [leaf.cpu().double() for leaf in leaves])
     rounding = min(torch.finfo(leaf.dtype).eps for leaf in leaves)
     assert_equal_but_for(rounding, leaves, value, gradients, expected, expected_gradients)
+
+
+@pytest.mark.parametrize("seed", range(TRACED_COMBINATIONS))
+def test_a_drawn_combination_that_is_traced_or_skips_items_equals_the_plain_call(seed):
+    check_traced_combination(seed, torch.device("cpu"), torch.float64)
+
+
+def check_traced_combination(seed, device, widest):
+    """In 300 dimensions, a device multiplies the points itself."""
+    rng = np.random.default_rng(seed)
+    options = draw_options(rng, "module")[0]
+    is_wide = seed % 2 == 0
+    if is_wide:
+        options |= {"metric": str(rng.choice(["euclidean", "cosine"])), "period": None}
+    count, n, m = rng.integers(1, 4), *rng.integers(1, 12, 2)
+    d = 300 if is_wide else 2
+    dtype = rng.choice(DTYPES)
+    points = [rng.uniform(-1, 1, shape) * (2 / d) ** 0.5 for shape in ((count, n, d), (m, d))]
+    weights = rng.random((count, n)) + 0.1
+    skips = not {"unmatched", "unbalanced"} & set(options)
+    is_kept = (rng.random(count) < 0.7) | (not skips)
+    weights[~is_kept] = 0
+    leaves = [make_tensor(array, dtype, device, widest) for array in (*points, weights)]
+    transform = rng.choice(TRANSFORMS if options["metric"] is squashed else [*TRACERS, *PLAIN])
+    loss = WassersteinLoss(skip_empty=skips, **limit_metric(options, widest))
+
+    def plain(leaves):
+        x, y, a = leaves
+        values = [WassersteinLoss(**options)(x[k], y, a[k]) for k in np.flatnonzero(is_kept)]
+        return sum(values) / max(len(values), 1) + 0 * (x.sum() + y.sum() + a.sum())
+
+    value, gradients = transform(lambda given: loss(*given), leaves)
+    assert (value.device, value.dtype) == (device, leaves[0].dtype)
+    expected = by_backward(plain, [leaf.cpu().double() for leaf in leaves])
+    assert_equal_but_for(torch.finfo(value.dtype).eps, leaves, value.cpu(), gradients, *expected)

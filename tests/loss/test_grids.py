@@ -161,8 +161,8 @@ def test_bad_input_is_named_by_its_item():
 @pytest.mark.parametrize("metric", ["euclidean", "cityblock", "chebyshev"])
 @pytest.mark.parametrize("black", [False, True])
 def test_w1_on_shared_points_has_a_certificate_for_the_whole_problem(metric, black):
-    a, b = (image.ravel() / image.sum() for image in workloads.grey_photographs(24, black))
-    x = pixel_positions(24)
+    a, b = (image.ravel() / image.sum() for image in workloads.grey_photographs(34, black))
+    x = pixel_positions(34)
     C = cost_matrix(x, x, 1, metric=metric)
     found = solve_sample(x, x, 3 * a, 3 * b, 1, metric=metric)
     verify(found, C, 3 * a, 3 * b, w1=True)

@@ -1,6 +1,7 @@
 """Named metrics, against SciPy's and scikit-learn's distances with POT."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,6 +18,8 @@ from rbcd_torch import (
     solve_sample,
     w2_distance,
 )
+from rbcd_torch._common.arrays import block_of, ids
+from rbcd_torch.solver.ground.named import read_named
 
 from ..certificate import cost_matrix, verify, verify_partial
 from ..references import by_pot
@@ -42,7 +45,13 @@ def test_each_route_agrees_with_pot_and_is_certified(rng, metric, p, n, m, d):
     assert found.value == pytest.approx(by_pot(distances(x, y, metric) ** p, a), rel=1e-9)
     loss = WassersteinLoss(p, metric=metric)(x, y, a)
     assert loss.item() == pytest.approx(found.value ** (1 / p), rel=1e-10)
-    verify_partial(solve_sample(x, y, a, p=p, metric=metric, mass=0.6), C, a, None, 0.6)
+    # These duals are so near zero that the last bit of a unit vector shows beside them.
+    part = solve_sample(x, y, a, p=p, metric=metric, mass=0.6)
+    named = read_named(metric, p, None)
+    placed = (named.embed_array("x", points, None) for points in (x, y))
+    own_costs = block_of(partial(named.ground.pairs, *placed), ids(n), ids(m))
+    np.testing.assert_allclose(own_costs, C, rtol=1e-9)
+    verify_partial(part, own_costs, a, None, 0.6)
 
 
 @pytest.mark.parametrize("metric", ["cityblock", "chebyshev"])

@@ -67,9 +67,9 @@ def test_a_plan_and_pairs_can_be_had_under_a_transform(rng):
     torch.testing.assert_close(torch.func.grad(by_pairs)(x), expected)
 
 
-def test_vmap_is_refused_with_advice():
+def test_vmap_of_a_function_without_an_operator_is_refused_with_advice():
     with pytest.raises(RuntimeError, match="pass a batch"):
-        torch.func.vmap(w2_distance)(torch.randn(3, 5, 2), torch.randn(3, 5, 2))
+        torch.func.vmap(pairwise_wasserstein)(torch.randn(3, 2, 5, 2))
 
 
 def test_one_tensor_may_be_both_sides_or_feed_the_weights(rng):

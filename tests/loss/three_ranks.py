@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks import workloads
 from rbcd_torch import W2Loss, WassersteinLoss, optimal_pairs
-from rbcd_torch.loss import matchers
+from rbcd_torch.loss import pairing
 
 N, RANKS = 450, 3
 #: The rows of x and of y on each rank. Rank 0 chooses the pairs, even where it holds nothing.
@@ -62,6 +62,13 @@ def check(rank, rendezvous):
             assert everyone == [(i, j)] * RANKS and len(set(i)) == len(set(j)) == keep
             assert C[i, j].sum() == pytest.approx(C[linear_sum_assignment(C)].sum(), rel=1e-12)
 
+    labels = torch.arange(N) ** 2 % 7
+    shards = [side.chunk(RANKS)[rank] for side in (x, y, labels)]
+    j = optimal_pairs(*shards[:2], labels=shards[2], gather=True)[1]
+    assert torch.equal(j, optimal_pairs(x, y, labels=labels)[1])
+    with pytest.raises(ValueError, match="on every rank or on none"):
+        optimal_pairs(*shards[:2], labels=shards[2] if rank else None, gather=True)
+
     own, loss = (x.chunk(RANKS)[rank], y.chunk(RANKS)[rank]), W2Loss(gather=True)
     whole = torch.func.grad(W2Loss())(x, y).chunk(RANKS)[rank]
     torch.testing.assert_close(torch.func.grad(lambda x: loss(x, own[1]))(own[0]), RANKS * whole)
@@ -69,7 +76,7 @@ def check(rank, rendezvous):
         loss(own[0] * (np.nan if rank == 2 else 1), own[1])
     with pytest.raises(ValueError, match="p must be.*on rank 1"):
         optimal_pairs(*own, p=0 if rank == 1 else 2, gather=True)
-    failing = patch.object(matchers, "pair_points", side_effect=MemoryError)
+    failing = patch.object(pairing, "pair_points", side_effect=MemoryError)
     with failing, pytest.raises(ValueError, match="MemoryError.*on rank 0"):
         optimal_pairs(*own, gather=True)
     torch.testing.assert_close(loss(*own), W2Loss()(x, y))

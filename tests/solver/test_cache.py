@@ -25,7 +25,11 @@ for dtype in (torch.float16, torch.float32, torch.float64):
         optimal_pairs(x, y)
         linear_sum_assignment(x @ y.T, maximize=True)
 """
-FULL_QUOTA = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
+# Python itself would leave a module's bytecode cut short, and then fail to import it.
+FULL_QUOTA = (
+    "import resource, sys; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
+    "sys.dont_write_bytecode = True;"
+)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._common import checks
+from ..empty_items import ADVICE
 from ..transforms import arrays_of, untransformed
 from .inputs import Inputs
 from .tensors import as_tensor, join_tensors, result_dtype
@@ -114,7 +115,7 @@ def check_entries(
     if not may_be_empty and is_empty.any():
         raise ValueError(
             f"{_indexed(name, np.argwhere(is_empty)[0])} has no mass: at least one entry must be "
-            "positive. Leave that item out, or let mass stay with unmatched= or unbalanced=."
+            f"positive. {ADVICE} Or let mass stay, with unmatched= or unbalanced=."
         )
 
 

@@ -37,7 +37,7 @@ def warn_if_channel_first(inputs: Inputs) -> bool:
     return True
 
 
-def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
+def spans_of(inputs: Inputs, may_be_empty: bool = False) -> tuple[Spans, bool]:
     """Locate the problems, and tell whether they are a batch."""
     x, y, a, b = inputs.tensors
     shapes = (
@@ -48,7 +48,7 @@ def spans_of(inputs: Inputs) -> tuple[Spans, bool]:
     )
     is_ragged = inputs.sizes != (None, None)
     locate = _locate_problems if is_ragged else _locate_regular_problems
-    return locate(shapes, inputs.sizes, inputs.penalties is not None)
+    return locate(shapes, inputs.sizes, may_be_empty or inputs.penalties is not None)
 
 
 def _locate_problems(

@@ -30,7 +30,7 @@ from .solved_pair import SolvedPair
 _AVERAGED_TARGETS = 8
 _AVERAGED_SHARE = 1 / 8
 #: A block has at most this many points, and this many coordinates in all.
-_BLOCK_POINTS = 1 << 15
+_BLOCK_POINTS = 1 << 14
 _BLOCK_COORDINATES = 1 << 21
 
 

@@ -8,7 +8,7 @@ The pivots work in whole units of mass, and only propose a tree. The plan, its v
 come from the fit, which holds any mass as a logarithm. Among points that are too light for those
 units, the proposals can repeat without end. The duals are then capped: a point that has lost all
 but 1e-12 of its weight gains nothing from a higher dual, and its arcs then no longer improve. A
-problem with such light weights is capped from the start.
+large problem with such light weights is capped from the start.
 
 A point's *rate* is 1 / ρ. With the weight w and the dual u, it ships w exp(-rate u). A side whose
 rate is zero is exact, and the other points are *soft*.
@@ -79,7 +79,12 @@ class KLBasis(Basis):
         #: Whether `fit` is that of `tree`, with no pivot since.
         self._is_fitted = True
         #: 0 while the duals are not capped, and then 1 or 2 for the first or the second cap.
-        self._cap = 2 if terms.log_weights.min() < -_SECOND_CAP else 0
+        self._cap = 0
+        has_light_points = terms.log_weights.min() < -_SECOND_CAP
+        #: Whether it tries the last cap first. If that stalls, it begins again without one.
+        self._is_capped_early = has_light_points and route.caps_early(costs.n)
+        if self._is_capped_early:
+            self._cap = 2
         self._best_value = math.inf
         self._best_gap = math.inf
         #: The passes of pricing since either of those two last fell.
@@ -223,8 +228,9 @@ class KLBasis(Basis):
         ends_under_cap = self._cap > 0 and (is_close or is_stalled)
         is_optimal = is_proved and (is_settled or ends_under_cap)
         needs_cap = is_stalled or (is_close and not self._cap)
-        if not is_optimal and needs_cap and self._cap < 2:
-            self._cap += 1
+        if not is_optimal and needs_cap and (self._cap < 2 or self._is_capped_early):
+            self._cap = 0 if self._is_capped_early else self._cap + 1
+            self._is_capped_early = False
             self._idle_passes = 0
             self._best_value = value
             self._best_gap = math.inf

@@ -81,6 +81,11 @@ class Metric(NamedTuple):
         zero_or_nan = torch.where(usable, 0, points.sum(-1) + torch.nan)[..., None]
         return embedding.place(torch.where(usable[..., None], points, 1)) + zero_or_nan
 
+    def place(self, points: Tensor) -> Tensor:
+        """Embed points that are known to have a place, in float64."""
+        embedding = _METRICS[self.name].embedding
+        return points.double() if embedding is None else embedding.place(points)
+
     def refuses(self, points: Any) -> Any:
         """Tell which rows of an array have no place."""
         embedding = _METRICS[self.name].embedding
@@ -109,6 +114,8 @@ class FunctionMetric(NamedTuple):
 
     function: Callable[[Tensor, Tensor], Tensor]
     p: float
+    #: Whether it is our own, which takes whole matrices and rounds each pair alike in every call.
+    is_ours: bool = False
 
 
 def read_named(metric: Any, p: Any, period: Any) -> Metric:

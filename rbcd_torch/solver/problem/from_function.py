@@ -27,6 +27,8 @@ class Distances(NamedTuple):
     p: float
     #: The most pairs to ask it for at once.
     most: int
+    #: Whether it is known to give each pair one distance, whatever else is in the call.
+    is_consistent: bool = False
 
     def block(self, rows: Ints, cols: Ints) -> Floats:
         """Give the matrix of distances from each of `rows` to each of `cols`.
