@@ -61,12 +61,8 @@ class TransportModule(WarmModule):
 
     def _configure(self, options: dict[str, Any], old_options: dict[str, Any]) -> None:
         super()._configure(options, old_options)
-        changed = {
-            name: vars(self).get(name, options[name])
-            for name, default in self._defaults.items()
-            if type(options[name]) is not type(default) or options[name] != default
-        }
-        vars(self)["_options_text"] = None if changed.get("gather") else options_text(changed)
+        plain = {name: vars(self).get(name, options[name]) for name in self._defaults}
+        vars(self)["_options_text"] = None if plain.get("gather") else options_text(plain)
 
     def _traced_call(self, kind: str, key: Hashable, *penalties: Penalties) -> Call:
         """Describe a call for the operator, which takes the penalties only from the module."""

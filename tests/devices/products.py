@@ -31,7 +31,7 @@ def check_exactness(device):
 
 
 def check_clouds(x, y, device):
-    rounding = max(1e-12, 2 * np.finfo(x.dtype).eps)
+    rounding = max(1e-12, 2 * float(np.finfo(x.dtype).eps))
     costs = cdist(x, y)
     best = costs[linear_sum_assignment(costs)].mean()
     source = torch.tensor(x, device=device, requires_grad=True)

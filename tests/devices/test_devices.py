@@ -23,3 +23,7 @@ def test_every_call_gives_on_a_device_what_it_gives_on_the_cpu(python, kind):
         kind,
         GLOO_SOCKET_IFNAME="lo" if sys.platform == "linux" else "lo0",
     )
+
+
+def test_the_gpu_benchmark_runs_and_agrees_with_its_peers(python):
+    assert "| A step in 2-D, n = 125 |" in python("-m", "benchmarks.gpu", "--shrink", 16)

@@ -303,6 +303,8 @@ def check_traced_combination(seed, device, widest):
     weights[~is_kept] = 0
     leaves = [make_tensor(array, dtype, device, widest) for array in (*points, weights)]
     transform = rng.choice(TRANSFORMS if options["metric"] is squashed else [*TRACERS, *PLAIN])
+    if transform is in_a_whole_graph and device.type == "sim":
+        transform = under_vmap  # The compiler cannot trace the simulated device's tensors.
     loss = WassersteinLoss(skip_empty=skips, **limit_metric(options, widest))
 
     def plain(leaves):
