@@ -89,9 +89,10 @@ WORK: dict[str, Callable[[], Work]] = {
     "2-D, 600 to 450": partial(_PLANE, 600, 450),
     **{
         f"Heat maps of {side}², {kind}": partial(heat_maps, kind, side)
-        for side in (16, 32, 64)
+        for side in (16, 32)
         for kind in ("flat to a bump", "nearly right", "photographs")
     },
+    "Heat maps of 64², photographs": partial(heat_maps, "photographs", 64),
     "Heat maps of 32², photographs, warm": partial(heat_maps, "photographs", 32, warm=True),
 }
 

@@ -111,6 +111,7 @@ def _matrices() -> None:
     solve(np.square(x - y.T))
     solve(scipy.sparse.eye(3), unbalanced=1)
     solve(np.eye(3), unbalanced=1, max_iter=_BY_DRIVER)
+    solve_sample(*_clouds(600, 600, 2), unbalanced=1)
     # Equal points are merged.
     solve_sample(np.zeros(20), np.ones(3), unbalanced=1, max_iter=_BY_DRIVER)
 

@@ -63,6 +63,7 @@ def cold_starts(monkeypatch):
     The driver then gets all problems that are large enough for a warm start.
     """
     monkeypatch.setattr(route, "SMALL_PAIRS", route.COLD_PAIRS)
+    monkeypatch.setattr(route, "SMALL_KL_PAIRS", route.COLD_PAIRS)
     monkeypatch.setattr(route, "SMALL_UNINDEXED_PAIRS", route.COLD_PAIRS)
     starts, solve = [], batch.solve_problem
 

@@ -49,7 +49,8 @@ def solve_in_kernel(
     if is_uniform and isinstance(source, PointSource) and suits_bounds(source, spans, request):
         return solve_by_bounds(source, spans, shipment.mass, request, out, budget, tick)
     is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_line
-    limits = route.small_limits(axes, source.ground if isinstance(source, PointSource) else None)
+    ground = source.ground if isinstance(source, PointSource) else None
+    limits = route.small_limits(axes, ground, shipment.is_kl)
     if not (is_line or _may_hold_small_problems(spans, weights, limits)):
         return []
     feed = source.feed(spans)

@@ -111,7 +111,11 @@ SHORT_TURN = 0.25
 SMALL_PAIRS = 540 * 540
 #: It does so up to this many in an assignment, if the driver would have no index.
 SMALL_UNINDEXED_PAIRS = 720 * 720
-#: It has no float32 filter, so it takes only this many pairs times dimensions.
+#: Under KL penalties it does so only up to this many, since it has no coarse start.
+SMALL_KL_PAIRS = 360 * 360
+#: For the same reason, the driver is faster on a thin problem with more points than this on a side.
+SMALL_SIDE = 1500
+#: The kernel has no float32 filter, so it takes only this many pairs times dimensions.
 SMALL_WORK = 1 << 24
 #: Up to this many pairs, a solve takes about a millisecond at most, and keeps no warm start.
 COLD_PAIRS = 200 * 200
@@ -146,7 +150,7 @@ def shares_problems(n: int, m: int) -> bool:
     return max(n, m) >= 200
 
 
-def small_limits(d: int, ground: GroundCost | None) -> Limits:
+def small_limits(d: int, ground: GroundCost | None, is_kl: bool) -> Limits:
     """Give the limits of the small-problem kernel. Given costs have no ground cost.
 
     It gives the points without weight their duals from a matrix, which limits the padding.
@@ -154,11 +158,12 @@ def small_limits(d: int, ground: GroundCost | None) -> Limits:
     without_filter = SMALL_WORK // max(d, 1)
     has_index = ground is not None and _is_indexed(SMALL_PAIRS, 1, d, ground)
     return Limits(
-        live=min(SMALL_PAIRS, without_filter),
+        live=min(SMALL_KL_PAIRS if is_kl else SMALL_PAIRS, without_filter),
         assignment=min(SMALL_PAIRS if has_index else SMALL_UNINDEXED_PAIRS, without_filter),
         padded=min(1 << 21, 8 * without_filter),
         cold=COLD_PAIRS,
         cold_assignment=DENSE_SIZE**2,
+        side=SMALL_SIDE,
     )
 
 

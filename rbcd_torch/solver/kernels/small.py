@@ -83,13 +83,14 @@ class Numbers(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Each is a number of pairs."""
+    """Each is a number of pairs, but for `side`."""
 
     live: int  # The most between points with weight.
     assignment: int  # The same for an assignment, which is no fewer.
     padded: int  # The most between any points and live ones, from which the others get duals.
     cold: int  # A problem of up to so many neither takes a warm start nor leaves one.
     cold_assignment: int
+    side: int  # The most points with weight on one side, if there are more pairs than `cold`.
 
 
 class DenseStarts(NamedTuple):
@@ -190,6 +191,8 @@ def solve_small(
         m = len(cols.masses)
         is_assignment = balanced and _is_assignment(rows.masses, cols.masses)
         if not len(cols.ids) or n * m > (limits.assignment if is_assignment else limits.live):
+            continue
+        if n * m > limits.cold and max(n, m) > limits.side:
             continue
         if len(out.duals) and rows.size * m + cols.size * n > limits.padded:
             continue
