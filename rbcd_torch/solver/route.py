@@ -112,7 +112,7 @@ SMALL_PAIRS = 540 * 540
 #: It does so up to this many in an assignment, if the driver would have no index.
 SMALL_UNINDEXED_PAIRS = 720 * 720
 #: Under KL penalties it does so only up to this many, since it has no coarse start.
-SMALL_KL_PAIRS = 360 * 360
+SMALL_KL_PAIRS = 320 * 320
 #: For the same reason, the driver is faster on a thin problem with more points than this on a side.
 SMALL_SIDE = 1500
 #: The kernel has no float32 filter, so it takes only this many pairs times dimensions.
@@ -406,7 +406,7 @@ def sinkhorn_rounds(n: int) -> list[tuple[float, int]]:
 
 def solves_level_densely(n: int, m: int) -> bool:
     """Tell whether a weighted coarse level is solved by the simplex on its whole matrix."""
-    return n * m <= DENSE_SIZE**2
+    return n * m <= DENSE_SIZE**2 and max(n, m) <= SMALL_SIDE
 
 
 def spreads_coarse_plan(priced_by: Pricing, has_dummies: bool) -> bool:

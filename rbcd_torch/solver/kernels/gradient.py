@@ -41,7 +41,6 @@ def _add_slopes(
     sums: Any,
 ) -> None:
     """Add each arc's term of `cost_gradient` to `sums`."""
-    is_periodic = len(ground.period) > 0
     for arc in range(len(problem)):
         k = problem[arc]
         i = unsigned(firsts[k, 0] + plan.row[arc])
@@ -49,10 +48,15 @@ def _add_slopes(
         scale = 1 / lengths[k] if lengths[k] else 0.0
         size, factor = _slope_factors(ground, x, y, signed(i), signed(j), scale)
         factor *= rates[k] * plan.mass[arc]
-        for axis in range(unsigned(x.shape[1])):
-            gap = np.float64(x[i, axis]) - y[j, axis]
-            gap = shortest_gap(ground, gap, signed(axis)) if is_periodic else gap
-            sums[i, axis] += factor * direction(ground, gap * scale, size)
+        # In one loop for both spaces, the vectors of flat space would pay for a torus's division.
+        if len(ground.period):
+            for axis in range(x.shape[1]):
+                gap = shortest_gap(ground, np.float64(x[i, axis]) - y[j, axis], axis)
+                sums[i, axis] += factor * direction(ground, gap * scale, size)
+        else:
+            for axis in range(x.shape[1]):
+                gap = np.float64(x[i, axis]) - y[j, axis]
+                sums[i, axis] += factor * direction(ground, gap * scale, size)
 
 
 @allocating_kernel
