@@ -404,9 +404,9 @@ def sinkhorn_rounds(n: int) -> list[tuple[float, int]]:
     return [(0.2, 20), (0.12, 20), (0.06, 30)] if n > COARSEST else [(0.2, 1)]
 
 
-def solves_level_densely(n: int, m: int) -> bool:
-    """Tell whether a weighted coarse level is solved by the simplex on its whole matrix."""
-    return n * m <= DENSE_SIZE**2 and max(n, m) <= SMALL_SIDE
+def solves_level_densely(n: int, m: int, priced_by: Pricing) -> bool:
+    """Tell whether a weighted coarse level is solved on its whole matrix. Tiles keep none."""
+    return n * m <= DENSE_SIZE**2 and max(n, m) <= SMALL_SIDE and priced_by != "tiles"
 
 
 def spreads_coarse_plan(priced_by: Pricing, has_dummies: bool) -> bool:

@@ -129,6 +129,12 @@ def test_a_slice_of_the_stress_run_passes_as_shipped_and_with_bounds_checks(pyth
         assert f"{kernels} kernels: {count:,} problems, 0 failures" in printed
 
 
+@pytest.mark.parametrize("seed", [9401, 12877])
+def test_stress_seeds_with_a_tiled_coarse_level_and_an_outlier_on_a_line(python, seed):
+    flags = "--seed", seed, "--problems", 1, "--kernels", "shipped", "--hang-seconds", 0
+    assert " 0 failures" in python("-m", "benchmarks.stress", *flags)
+
+
 def test_a_sample_of_the_published_dotmark_costs_is_reproduced(data, python):
     assert "12 of 12" in python("-m", "benchmarks.dotmark", "--data", data, "--sample", 12)
 

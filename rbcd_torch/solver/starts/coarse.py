@@ -78,7 +78,8 @@ def coarse_to_fine(
 ) -> Basis:
     """Solve the coarse problem, from the basis that `start` makes if it is large, and spread it."""
     level = coarsen(costs, masses.supply, masses.demand)
-    if isinstance(level.costs, Costs) and route.solves_level_densely(level.costs.n, level.costs.m):
+    is_small = route.solves_level_densely(level.costs.n, level.costs.m, level.costs.kind)
+    if is_small and isinstance(level.costs, Costs):
         plan, u = _solve_densely(level.costs, np.append(level.supply, level.demand), budget)
         return spread_coarse_plan(costs, masses, level, plan, u, budget)
     coarse = start(level.costs, Masses(level.supply, level.demand, masses.total), budget)

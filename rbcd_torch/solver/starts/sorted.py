@@ -9,6 +9,8 @@ from ..costs.line import CircleCosts, LineCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses
 from ..descent.spanning import tree_of
+from ..kernels.basis_tree import tree_arcs
+from ..kernels.certificate import has_huge_costs
 from ..kernels.line import Stretches, net_flows
 from ..kernels.plans import Plan, staircase
 from ..kernels.tolerances import LINE_GAP, TINY
@@ -20,9 +22,11 @@ def sorted_start(costs: PricedCosts, masses: Masses, budget: Budget) -> Basis:
     else:
         plan = staircase(masses.supply, masses.demand)
         basis = Basis(costs, masses, tree_of(costs, plan), None, budget)
-    if isinstance(costs, LineCosts) and costs.ground.p == 1:
-        # W1 ties all pairs that move the same way, and along this plan's one long path the
-        # roundings of the costs add up to more than a pair's slack.
+    # W1 ties all pairs that move the same way, and along this plan's one long path the roundings of
+    # the costs add up to more than a pair's slack. Beside a far outlier's cost, the allowance for
+    # that would hide wrong duals of the other points.
+    is_w1 = isinstance(costs, LineCosts) and costs.ground.p == 1
+    if is_w1 and not has_huge_costs(tree_arcs(basis.tree, 1)[1]):
         basis.rounding = LINE_GAP
     return basis
 
