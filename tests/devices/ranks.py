@@ -12,16 +12,20 @@ from rbcd_torch.loss.ranks.messages import exchange_arrays
 
 
 @contextlib.contextmanager
-def group_of_one():
-    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+def group_of_one(backend):
+    dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
     try:
         yield
     finally:
         dist.destroy_process_group()
 
 
-@group_of_one()
-def gathered_calls(t):
+def gathered_calls(t, backend="gloo"):
+    with group_of_one(backend):
+        return _gathered_calls(t)
+
+
+def _gathered_calls(t):
     metric = t.metric()
     return [
         W2Loss(gather=True)(t(9, 2), t(7, 2, dtype=torch.bfloat16), t(9)),

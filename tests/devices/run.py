@@ -23,7 +23,7 @@ from ..loss.test_combinations import (
     check_debiased_combination,
     check_traced_combination,
 )
-from . import products, ranks, trainers, transfers
+from . import products, ranks, real, trainers, transfers
 from .calls import CALLS
 from .tensors import Tensors
 
@@ -126,6 +126,16 @@ def checks_for(kind):
         others["Lightning example"] = partial(trainers.check_lightning_example, device)
     if device.type == "sim":
         others |= transfers.CHECKS
+    else:
+        others["whole graphs"] = partial(real.check_whole_graphs, device)
+        others["autocast's casts"] = partial(real.check_autocast, device)
+    if device.type == "cuda":
+        calls["gather, NCCL"] = partial(ranks.gathered_calls, backend="nccl")
+        others["side stream"] = partial(real.check_side_stream, device)
+        for mode in ("default", "reduce-overhead"):
+            others[f"compiled training, {mode}"] = partial(
+                real.check_compiled_training, device, mode
+            )
     if kind.widest == torch.float64:
         others["exact products"] = partial(products.check_exactness, device)
     if device.type == "sim" and kind.widest == torch.float64:
