@@ -22,7 +22,8 @@ from ._common.arrays import ids
 from ._common.budget import Budget, available_threads
 from .solver.costs.matrix import MatrixCosts
 from .solver.descent.pivoting import pivot_in_pieces
-from .solver.descent.spanning import assigned_columns, tree_of
+from .solver.descent.spanning import tree_of
+from .solver.kernels.basis_tree import columns_of_rows
 from .solver.kernels.jit import cache_folder, silence
 from .solver.kernels.plans import staircase
 from .solver.kernels.pools import row_offsets
@@ -76,7 +77,7 @@ def _last_steps_of_large_problems() -> None:
     ones = np.ones(2, np.int64)
     arcs = costs.arcs(ids(2), ids(2)[::-1].copy())
     tree = tree_of(costs, staircase(ones, ones))
-    assigned_columns(tree)
+    columns_of_rows(tree)
     pivot_in_pieces(tree, arcs, Budget(1))
     matching = Matching(ids(2), np.full(2, FREE), np.zeros(2), np.zeros(2))
     augment_together(matching, arcs, row_offsets(arcs, 2), empty_search(2, 2), ids(2), ids(2))

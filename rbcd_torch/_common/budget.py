@@ -38,17 +38,16 @@ class _Cancelled(Exception):
 class Budget(NamedTuple):
     threads: int
     deadline: float = math.inf
-    #: The bytes that a table of costs may take.
+    #: The bytes that a table of costs may take. Solves that run at once share them out.
     room: int = 0
-    #: The number of solves that run at once, and so share the memory.
-    parallel_solves: int = 1
     cancelled: threading.Event | None = None
 
-    def limited(self, seconds: float | None, memory_share: float = 0.0) -> "Budget":
+    def with_room(self, memory_share: float) -> "Budget":
+        return self._replace(room=int(memory_share * machine_memory()))
+
+    def limited(self, seconds: float | None) -> "Budget":
         """Give the budget of a solve that begins now."""
-        deadline = math.inf if seconds is None else time.perf_counter() + seconds
-        room = int(memory_share * machine_memory()) // self.parallel_solves
-        return Budget(self.threads, deadline, room, self.parallel_solves, self.cancelled)
+        return self if seconds is None else self._replace(deadline=time.perf_counter() + seconds)
 
     def raise_if_cancelled(self) -> None:
         if self.cancelled is not None and self.cancelled.is_set():
@@ -85,7 +84,7 @@ class Budget(NamedTuple):
         else:
             cancelled = threading.Event()
             futures = []
-            part = Budget(1, self.deadline, self.room // (helpers + 1), helpers + 1, cancelled)
+            part = Budget(1, self.deadline, self.room // (helpers + 1), cancelled)
             try:
                 # Once the main thread has ended, the pool refuses work. This thread then does all.
                 with contextlib.suppress(RuntimeError):

@@ -1,6 +1,6 @@
 """The stateless losses."""
 
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, NamedTuple, Unpack, overload
 
 from torch import Tensor
 
@@ -17,6 +17,17 @@ from .reading.inputs import Clouds, Distance, Inputs, Number, Penalties, Period,
 from .reading.shapes import warn_if_channel_first
 from .settings import Settings, read_settings
 from .traced.calls import Call, is_traceable, options_text, traced_clouds, traced_costs
+
+
+class _Shared(NamedTuple):
+    """Both functions take these options."""
+
+    reduction: str
+    nan_policy: str
+    mass: Number | None
+    unmatched: Penalties
+    unbalanced: Penalties
+    skip_empty: bool
 
 
 @overload
@@ -133,35 +144,32 @@ def w2_distance(
     """
     if "p" in solver_options:
         raise TypeError("w2_distance takes no p. For any p use WassersteinLoss(p)(x, y).")
-    own = {"metric": metric, "period": period, "power": squared, "debias": debias}
-    shared = _shared_options(reduction, nan_policy, mass, unmatched, unbalanced, skip_empty)
+    shared = _Shared(reduction, nan_policy, mass, unmatched, unbalanced, skip_empty)
     if is_traceable(x, y, a, b) and not return_plan:
-        text = options_text({**own, **shared, **solver_options})
+        own = {"metric": metric, "period": period, "power": squared, "debias": debias}
+        text = options_text({**own, **shared._asdict(), **solver_options})
         loss = traced_clouds(Call("xy", text, reduction, skip_empty), x, y, a, b)
         if loss is not None:
             return loss
-    return _w2_eagerly((x, y, a, b), return_plan, shared, solver_options, **own)
-
-
-def _shared_options(*values: Any) -> dict[str, Any]:
-    names = "reduction", "nan_policy", "mass", "unmatched", "unbalanced", "skip_empty"
-    return dict(zip(names, values, strict=True))
+    return _w2_eagerly(
+        (x, y, a, b), return_plan, shared, solver_options, metric, period, squared, debias
+    )
 
 
 @uncompiled
 def _w2_eagerly(
     given: tuple[Clouds, Clouds, Weights, Weights],
     return_plan: bool,
-    shared: dict[str, Any],
+    shared: _Shared,
     solver_options: SolverOptions,
-    metric: Any,
-    period: Any,
-    power: Any,
-    debias: Any,
+    metric: Distance,
+    period: Period,
+    power: bool,
+    debias: bool,
 ) -> Tensor | tuple[Tensor, Tensor]:
     x, y, a, b = given
     named = read_metric(metric, 2, period)
-    settings = read_settings(named, power=power, options=solver_options, **shared)
+    settings = read_settings(named, power=power, options=solver_options, **shared._asdict())
     if check_flag("debias", debias):
         check_debias(settings, a, b, return_plan)
     inputs = read_clouds(x, y, a, b)
@@ -267,9 +275,9 @@ def transport_cost(
         >>> C.grad.tolist()
         [[0.0, 0.5], [0.5, 0.0]]
     """
-    shared = _shared_options(reduction, nan_policy, mass, unmatched, unbalanced, skip_empty)
+    shared = _Shared(reduction, nan_policy, mass, unmatched, unbalanced, skip_empty)
     if is_traceable(C, a, b) and not return_plan:
-        text = options_text({**shared, **solver_options})
+        text = options_text({**shared._asdict(), **solver_options})
         loss = traced_costs(Call("C", text, reduction, skip_empty), C, a, b)
         if loss is not None:
             return loss
@@ -282,9 +290,9 @@ def _cost_eagerly(
     a: Weights,
     b: Weights,
     return_plan: bool,
-    shared: dict[str, Any],
+    shared: _Shared,
     solver_options: SolverOptions,
 ) -> Tensor | tuple[Tensor, Tensor]:
-    settings = read_settings(None, power=True, options=solver_options, **shared)
+    settings = read_settings(None, power=True, options=solver_options, **shared._asdict())
     inputs = apply_settings(read_weighted_costs(C, a, b), settings)
     return evaluate(inputs, settings, return_plan)[0]

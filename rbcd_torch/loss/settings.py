@@ -107,6 +107,8 @@ def read_settings(
     propagate = nan_policy == "propagate"
     solver_options = read_options(options or {})
     penalty = choose_penalty(mass, unmatched, unbalanced)
-    settings = Settings(metric, ground, marginals, root, reduction, propagate, solver_options)
-    settings = settings._replace(skips_empty=checks.check_flag("skip_empty", skip_empty))
-    return settings.with_penalty(penalty)
+    skips_empty = checks.check_flag("skip_empty", skip_empty)
+    settings = Settings(
+        metric, ground, marginals, root, reduction, propagate, solver_options, None, skips_empty
+    )
+    return settings if penalty is None else settings.with_penalty(penalty)

@@ -33,7 +33,7 @@ from .problem.from_function import Distances, cost_matrix, function_problem
 from .problem.from_matrix import MatrixProblem
 from .problem.from_points import PointProblem
 from .problem.from_sparse import SparseProblem, StoredEntries, allowed_entries
-from .request import Request
+from .request import DEFAULTS, Request
 from .result import InfeasibleError
 from .spans import firsts
 
@@ -207,15 +207,14 @@ def pair_by_function(distances: Distances, n: int, m: int) -> Ints:
     rows = np.arange(n, dtype=np.int64)
     cols = np.arange(m, dtype=np.int64)
 
-    def pair(request: Request) -> Ints:
-        budget = Budget(1).limited(None, request.options.table_memory)
+    def pair(budget: Budget) -> Ints:
         if route.holds_matrix(n, m, budget.room):
             matrix = cost_matrix(distances, rows, cols, None, None)
             return pair_matrix(matrix, False, lambda: 1)
         return by_transport(function_problem(distances, rows, cols, None, None, 0), budget)
 
     try:
-        return within_memory(pair, Request())
+        return within_memory(pair, Budget(1).with_room(DEFAULTS.table_memory))
     except InfeasibleError:
         raise _infeasible_error("the metric", (n, m)) from None
 
@@ -225,8 +224,8 @@ def by_transport(problem: Problem, budget: Budget) -> Ints:
     n = problem.n
     m = problem.m
     marginals = EXACT if n == m else Partial((n, m), min(n, m))
-    solve = partial(solve_problem, problem, marginals, budget=budget)
-    row, col, mass = within_memory(solve, Request()).plan
+    solve = partial(solve_problem, problem, marginals, Request())
+    row, col, mass = within_memory(solve, budget.with_room(DEFAULTS.table_memory)).plan
     is_pair = mass > mass.max() / 2  # A vertex is a matching, but for rounding.
     return _sort_pairs(row[is_pair], col[is_pair], problem.pairs)
 

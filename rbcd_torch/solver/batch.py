@@ -119,6 +119,7 @@ def solve_batch(
             tick(1)
         return result
 
+    budget = budget.with_room(request.options.table_memory)
     unsolved = np.flatnonzero(kernel_starts == LEFT).tolist()
     largest = spans.n[unsolved].max(), spans.m[unsolved].max()
     if len(unsolved) > 1 and route.shares_problems(*largest):
@@ -207,12 +208,11 @@ def _pose_and_solve(
         if not (row_weights.any() and col_weights.any()):
             return marginals.solve_at_rest(row_weights, col_weights, batch.problem_for_costs(span))
 
-    def solve(request: Request) -> Result:
-        room = budget.limited(None, request.options.table_memory).room
-        problem = batch.source.problem(span, a, b, room)
+    def solve(budget: Budget) -> Result:
+        problem = batch.source.problem(span, a, b, budget.room)
         return solve_problem(problem, marginals, request, budget, warm)
 
-    return within_memory(solve, request)
+    return within_memory(solve, budget)
 
 
 def _plan_of_nan(span: Span, is_requested: bool) -> Plan:

@@ -48,7 +48,7 @@ def _reduce_and_solve(
 ) -> Result:
     reduction = marginals.reduce(problem, request.options)
     options = reduction.options
-    budget = budget.limited(options.time_limit, options.table_memory)
+    budget = budget.limited(options.time_limit)
     if reduction.problem.forbids:
         # A plan can be close to the optimum in the stand-in costs, yet forbidden.
         options = dataclasses.replace(options, rtol=0.0)
@@ -66,11 +66,11 @@ def _reduce_and_solve(
     return reduction.restore(result)._replace(length=length, undefined=problem.undefined)
 
 
-def within_memory(solve: Callable[[Request], _Value], request: Request) -> _Value:
+def within_memory(solve: Callable[[Budget], _Value], budget: Budget) -> _Value:
     """Solve, and do so again without a table of costs if the memory runs out."""
     with contextlib.suppress(MemoryError):  # Leaving this block frees the first try's arrays.
-        return solve(request)
-    return solve(request._replace(options=dataclasses.replace(request.options, table_memory=0.0)))
+        return solve(budget)
+    return solve(budget._replace(room=0))
 
 
 def _solve_with_pricing(

@@ -75,6 +75,8 @@ def apply_true_weights(problem: Problem, layout: Layout, rough: Result) -> tuple
     if not problem.has_light_points(layout):
         return rough, 0.0
     plan, leftover = fit_to_weights(problem, rough.plan, rough.u, rough.v)
+    if leftover is None:
+        return measure_plan(problem, plan, rough.u, rough.v, rough.outcome), 0.0
     cost = problem.pairs(leftover.row, leftover.col)
     u = rough.u[leftover.row]
     v = rough.v[leftover.col]

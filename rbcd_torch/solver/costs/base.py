@@ -19,10 +19,9 @@ from ..._common.arrays import Floats, Ids, concatenated, ids
 from ..._common.budget import Budget
 from .. import route
 from ..kernels.auction import Shortlists, shortlist
-from ..kernels.basis_tree import Arcs
+from ..kernels.basis_tree import Arcs, Tree
 from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
-from ..kernels.plans import Plan
 from ..kernels.pools import merge, violated_arcs
 from ..kernels.ranking import Answer, Query
 
@@ -110,10 +109,10 @@ class PricedCosts(ABC):
     def best_arcs(self, scan: Scan, rows: Ids, budget: Budget) -> Found:
         """Find the best few arcs of each of `rows`, and the least value of each."""
 
-    def best_arcs_of_columns(self, u: Floats, v: Floats, plan: Plan, budget: Budget) -> Arcs | None:
+    def best_arcs_of_columns(self, u: Floats, v: Floats, tree: Tree, budget: Budget) -> Arcs | None:
         """Find the most violated arc of each column, sorted by row, if that is cheap to do.
 
-        `plan` is a hint, which changes only the time.
+        The plan on `tree` is a hint, which changes only the time.
         """
         return None
 

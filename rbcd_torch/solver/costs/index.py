@@ -9,12 +9,10 @@ from ..._common.budget import Budget
 from .. import route
 from ..ground.base import GroundCost
 from ..ground.euclidean import SQUARED
-from ..kernels.basis_tree import Arcs
+from ..kernels.basis_tree import Arcs, Tree, columns_of_rows
 from ..kernels.blocks import list_groups
 from ..kernels.gradient import slopes_to_partners
 from ..kernels.index import build_index, fit_floors, fit_slopes
-from ..kernels.matchings import columns_of_rows
-from ..kernels.plans import Plan
 from ..kernels.ranking import Answer, Query
 from ..kernels.search import search
 from .base import Found, Scan, ScanWithDuals, merge_arcs, no_limit
@@ -81,10 +79,10 @@ class IndexedCosts(PointCosts):
         nearby = self.arcs(np.repeat(rows, neighbours.shape[1]), neighbours.ravel())
         return merge_arcs(arcs, nearby, self.m, 2 * self.width), least
 
-    def best_arcs_of_columns(self, u: Floats, v: Floats, plan: Plan, budget: Budget) -> Arcs:
+    def best_arcs_of_columns(self, u: Floats, v: Floats, tree: Tree, budget: Budget) -> Arcs:
         if self._transposed is None:
             self._transposed = IndexedCosts(self.y, self.x, self.ground, 0, self.clustered)
-        scan = self._transposed.scan(u, columns_of_rows(plan, self.n))
+        scan = self._transposed.scan(u, columns_of_rows(tree))
         (col, row, cost), _ = self._transposed.ask(scan, ids(self.m), v, 1, budget)
         by_row = list_groups(row, self.n).members
         return Arcs(row.take(by_row), col.take(by_row), cost.take(by_row))

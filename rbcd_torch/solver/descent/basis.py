@@ -14,8 +14,8 @@ from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
-from ..kernels.basis_tree import Arcs, Tree, read_duals, smallest_first, tree_arcs
-from ..kernels.plans import Plan, cost_and_gap
+from ..kernels.basis_tree import Arcs, Tree, cost_and_gap, read_duals, smallest_first, tree_arcs
+from ..kernels.plans import Plan
 from ..kernels.tolerances import DUAL_MARGIN, VALUE_TIE
 from .blocks import Blocks
 from .loop import Bound
@@ -41,8 +41,7 @@ class Basis:
     backend = "simplex"
     #: A gap within this share of the cost is known to be the costs' own rounding.
     rounding = 0.0
-    #: The plan and feasible duals, as of the last `bound`.
-    plan: Plan
+    #: Feasible duals, as of the last `bound`.
     u: Floats = np.empty(0)
     v: Floats
 
@@ -67,6 +66,10 @@ class Basis:
         return self
 
     @property
+    def plan(self) -> Plan:
+        return tree_arcs(self.tree, 1)[0]
+
+    @property
     def started_warm(self) -> bool:
         return self.start in ("warm", "warm duals")
 
@@ -86,9 +89,8 @@ class Basis:
 
     def bound(self) -> Bound:
         costs = self.costs
-        self.plan, arc_costs, _ = tree_arcs(self.tree, 1)
         if self._is_priced_by_start:
-            cost, gap = cost_and_gap(self.plan, self.masses.total, arc_costs, self.u, self.v)
+            cost, gap = cost_and_gap(self.tree, self.masses.total, self.u, self.v)
             return Bound(cost, gap, False)
         duals, partner, has_huge_potentials = read_duals(self.tree)
         duals = self._duals_to_price(duals)
@@ -97,7 +99,7 @@ class Basis:
         violations = costs.violations(scan, duals[: costs.n], self.v, self._budget)
         self.u = violations.u
         self._last_pricing = scan, violations, duals[: costs.n]
-        cost, gap = cost_and_gap(self.plan, self.masses.total, arc_costs, self.u, self.v)
+        cost, gap = cost_and_gap(self.tree, self.masses.total, self.u, self.v)
         is_feasible = len(violations.rows) == 0
         if is_feasible and has_huge_potentials and self._rebuild_on_small_potentials(cost):
             return self.bound()
@@ -156,7 +158,7 @@ class Basis:
         best, _ = costs.best_arcs(scan, violations.rows, self._budget)
         new = merge_arcs(best, violations.arcs, costs.m, _MOST_NEW_ARCS)
         if route.prices_columns(costs.m, self.masses.light_columns):
-            of_columns = costs.best_arcs_of_columns(tree_u, self.v, self.plan, self._budget)
+            of_columns = costs.best_arcs_of_columns(tree_u, self.v, self.tree, self._budget)
             new = merge_arcs(new, of_columns, costs.m, costs.m)
         self.pool = merge_arcs(new, self.pool, costs.m, 2 * costs.width)
 
@@ -209,8 +211,9 @@ class Basis:
             self.tree = tree_of(costs, basic_plan(better, costs, self.masses), self.v)
 
     def health(self) -> tuple[float, int]:
-        sent, received = marginals(self.plan, self.costs.n, self.costs.m)
-        nonzeros = len(without_roundoff(self.plan, self.masses).row)
+        plan = self.plan
+        sent, received = marginals(plan, self.costs.n, self.costs.m)
+        nonzeros = len(without_roundoff(plan, self.masses).row)
         return marginal_error(sent, received, self.masses), nonzeros
 
     def mark(self) -> None:
@@ -221,9 +224,10 @@ class Basis:
         old = self._marked_plan
         assert old is not None, "the rule marks the start"
         old_keys = keys_of(old.row, old.col, self.costs.m)
-        new_keys = keys_of(self.plan.row, self.plan.col, self.costs.m)
+        new = self.plan
+        new_keys = keys_of(new.row, new.col, self.costs.m)
         common, in_old, in_new = np.intersect1d(
             old_keys, new_keys, assume_unique=True, return_indices=True
         )
-        unchanged = common[old.mass[in_old] == self.plan.mass[in_new]]
+        unchanged = common[old.mass[in_old] == new.mass[in_new]]
         return np.setdiff1d(np.union1d(old_keys, new_keys), unchanged, assume_unique=True)

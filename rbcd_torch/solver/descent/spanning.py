@@ -14,7 +14,6 @@ from ..._common.budget import Budget
 from ..costs.base import PricedCosts
 from ..kernels import simplex
 from ..kernels.basis_tree import Tree, build_tree, smallest_first, tree_arcs, tree_without_arcs
-from ..kernels.matchings import columns_of_rows
 from ..kernels.plans import Plan
 from .plans import Masses, greedy_plan, split_plan
 
@@ -44,12 +43,6 @@ def tree_despite_cycles(n: int, plan: Plan, cost: Floats, v: Floats) -> Tree:
 def column_duals(tree: Tree) -> Floats:
     """Give v, which is minus the potentials of the columns."""
     return -tree.potential[tree.n : -1]
-
-
-def assigned_columns(tree: Tree) -> Ids:
-    """Give the column of each row, from the tree of an assignment."""
-    plan, _, _ = tree_arcs(tree, 1)
-    return columns_of_rows(plan, tree.n)
 
 
 def cancel_cycles(chunks: Iterable[Plan], costs: PricedCosts, budget: Budget) -> Plan:

@@ -225,6 +225,31 @@ def _list_arcs(tree: Tree, least: int, out: Plan, cost: Floats, below: Ids) -> i
 
 
 @allocating_kernel
+def columns_of_rows(tree: Tree) -> Ids:
+    """Give each row a column that it ships to."""
+    col = np.empty(tree.n, np.uint32)
+    for node in range(len(tree.order)):
+        if tree.flow[node] > 0:
+            above = signed(tree.parent[node])
+            col[min(node, above)] = max(node, above) - tree.n
+    return col
+
+
+@kernel
+def cost_and_gap(tree: Tree, total: int, u: Floats, v: Floats) -> tuple[float, float]:
+    """Give the plan's cost per unit of mass, and its excess over the dual value of `u` and `v`."""
+    value = residue = gap = 0.0
+    for node in range(len(tree.order)):
+        if tree.flow[node] > 0:
+            above = signed(tree.parent[node])
+            cost = tree.signed_cost[node] if node < tree.n else -tree.signed_cost[node]
+            share = tree.flow[node] / total
+            value, residue = add_exactly(value, residue, share * cost, 0.0)
+            gap += share * (cost - v[max(node, above) - tree.n] - u[min(node, above)])
+    return value, max(gap, 0.0)
+
+
+@allocating_kernel
 def arcs_from_leaves(parent: Ids, n: int) -> tuple[Ids, Ids]:
     """List the rows and the columns of a tree's arcs, each after all that lie below it.
 

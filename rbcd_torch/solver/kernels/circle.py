@@ -1,4 +1,4 @@
-"""Where to cut a circle, so that the monotone plan from there on is optimal.
+"""Cutting a circle and unrolling it, so that the monotone plan from the cut on is optimal.
 
 Unroll the circle, and let the rows' mass up to t go to the columns' mass up to t + θ. The cost of
 that plan is convex and piecewise linear in θ (Delon, Salomon and Sobolevski). It has a kink
@@ -15,9 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ints
-from .jit import allocating_routine, routine
-from .line import cost_change
+from .bucket_sort import Keyed
+from .jit import allocating_routine, routine, step
+from .line import accumulate, changes_of_v, cost_change
 from .masses import share_units
+from .plans import Plan
+from .tolerances import BOUND_MARGIN
 
 
 class Cut(NamedTuple):
@@ -113,3 +116,47 @@ def find_cut(x: Floats, a: Floats, y: Floats, b: Floats, p: float, period: float
                 widest = borders.highest[j] - borders.lowest[j]
                 col = j
     return cut
+
+
+@routine
+def closing_share(x: Floats, y: Floats, p: float, plan: Plan, period: float) -> tuple[float, float]:
+    """Give the share of each range of changes by which v comes back to itself round a circle.
+
+    It also gives the rounding of that sum. The share is NaN if there is none, as for a wrong cut.
+    """
+    old_x = x[plan.row[len(plan.row) - 1]] - period
+    old_y = y[plan.col[len(plan.row) - 1]] - period
+    least = least_residue = room = size = 0.0
+    for arc in range(len(plan.row)):
+        low, high = changes_of_v(old_x, old_y, x[plan.row[arc]], y[plan.col[arc]], p)
+        old_x = x[plan.row[arc]]
+        old_y = y[plan.col[arc]]
+        least, least_residue = accumulate(least, least_residue, low)
+        room += high - low
+        size += abs(low) + abs(high)
+    least += least_residue
+    error = BOUND_MARGIN * p * size
+    if not -room - error <= least <= error:
+        return np.nan, error
+    return min(max(-least / room, 0.0), 1.0) if room else 0.0, error
+
+
+@routine
+def unroll(side: Keyed, moderate: int, first: int, shift: float, period: float, out: Keyed) -> None:
+    """Write the sorted points round the circle, from the user's point `first` on, plus `shift`."""
+    keys, ids = side
+    start = 0
+    while ids[start] != first:
+        start += 1
+    for place in range(moderate):
+        has_wrapped = start + place >= moderate
+        source = start + place - moderate * has_wrapped
+        out.keys[place] = keys[source] + (shift + period * has_wrapped)
+        out.ids[place] = ids[source]
+
+
+@step
+def shortest(move: float, period: float | None) -> float:
+    if period is None:
+        return move
+    return move - period * np.rint(move / period)

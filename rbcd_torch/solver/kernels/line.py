@@ -37,6 +37,26 @@ def cost_change(x: float, old: float, new: float, p: float) -> float:
     return abs(x - new) ** p - abs(x - old) ** p
 
 
+@step
+def accumulate(total: float, residue: float, term: float) -> tuple[float, float]:
+    """Add a term to a total, and the rounding of that to `residue`, which the caller adds last."""
+    rough = total + term
+    from_term = rough - total
+    return rough, residue + ((total - (rough - from_term)) + (term - from_term))
+
+
+@step
+def changes_of_v(old_x: float, old_y: float, x: float, y: float, p: float) -> tuple[float, float]:
+    """Give the least and the largest change of v from one arc to the next.
+
+    Where the row and the column both end, v may change by anything between what the old row and
+    the new one ask for.
+    """
+    new_change = cost_change(x, old_y, y, p)
+    old_change = cost_change(old_x, old_y, y, p)
+    return min(new_change, old_change), max(new_change, old_change)
+
+
 @kernel
 def best_on_line(x: Floats, y: Floats, p: float, v: Floats, best: Ids, least: Floats) -> None:
     """Find each row's `least` value of `|x - y|^p - v`, and its `best` column.

@@ -8,6 +8,26 @@ from .plans import Plan, add_exactly
 
 
 @allocating_kernel
+def list_live(weights: Floats) -> tuple[Ids, float]:
+    """List the points with weight, and give the least of their weights over the largest.
+
+    The list is empty if a weight is negative or not finite.
+    """
+    live = np.empty(len(weights), np.uint32)
+    count = 0
+    least = np.inf
+    largest = 0.0
+    is_valid = True
+    for k in range(len(weights)):
+        live[count] = k
+        count += weights[k] > 0
+        least = min(least, weights[k]) if weights[k] > 0 else least
+        largest = max(largest, weights[k])
+        is_valid &= 0 <= weights[k] < np.inf
+    return live[: count * is_valid], least / largest
+
+
+@allocating_kernel
 def share_units(weights: Floats, atoms: Ids, total: int) -> Ints:
     """Share `total` units among the points `atoms`. Even the lightest gets one, and so an arc.
 

@@ -5,27 +5,11 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
 from .jit import allocating_kernel, kernel, signed
-from .plans import Plan
 from .sparse_paths import FREE, Matching
 from .tolerances import COST_TIE
 
 #: Multiplying by this, which is near 2³² over the golden ratio, scatters consecutive numbers.
 _SCATTER = 2654435761
-
-
-@allocating_kernel
-def columns_of_rows(plan: Plan, n: int) -> Ids:
-    """Give each of n rows a column that it ships to. It must have one."""
-    col = np.empty(n, np.uint32)
-    for arc in range(len(plan.row)):
-        col[plan.row[arc]] = plan.col[arc]
-    return col
-
-
-@kernel
-def invert(permutation: Ids, out: Ids) -> None:
-    for k in range(len(permutation)):
-        out[permutation[k]] = k
 
 
 @kernel

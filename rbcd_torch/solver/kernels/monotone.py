@@ -20,10 +20,10 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids
 from .bucket_sort import BUCKETS_PER_KEY, Keyed, bucket_sort
-from .circle import find_cut
+from .circle import closing_share, find_cut, shortest, unroll
 from .jit import allocating_kernel, allocating_routine, routine, signed, step
 from .lanes import broadcast, exponent, two_to, where_below
-from .line import cost_change, move_cost
+from .line import accumulate, changes_of_v, move_cost
 from .plans import Plan
 from .shared_bins import median_cut, solve_shared_bins, write_flows
 from .small import LEAST_VALUE, SORTED, Numbers, Problems
@@ -72,14 +72,6 @@ def _empty_side(size: int) -> SortedSide:
     return SortedSide(moderate, live, reals[2], reals[3], reals[4], ids[2], ids[3])
 
 
-@step
-def _accumulate(total: float, residue: float, term: float) -> tuple[float, float]:
-    """Add a term to a total, and the rounding of that to `residue`, which the caller adds last."""
-    rough = total + term
-    from_term = rough - total
-    return rough, residue + ((total - (rough - from_term)) + (term - from_term))
-
-
 @routine
 def _sort_moderate(side: SortedSide, points: Floats, buckets: Ids) -> int:
     """Fill `side.moderate` from the points of moderate size, and count those."""
@@ -102,7 +94,7 @@ def _total_weight(weights: Floats, size: int) -> tuple[float, int]:
     total = residue = least = 0.0
     positive = 0
     for weight in weights:
-        total, residue = _accumulate(total, residue, weight)
+        total, residue = accumulate(total, residue, weight)
         least = min(least, weight)
         positive += weight > 0
     return total + residue if least >= 0 else np.nan, positive
@@ -200,66 +192,6 @@ def _monotone_plan(a: Floats, b: Floats, row: int, total: float, plan: Plan) -> 
     return count if meets_weight else 0, meeting
 
 
-@step
-def _changes_of_v(old_x: float, old_y: float, x: float, y: float, p: float) -> tuple[float, float]:
-    """Give the least and the largest change of v from one arc to the next.
-
-    Where the row and the column both end, v may change by anything between what the old row and
-    the new one ask for.
-    """
-    new_change = cost_change(x, old_y, y, p)
-    old_change = cost_change(old_x, old_y, y, p)
-    return min(new_change, old_change), max(new_change, old_change)
-
-
-@routine
-def _closing_share(
-    x: Floats, y: Floats, p: float, plan: Plan, period: float
-) -> tuple[float, float]:
-    """Give the share of each range of changes by which v comes back to itself round a circle.
-
-    It also gives the rounding of that sum. The share is NaN if there is none, as for a wrong cut.
-    """
-    old_x = x[plan.row[len(plan.row) - 1]] - period
-    old_y = y[plan.col[len(plan.row) - 1]] - period
-    least = least_residue = room = size = 0.0
-    for arc in range(len(plan.row)):
-        low, high = _changes_of_v(old_x, old_y, x[plan.row[arc]], y[plan.col[arc]], p)
-        old_x = x[plan.row[arc]]
-        old_y = y[plan.col[arc]]
-        least, least_residue = _accumulate(least, least_residue, low)
-        room += high - low
-        size += abs(low) + abs(high)
-    least += least_residue
-    error = BOUND_MARGIN * p * size
-    if not -room - error <= least <= error:
-        return np.nan, error
-    return min(max(-least / room, 0.0), 1.0) if room else 0.0, error
-
-
-@routine
-def _unroll(
-    side: Keyed, moderate: int, first: int, shift: float, period: float, out: Keyed
-) -> None:
-    """Write the sorted points round the circle, from the user's point `first` on, plus `shift`."""
-    keys, ids = side
-    start = 0
-    while ids[start] != first:
-        start += 1
-    for place in range(moderate):
-        has_wrapped = start + place >= moderate
-        source = start + place - moderate * has_wrapped
-        out.keys[place] = keys[source] + (shift + period * has_wrapped)
-        out.ids[place] = ids[source]
-
-
-@step
-def _shortest(move: float, period: float | None) -> float:
-    if period is None:
-        return move
-    return move - period * np.rint(move / period)
-
-
 @routine
 def _sum_duals(
     rows: SortedSide, cols: SortedSide, p: float, plan: Plan, share: float, first: int, stop: int
@@ -282,14 +214,14 @@ def _sum_duals(
         j = plan.col[arc]
         x = rows.live.keys[i]
         y = cols.live.keys[j]
-        low, high = _changes_of_v(old_x, old_y, x, y, p)
+        low, high = changes_of_v(old_x, old_y, x, y, p)
         change = low + share * (high - low) if share >= 0 else min(max(0.0, low), high)
         old_cost = cost
         cost = move_cost(x - y, p)
         # A change is exact to its own size, unless its row lies between the two columns.
         is_between = min((x - old_y) * (x - y), (old_x - old_y) * (old_x - y)) < 0
         error += BOUND_MARGIN * p * (abs(change) + (cost + old_cost) * is_between)
-        v, residue = _accumulate(v, residue, change)
+        v, residue = accumulate(v, residue, change)
         cols.dual[j] = v + residue
         cols.error[j] = error
         # A row keeps the dual of its first arc, since a later one may lead to a far outlier.
@@ -332,7 +264,7 @@ def _write_duals(
         above = side.first_partner[rank if rank < live else 0]
         dual = np.inf
         for k in (below, above):
-            cost = move_cost(_shortest(side.moderate.keys[place] - other.live.keys[k], period), p)
+            cost = move_cost(shortest(side.moderate.keys[place] - other.live.keys[k], period), p)
             dual = min(dual, cost * (1 - BOUND_MARGIN * p) - other.dual[k] - other.error[k])
         out[side.moderate.ids[place]] = dual
         is_moderate &= dual < LARGEST
@@ -410,7 +342,7 @@ def solve_lines(
                 write_flows(bins, row_weights, col_weights, factors, flows)
                 bucket_sort(flows, cols.live, buckets, cols.first_partner)
                 first_bin = signed(bins.ids[median_cut(bins.keys, flows.ids, period)])
-                _unroll(bins, n, first_bin, 0.0, period, rows.moderate)
+                unroll(bins, n, first_bin, 0.0, period, rows.moderate)
                 bins = Keyed(rows.moderate.keys[:n], rows.moderate.ids[:n])
             value = solve_shared_bins(bins, row_weights, col_weights, factors, rows.dual)
             if period is not None:  # Across the cut, f may not change faster than elsewhere.
@@ -441,8 +373,8 @@ def solve_lines(
             first_row = signed(sorted_rows.live.ids[cut.row])
             first_col = signed(sorted_cols.live.ids[cut.col])
             shift = cut.turns * period
-            _unroll(sorted_rows.moderate, n_moderate, first_row, shift, period, rows.moderate)
-            _unroll(sorted_cols.moderate, m_moderate, first_col, 0.0, period, cols.moderate)
+            unroll(sorted_rows.moderate, n_moderate, first_row, shift, period, rows.moderate)
+            unroll(sorted_cols.moderate, m_moderate, first_col, 0.0, period, cols.moderate)
             _, heaviest, _ = _select_live(rows, n_moderate, row_weights, a_factor)
             _select_live(cols, m_moderate, col_weights, b_factor)
         arcs, meeting = _monotone_plan(
@@ -459,8 +391,8 @@ def solve_lines(
             move = rows.live.keys[i] - cols.live.keys[j]
             if period is not None:  # Unrolling has rounded the keys.
                 move = x[x_first + rows.live.ids[i]] - y[y_first + cols.live.ids[j]]
-                move = _shortest(move, period)
-            value, residue = _accumulate(value, residue, mass * move_cost(move, p))
+                move = shortest(move, period)
+            value, residue = accumulate(value, residue, mass * move_cost(move, p))
             longest = max(longest, abs(move))
             if len(masses):
                 ends[0, count + arc] = rows.live.ids[i]
@@ -474,7 +406,7 @@ def solve_lines(
         share = np.nan
         margin = 0.0
         if period is not None:
-            share, margin = _closing_share(rows.live.keys, cols.live.keys, p, plan, period)
+            share, margin = closing_share(rows.live.keys, cols.live.keys, p, plan, period)
             # Unrolling has moved each point by about a rounding of the period.
             margin += 8 * p * EPSILON * period * move_cost(longest, p - 1)
             if not (share >= 0 and (margin <= PROVED_GAP * value or longest == 0)):

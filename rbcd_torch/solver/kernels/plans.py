@@ -155,17 +155,6 @@ def _refine(
 
 
 @kernel
-def cost_and_gap(plan: Plan, total: int, cost: Floats, u: Floats, v: Floats) -> tuple[float, float]:
-    """Give a plan's cost per unit of mass, and its excess over the dual value of `u` and `v`."""
-    value = residue = gap = 0.0
-    for arc in range(len(plan.row)):
-        share = plan.mass[arc] / total
-        value, residue = add_exactly(value, residue, share * cost[arc], 0.0)
-        gap += share * (cost[arc] - v[plan.col[arc]] - u[plan.row[arc]])
-    return value, max(gap, 0.0)
-
-
-@kernel
 def weighted_sum(weights: Floats, values: Floats) -> float:
     """Take a dot product, accurately enough not to depend on the order of its terms."""
     result = residue = 0.0

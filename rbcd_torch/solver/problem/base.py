@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..._common import checks
-from ..._common.arrays import Floats, Ids, Ints, block_of, ids, where
+from ..._common.arrays import Floats, Ids, Ints, block_of, ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts
-from ..kernels.masses import share_units
+from ..kernels.masses import list_live, share_units
 from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout, Side, kd_order
@@ -64,8 +64,16 @@ def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
     return share_units(weights, atoms, total)
 
 
-def _live_points(weights: Floats | None, count: int) -> Ids:
-    return ids(count) if weights is None else where(weights)
+def _read_weights(name: str, given: Any, count: int) -> tuple[Floats | None, Ids, float]:
+    """Check one side's weights. Give them, and what `list_live` finds."""
+    if given is None:
+        return None, ids(count), 1.0
+    weights = checks.real_array(name, given)
+    checks.check_weight_shape(name, weights.shape, count)
+    live, evenness = list_live(weights)
+    if len(live) == 0:
+        checks.check_weights(name, weights, count)  # It names the fault.
+    return weights, live, evenness
 
 
 class Problem(ABC):
@@ -94,10 +102,10 @@ class Problem(ABC):
     def __init__(self, n: int, m: int, a: Any, b: Any) -> None:
         self.n = n
         self.m = m
-        self.a = checks.check_weights("a", a, n)
-        self.b = checks.check_weights("b", b, m)
-        self.live_rows = _live_points(self.a, n)
-        self.live_cols = _live_points(self.b, m)
+        self.a, self.live_rows, row_evenness = _read_weights("a", a, n)
+        self.b, self.live_cols, col_evenness = _read_weights("b", b, m)
+        #: The least ratio between two positive weights of one side.
+        self.evenness = min(row_evenness, col_evenness)
 
     def with_weights(self, a: Floats, b: Floats) -> "Problem":
         """Give a problem with the same costs and other weights."""
@@ -210,6 +218,8 @@ class Problem(ABC):
     def has_light_points(self, layout: Layout) -> bool:
         """Tell whether the layout's integer masses are too coarse for some weight (`light.py`)."""
         if self.a is None and self.b is None:
+            return False
+        if self.evenness * layout.total > 2 * _LIGHT_MASS * max(self.n, self.m):
             return False
         return min(layout.rows.mass.min(), layout.cols.mass.min()) < _LIGHT_MASS
 

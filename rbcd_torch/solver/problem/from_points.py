@@ -77,7 +77,9 @@ class PointProblem(Problem):
 
     @property
     def is_metric_on_shared_points(self) -> bool:
-        return self.power == 1 and self.n == self.m and np.array_equal(self.x, self.y)
+        if self.power != 1 or self.n != self.m or self.x[0, 0] != self.y[0, 0]:
+            return False
+        return np.array_equal(self.x, self.y)
 
     def layout(self, budget: Budget) -> Layout:
         layout = self.plain_layout()

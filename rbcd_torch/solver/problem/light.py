@@ -27,7 +27,7 @@ def without_faint_points(problem: Problem) -> tuple[Problem, float] | None:
 
     It gives None if there are none, and for the user's own costs, which may be of any size.
     """
-    if problem.points is None or (problem.a is None and problem.b is None):
+    if problem.points is None or problem.evenness >= _FAINT:
         return None
     kept = []
     faint_share = 0.0
@@ -41,8 +41,8 @@ def without_faint_points(problem: Problem) -> tuple[Problem, float] | None:
     return problem.with_weights(*kept), 4 * faint_share * problem.ceiling
 
 
-def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan]:
-    """Give the plan's arcs under the true weights, and new arcs for what is left over."""
+def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan | None]:
+    """Give the plan's arcs under the true weights, and new arcs for any that are left over."""
     n = problem.n
     weights = np.concatenate(problem.shares)  # Column j is node n + j.
     ends = np.stack([plan.row, n + plan.col], 1).ravel().astype(np.int64)
@@ -53,6 +53,8 @@ def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[
     fitted_plan = take(plan._replace(mass=flow), flow > 0)
 
     has_leftover = leftover > MISSED_WEIGHT * weights
+    if not has_leftover.any():
+        return fitted_plan, None
     light_rows = where(has_leftover[:n])
     light_cols = where(has_leftover[n:])
     # A point of this weight could take all leftovers, and still meet its weight closely enough.
@@ -80,8 +82,6 @@ def _heavy_points(problem: Problem, light_count: int, weights: Floats, enough_we
 
 def add_plans(first: Plan, second: Plan, m: int) -> Plan:
     """Give the sum of two plans with m columns. An arc that both have is listed once."""
-    if len(second.row) == 0:
-        return first
     row, col, mass = concatenated([first, second])
     keys, position = np.unique(keys_of(row, col, m), return_inverse=True)
     mass = np.bincount(position, mass)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ids, golden_ids, ids
+from ..._common.arrays import Floats, golden_ids, ids
 from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, merge_arcs
@@ -27,7 +27,7 @@ from ..kernels.auction import (
 from ..kernels.basis_tree import Arcs
 from ..kernels.matchings import sample_spreads
 from ..kernels.pools import row_offsets
-from ..kernels.sparse_paths import FREE
+from ..kernels.sparse_paths import FREE, Matching
 from ..kernels.tolerances import LEAST_AUCTION_EPSILON
 
 #: The bids for each row in the first phase. One that needs more began with too small an epsilon.
@@ -112,6 +112,10 @@ def _new_auction(v: Any) -> Auction:
     return Auction(v, ids(len(v)), ids(len(v)), ids(len(v)))
 
 
+def _matching_of(auction: Auction, costs: Costs, v: Floats) -> Matching:
+    return Matching(auction.held, auction.owner, costs.pairs(ids(costs.n), auction.held), v)
+
+
 def _median(values: Any) -> float:
     """Give the upper median, or zero if there are no values."""
     ordered = values.copy()
@@ -119,10 +123,8 @@ def _median(values: Any) -> float:
     return float(ordered[len(values) // 2]) if len(values) else 0.0
 
 
-def auction_on_arcs(
-    costs: Costs, pool: Arcs, v: Floats, budget: Budget
-) -> tuple[Ids, Floats, Arcs]:
-    """Bid on a pool, from a guess at v. Give each row's column, v, and the pool, which may grow.
+def auction_on_arcs(costs: Costs, pool: Arcs, v: Floats, budget: Budget) -> tuple[Matching, Arcs]:
+    """Bid on a pool, from a guess at v. Give the matching, and the pool, which may grow.
 
     The pool must hold a perfect matching. A few rows may end on an arc that is not in it.
     """
@@ -149,7 +151,7 @@ def auction_on_arcs(
             pool = merge_arcs(pool, _better_arcs(costs, auction, budget), n, n)
             offsets = row_offsets(pool, n)
     phases.lower_epsilon(epsilon, spread / 4096, _SETTLED_ON_ARCS)
-    return auction.held, auction.v, pool
+    return _matching_of(auction, costs, auction.v), pool
 
 
 def _better_arcs(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
@@ -162,8 +164,8 @@ def _better_arcs(costs: Costs, auction: Auction, budget: Budget) -> Arcs:
 
 def auction_on_table(
     costs: Costs, v: Floats | None, share: float, budget: Budget
-) -> tuple[Ids, Floats, Arcs]:
-    """Bid on all pairs. Give each row's column, v, and the arcs that are about as good as those.
+) -> tuple[Matching, Arcs]:
+    """Bid on all pairs. Give the matching, and the arcs that are about as good as its own.
 
     `v` is a guess, if there is one. Its error is about this `share` of the error without a guess.
     The auction itself runs in the table's units and dtype.
@@ -215,7 +217,7 @@ def auction_on_table(
         del matrix, lists  # The exact table needs their memory.
         costs.use_exact_costs()
         return auction_on_table(costs, v, 16 * epsilon / cost_scale, budget)
-    return held, v, costs.arcs(row[:count].copy(), col[:count].copy())
+    return _matching_of(auction, costs, v), costs.arcs(row[:count].copy(), col[:count].copy())
 
 
 def _guess_duals_and_scale(sample: Any) -> tuple[Any, float]:

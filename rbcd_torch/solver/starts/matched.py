@@ -15,12 +15,12 @@ from ..costs.base import Costs, merge_arcs
 from ..descent.basis import Basis
 from ..descent.pivoting import optimise
 from ..descent.plans import Masses
-from ..descent.spanning import FIRST_COLUMNS, assigned_columns, column_duals, tree_of
-from ..kernels.basis_tree import Arcs, build_tree
+from ..descent.spanning import FIRST_COLUMNS, column_duals
+from ..kernels.basis_tree import Arcs, build_tree, columns_of_rows
 from ..kernels.dense_paths import AFRESH, assign
 from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
-from ..kernels.matchings import invert, release, row_duals, split_pairs
+from ..kernels.matchings import release, row_duals, split_pairs
 from ..kernels.plans import Plan
 from ..kernels.pools import row_offsets, rows_with_arcs, violated_arcs
 from ..kernels.sparse_paths import (
@@ -63,9 +63,10 @@ def match(costs: Costs, budget: Budget, depth: int = 0) -> MatchingAndPool:
 
 def _matching_of(costs: Costs, col: Ids, v: Floats) -> Matching:
     """Make the matching in which row i has the column `col[i]`."""
-    row_of_col = np.empty(costs.n, np.uint32)
-    invert(col, row_of_col)
-    return Matching(col, row_of_col, costs.pairs(ids(costs.n), col), v)
+    rows = ids(costs.n)
+    row_of_col = np.empty_like(rows)
+    row_of_col.put(col, rows)
+    return Matching(col, row_of_col, costs.pairs(rows, col), v)
 
 
 def _match_densely(costs: Costs, budget: Budget) -> MatchingAndPool:
@@ -89,8 +90,7 @@ def _match_densely(costs: Costs, budget: Budget) -> MatchingAndPool:
 
 def match_on_table(costs: Costs, v: Floats | None, share: float, budget: Budget) -> MatchingAndPool:
     """Match by an auction and shortest paths. `v` and `share` go to `auction_on_table`."""
-    col, v, pool = auction_on_table(costs, v, share, budget)
-    matching = _matching_of(costs, col, v)
+    matching, pool = auction_on_table(costs, v, share, budget)
     return _optimise_by_paths(matching, pool, budget) or matching, pool
 
 
@@ -145,15 +145,12 @@ def _match_on_pool(
     the matching is only a guess for a finer level, an auction's is good enough.
     """
     n = costs.n
-    col = matching.col
-    v = matching.v
     if costs.tied:
         if len(free) == n:
-            col, v, pool = auction_on_arcs(costs, pool, v, budget)
-        return _optimise_by_pivots(costs, col, v, pool, budget), pool
+            matching, pool = auction_on_arcs(costs, pool, matching.v, budget)
+        return _optimise_by_pivots(costs, matching, pool, budget), pool
     if route.needs_auction(n, len(free)):
-        col, v, pool = auction_on_arcs(costs, pool, v, budget)
-        matching = _matching_of(costs, col, v)
+        matching, pool = auction_on_arcs(costs, pool, matching.v, budget)
         return matching if is_guess else _optimise_by_paths(matching, pool, budget), pool
     return _rematch_rows(matching, pool, row_offsets(pool, n), free, budget), pool
 
@@ -175,12 +172,12 @@ def _price_matching(costs: Costs, matching: Matching, budget: Budget) -> tuple[I
     return rows_with_arcs(violated.row, n), violated
 
 
-def _optimise_by_pivots(costs: Costs, col: Ids, v: Floats, pool: Arcs, budget: Budget) -> Matching:
+def _optimise_by_pivots(costs: Costs, matching: Matching, pool: Arcs, budget: Budget) -> Matching:
     """Find the pool's best matching among ties, where each path would search a whole region."""
-    plan = Plan(ids(costs.n), col, np.ones(costs.n, np.int64))
-    tree = tree_of(costs, plan, v)
+    plan = Plan(ids(costs.n), matching.col, np.ones(costs.n, np.int64))
+    tree = build_tree(costs.n, plan, matching.cost, matching.v, FIRST_COLUMNS)
     optimise(tree, pool, budget, assignment=True)
-    return _matching_of(costs, assigned_columns(tree), column_duals(tree))
+    return _matching_of(costs, columns_of_rows(tree), column_duals(tree))
 
 
 def _optimise_by_paths(matching: Matching, pool: Arcs, budget: Budget) -> Matching | None:

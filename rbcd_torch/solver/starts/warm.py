@@ -24,12 +24,13 @@ from ..costs.base import Costs, PricedCosts, merge_arcs, no_limit
 from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
 from ..descent.plans import Masses, greedy_plan
-from ..descent.spanning import assigned_columns, column_duals, tree_of
+from ..descent.spanning import column_duals, tree_of
 from ..kernels import order
 from ..kernels.basis_tree import (
     Arcs,
     Tree,
     arcs_from_leaves,
+    columns_of_rows,
     copy_with_costs,
     empty_tree,
     read_duals,
@@ -168,7 +169,7 @@ def resume(
     is_matching = cold == "matching by levels" and has_old_weights
     if is_matching and route.rematches(costs.n, improving, warm.was_pivoted):
         assert isinstance(costs, Costs)
-        return layout, _rematch(costs, masses, assigned_columns(tree), column_duals(tree), budget)
+        return layout, _rematch(costs, masses, columns_of_rows(tree), column_duals(tree), budget)
     if not has_old_weights:
         plan = greedy_plan(*arcs_from_leaves(tree.parent[:-1], costs.n), masses)
         tree = tree_of(costs, plan, column_duals(tree))
@@ -225,7 +226,7 @@ def carry_duals(costs: PricedCosts, layout: Layout, warm: Warm, budget: Budget) 
         return None
     if not (layout.masses.is_assignment and warm.layout.masses.is_assignment):
         return None
-    col = assigned_columns(warm.tree)
+    col = columns_of_rows(warm.tree)
     return _rematch(costs, layout.masses, col, costs.c_transform_from(x, u, col, budget), budget)
 
 
