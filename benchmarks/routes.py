@@ -1,5 +1,6 @@
 """What each special route gains: the time without it over the time with it. It must reach 1.5."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -10,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from rbcd_torch import GridWassersteinLoss, W2Loss, solve, solve_sample
+from rbcd_torch import GridWassersteinLoss, solve, solve_sample
 from rbcd_torch._common.budget import SLICE
 from rbcd_torch.compile import _JOBS
 from rbcd_torch.solver import in_kernel, route
@@ -18,7 +19,7 @@ from rbcd_torch.solver.descent import pivoting
 from rbcd_torch.solver.marginals import base
 from rbcd_torch.solver.problem.from_points import PointProblem
 
-from . import workloads
+from . import threads, workloads
 from .common import Rows, figure, require_equal, run_groups, timed
 
 Work = Callable[[], float]
@@ -124,16 +125,19 @@ def others(_: Path | None) -> Rows:
     graph = partial(solve, *workloads.neighbours(RNG, 50_000, 50_000, 15, True))
     sparse = {"15 neighbours, n = 50,000": lambda: graph().value}
     yield from _compare("Ordering a graph", _never("orders_graph"), sparse)
-    x, y = (torch.from_numpy(z) for z in (workloads.moons(RNG, 4000), RNG.normal(size=(4000, 2))))
-    loss = W2Loss()
-    shuffled = {"n = 4000": lambda: loss(x[torch.randperm(4000)], y).item()}
-    yield from _compare(
-        "Carried duals", patch.object(base, "carry_duals", lambda *_: None), shuffled
-    )
+
+
+def whole(_: Path | None) -> Rows:
+    works: dict[str, Work] = {}
+    for name in ("2-D, n = 1024", "2-D, 600 to 450", "Weighted, 2-D, n = 1024, warm"):
+        batch = threads.WORK[name]()
+        works[f"A batch of 16: {name}"] = partial(lambda w: threads.train(w).sum().item(), batch)
+    off = patch.object(route, "indexed_beyond", lambda *_: (math.inf, math.inf))
+    return _compare("The indexed kernel", off, works)
 
 
 if __name__ == "__main__":
     for job in _JOBS.values():  # Load all kernels before the clock runs.
         job()
     header = "Route", "Work", "With it (ms)", "Gain"
-    run_groups(__doc__, header, pieces, sweeps, shared_bins, common_mass, repricing, others)
+    run_groups(__doc__, header, whole, pieces, sweeps, shared_bins, common_mass, repricing, others)

@@ -16,7 +16,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -271,6 +272,10 @@ def penalties(seed: int, C: Any, a: Any) -> dict[str, Any]:
     return {"a": a, "unbalanced" if seed % 4 < 2 else "unmatched": tuple(sides)}
 
 
+def _index_any_size(beyond: Callable[..., tuple[float, float]], *given: Any) -> tuple[float, float]:
+    return (0, 0) if beyond(*given)[0] < math.inf else beyond(*given)
+
+
 def check(seed: int, large: bool) -> None:
     from rbcd_torch.solver import route
 
@@ -281,6 +286,8 @@ def check(seed: int, large: bool) -> None:
     }
     if seed % 7 < 2:  # Nor would any shortest path be long enough to share its search.
         sizes["longest_search"] = lambda n, m: 20 if n == m else m
+    if seed % 4 == 0:  # And few would be large enough for the indexed kernel.
+        sizes["indexed_beyond"] = partial(_index_any_size, route.indexed_beyond)
     with patch.dict(vars(route), sizes):
         _check_chain(seed, large)
     if seed % 7 == 6:

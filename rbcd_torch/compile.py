@@ -60,11 +60,17 @@ def _circles_and_penalties() -> None:
         ).backward()
 
 
+def _indexed_problems(p: int) -> None:
+    for m in (600, 599):
+        solve_sample(*_clouds(600, m, 2), p=p)
+
+
 def _few_dimensions() -> None:
     for p in (2, 1):
         for n, m in ((1100, 1100), (1700, 1600)):
             x, y = _clouds(n, m, 2)
-            solve_sample(x + 1e-4 * y[0], y, p=p, init=solve_sample(x, y, p=p))
+            first = solve_sample(x, y, p=p, max_iter=_BY_DRIVER)
+            solve_sample(x + 1e-4 * y[0], y, p=p, init=first, max_iter=_BY_DRIVER)
         solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1, max_iter=_BY_DRIVER)
     x, y = _clouds(9, 8, 2)
     solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
@@ -130,6 +136,7 @@ def _other_metric(metric: str) -> None:
 
 #: Each job compiles the kernels of some routes. The longest come first.
 _JOBS: dict[str, Callable[[], None]] = {
+    **{f"indexed problems, p = {p}": partial(_indexed_problems, p) for p in (2, 1)},
     "few dimensions": _few_dimensions,
     "small problems": _small_problems,
     "many dimensions": _many_dimensions,

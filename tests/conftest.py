@@ -65,6 +65,7 @@ def cold_starts(monkeypatch):
     monkeypatch.setattr(route, "SMALL_PAIRS", route.COLD_PAIRS)
     monkeypatch.setattr(route, "SMALL_KL_PAIRS", route.COLD_PAIRS)
     monkeypatch.setattr(route, "SMALL_UNINDEXED_PAIRS", route.COLD_PAIRS)
+    monkeypatch.setattr(route, "INDEXED_SIZE", 0)
     starts, solve = [], batch.solve_problem
 
     def counting(*arguments):

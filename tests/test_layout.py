@@ -14,11 +14,11 @@ PACKAGE = ROOT / "rbcd_torch"
 LAYERS = """paper deep_particle training methods compat loss solver.api
     solver.assignment_classes solver.assignment solver.assignment_paths
     solver.assignment_limits solver.batch solver.batch_result solver.in_kernel solver.by_bounds
-    solver.sources
+    solver.by_index solver.sources
     solver.driver solver.as_published solver.marginals solver.spans
     solver.refinement solver.result solver.starts
-    solver.problem solver.descent solver.costs solver.request solver.solution solver.route
-    solver.route_text solver.ground solver.kernels _common""".split()  # noqa: SIM905
+    solver.problem solver.descent solver.costs solver.indexed solver.request solver.solution
+    solver.route solver.route_text solver.ground solver.kernels _common""".split()  # noqa: SIM905
 
 
 def name_of(path):

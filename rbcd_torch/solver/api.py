@@ -19,6 +19,7 @@ from .batch import Batch, solve_batch
 from .batch_result import BatchResult
 from .descent.loop import Bound, Outcome
 from .ground.named import read_named
+from .indexed.warm import IndexedStart
 from .kernels.plans import Plan
 from .kernels.small import SORTED
 from .kernels.small_plans import DenseStart
@@ -226,7 +227,9 @@ def _batch_of_one(
 def _solve(batch: Batch, options: Options) -> Solution:
     began = time.perf_counter()
     starts = {}
-    if isinstance(options.init, Solution) and isinstance(options.init._warm, DenseStart):
+    if isinstance(options.init, Solution) and isinstance(
+        options.init._warm, DenseStart | IndexedStart
+    ):
         without_init = dataclasses.replace(options, init=None)
         if without_init.is_plain:  # Otherwise the driver starts from the plan and the duals.
             starts[0] = options.init._warm
@@ -263,7 +266,7 @@ def _solve(batch: Batch, options: Options) -> Solution:
 
 
 def _small_result(batch: Batch, solved: BatchResult, options: Options, began: float) -> Result:
-    """Describe what the small-problem kernel has found as the driver would."""
+    """Describe what one kernel has found as the driver would."""
     n, _ = batch.spans.fewest
     plan = solved.plan
     cost = solved.costs[0]
@@ -277,6 +280,8 @@ def _small_result(batch: Batch, solved: BatchResult, options: Options, began: fl
     priced_by = "matrix" if isinstance(batch.source, MatrixSource) else "rows"
     if isinstance(batch.source, PointSource) and solved.kernel_starts[0] == SORTED:
         priced_by = "circle" if batch.source.ground.is_periodic else "line"
+    if isinstance(solved.warm_starts.get(0), IndexedStart):
+        priced_by = "index"
     way = route_text.describe_kernel_solve(solved.kernel_starts[0], priced_by, options.method)
     return Result(plan, cost, gap, duals[:n], duals[n:], outcome, way)
 

@@ -1,6 +1,6 @@
 """The entrance for transport problems: a batch and its warm starts go in, and a result comes out.
 
-`in_kernel.py` solves the small problems and those on a line, and `driver.py` each of the others.
+`in_kernel.py` solves those that one kernel can, and `driver.py` each of the others.
 """
 
 import math
@@ -12,12 +12,13 @@ import numpy as np
 from .._common.arrays import Floats, Ids, concatenated, take
 from .._common.budget import Budget
 from .._common.checks import NoMassError, NotFiniteError, check_weights
-from . import route
+from . import route, route_text
 from .batch_result import BatchResult
 from .driver import solve_problem, within_memory
-from .in_kernel import NO_STARTS, join_starts, solve_in_kernel, split_starts
+from .in_kernel import solve_in_kernel
+from .indexed.warm import IndexedStart
 from .kernels.plans import Plan
-from .kernels.small import LEFT, Numbers
+from .kernels.small import LEFT, RESUMED, Numbers
 from .marginals.base import Marginals
 from .marginals.penalised import Penalised
 from .problem.base import Problem, weights_of
@@ -25,7 +26,7 @@ from .request import Request
 from .result import Result, lower_empty_columns
 from .sources import Source
 from .spans import Span, Spans
-from .starts.warm import Start, Warm
+from .starts.warm import Start, Warm, for_driver
 
 #: It is told how many more problems have been solved.
 Tick = Callable[[int], object] | None
@@ -98,23 +99,24 @@ def solve_batch(
     if shipment is not None:
         out = Numbers(kernel_starts, costs, gaps, duals)
         weights = batch.a, batch.b
-        keeps_starts = request.keeps_starts and spans.most_pairs > route.COLD_PAIRS
-        joined = join_starts(spans, starts) if keeps_starts else NO_STARTS
-        arcs = solve_in_kernel(
-            batch.source, weights, spans, shipment, request, joined, out, budget, tick
+        arcs, new_starts = solve_in_kernel(
+            batch.source, weights, spans, shipment, request, starts, out, budget, tick
         )
-        if keeps_starts:
-            new_starts = split_starts(spans, joined, out)
         if np.count_nonzero(kernel_starts) == spans.size:
             plan, arc_problem = _join_arcs(arcs)
             return BatchResult(
                 spans, costs, gaps, 1.0, plan, arc_problem, duals, _NO_INTS, _NO_INTS,
-                kernel_starts, {}, new_starts,
+                kernel_starts, {}, new_starts if request.keeps_starts else {},
             )  # fmt: skip
 
     def solve(k: int, own_budget: Budget) -> Result | None:
-        warm = starts.get(k)
-        result = _solve_one(batch, k, request, own_budget, warm if isinstance(warm, Warm) else None)
+        unproved = new_starts.get(k)
+        result = _solve_one(batch, k, request, own_budget, for_driver(unproved or starts.get(k)))
+        if result and result.started_warm and isinstance(unproved, IndexedStart):
+            route_name = route_text.describe_kernel_solve(
+                unproved.origin, "index", request.options.method
+            )
+            result = result._replace(started_warm=unproved.origin == RESUMED, route=route_name)
         if tick:
             tick(1)
         return result
@@ -144,7 +146,7 @@ def solve_batch(
             plan = result.plan
             from_driver[k] = result
             if result.warm:
-                new_starts[k] = result.warm
+                new_starts.setdefault(k, result.warm)
             if request.duals:
                 np.concatenate([result.u, result.v], out=problem_duals)
                 undefined = np.append(undefined, spans.u[k] + result.undefined)
@@ -162,7 +164,7 @@ def solve_batch(
         np.array(failed, np.int64),
         kernel_starts,
         from_driver,
-        new_starts,
+        new_starts if request.keeps_starts else {},
     )
 
 

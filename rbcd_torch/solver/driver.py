@@ -21,7 +21,7 @@ from .problem.light import without_faint_points
 from .request import Options, Request
 from .result import Result, check_result
 from .solution import Solution
-from .starts.warm import Warm, make_warm_start, sketch_in_old_layout
+from .starts.warm import Warm, for_driver, make_warm_start, sketch_in_old_layout
 
 _Value = TypeVar("_Value")
 
@@ -82,8 +82,8 @@ def _solve_with_pricing(
     keeps_start: bool,
 ) -> Result:
     problem = reduction.problem
-    if warm is None and isinstance(options.init, Solution) and isinstance(options.init._warm, Warm):
-        warm = options.init._warm
+    if warm is None and isinstance(options.init, Solution):
+        warm = for_driver(options.init._warm)
     sketch = sketch_in_old_layout(problem, warm)
     layout, basis = reduction.start(reduction, budget, warm, sketch)
     basis.backend = options.backend

@@ -9,7 +9,7 @@ from .._common.arrays import Floats, Ints, where
 from .._common.checks import NotFiniteError
 from .descent.loop import Outcome
 from .kernels.masses import number_as_user, scatter
-from .kernels.plans import Plan, drop_roundoff, refine_plan, weighted_sum
+from .kernels.plans import Plan, drop_roundoff, refine_plan, value_and_gap, weighted_sum
 from .problem.base import Problem, in_user_units
 from .problem.layout import Layout, Side
 from .starts.warm import Warm
@@ -77,10 +77,8 @@ def user_duals(problem: Problem, layout: Layout, u: Floats, v: Floats) -> tuple[
 def measure_plan(problem: Problem, plan: Plan, u: Floats, v: Floats, outcome: Outcome) -> Result:
     """Compute the value and the gap of any plan of mass 1, under any feasible duals."""
     costs = problem.pairs(plan.row, plan.col)
-    value = weighted_sum(plan.mass, costs)
-    dual_value = weighted_sum(np.concatenate(problem.shares), np.append(u, v))
-    reduced_cost = weighted_sum(plan.mass, costs - v[plan.col] - u[plan.row])
-    return Result(plan, value, max(value - dual_value, reduced_cost, 0.0), u, v, outcome)
+    value, gap = value_and_gap(plan, costs, np.concatenate(problem.shares), u, v)
+    return Result(plan, value, gap, u, v, outcome)
 
 
 def check_result(problem: Problem, result: Result) -> Result:

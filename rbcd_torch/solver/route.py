@@ -14,7 +14,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._common.arrays import Floats
 from .ground.base import GroundCost
+from .ground.euclidean import Euclidean
+from .kernels.jit import shared
+from .kernels.order import sketch_distance
 from .kernels.small import Limits
 
 #: Points keep the user's order, or get the k-d order of their own coordinates ("cells"), or that of
@@ -89,8 +93,6 @@ FIRST_BLOCK = 512
 SWEPT = 0.25
 #: Large blocks do so from this many in all, since each pivot on a larger tree takes longer.
 SWEPT_BY_LARGE_BLOCKS = 1000
-#: A column is light if it has less than this share of a row's mean mass.
-LIGHT_COLUMN = 1 / 256
 #: How many arcs to choose each eager pivot from.
 EAGER_BLOCK = 64
 #: A weighted problem's last pivots are eager for the work of this many passes over the pool.
@@ -106,6 +108,14 @@ IDLE_PASSES = 3
 PIECE_TURNS = 8
 #: A turn is short if it makes fewer pivots than this share of the pieces that it may cut.
 SHORT_TURN = 0.25
+
+#: Up to this many points a side, the kernel of `indexed/` solves a problem whole. Larger ones gain
+#: more from threads and blocks than they lose to the interpreter.
+INDEXED_SIZE = 2500
+#: Its levels cost no Python, and so go down to this many rows.
+INDEXED_COARSEST = 16
+#: It leaves the rest of a descent to the driver after this many passes, so that Ctrl-C is seen.
+MOST_PASSES = 40
 
 #: Up to this many pairs, the kernel for small problems beats the driver, cold and warm.
 SMALL_PAIRS = 540 * 540
@@ -150,16 +160,33 @@ def shares_problems(n: int, m: int) -> bool:
     return max(n, m) >= 200
 
 
-def small_limits(d: int, ground: GroundCost | None, is_kl: bool) -> Limits:
-    """Give the limits of the small-problem kernel. Given costs have no ground cost.
+def indexed_beyond(d: int, ground: GroundCost | None) -> tuple[float, float]:
+    """Give the pairs beyond which `indexed/` beats a whole matrix: weighted, and in an assignment.
 
-    It gives the points without weight their duals from a matrix, which limits the padding.
+    Each ground cost compiles that kernel anew, so it takes only the Euclidean one.
+    """
+    if not isinstance(ground, Euclidean) or d == 1:
+        return math.inf, math.inf
+    with_index = _indexed_pairs(d, ground)
+    if ground.is_squared() and d == 2:
+        return with_index, 384 * 384
+    return 450 * 450 if d <= 3 else with_index, max(with_index, SMALL_PAIRS)
+
+
+def small_limits(
+    d: int, ground: GroundCost | None, is_kl: bool, indexed: tuple[float, float]
+) -> Limits:
+    """Give the limits of the small-problem kernel, below `indexed_beyond` where that applies.
+
+    Given costs have no ground cost. It gives the points without weight their duals from a matrix,
+    which limits the padding.
     """
     without_filter = SMALL_WORK // max(d, 1)
     has_index = ground is not None and _is_indexed(SMALL_PAIRS, 1, d, ground)
+    assignment = SMALL_PAIRS if has_index else SMALL_UNINDEXED_PAIRS
     return Limits(
-        live=min(SMALL_KL_PAIRS if is_kl else SMALL_PAIRS, without_filter),
-        assignment=min(SMALL_PAIRS if has_index else SMALL_UNINDEXED_PAIRS, without_filter),
+        live=int(min(SMALL_KL_PAIRS if is_kl else SMALL_PAIRS, without_filter, indexed[0])),
+        assignment=int(min(assignment, without_filter, indexed[1])),
         padded=min(1 << 21, 8 * without_filter),
         cold=COLD_PAIRS,
         cold_assignment=DENSE_SIZE**2,
@@ -313,10 +340,14 @@ def seeks_line(n: int, ground: GroundCost) -> bool:
     return ground.is_squared() and not ground.is_periodic and n > DENSE_SIZE
 
 
-def _is_indexed(n: int, m: int, d: int, ground: GroundCost) -> bool:
-    """Tell whether a spatial index repays its set-up."""
+def _indexed_pairs(d: int, ground: GroundCost) -> float:
+    """Give the number of pairs beyond which a spatial index repays its set-up."""
     growth = INDEX_GROWTH if ground.is_squared() else LOOSE_GROWTH
-    return d < 20 and n * m > (INDEX_SIZE * growth ** max(d - 2, 0)) ** 2
+    return (INDEX_SIZE * growth ** max(d - 2, 0)) ** 2 if d < 20 else math.inf
+
+
+def _is_indexed(n: int, m: int, d: int, ground: GroundCost) -> bool:
+    return n * m > _indexed_pairs(d, ground)
 
 
 def _is_tiled(n: int, m: int, d: int, ground: GroundCost) -> bool:
@@ -387,6 +418,14 @@ def rows_at_once(kind: Pricing, m: int, d: int = 1) -> int:
 def index_width(n: int, squared: bool) -> int:
     """Give the index's arcs for each row. Costs other than squares have more near ties."""
     return WIDTH if squared or n <= 4096 else 16
+
+
+@shared
+def first_width(p: float, is_weighted: bool) -> int:
+    """Give each row's arcs in the first pool of `indexed/`. Other costs than squares tie more."""
+    if is_weighted:
+        return 8 if p == 2 else WIDTH
+    return WIDTH if p == 2 else 16
 
 
 def product_width(d: int) -> int:
@@ -535,17 +574,30 @@ def sweeps(clustered: bool, assignment: bool) -> bool:
     return clustered and not assignment
 
 
-def restarts(n: int, pooled: int, improving: int, its_start: StartName, priced_by: str) -> bool:
-    """Tell whether a warm solve would take longer than a cold one, which begins by `its_start`.
+@shared
+def has_moved_little(sketch: Floats, last: Floats, first: Floats, n: int, d: int) -> bool:
+    """Tell from their sketches whether n points are the old ones, and still suit the old order.
+
+    `last` is the sketch of the last solve, and `first` that from when the points were ordered.
+    """
+    stride = STRIDE * math.exp(-math.log(n) / d)
+    is_near_last = sketch_distance(sketch, last) <= stride * stride
+    return is_near_last and sketch_distance(sketch, first) <= DEFORMED
+
+
+@shared
+def restarts(n: int, pooled: int, improving: int, is_weighted_on_index: bool) -> bool:
+    """Tell whether a warm solve would take longer than a cold one.
 
     Of the `pooled` arcs, `improving` ones improve on the old tree. Weighted pivots lengthen with n,
     and so do the paths of a matching that is redone.
     """
-    if priced_by == "index" and its_start == "coarse to fine" and improving > 30 * n**0.5:
+    if is_weighted_on_index and improving > 30 * math.sqrt(n):
         return True
     return improving > STALE * pooled or (n > REMATCHED_SIZE and rematches(n, improving, False))
 
 
+@shared
 def rematches(n: int, improving: int, pivoted: bool) -> bool:
     """Tell whether a warm matching is redone faster than it is pivoted.
 
@@ -556,11 +608,19 @@ def rematches(n: int, improving: int, pivoted: bool) -> bool:
     return improving > 3000 + (0.25 if pivoted else 0.6) * n
 
 
+@shared
 def renews_pool(n: int, improving: int) -> bool:
     """Tell whether a warm pool is so stale that to renew all of it saves passes of pricing."""
     return improving > n // 3
 
 
+@shared
+def light_mass(total: int, n: int) -> float:
+    """Give the mass below which a column is light, beside n rows that share `total`."""
+    return total / n / 256
+
+
+@shared
 def prices_columns(m: int, light_columns: int) -> bool:
     """Tell whether to find each column's best arc too, as well as each row's best few.
 
@@ -574,6 +634,7 @@ def shares_draws(n: int, m: int, side: int) -> bool:
     return max(n, m, side * side) <= 4096
 
 
+@shared
 def pivot_block(nodes: int) -> int:
     """Give the number of arcs to choose each pivot from. Longer cycles repay a longer search."""
     return min(max(24, nodes // 150), 3000)

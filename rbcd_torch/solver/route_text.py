@@ -1,6 +1,15 @@
 """The words of `Solution.route`, which tell the start, pricing and rule that a solve took."""
 
-from .kernels.small import BOUNDED, GREEDY, MATCHED, RESUMED, SORTED
+from .kernels import small
+
+_START_NAMES = {
+    small.MATCHED: "dense matching",
+    small.SORTED: "sorted",
+    small.GREEDY: "greedy",
+    small.RESUMED: "warm",
+    small.MATCHED_BY_LEVELS: "matching by levels",
+    small.COARSE_TO_FINE: "coarse to fine",
+}
 
 
 def describe(start: str, priced_by: str, rule_name: str) -> str:
@@ -18,13 +27,11 @@ def describe_rule(method: str, priced: bool, swept: bool = False) -> str:
 
 
 def describe_kernel_solve(start: int, priced_by: str, method: str) -> str:
-    """Describe a solve by the small-problem kernel, which numbers its starts.
-
-    The costs are those of a "matrix", a "line", a "circle" or other "rows" of points.
-    """
-    names = {MATCHED: "dense matching", SORTED: "sorted", GREEDY: "greedy", RESUMED: "warm"}
-    if start == BOUNDED:
+    """Describe a solve by one kernel, which numbers its starts as `small.py` does."""
+    if start == small.BOUNDED:
         return describe("dense matching", "products", "shortest paths on lower bounds")
-    if start == SORTED:
-        return describe(names[start], priced_by, "the monotone plan, in one kernel")
-    return describe(names[start], priced_by, f"{method} on all arcs, in one kernel")
+    if start == small.SORTED:
+        return describe(_START_NAMES[start], priced_by, "the monotone plan, in one kernel")
+    if priced_by == "index":
+        return describe(_START_NAMES[start], priced_by, f"{method} without draws, in one kernel")
+    return describe(_START_NAMES[start], priced_by, f"{method} on all arcs, in one kernel")

@@ -34,13 +34,13 @@ def test_warm_values_are_exact_whatever_changes(rng):
         assert loss(x, y, a).item() == pytest.approx(expected, rel=1e-12)
 
 
-def test_moved_reweighed_and_reshuffled_samples_start_warm(rng, cold_starts):
+def test_moved_and_reweighed_samples_start_warm_and_reshuffled_ones_cold(rng, cold_starts):
     (x, y), a, loss = clouds(), torch.rand(400), W2Loss()
     for moved in (x, x + 1e-3 * torch.randn(400, 2), x.flip(0)):
         loss(moved, y)
     for weights in (a, a + 1e-4):
         loss(x, y, weights, key="weighted")
-    assert len(cold_starts) == 2
+    assert len(cold_starts) == 3
 
 
 def test_a_stale_pool_is_renewed_and_the_value_stays_exact(rng, cold_starts, monkeypatch):

@@ -35,6 +35,8 @@ from ..references import by_pot
         (600, 600, 6, 1, "dense matching", "rows"),
         (800, 800, 6, 1, "auction", "rows"),
         (600, 600, 50, 1, "auction", "products"),
+        (2600, 2600, 2, 2, "matching by levels", "index"),
+        (2600, 300, 2, 1, "coarse to fine", "index"),
         (1700, 1500, 2, 1.5, "coarse to fine", "index"),
         (600, 500, 50, 2, "greedy", "products"),
     ],

@@ -10,13 +10,12 @@ from .. import route
 from ..ground.base import GroundCost
 from ..ground.euclidean import SQUARED
 from ..kernels.basis_tree import Arcs, Tree, columns_of_rows
-from ..kernels.blocks import list_groups
-from ..kernels.gradient import slopes_to_partners
-from ..kernels.index import build_index, fit_floors, fit_slopes
+from ..kernels.index import build_index, fit_bounds
+from ..kernels.pools import transposed_arcs
 from ..kernels.ranking import Answer, Query
 from ..kernels.search import search
 from .base import Found, Scan, ScanWithDuals, merge_arcs, no_limit
-from .points import PointCosts, in_runs
+from .points import PointCosts
 
 
 @dataclass
@@ -35,18 +34,15 @@ class IndexedCosts(PointCosts):
         super().__init__(x, y, ground, room, clustered)
         self.width = route.index_width(self.n, self.squared)
         self.tied = ground.has_ties()
-        self._index = build_index(in_runs(y), ground)
+        self._index = build_index(y, ground)
         # These two are made on first use. A cached property would lock out other threads.
         self._neighbours: Ids | None = None
         self._transposed: IndexedCosts | None = None
 
     def scan(self, v: Floats, partner: Ids) -> Scan:
         """Fit the index's bounds to `v`. The scan is valid until the next one is made."""
-        if self.squared:
-            fit_floors(self._index, self.x, partner, v)
-        else:
-            fit_slopes(self._index, slopes_to_partners(self.ground, self.y, self.x, partner), v)
         ground = None if self.squared else self.ground
+        fit_bounds(self._index, ground, self.x, self.y, partner, v)
 
         def write(query: Query, answer: Answer) -> int:
             return search(self._index, ground, self.x, query, answer)
@@ -83,9 +79,7 @@ class IndexedCosts(PointCosts):
         if self._transposed is None:
             self._transposed = IndexedCosts(self.y, self.x, self.ground, 0, self.clustered)
         scan = self._transposed.scan(u, columns_of_rows(tree))
-        (col, row, cost), _ = self._transposed.ask(scan, ids(self.m), v, 1, budget)
-        by_row = list_groups(row, self.n).members
-        return Arcs(row.take(by_row), col.take(by_row), cost.take(by_row))
+        return transposed_arcs(self._transposed.ask(scan, ids(self.m), v, 1, budget)[0], self.n)
 
     def _columns_of_rows(self, partner: Ids, rows: Ids) -> Ids:
         """Give each of `rows` a column whose partner it is.

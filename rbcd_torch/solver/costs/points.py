@@ -78,12 +78,12 @@ class PointCosts(Costs):
         """A group lies at its members' centroid."""
         x = group_means(rows, self.x)
         y = group_means(cols, self.y)
-        return point_costs(x, y, self.ground, self.room, True), partial(self.c_transform_from, x)
+        return point_costs(x, y, self.ground, self.room, True), partial(self._c_transform_from, x)
 
     def c_transform(self, rows: Ids, u: Floats, partner: Ids, budget: Budget) -> Floats:
-        return self.c_transform_from(self.x[rows], u, partner, budget)
+        return self._c_transform_from(self.x[rows], u, partner, budget)
 
-    def c_transform_from(self, points: Floats, u: Floats, partner: Ids, budget: Budget) -> Floats:
+    def _c_transform_from(self, points: Floats, u: Floats, partner: Ids, budget: Budget) -> Floats:
         """Do what `c_transform` does, for rows at any `points`."""
         # A single pass would not read a table again, so it gets no room for one.
         transposed = point_costs(self.y, points, self.ground, 0, self.clustered)

@@ -16,6 +16,7 @@ from ..costs.base import PricedCosts, Scan, Violations, merge_arcs
 from ..kernels import simplex
 from ..kernels.basis_tree import Arcs, Tree, cost_and_gap, read_duals, smallest_first, tree_arcs
 from ..kernels.plans import Plan
+from ..kernels.pools import ALL_ARCS
 from ..kernels.tolerances import DUAL_MARGIN, VALUE_TIE
 from .blocks import Blocks
 from .loop import Bound
@@ -26,8 +27,6 @@ from .working_sets import Draw
 
 #: The tree is rebuilt on smaller potentials at most this often at one cost.
 _REBUILDS = 2
-#: One pass of pricing adds at most this many arcs to a row.
-_MOST_NEW_ARCS = 64
 #: HiGHS's plan is taken if it saves this share of the costs, which is above its own tolerance.
 _HIGHS_SAVING = 1e-7
 
@@ -156,7 +155,7 @@ class Basis:
         costs = self.costs
         scan, violations, tree_u = self._last_pricing
         best, _ = costs.best_arcs(scan, violations.rows, self._budget)
-        new = merge_arcs(best, violations.arcs, costs.m, _MOST_NEW_ARCS)
+        new = merge_arcs(best, violations.arcs, costs.m, ALL_ARCS)
         if route.prices_columns(costs.m, self.masses.light_columns):
             of_columns = costs.best_arcs_of_columns(tree_u, self.v, self.tree, self._budget)
             new = merge_arcs(new, of_columns, costs.m, costs.m)

@@ -22,7 +22,7 @@ class Masses:
         self.supply = supply
         self.demand = demand
         self.total = total
-        light = route.LIGHT_COLUMN * total / len(supply)
+        light = route.light_mass(total, len(supply))
         least, largest, self.light_columns = survey(supply, demand, light)
         #: Whether the sides are equally large, and all nodes have the same mass.
         self.is_assignment = least == largest

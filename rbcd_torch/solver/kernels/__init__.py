@@ -31,5 +31,5 @@ No kernel may use a negative index. A loop that stores an item and then adds a t
 count is avoiding a branch: the next item overwrites one that does not count.
 
 A constant that a kernel reads, such as the shape of a tile, belongs in this folder or in `ground/`.
-The cache watches only these two for changes.
+The cache watches only these two for changes, and `indexed/` with the `route.py` that it reads.
 """

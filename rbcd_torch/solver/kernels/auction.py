@@ -27,6 +27,14 @@ from .lanes import (
 from .sparse_paths import FREE, prefetch_row
 from .tolerances import FLOAT32_SUM_ROUNDING, SUM_ROUNDING
 
+#: The bids for each row in the first phase. One that needs more began with too small an epsilon.
+FIRST_BIDS = 12
+#: The bids for each row in a later phase. One that needs more is better left to shortest paths.
+LATER_BIDS = 40
+#: The most phases in which epsilon rises, and the most in which it falls.
+MOST_PHASES = 64
+#: The phases on a pool end once no more than this share of the rows changes its column.
+SETTLED_ON_ARCS = 0.1
 #: The most columns in a shortlist.
 WIDTH = 2 * LANES
 #: The arcs of this many rows stay in the cache together.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import allocating_kernel, allocator, kernel, routine, signed, step, unsigned
+from .jit import allocating_kernel, kernel, routine, shared, signed, step, unsigned
 from .plans import Plan, add_exactly, empty_plan, first_arcs
 from .tolerances import EPSILON, PIVOT_SLACK
 
@@ -48,7 +48,7 @@ class Arcs(NamedTuple):
     cost: Floats
 
 
-@allocator
+@shared
 def empty_tree(n: int, m: int) -> Tree:
     """All arrays of one dtype are rows of one block."""
     root = n + m
@@ -156,6 +156,7 @@ def derive_potentials(tree: Tree) -> None:
         tree.noise[node] = tree.noise[above] + 4 * rounding
 
 
+@shared
 def build_tree(n: int, plan: Plan, cost: Floats, v: Floats, roots: Ids) -> Tree:
     """Make the tree of n rows that `link_tree` describes, and derive its potentials."""
     tree = empty_tree(n, len(v))
@@ -197,6 +198,7 @@ def copy_with_costs(old: Tree, below: Ids, cost: Floats, tree: Tree) -> None:
     derive_potentials(tree)
 
 
+@shared
 def tree_arcs(tree: Tree, least: int) -> tuple[Plan, Floats, Ids]:
     """List the tree's arcs with at least `least` flow, their costs, and the node below each."""
     plan = empty_plan(len(tree.order))
@@ -276,6 +278,7 @@ def arcs_from_leaves(parent: Ids, n: int) -> tuple[Ids, Ids]:
     return row[:count], col[:count]
 
 
+@shared
 def read_duals(tree: Tree) -> tuple[Floats, Ids, bool]:
     """Give u and then v, each less twice its slack, and for each column a row that sends it mass.
 
@@ -284,13 +287,15 @@ def read_duals(tree: Tree) -> tuple[Floats, Ids, bool]:
     This is tested in the mean and arc by arc, because one outlier's cost dominates any mean.
     """
     duals = np.empty(len(tree.order))
-    partner = np.zeros(len(duals) - tree.n, np.uint32)
+    partner = np.empty(len(duals) - tree.n, np.uint32)
     return duals, partner, _write_duals(tree, duals, partner)
 
 
 @kernel
 def _write_duals(tree: Tree, duals: Floats, partner: Ids) -> bool:
     n = tree.n
+    for j in range(len(partner)):
+        partner[j] = 0
     ratio = max(16.0 * len(tree.parent), 1e5)  # Potentials over this times the costs are inflated.
     cost_sum = potential_sum = 0.0
     paying_arcs = inflated_arcs = 0

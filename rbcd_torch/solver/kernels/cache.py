@@ -34,8 +34,10 @@ def _digest(*parts: object) -> str:
 def _sources() -> list[bytes]:
     """Read the files whose code can end up in a kernel."""
     solver = resources.files(__package__.rpartition(".")[0])
-    folders = (solver / "kernels", solver / "ground")
-    files = sorted((file for folder in folders for file in folder.iterdir()), key=str)
+    folders = (solver / "kernels", solver / "ground", solver / "indexed")
+    files = [file for folder in folders for file in folder.iterdir()]
+    files += [file for file in solver.iterdir() if file.name.startswith("route.")]
+    files.sort(key=str)
     return [file.read_bytes() for file in files if file.name.endswith((".py", ".pyc"))]
 
 

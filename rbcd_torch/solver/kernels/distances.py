@@ -37,7 +37,7 @@ def pack(points: Floats, centre: Floats, scale: float, out: Any) -> None:
 @kernel
 def extremes(values: Floats) -> tuple[float, float]:
     """Find the least and the greatest value. Both are NaN if any value is NaN or infinite."""
-    vector_end = len(values) - len(values) % LANES
+    vector_end = values.size - values.size % LANES
     lows = negated_highs = broadcast(np.inf)
     zeros_or_nans = broadcast(0.0)  # Zero times a value is NaN unless that value is finite.
     for start in range(0, vector_end, LANES):
@@ -48,10 +48,11 @@ def extremes(values: Floats) -> tuple[float, float]:
     low = lowest(lows)
     high = -lowest(negated_highs)
     zero_or_nan = total(zeros_or_nans)
-    for k in range(vector_end, len(values)):
-        low = min(low, values[k])
-        high = max(high, values[k])
-        zero_or_nan += values[k] * 0
+    for k in range(vector_end, values.size):
+        value = values.flat[k]
+        low = min(low, value)
+        high = max(high, value)
+        zero_or_nan += value * 0
     return low + zero_or_nan, high + zero_or_nan
 
 

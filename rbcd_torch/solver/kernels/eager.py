@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._common.arrays import Ids
 from .basis_tree import Arcs, Tree, derive_potentials
-from .jit import kernel, step, unsigned
+from .jit import kernel, shared, step, unsigned
 from .plans import add_exactly
 from .simplex import NO_LIMIT, find_entering, push
 
@@ -28,6 +28,7 @@ class Thread(NamedTuple):
     depth: Ids
 
 
+@shared
 def empty_thread(tree: Tree) -> Thread:
     links = np.empty((3, len(tree.parent)), np.uint32)
     return Thread(links[0], links[1], links[2])

@@ -23,8 +23,9 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .distances import shortest_gap
+from .gradient import slopes_to_partners
 from .ground import Ground, add_axis, cost_of, direction, splits_slope, steepness
-from .jit import kernel, step
+from .jit import kernel, shared, step
 from .lanes import (
     LANES,
     absolute,
@@ -37,6 +38,9 @@ from .lanes import (
     where_below,
 )
 from .tolerances import BOUND_MARGIN
+
+#: So many levels hold more points than a problem may have.
+MOST_LEVELS = 7
 
 
 class Index(NamedTuple):
@@ -53,19 +57,23 @@ class Index(NamedTuple):
     v: Floats  # The duals that the bounds are fitted to, padded with -inf.
 
 
-def build_index(points: Floats, ground: Ground) -> Index:
-    """Put boxes round the packed `points`. The bounds are fitted to each v later."""
-    leaves, d = points.shape[:2]
-    starts = [0]
-    groups = leaves
-    while groups > 1 or len(starts) == 1:
-        groups = -(-groups // LANES)
-        starts.append(starts[-1] + groups)
-    groups = starts[-1]
+@shared
+def build_index(y: Floats, ground: Ground) -> Index:
+    """Put boxes round the points. The bounds are fitted to each v later."""
+    d = y.shape[1]
+    leaves = (len(y) + LANES - 1) // LANES
+    level_start = np.empty(MOST_LEVELS + 1, np.int64)
+    level_start[0] = levels = groups = 0
+    boxes = leaves
+    while boxes > 1 or levels == 0:
+        boxes = (boxes + LANES - 1) // LANES
+        groups += boxes
+        levels += 1
+        level_start[levels] = groups
     index = Index(
-        points=points,
+        points=np.empty((leaves, d, LANES)),
         ground=ground,
-        level_start=np.array(starts, np.int64),
+        level_start=level_start[: levels + 1],
         centre=np.empty((groups, d, LANES)),
         half=np.empty((groups, d, LANES)),
         anchor=np.empty((groups, d, LANES)),
@@ -73,8 +81,22 @@ def build_index(points: Floats, ground: Ground) -> Index:
         peak=np.empty(groups * LANES),
         v=np.empty(leaves * LANES),
     )
-    _fit_boxes(index)
+    _fit_boxes(index, y)
     return index
+
+
+@shared
+def fit_bounds(
+    index: Index, tangents: Ground | None, x: Floats, y: Floats, partner: Ids, v: Floats
+) -> None:
+    """Fit the bounds to `v`. `tangents` is the index's ground cost, or None for squares.
+
+    Row `partner[j]` sends mass to column j.
+    """
+    if tangents is None:
+        _fit_floors(index, x, partner, v)
+    else:
+        _fit_slopes(index, slopes_to_partners(tangents, y, x, partner), v)
 
 
 @step
@@ -89,8 +111,11 @@ def _wraps(index: Index, axis: int) -> bool:
 
 
 @kernel
-def _fit_boxes(index: Index) -> None:
+def _fit_boxes(index: Index, points: Floats) -> None:
     leaves, d = index.points.shape[:2]
+    for j in range(leaves * LANES):  # The last point fills the last leaf.
+        for axis in range(d):
+            index.points[j >> 4, axis, j & 15] = points[min(j, len(points) - 1), axis]
     for box in range(len(index.floor)):
         index.floor[box] = np.inf
     for level in range(len(index.level_start) - 1):
@@ -113,11 +138,8 @@ def _fit_boxes(index: Index) -> None:
 
 
 @kernel
-def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
-    """Fit the bounds for squares to `v`.
-
-    Row `partner[j]` sends mass to column j. An anchor is the mean partner of 16 columns of its box.
-    """
+def _fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
+    """Fit the bounds for squares. An anchor is the mean partner of 16 columns of its box."""
     _take_duals(index, v)
     leaves, d = index.points.shape[:2]
     for level in range(len(index.level_start) - 1):
@@ -158,7 +180,7 @@ def fit_floors(index: Index, x: Floats, partner: Ids, v: Floats) -> None:
 
 
 @kernel
-def fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
+def _fit_slopes(index: Index, slopes: Floats, v: Floats) -> None:
     """Fit the tangent bounds to `v`. `slopes[j]` is ∇f at column j."""
     _take_duals(index, v)
     leaves, d = index.points.shape[:2]

@@ -27,6 +27,7 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+_SOLVER = __package__.rpartition(".")[0]
 #: The first and the last release of Numba that `pipeline.py` is tested with.
 _LEAN_RELEASES = (0, 60), (0, 68)
 
@@ -88,6 +89,7 @@ def _compiled(function: _Function, **options: Any) -> Any:
 
 def _cached(function: _Function, options: dict[str, bool]) -> _Function:
     compiled = _compiled(function, **options)
+    compiled.as_part = _compiled(function, **options, **_PART)  # See `pipeline.py`.
     if (cache := _disk_cache(function)) is not None:
         compiled._cache = cache  # If Numba stops reading this attribute, it caches nothing.
     return cast(_Function, compiled)
@@ -109,7 +111,10 @@ def step(function: _Function) -> _Function:
 
 
 def routine(function: _Function) -> _Function:
-    """Compile a long part of a kernel once, however many places call it. It cannot allocate."""
+    """Compile a long part of a kernel once, however many places call it.
+
+    It cannot allocate. It counts no references, so it may return no array to a caller that does.
+    """
     return cast(_Function, _compiled(function, **_NOT_ALLOCATING, **_PART))
 
 
@@ -118,10 +123,11 @@ def allocating_routine(function: _Function) -> _Function:
     return cast(_Function, _compiled(function, **_ALLOCATING, **_PART))
 
 
-def allocator(function: _Function) -> _Function:
-    """Leave a function that only allocates or slices to Python, but let kernels call it too.
+def shared(function: _Function) -> _Function:
+    """Leave a function to Python, but let kernels call it too, for which it is compiled.
 
-    To hand arrays back from a kernel takes longer than to allocate them, and far longer to compile.
+    That suits one that only allocates or slices around a kernel. To hand arrays back from a kernel
+    takes longer than to allocate them, and far longer to compile.
     """
     return cast(_Function, register_jitable(**_OPTIONS, **_ALLOCATING, **_PART)(function))
 
@@ -168,7 +174,7 @@ class _Watcher(event.Listener):
 
 
 def _is_ours(compilation: Any) -> bool:
-    return (compilation.data["dispatcher"].py_func.__module__ or "").startswith(__package__)
+    return (compilation.data["dispatcher"].py_func.__module__ or "").startswith(_SOLVER)
 
 
 _watcher = _Watcher()

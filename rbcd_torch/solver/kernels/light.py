@@ -1,16 +1,21 @@
 """Putting the true weights on a plan that was found in whole units of mass.
 
 Nodes are numbered as in `basis_tree.py`. Each part of the plan is walked from its leaves towards
-its heaviest point, so rounding errors end where they matter least.
+about its heaviest point, so rounding errors end where they matter least.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.arrays import Floats, Ints
+from ..._common.arrays import Floats, Ids, Ints
+from .basis_tree import smallest_first
 from .jit import allocating_kernel, signed, step
+from .plans import Plan, copy_of
 from .tolerances import MASS_ROUNDING, MISSED_WEIGHT
+
+#: A point of less mass is light: rounding to whole units can change its weight by over 1e-14.
+LIGHT_MASS = 1 << 46
 
 
 class Links(NamedTuple):
@@ -25,13 +30,14 @@ class Links(NamedTuple):
 
 
 @step
-def _order_breadth_first(links: Links, roots: Ints, place: Ints, order: Ints) -> int:
-    """List and count the nodes in `order`, each part from its first node in `roots`.
+def _order_breadth_first(links: Links, roots: Ids, place: Ints, order: Ints) -> int:
+    """List and count the nodes in `order`, each part from its last node in `roots`.
 
     `place` begins as -1, and gets each node's place in that order.
     """
     count = visited = 0
-    for root in roots:
+    for turn in range(len(roots) - 1, -1, -1):
+        root = signed(roots[turn])
         if place[root] < 0:
             place[root] = count
             order[count] = root
@@ -93,23 +99,33 @@ def _ship_rest(links: Links, node: int, weight: Floats, mass: Floats, unshipped:
 
 
 @allocating_kernel
-def fit_masses(ends: Ints, roots: Ints, weight: Floats, mass: Floats, unshipped: Floats) -> None:
-    """Fit the arcs' `mass` to the nodes' `weight`.
+def fit_masses(plan: Plan, n: int, weight: Floats) -> tuple[Floats, int]:
+    """Fit the masses of a plan with n rows to the nodes' `weight`, in place. Some may become zero.
 
-    `ends` has the two nodes of each arc in turn, and `roots` all nodes, heaviest first. `unshipped`
-    begins as `weight`, and keeps what finds no room on the arcs.
+    It gives the weight of each node that finds no room on the arcs, and how many have such.
     """
     nodes = len(weight)
+    mass = plan.mass
+    ends = np.empty(2 * len(mass), np.int64)
+    for arc in range(len(mass)):
+        ends[2 * arc] = plan.row[arc]
+        ends[2 * arc + 1] = n + plan.col[arc]
     links = Links(ends, np.empty(nodes, np.int64), np.empty(len(ends), np.int64))
     place = np.empty(nodes, np.int64)
     order = np.empty(nodes, np.int64)
+    unshipped = copy_of(weight)
     for node in range(nodes):
         links.first[node] = place[node] = -1
     for end in range(len(ends)):
         links.following[end] = links.first[ends[end]]
         links.first[ends[end]] = end
-    count = _order_breadth_first(links, roots, place, order)
+    count = _order_breadth_first(links, smallest_first(weight), place, order)
     for k in range(count - 1, -1, -1):
         _ship_upwards(links, signed(order[k]), place, weight, mass, unshipped)
     for node in range(nodes):
         _ship_rest(links, node, weight, mass, unshipped)
+    left_over = 0
+    for node in range(nodes):
+        unshipped[node] *= unshipped[node] > MISSED_WEIGHT * weight[node]
+        left_over += unshipped[node] > 0
+    return unshipped, left_over

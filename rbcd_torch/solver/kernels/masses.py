@@ -1,10 +1,34 @@
 """From weights to whole units of mass, and from the solver's nodes back to the user's points."""
 
+import math
+
 import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import allocating_kernel, kernel, signed
+from .jit import allocating_kernel, allocating_routine, kernel, shared, signed
 from .plans import Plan, add_exactly
+
+#: A point is faint if it has less than this share of its side's largest weight.
+FAINT = 2.0**-88
+
+
+@shared
+def total_mass(n: int, m: int) -> int:
+    """Give a total of about 2⁶¹ that n and m divide, so that uniform weights are exact."""
+    return (n * m) << (61 - math.frexp(float(n * m))[1])
+
+
+@allocating_kernel
+def drop_faint(weights: Floats) -> tuple[Floats, float]:
+    """Give the weights with zeros for the faint ones, and the sum of those over the largest."""
+    largest = faint_share = 0.0
+    for weight in weights:
+        largest = max(largest, weight)
+    kept = np.empty(len(weights))
+    for k in range(len(weights)):
+        kept[k] = weights[k] if weights[k] / largest >= FAINT else 0.0
+        faint_share += (weights[k] - kept[k]) / largest
+    return kept, faint_share
 
 
 @allocating_kernel
@@ -50,6 +74,21 @@ def share_units(weights: Floats, atoms: Ids, total: int) -> Ints:
         missing -= mass[k]
     mass[heaviest] += missing
     return mass
+
+
+@allocating_routine
+def shares_in_order(a: Floats, rows: Ids, b: Floats, cols: Ids) -> Floats:
+    """List the weights of `rows` and then of `cols`, with each side scaled to the total 1."""
+    shares = np.empty(len(rows) + len(cols))
+    for weights, points, out in ((a, rows, shares), (b, cols, shares[len(rows) :])):
+        largest = weight_sum = residue = 0.0
+        for point in points:
+            largest = max(largest, weights[point])
+        for point in points:
+            weight_sum, residue = add_exactly(weight_sum, residue, weights[point] / largest, 0.0)
+        for k in range(len(points)):
+            out[k] = weights[points[k]] / largest / weight_sum
+    return shares
 
 
 @kernel

@@ -5,6 +5,7 @@ import numpy as np
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
 from .jit import allocating_kernel, kernel, signed
+from .order import select
 from .sparse_paths import FREE, Matching
 from .tolerances import COST_TIE
 
@@ -56,10 +57,10 @@ def release(col: Ids, row_of_col: Ids, rows: Ids, order: Ids) -> None:
 
 
 @allocating_kernel
-def sample_spreads(pool: Arcs, offsets: Ints, v: Floats, skipped: int) -> Floats:
-    """Give for some rows how far `cost - v` differs between their first arc and their last.
+def typical_spread(pool: Arcs, offsets: Ints, v: Floats, skipped: int) -> float:
+    """Give the median over some rows of how `cost - v` differs from their first arc to their last.
 
-    Spreads of zero are left out, and so are the first `skipped` arcs of each row.
+    The first `skipped` arcs of each row do not count, nor do zeros. If nothing does, it is 1.
     """
     n = len(offsets) - 1
     stride = 1 + n // 256
@@ -71,4 +72,8 @@ def sample_spreads(pool: Arcs, offsets: Ints, v: Floats, skipped: int) -> Floats
         first_value = pool.cost[first] - v[pool.col[first]]
         spreads[count] = abs(pool.cost[last] - v[pool.col[last]] - first_value)
         count += spreads[count] > 0
-    return spreads[:count]
+    select(spreads, np.empty(count, np.uint32), 0, count, count // 2)
+    median = np.inf if count else 1.0
+    for spread in spreads[count // 2 : count]:
+        median = min(median, spread)
+    return median

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._common.arrays import Floats, Ids
-from .jit import kernel, signed, step
+from .jit import allocating_kernel, kernel, routine, signed, step
+from .plans import filled
 from .tolerances import TINY
 
 #: These multipliers scatter consecutive integers over 32 bits and over 64.
@@ -50,7 +51,7 @@ def _partition(keys: Floats, order: Ids, lo: int, hi: int, bound: float, with_eq
 
 
 @step
-def _select(keys: Floats, order: Ids, lo: int, hi: int, cut: int) -> None:
+def select(keys: Floats, order: Ids, lo: int, hi: int, cut: int) -> None:
     """Quickselect: afterwards no key before `cut` exceeds one from `cut` on."""
     while lo < cut < hi:
         a = keys[lo]
@@ -80,19 +81,22 @@ def split_cells(
             axis = _widest_axis(points, stretch, order, lo, hi)
             for place in range(lo, hi):
                 keys[place] = points[order[place], axis]
-            _select(keys, order, lo, hi, lo + size // 2)
+            select(keys, order, lo, hi, lo + size // 2)
         size //= 2
 
 
-@kernel
-def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, int]:
-    """Number the distinct points in order of appearance, given their bits.
+@allocating_kernel
+def find_equal(points: Any) -> tuple[Ids, int, int]:
+    """Number the distinct points in order of appearance, by a hash table of their bits.
 
-    `table` is a hash table, whose size is a power of two above the number of points. It and the
-    groups' `members` begin as zeros. Returns the number of groups, and the size of the largest.
+    Returns each point's group, the number of groups, and the size of the largest.
     """
+    bits = points.view(np.uint32)
     n, d = bits.shape
-    size = len(table)
+    size = 2 << math.frexp(float(n))[1]
+    table = filled(size, np.uint32(0))
+    members = filled(n, np.uint32(0))
+    group = np.empty(n, np.uint32)
     groups = largest = 0
     for i in range(n):
         code: Any = 0
@@ -117,7 +121,7 @@ def group_equal(bits: Ids, table: Ids, members: Ids, group: Ids) -> tuple[int, i
             groups += 1
         members[group[i]] += 1
         largest = max(largest, signed(members[group[i]]))
-    return groups, largest
+    return group, groups, largest
 
 
 @kernel
@@ -171,8 +175,8 @@ def is_straight(points: Floats, direction: Floats) -> bool:
     return True
 
 
-@kernel
-def sketch(points: Floats, atoms: Ids, out: Floats) -> None:
+@routine
+def _sketch(points: Floats, atoms: Ids, out: Floats) -> None:
     """Fill `out` with the first coordinates of a few scattered `atoms`, centred and of norm 1."""
     count = len(out)
     squares = TINY
@@ -187,3 +191,24 @@ def sketch(points: Floats, atoms: Ids, out: Floats) -> None:
     for place in range(count):
         for axis in range(out.shape[1]):
             out[place, axis] /= np.sqrt(squares)
+
+
+@allocating_kernel
+def sketch_of(x: Any, rows: Ids, y: Any, cols: Ids) -> Floats:
+    """Sample 16 points of each cloud, centred and scaled: no drift or dilation alters a W2 plan."""
+    out = np.empty((2, 16, min(x.shape[1], 64)))
+    _sketch(x, rows, out[0])
+    _sketch(y, cols, out[1])
+    return out
+
+
+@kernel
+def sketch_distance(first: Floats, second: Floats) -> float:
+    """Give the squared distance between two sketches."""
+    square = 0.0
+    for side in range(len(first)):
+        for place in range(first.shape[1]):
+            for axis in range(first.shape[2]):
+                gap = first[side, place, axis] - second[side, place, axis]
+                square += gap * gap
+    return square

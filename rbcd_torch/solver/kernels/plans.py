@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._common.arrays import Floats, Ids, Ints
-from .jit import allocating_kernel, allocating_routine, allocator, kernel, routine, signed, step
+from .jit import allocating_kernel, allocating_routine, kernel, routine, shared, signed, step
 from .tolerances import ROUNDOFF_BITS_OF_END, ROUNDOFF_BITS_OF_TOTAL
 
 
@@ -21,13 +21,13 @@ class Plan(NamedTuple):
     mass: NDArray[Any]
 
 
-@allocator
+@shared
 def empty_plan(size: int) -> Plan:
     """Allocate a plan in whole units."""
     return Plan(np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.int64))
 
 
-@allocator
+@shared
 def first_arcs(plan: Plan, count: int) -> Plan:
     return Plan(plan.row[:count], plan.col[:count], plan.mass[:count])
 
@@ -39,6 +39,23 @@ def copy_of(values: NDArray[Any]) -> NDArray[Any]:
     for k in range(len(values)):
         copy[k] = values[k]
     return copy
+
+
+@allocating_routine
+def filled(count: int, value: Any) -> NDArray[Any]:
+    """Do what `np.full` does, which takes far longer to compile."""
+    values = np.empty(count, type(value))
+    for k in range(count):
+        values[k] = value
+    return values
+
+
+@allocating_routine
+def all_ids(count: int) -> Ids:
+    ids = np.empty(count, np.uint32)
+    for k in range(count):
+        ids[k] = k
+    return ids
 
 
 @step
@@ -120,6 +137,7 @@ def fill_and_complete(row: Ids, col: Ids, first_flow: Ints, supply: Ints, demand
     return first_arcs(out, count)
 
 
+@allocating_kernel
 def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, demand: Ints) -> Plan:
     """Share the flow between two groups among their members, in order. A forest stays a forest.
 
@@ -127,14 +145,10 @@ def refine_plan(coarse: Plan, first_row: Ints, first_col: Ints, supply: Ints, de
     have the first member of each.
     """
     out = empty_plan(len(coarse.row) + len(supply) + len(demand))
-    count = _refine(coarse, first_row.copy(), first_col.copy(), supply.copy(), demand.copy(), out)
-    return first_arcs(out, count)
-
-
-@kernel
-def _refine(
-    coarse: Plan, next_row: Ints, next_col: Ints, supply: Ints, demand: Ints, out: Plan
-) -> int:
+    next_row = copy_of(first_row)
+    next_col = copy_of(first_col)
+    supply = copy_of(supply)
+    demand = copy_of(demand)
     count = 0
     for arc in range(len(coarse.row)):
         left = coarse.mass[arc]
@@ -151,7 +165,7 @@ def _refine(
             demand[j] -= flow
             next_row[coarse.row[arc]] += supply[i] == 0
             next_col[coarse.col[arc]] += demand[j] == 0
-    return count
+    return first_arcs(out, count)
 
 
 @kernel
@@ -163,6 +177,20 @@ def weighted_sum(weights: Floats, values: Floats) -> float:
     return result
 
 
+@kernel
+def value_and_gap(
+    plan: Plan, cost: Floats, shares: Floats, u: Floats, v: Floats
+) -> tuple[float, float]:
+    """Measure any plan of mass 1 under any feasible duals. In `shares`, the rows come first."""
+    value = weighted_sum(plan.mass, cost)
+    dual_value = weighted_sum(shares[: len(u)], u) + weighted_sum(shares[len(u) :], v)
+    reduced_cost = 0.0
+    for arc in range(len(cost)):
+        reduced_cost += plan.mass[arc] * (cost[arc] - v[plan.col[arc]] - u[plan.row[arc]])
+    return value, max(value - dual_value, reduced_cost, 0.0)
+
+
+@shared
 def drop_roundoff(plan: Plan, supply: Ints, demand: Ints, total: int) -> Plan:
     """Leave out the flows that only make up for the rounding of the weights.
 

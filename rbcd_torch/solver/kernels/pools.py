@@ -4,31 +4,38 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
-from .jit import allocating_kernel, allocator, kernel, unsigned
+from .jit import allocating_kernel, kernel, shared, unsigned
+from .plans import filled
+
+#: No row gets this many new arcs at once, so a merge to this width drops none.
+ALL_ARCS = 64
 
 
-@allocator
+@shared
 def empty_arcs(count: int) -> Arcs:
     return Arcs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
 
 
-@allocator
+@shared
 def leading_arcs(arcs: Arcs, count: int) -> Arcs:
     return Arcs(arcs.row[:count], arcs.col[:count], arcs.cost[:count])
 
 
+@shared
 def merge(new: Arcs, old: Arcs, m: int, width: int) -> Arcs:
     """Join two lists without repeats. The problem has m columns.
 
     A row keeps all of its new arcs, and then its old ones until it has `width`.
     """
     out = empty_arcs(len(new.row) + len(old.row))
-    return leading_arcs(out, _merge_into(new, old, np.zeros(m, np.uint32), width, out))
+    return leading_arcs(out, _merge_into(new, old, np.empty(m, np.uint32), width, out))
 
 
 @kernel
 def _merge_into(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> int:
     """`taken_by` gets for each column the last row with a new arc to it, plus one."""
+    for j in range(len(taken_by)):
+        taken_by[j] = 0
     new_arc = old_arc = count = 0
     while new_arc < len(new.row):
         i = new.row[new_arc]
@@ -62,6 +69,7 @@ def _merge_into(new: Arcs, old: Arcs, taken_by: Ids, width: int, out: Arcs) -> i
     return count
 
 
+@shared
 def row_offsets(pool: Arcs, n: int) -> Ints:
     """Index the arcs of n rows: row i has those from `offsets[i]` to `offsets[i + 1]`."""
     offsets = np.empty(n + 1, np.int64)
@@ -78,6 +86,7 @@ def _find_row_starts(row: Ids, offsets: Ints) -> None:
         offsets[i] = arc
 
 
+@shared
 def violated_arcs(arcs: Arcs, u: Floats, v: Floats) -> Arcs:
     """Keep the arcs that their exact cost shows to be violated. A scan may round differently."""
     out = empty_arcs(len(arcs.row))
@@ -93,6 +102,24 @@ def _copy_violated(arcs: Arcs, u: Floats, v: Floats, out: Arcs) -> int:
         out.cost[count] = arcs.cost[arc]
         count += arcs.cost[arc] - v[arcs.col[arc]] < u[arcs.row[arc]]
     return count
+
+
+@allocating_kernel
+def transposed_arcs(arcs: Arcs, m: int) -> Arcs:
+    """Turn the m columns into rows, by a counting sort."""
+    out = empty_arcs(len(arcs.row))
+    ends = filled(m + 1, 0)
+    for j in arcs.col:
+        ends[j + 1] += 1
+    for j in range(m):
+        ends[j + 1] += ends[j]
+    for arc in range(len(arcs.row)):
+        place = ends[arcs.col[arc]]
+        ends[arcs.col[arc]] += 1
+        out.row[place] = arcs.col[arc]
+        out.col[place] = arcs.row[arc]
+        out.cost[place] = arcs.cost[arc]
+    return out
 
 
 @allocating_kernel

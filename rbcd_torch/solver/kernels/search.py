@@ -12,7 +12,7 @@ import numpy as np
 from ..._common.arrays import Floats
 from .distances import add_gaps
 from .ground import Ground, cost_of, may_cost_less, refine_sizes
-from .index import Index, square_bounds, tangent_bounds
+from .index import MOST_LEVELS, Index, square_bounds, tangent_bounds
 from .jit import kernel, signed, step
 from .lanes import (
     LANES,
@@ -31,15 +31,13 @@ from .lanes import (
 )
 from .ranking import Answer, Query
 
-#: So many levels hold more points than a problem may have.
-_LEVELS = 7
 #: An index has fewer axes than this.
 _AXES = 20
 # The lengths of the arrays on the stack. `on_stack` needs them as constants.
 _ROW_SPACE = _AXES * LANES
-_KEY_SPACE = _LEVELS * LANES
+_KEY_SPACE = MOST_LEVELS * LANES
 _RANK_SPACE = LANES * LANES
-_BOUND_SPACE = _LEVELS * LANES * LANES
+_BOUND_SPACE = MOST_LEVELS * LANES * LANES
 #: This fills a rank that has no column yet. With a tag it stays a number, as infinity would not.
 _EMPTY = 2.0**1000
 

@@ -31,8 +31,9 @@ from .small_kl import is_moderate, plan_under_kl
 from .small_plans import DenseStart, is_worth_resuming, plan_by_matching, plan_by_simplex
 
 #: How a problem was started. LEFT means that it is left to the driver. `monotone.py` sorts,
-#: `solver/by_bounds.py` matches on bounds, and RESUMED is a warm start.
-LEFT, MATCHED, SORTED, GREEDY, BOUNDED, RESUMED = range(6)
+#: `solver/by_bounds.py` matches on bounds, and RESUMED is a warm start. The last two are the cold
+#: starts of `solver/indexed/`.
+LEFT, MATCHED, SORTED, GREEDY, BOUNDED, RESUMED, MATCHED_BY_LEVELS, COARSE_TO_FINE = range(8)
 #: Between points, a smaller value may come from costs that have underflowed.
 LEAST_VALUE = 1e-90
 
@@ -124,7 +125,7 @@ def _is_assignment(a: Floats, b: Floats) -> bool:
 
 
 @step
-def _append_arcs(
+def append_arcs(
     plan: Plan,
     row_ids: Ids,
     col_ids: Ids,
@@ -136,10 +137,10 @@ def _append_arcs(
 ) -> int:
     """Write the arcs between the user's points after the first `count`, and give the new count.
 
-    A dummy has no entry in `row_ids` or `col_ids`, and its arcs are left out.
+    A dummy has no entry in `row_ids` or `col_ids`, and its arcs are left out, as are empty ones.
     """
     for arc in range(len(plan.row)):
-        if plan.row[arc] < len(row_ids) and plan.col[arc] < len(col_ids):
+        if plan.row[arc] < len(row_ids) and plan.col[arc] < len(col_ids) and plan.mass[arc]:
             ends[int(transposed), count] = row_ids[plan.row[arc]]
             ends[1 - transposed, count] = col_ids[plan.col[arc]]
             ends[2, count] = problem
@@ -274,5 +275,5 @@ def solve_small(
         out.values[k] = value + penalty
         out.gaps[k] = gap
         if len(masses):
-            count = _append_arcs(plan, rows.ids, cols.ids, transposed, k, ends, masses, count)
+            count = append_arcs(plan, rows.ids, cols.ids, transposed, k, ends, masses, count)
     return count

@@ -101,23 +101,22 @@ def _first_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -
 
 
 @step
-def _read_plan(tree: Tree, units: Ints, a: Floats, b: Floats, out: Plan) -> int:
+def read_plan(tree: Tree, supply: Ints, demand: Ints, a: Floats, b: Floats, out: Plan) -> int:
     """List the tree's arcs, without those whose flow only makes up for the rounding to units.
 
     Each flow is turned into mass at the rate of its lighter end, which so ships its exact mass.
     """
     count = 0
-    for node in range(len(units)):
+    for node in range(len(tree.order)):
         parent = signed(tree.parent[node])
-        i = min(node, parent)
-        col_node = max(node, parent)
-        if col_node >= len(units):  # The parent is the artificial root.
+        if parent == len(tree.order):  # That is the artificial root.
             continue
-        lighter = min(units[i], units[col_node])
+        i = min(node, parent)
+        j = max(node, parent) - tree.n
+        lighter = min(supply[i], demand[j])
         noise = min(_TOTAL_UNITS >> ROUNDOFF_BITS_OF_TOTAL, lighter >> SMALL_ROUNDOFF_BITS_OF_END)
         if tree.flow[node] > noise:
-            j = col_node - tree.n
-            unit = a[i] / units[i] if a[i] < b[j] else b[j] / units[col_node]
+            unit = a[i] / supply[i] if a[i] < b[j] else b[j] / demand[j]
             out.row[count] = i
             out.col[count] = j
             out.mass[count] = tree.flow[node] * unit
@@ -150,4 +149,5 @@ def plan_by_simplex(
     units = np.empty(len(a) + len(b), np.int64)
     _round_to_units(a, _TOTAL_UNITS / total, units[: len(a)])
     _round_to_units(b, _TOTAL_UNITS / total, units[len(a) :])
-    return _read_plan(best_tree(matrix, units, start, is_warm), units, a, b, out)
+    tree = best_tree(matrix, units, start, is_warm)
+    return read_plan(tree, units[: len(a)], units[len(a) :], a, b, out)

@@ -17,7 +17,7 @@ from ..result import Result, complete_duals
 from ..solution import Solution
 from ..starts.cold import cold_start
 from ..starts.user_plan import start_from_plan, start_from_solution
-from ..starts.warm import Warm, carry_duals, resume
+from ..starts.warm import Warm, for_driver, resume
 from .common_mass import find_difference
 
 _SHIP_ALL = Shipment(1.0, 1.0, 1.0)
@@ -36,11 +36,9 @@ def _balanced_start(
     layout = problem.layout(budget)
     costs = problem.costs(layout, budget.room)
     basis = None
-    if warm:
-        basis = carry_duals(costs, layout, warm, budget)
-    elif isinstance(options.init, Solution):
+    if isinstance(options.init, Solution) and not warm:
         basis = start_from_solution(problem, layout, costs, options.init, budget)
-    elif options.names_start:
+    elif options.names_start and not warm:
         basis = start_from_plan(problem, layout, costs, options.init, reduction.total, budget)
     return layout, basis or cold_start(costs, layout.masses, budget, layout.monotone)
 
@@ -86,7 +84,7 @@ class Marginals:
         """Pose what the driver is to solve, so that the plan between these points meets this."""
         # A plan to start from is one of the whole problem: the paper's, the user's, or that of a
         # solution that has lost its warm start.
-        has_warm_start = isinstance(options.init, Solution) and isinstance(options.init._warm, Warm)
+        has_warm_start = isinstance(options.init, Solution) and for_driver(options.init._warm)
         is_plan_given = options.names_start and not has_warm_start
         may_cancel = options.pricing and not is_plan_given and problem.is_metric_on_shared_points
         difference = find_difference(problem) if may_cancel else None

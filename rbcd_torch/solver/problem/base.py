@@ -15,7 +15,8 @@ from ..._common.arrays import Floats, Ids, Ints, block_of, ids
 from ..._common.budget import Budget
 from .. import route
 from ..costs.base import PricedCosts
-from ..kernels.masses import list_live, share_units
+from ..kernels.light import LIGHT_MASS
+from ..kernels.masses import list_live, share_units, total_mass
 from ..kernels.plans import Plan
 from .embedding import hidden_points, typical_sample
 from .layout import Layout, Side, kd_order
@@ -26,8 +27,6 @@ Labels = tuple[Floats | None, Floats | None]
 LARGEST_DUAL = 1e300
 #: A pass over all pairs takes this many at a time, which bounds its temporary arrays.
 BLOCK_PAIRS = 1 << 18
-#: A point of less mass is light: rounding to whole units can change its weight by over 1e-14.
-_LIGHT_MASS = 1 << 46
 
 
 def in_user_units(cost: Any, length: Any, power: float) -> Any:
@@ -50,11 +49,6 @@ def shares_of(weights: Floats | None, count: int) -> Floats:
         return np.full(count, 1 / count)
     scaled = weights / weights.max()  # The sum of the weights themselves might overflow.
     return scaled / scaled.sum()
-
-
-def total_mass(n: int, m: int) -> int:
-    """Give a total of about 2⁶¹ that n and m divide, so that uniform weights are exact."""
-    return (n * m) << (61 - (n * m).bit_length())
 
 
 def masses_of(weights: Floats | None, atoms: Ids, total: int) -> Ints:
@@ -219,9 +213,9 @@ class Problem(ABC):
         """Tell whether the layout's integer masses are too coarse for some weight (`light.py`)."""
         if self.a is None and self.b is None:
             return False
-        if self.evenness * layout.total > 2 * _LIGHT_MASS * max(self.n, self.m):
+        if self.evenness * layout.total > 2 * LIGHT_MASS * max(self.n, self.m):
             return False
-        return min(layout.rows.mass.min(), layout.cols.mass.min()) < _LIGHT_MASS
+        return min(layout.rows.mass.min(), layout.cols.mass.min()) < LIGHT_MASS
 
     def pays_huge_costs(self, plan: Plan) -> bool:
         """Tell whether the plan pays huge costs beside small ones, and `reduced.py` may be used."""

@@ -12,7 +12,7 @@ from ..._common.arrays import Floats, Ids, Ints, ids
 from ..._common.budget import Budget
 from .. import route
 from ..descent.plans import Masses
-from ..kernels.order import group_equal, split_cells
+from ..kernels.order import find_equal, split_cells
 
 
 class Side(NamedTuple):
@@ -94,11 +94,7 @@ def with_labels(points: Floats, labels: Floats | None) -> Floats:
 
 def merge_equal_points(side: Side, points: Floats) -> Side:
     """Merge equal points, if one recurs so often that its copies could fill a row's best arcs."""
-    points = take_points(points, side.atoms)
-    members = np.zeros(len(points), np.uint32)
-    group = np.empty(len(points), np.uint32)
-    hash_table = np.zeros(2 << len(points).bit_length(), np.uint32)
-    group_count, most_repeats = group_equal(points.view(np.uint32), hash_table, members, group)
+    group, group_count, most_repeats = find_equal(take_points(points, side.atoms))
     if most_repeats <= route.MOST_REPEATS:
         return side
     order = np.argsort(group, kind="stable")

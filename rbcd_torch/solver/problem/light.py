@@ -12,14 +12,13 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, concatenated, ends_of, keys_of, take, where
 from ..kernels.light import fit_masses
+from ..kernels.masses import FAINT, drop_faint
 from ..kernels.plans import Plan
 from ..kernels.tolerances import MISSED_WEIGHT
 from .base import Problem
 
 #: The search for the light points' nearest heavy ones looks at about this many pairs at most.
 _SEARCHED_PAIRS = 1 << 22
-#: A point is faint if it has less than this share of its side's largest weight.
-_FAINT = 2.0**-88
 
 
 def without_faint_points(problem: Problem) -> tuple[Problem, float] | None:
@@ -27,34 +26,22 @@ def without_faint_points(problem: Problem) -> tuple[Problem, float] | None:
 
     It gives None if there are none, and for the user's own costs, which may be of any size.
     """
-    if problem.points is None or problem.evenness >= _FAINT:
+    if problem.points is None or problem.evenness >= FAINT:
         return None
-    kept = []
-    faint_share = 0.0
-    for weights in problem.weights:
-        largest = weights.max()
-        is_faint = weights < _FAINT * largest
-        faint_share += weights.sum(where=is_faint) / largest
-        kept.append(weights * ~is_faint)
-    if not faint_share:
-        return None
-    return problem.with_weights(*kept), 4 * faint_share * problem.ceiling
+    (a, row_share), (b, col_share) = map(drop_faint, problem.weights)
+    return problem.with_weights(a, b), 4 * (row_share + col_share) * problem.ceiling
 
 
 def fit_to_weights(problem: Problem, plan: Plan, u: Floats, v: Floats) -> tuple[Plan, Plan | None]:
     """Give the plan's arcs under the true weights, and new arcs for any that are left over."""
     n = problem.n
     weights = np.concatenate(problem.shares)  # Column j is node n + j.
-    ends = np.stack([plan.row, n + plan.col], 1).ravel().astype(np.int64)
-    heaviest_first = np.argsort(-weights)
-    flow = plan.mass.copy()
-    leftover = weights.copy()
-    fit_masses(ends, heaviest_first, weights, flow, leftover)
-    fitted_plan = take(plan._replace(mass=flow), flow > 0)
-
-    has_leftover = leftover > MISSED_WEIGHT * weights
-    if not has_leftover.any():
+    plan = plan._replace(mass=plan.mass.copy())
+    leftover, light_count = fit_masses(plan, n, weights)
+    fitted_plan = take(plan, plan.mass > 0)
+    if light_count == 0:
         return fitted_plan, None
+    has_leftover = leftover > 0
     light_rows = where(has_leftover[:n])
     light_cols = where(has_leftover[n:])
     # A point of this weight could take all leftovers, and still meet its weight closely enough.

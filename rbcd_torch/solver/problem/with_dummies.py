@@ -16,8 +16,9 @@ from .. import route
 from ..costs.base import Costs, PricedCosts
 from ..costs.dummies import DummyCosts, DummyPenalties
 from ..kernels.certificate import has_huge_costs
+from ..kernels.masses import total_mass
 from ..kernels.plans import Plan
-from .base import LARGEST_DUAL, Problem, masses_of, total_mass
+from .base import LARGEST_DUAL, Problem, masses_of
 from .from_sparse import SparseProblem
 from .layout import Layout, Side
 from .user_plans import check_plan

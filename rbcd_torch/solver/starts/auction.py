@@ -15,6 +15,10 @@ from ..._common.budget import SLICE, Budget
 from .. import route
 from ..costs.base import Costs, merge_arcs
 from ..kernels.auction import (
+    FIRST_BIDS,
+    LATER_BIDS,
+    MOST_PHASES,
+    SETTLED_ON_ARCS,
     WIDTH,
     Auction,
     Shortlists,
@@ -25,22 +29,14 @@ from ..kernels.auction import (
     near_arcs,
 )
 from ..kernels.basis_tree import Arcs
-from ..kernels.matchings import sample_spreads
+from ..kernels.matchings import typical_spread
 from ..kernels.pools import row_offsets
 from ..kernels.sparse_paths import FREE, Matching
 from ..kernels.tolerances import LEAST_AUCTION_EPSILON
 
-#: The bids for each row in the first phase. One that needs more began with too small an epsilon.
-_FIRST_BIDS = 12
-#: The bids for each row in a later phase. One that needs more is better left to shortest paths.
-_LATER_BIDS = 40
-#: The most phases in which epsilon rises, and the most in which it falls.
-_MOST_PHASES = 64
 #: The most rounds of `_finish_in_batches`.
 _MOST_BATCHES = 10
-#: The phases end once no more than this share of the rows changes its column: on a pool of arcs,
-#: and on a table of all pairs.
-_SETTLED_ON_ARCS = 0.1
+#: This takes the place of `SETTLED_ON_ARCS` on a table of all pairs.
 _SETTLED_ON_TABLE = 1 / 128
 #: The rows from which an auction on a table guesses its first duals.
 _SAMPLED_ROWS = 12
@@ -79,8 +75,8 @@ class _Phases:
 
     def raise_epsilon(self, epsilon: float) -> float:
         """Raise epsilon until a phase ends within a few bids for each row, and return it."""
-        for _ in range(_MOST_PHASES):
-            if self._run_phase(epsilon, _FIRST_BIDS) or self._budget.expired():
+        for _ in range(MOST_PHASES):
+            if self._run_phase(epsilon, FIRST_BIDS) or self._budget.expired():
                 break
             largest = float(np.finfo(self._auction.v.dtype).max) / 2**20  # So v cannot overflow.
             epsilon = min(16 * epsilon, largest)
@@ -97,12 +93,12 @@ class _Phases:
 
         `prepare` is called ahead of each phase.
         """
-        for _ in range(_MOST_PHASES):
+        for _ in range(MOST_PHASES):
             prepare()
             if epsilon <= least_epsilon or self._budget.expired():
                 break
             epsilon /= 4
-            finished = self._run_phase(epsilon, _LATER_BIDS)
+            finished = self._run_phase(epsilon, LATER_BIDS)
             if not finished or self._moved <= settled_share * len(self._rows):
                 break
         return epsilon
@@ -132,13 +128,13 @@ def auction_on_arcs(costs: Costs, pool: Arcs, v: Floats, budget: Budget) -> tupl
     auction = _new_auction(v.copy())
     offsets = row_offsets(pool, n)
     # Among stored pairs a row's first arc is the one that it holds, which may be forbidden.
-    spread = _median(sample_spreads(pool, offsets, v, int(costs.kind == "stored"))) or 1.0
+    spread = typical_spread(pool, offsets, v, int(costs.kind == "stored"))
     unfinished = route.unfinished_on_arcs(n, costs.squared and costs.kind == "index")
 
     def bid(waiting: int, epsilon: float) -> tuple[int, int]:
         # A row may have only one arc that is allowed, and would then bid without bound.
         largest_bid = 1024 * max(spread, epsilon)
-        most_bids = min(SLICE // 8, _FIRST_BIDS * n)
+        most_bids = min(SLICE // 8, FIRST_BIDS * n)
         return bid_on_arcs(
             auction, pool, offsets, waiting, epsilon, largest_bid, unfinished, most_bids
         )
@@ -146,11 +142,11 @@ def auction_on_arcs(costs: Costs, pool: Arcs, v: Floats, budget: Budget) -> tupl
     phases = _Phases(auction, bid, budget, unfinished)
     epsilon = phases.raise_epsilon(4 * spread)
     if route.reprices(n, costs.kind, costs.squared, costs.tied):
-        epsilon = phases.lower_epsilon(epsilon, spread, _SETTLED_ON_ARCS)
+        epsilon = phases.lower_epsilon(epsilon, spread, SETTLED_ON_ARCS)
         if not budget.expired():  # From here on, `bid` reads the larger pool.
             pool = merge_arcs(pool, _better_arcs(costs, auction, budget), n, n)
             offsets = row_offsets(pool, n)
-    phases.lower_epsilon(epsilon, spread / 4096, _SETTLED_ON_ARCS)
+    phases.lower_epsilon(epsilon, spread / 4096, SETTLED_ON_ARCS)
     return _matching_of(auction, costs, auction.v), pool
 
 
@@ -185,7 +181,7 @@ def auction_on_table(
     stride = 1 + n // 64
 
     def bid(waiting: int, epsilon: float) -> tuple[int, int]:
-        most_bids = min(SLICE // 8, _LATER_BIDS * n)
+        most_bids = min(SLICE // 8, LATER_BIDS * n)
         waiting, bids, stuck = bid_on_table(auction, matrix, lists, waiting, epsilon, most_bids)
         if stuck:  # These rows have used up their shortlists, and are not in the table.
             costs.renew_shortlists(auction.waiting[:stuck], auction.v, lists, budget)
@@ -256,5 +252,5 @@ def _finish_in_batches(
         auction.waiting[: len(bidders)] = bidders
         true_bounds = lists.bound.copy()
         lists.bound[:] = np.inf  # No shortlist then counts as used up.
-        phases.collect_bids(len(bidders), epsilon, _FIRST_BIDS)
+        phases.collect_bids(len(bidders), epsilon, FIRST_BIDS)
         lists.bound[:] = true_bounds

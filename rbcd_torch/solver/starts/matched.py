@@ -22,7 +22,7 @@ from ..kernels.groups import Groups
 from ..kernels.lanes import LANES
 from ..kernels.matchings import release, row_duals, split_pairs
 from ..kernels.plans import Plan
-from ..kernels.pools import row_offsets, rows_with_arcs, violated_arcs
+from ..kernels.pools import ALL_ARCS, row_offsets, rows_with_arcs, violated_arcs
 from ..kernels.sparse_paths import (
     Matching,
     augment,
@@ -32,8 +32,6 @@ from ..kernels.sparse_paths import (
 )
 from .auction import auction_on_arcs, auction_on_table
 
-#: No row gets this many arcs in one round, so a merge to this width drops none.
-_ALL_ARCS = 64
 _NO_ARCS = Arcs(ids(0), ids(0), np.empty(0))
 
 #: A perfect matching that is optimal or nearly so, and the pool of arcs that were tried.
@@ -84,7 +82,7 @@ def _match_densely(costs: Costs, budget: Budget) -> MatchingAndPool:
     u = row_duals(matching, _NO_ARCS, False)
     nearly_tight, _ = costs.ask(scan, ids(n), u + error, LANES, budget)
     held = Arcs(ids(n), matching.col, matching.cost)
-    pool = merge_arcs(held, nearly_tight, n, _ALL_ARCS)
+    pool = merge_arcs(held, nearly_tight, n, ALL_ARCS)
     return _optimise_by_paths(matching, pool, budget) or matching, pool
 
 
@@ -123,7 +121,7 @@ def rematch(costs: Costs, col: Ids, v: Floats, budget: Budget, depth: int = 0) -
         if len(free) == 0 or budget.expired():
             break
         held = Arcs(free, matching.col.take(free), matching.cost.take(free))
-        new_arcs = merge_arcs(held, new_arcs, n, _ALL_ARCS)
+        new_arcs = merge_arcs(held, new_arcs, n, ALL_ARCS)
         pool = merge_arcs(new_arcs, pool, n, 2 * costs.width)
         is_guess = depth > 0 and not rounds_left
         best, pool = _match_on_pool(costs, matching, pool, free, is_guess, budget)
@@ -168,7 +166,7 @@ def _price_matching(costs: Costs, matching: Matching, budget: Budget) -> tuple[I
     rows_with_few = rows_with_arcs(violated.row, costs.width // 2 - 1)
     if len(rows_with_few):
         next_best, _ = costs.best_arcs(scan, rows_with_few, budget)
-        violated = merge_arcs(next_best, violated, n, _ALL_ARCS)
+        violated = merge_arcs(next_best, violated, n, ALL_ARCS)
     return rows_with_arcs(violated.row, n), violated
 
 

@@ -4,10 +4,9 @@
 | the same samples, moved a little       | the layout, the tree and the pool     |
 | the same, moved further or in a table  | the layout and the duals              |
 | the same samples, with nearby weights  | the layout, the tree's arcs, the pool |
-| the same samples, reshuffled           | the duals, through a c-transform      |
 
 Fresh samples start cold. Old duals carry the old sample's noise, which costs more to remove than
-a whole coarse-to-fine solve.
+a whole coarse-to-fine solve. Reshuffled ones do too, since they need a new order and a new pool.
 
 A *sketch* of 16 points of each cloud tells whether the samples are the old ones. All of these are
 guesses that the descent then checks, so none can change the value.
@@ -23,9 +22,9 @@ from .. import route
 from ..costs.base import Costs, PricedCosts, merge_arcs, no_limit
 from ..costs.index import IndexedCosts
 from ..descent.basis import Basis
-from ..descent.plans import Masses, greedy_plan
+from ..descent.plans import greedy_plan
 from ..descent.spanning import column_duals, tree_of
-from ..kernels import order
+from ..indexed.warm import IndexedStart
 from ..kernels.basis_tree import (
     Arcs,
     Tree,
@@ -36,10 +35,12 @@ from ..kernels.basis_tree import (
     read_duals,
     tree_arcs,
 )
+from ..kernels.masses import total_mass
+from ..kernels.order import sketch_of
 from ..kernels.simplex import count_improving
 from ..kernels.small_plans import DenseStart
 from ..problem.base import Problem, masses_of
-from ..problem.layout import Layout, is_merge_valid, with_labels
+from ..problem.layout import Layout, Side, is_merge_valid, with_labels
 from ..problem.with_dummies import DummyProblem
 from .cold import choose_start
 from .matched import match_on_table, matched_start, rematch
@@ -58,15 +59,35 @@ class Warm(NamedTuple):
     #: The sketch from when the layout was made, and that of the solve that left this.
     first_sketch: Floats
     last_sketch: Floats
-    #: The solver's x and y, and u, if a reshuffled sample could start from them.
-    points_and_duals: tuple[Floats, Floats, Floats] | None
     #: Whether the solve that left this started warm too, and whether it did so from an old tree.
     was_resumed: bool
     was_pivoted: bool
 
 
-#: The driver leaves one kind of warm start, and the kernel for small problems the other.
-Start = Warm | DenseStart
+#: The driver leaves the first kind of warm start, and the kernels that solve whole the others.
+Start = Warm | IndexedStart | DenseStart
+
+
+def for_driver(start: object) -> Warm | None:
+    """Give a warm start in the driver's form, if it has one."""
+    if not isinstance(start, IndexedStart):
+        return start if isinstance(start, Warm) else None
+    rows = Side(start.rows, start.supply, None)
+    cols = Side(start.cols, start.demand, None)
+    total = total_mass(len(start.rows), len(start.cols))
+    unknown_weights = np.empty(0)
+    return Warm(
+        shape=(*start.shape, False, True),
+        a=unknown_weights,
+        b=unknown_weights,
+        layout=Layout(rows, cols, total, start.swapped, clustered=True),
+        tree=start.tree,
+        pool=(start.pool_row, start.pool_col),
+        first_sketch=start.first_sketch,
+        last_sketch=start.last_sketch,
+        was_resumed=False,
+        was_pivoted=True,
+    )
 
 
 def _shape(problem: Problem) -> tuple[int, ...]:
@@ -75,14 +96,10 @@ def _shape(problem: Problem) -> tuple[int, ...]:
 
 
 def _sketch(problem: Problem, layout: Layout) -> Floats:
-    """Sample 16 points of each cloud, centred and scaled: no drift or dilation alters a W2 plan."""
     if problem.points is None:
         return np.empty(0)
     x, y = layout.orient(*problem.points)
-    out = np.empty((2, 16, min(x.shape[1], 64)))
-    order.sketch(x, layout.rows.atoms, out[0])
-    order.sketch(y, layout.cols.atoms, out[1])
-    return out
+    return sketch_of(x, layout.rows.atoms, y, layout.cols.atoms)
 
 
 def sketch_in_old_layout(problem: Problem, warm: Warm | None) -> Floats | None:
@@ -102,9 +119,6 @@ def make_warm_start(
         first_sketch = old.first_sketch
     else:
         first_sketch = sketch = _sketch(problem, layout)
-    points_and_duals = None
-    if isinstance(basis.costs, IndexedCosts) and problem.moves_all_mass:
-        points_and_duals = basis.costs.x, basis.costs.y, basis.u
     return Warm(
         shape=_shape(problem),
         a=None if problem.a is None else problem.a.copy(),
@@ -114,7 +128,6 @@ def make_warm_start(
         pool=None if basis.pool is None else (basis.pool.row, basis.pool.col),
         first_sketch=first_sketch,
         last_sketch=sketch,
-        points_and_duals=points_and_duals,
         was_resumed=basis.started_warm,
         was_pivoted=basis.start == "warm",
     )
@@ -125,10 +138,8 @@ def has_old_samples(problem: Problem, warm: Warm, sketch: Floats) -> bool:
     points = problem.points
     if points is None:
         return True
-    spacing = problem.n ** (-1 / points[0].shape[1])
-    if np.square(sketch - warm.last_sketch).sum() > (route.STRIDE * spacing) ** 2:
-        return False
-    if np.square(sketch - warm.first_sketch).sum() > route.DEFORMED:
+    d = points[0].shape[1]
+    if not route.has_moved_little(sketch, warm.last_sketch, warm.first_sketch, problem.n, d):
         return False
     labelled_points = warm.layout.orient(*map(with_labels, points, problem.labels))
     return all(map(is_merge_valid, warm.layout.sides, labelled_points))
@@ -164,12 +175,14 @@ def resume(
     tree = tree_with_new_costs(warm.tree, costs)
     pool = None if warm.pool is None else costs.arcs(*warm.pool)
     improving = 0 if pool is None else count_improving(tree, pool)
-    if pool is not None and route.restarts(costs.n, len(pool.row), improving, cold, costs.kind):
+    is_weighted_on_index = costs.kind == "index" and cold == "coarse to fine"
+    if pool is not None and route.restarts(costs.n, len(pool.row), improving, is_weighted_on_index):
         return None
     is_matching = cold == "matching by levels" and has_old_weights
     if is_matching and route.rematches(costs.n, improving, warm.was_pivoted):
         assert isinstance(costs, Costs)
-        return layout, _rematch(costs, masses, columns_of_rows(tree), column_duals(tree), budget)
+        matched = rematch(costs, columns_of_rows(tree), column_duals(tree), budget)
+        return layout, matched_start(costs, masses, *matched, budget).name_start("warm duals")
     if not has_old_weights:
         plan = greedy_plan(*arcs_from_leaves(tree.parent[:-1], costs.n), masses)
         tree = tree_of(costs, plan, column_duals(tree))
@@ -191,11 +204,6 @@ def _best_arcs(costs: Costs, tree: Tree, budget: Budget) -> Arcs:
     return costs.ask(scan, ids(costs.n), no_limit(costs.n), route.RENEWED, budget)[0]
 
 
-def _rematch(costs: Costs, masses: Masses, col: Ids, v: Floats, budget: Budget) -> Basis:
-    matched = rematch(costs, col, v, budget)
-    return matched_start(costs, masses, *matched, budget).name_start("warm duals")
-
-
 def _layout_with_new_weights(problem: Problem, layout: Layout) -> Layout | None:
     """Put the new weights in the layout, if the same points are empty and little mass has moved."""
     if not has_old_support(problem, layout):
@@ -215,27 +223,3 @@ def tree_with_new_costs(old: Tree, costs: PricedCosts) -> Tree:
     tree = empty_tree(costs.n, costs.m)
     copy_with_costs(old, children, costs.pairs(plan.row, plan.col), tree)
     return tree
-
-
-def carry_duals(costs: PricedCosts, layout: Layout, warm: Warm, budget: Budget) -> Basis | None:
-    """Start a matching from the old duals, if these are the old samples in another order."""
-    if not isinstance(costs, IndexedCosts) or warm.points_and_duals is None:
-        return None
-    x, y, u = warm.points_and_duals
-    if not (_is_same_set(costs.y, y) and _is_same_set(costs.x, x)):
-        return None
-    if not (layout.masses.is_assignment and warm.layout.masses.is_assignment):
-        return None
-    col = columns_of_rows(warm.tree)
-    return _rematch(costs, layout.masses, col, costs.c_transform_from(x, u, col, budget), budget)
-
-
-def _is_same_set(new: Floats, old: Floats) -> bool:
-    """Tell whether each axis has the same quantiles, to well within a fresh sample's error."""
-    if new.shape != old.shape:
-        return False
-    for new_axis, old_axis in zip(new.T, old.T, strict=True):
-        standard_error = new_axis.std() / len(new_axis) ** 0.5
-        if not np.abs(np.sort(new_axis) - np.sort(old_axis)).mean() <= 0.2 * standard_error:
-            return False
-    return True
