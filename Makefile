@@ -11,7 +11,9 @@ example: .venv/ready
 
 # The tests work on a copy of the kernels, since one of them checks what was compiled ahead.
 # Two test processes share the cores, so their idle threads must sleep rather than spin.
+# Dozens of tests start Python anew, and its environment may forbid it to write bytecode.
 test: .venv/ready
+	$(BIN)/python -m compileall -q rbcd_torch benchmarks tests
 	NUMBA_CACHE_DIR=build/ahead $(BIN)/python -m rbcd_torch.compile
 	mkdir -p build/kernels && cp -R build/ahead/. build/kernels
 	NUMBA_CACHE_DIR=$(abspath build/kernels) OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 \

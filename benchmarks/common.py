@@ -24,13 +24,13 @@ def parser_with_data(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def cellular_measure(data: Path | None) -> Any:
-    """40,000 particles of the cellular flow: the published ones, or else simulated ones."""
+def cellular_measure(data: Path | None, count: int = 40_000) -> Any:
+    """Particles of the cellular flow: the 40,000 published ones, or else `count` simulated ones."""
     if data is not None:
         return np.load(data / "cellular_flow_measure.npy")
     from rbcd_torch.deep_particle import simulate
 
-    return simulate("cellular", 0.25, n_particles=40_000, seed=0).particles
+    return simulate("cellular", 0.25, n_particles=count, seed=0).particles
 
 
 def pixel_positions(resolution: int) -> Any:

@@ -1,4 +1,5 @@
 import _thread
+import gc
 import os
 import signal
 import subprocess
@@ -14,6 +15,19 @@ from rbcd_torch.solver import batch, route
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection would visit all that the imports have made.
+
+
+@pytest.fixture
+def one_thread():
+    """A long training shares the cores with the other test process, where threads only cost time."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture

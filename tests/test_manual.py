@@ -25,7 +25,7 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md
 
 
 @pytest.fixture(autouse=True)
-def small_run_figures(monkeypatch):
+def small_run_figures(monkeypatch, one_thread):
     """No test here reads the figures of a deep-particle run, whose samples take seconds."""
     monkeypatch.setattr("rbcd_torch.deep_particle.run.density_figure._SAMPLES", 2000)
 
@@ -80,6 +80,7 @@ def test_a_notebook_is_saved_with_pictures_and_runs_at_a_small_size(path, tmp_pa
     notebook = nbformat.read(path, 4)
     saved = pictures(notebook)
     monkeypatch.setenv("RBCD_SMALL", "1")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     nbclient.execute(notebook, cwd=tmp_path)

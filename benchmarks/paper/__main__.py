@@ -32,7 +32,9 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     shrink, repeats, seconds = (10, 1, 0.05) if arguments.quick else (1, arguments.repeats, 5.0)
-    setting = Setting(shrink, repeats, seconds, cellular_measure(arguments.data), arguments.out)
+    setting = Setting(
+        shrink, repeats, seconds, cellular_measure(arguments.data, 40_000 // shrink), arguments.out
+    )
     sections = [f"## {name}\n\n{EXPERIMENTS[name](setting)}\n" for name in arguments.only]
     (arguments.out / "results.md").write_text("\n".join(sections), encoding="utf-8")
     print(f"The tables and figures are in {arguments.out}")

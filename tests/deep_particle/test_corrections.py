@@ -17,6 +17,8 @@ from rbcd_torch.deep_particle.run import correcting
 from rbcd_torch.deep_particle.run.scores import moment_errors
 from rbcd_torch.deep_particle.run.summary import format_metrics
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 SMALL = {"steps": 120, "width": 16, "depth": 2, "batch_size": 600}
 FLAT = np.full(3, np.inf)
 

@@ -31,6 +31,8 @@ from rbcd_torch.deep_particle.run.measures import Measure
 
 from ..conftest import ROOT
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 TINY = {"period": None, "steps": 20, "width": 4, "depth": 1, "batch_size": 40}
 GRID = list(itertools.product([1.0, 2.0, 4.0], [-1.0, 1.0]))
 CLOUD = np.random.default_rng(0).normal(size=(100, 2))

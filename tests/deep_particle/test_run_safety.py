@@ -75,6 +75,7 @@ def test_a_script_of_several_ddp_runs_skips_the_finished_ones(tmp_path, python):
     train(tmp_path / "a", Settings(**SMALL), progress=False)
     (tmp_path / "script.py").write_text(
         "from rbcd_torch.deep_particle import Settings, train\n"
+        "import rbcd_torch.deep_particle.run.training as run; run.save_figures = lambda *_: None\n"
         f"for name in 'abc': print(name, len(train(name, Settings(**{SMALL}), devices=2)['loss']))"
     )
     printed = python("script.py", cwd=tmp_path, GLOO_SOCKET_IFNAME="lo")

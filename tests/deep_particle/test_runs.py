@@ -38,7 +38,8 @@ def finished(tmp_path_factory):
 
 
 @pytest.mark.figures
-def test_the_quick_run_predicts_the_measure_at_a_new_kappa(tmp_path, rng):
+def test_the_quick_run_predicts_the_measure_at_a_new_kappa(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr("rbcd_torch.deep_particle.run.density_figure._SAMPLES", 20_000)
     run("train --out", tmp_path, "--quick")
     run("sample", tmp_path, "--kappa 0.0625 -n 2000 --out", tmp_path / "x.npy")
     predicted = np.load(tmp_path / "x.npy")
@@ -87,9 +88,9 @@ def test_an_accelerator_that_is_not_there_is_refused_before_the_run_begins(tmp_p
     assert not (tmp_path / "run").exists()
 
 
-def test_two_processes_train_the_same_network_as_one(finished, tmp_path, python):
-    words = f"-m rbcd_torch.deep_particle train --devices 2 --out {tmp_path} {TINY}".split()
-    python(*words, GLOO_SOCKET_IFNAME="lo")
+def test_two_processes_train_the_same_network_as_one(finished, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    run("train --devices 2 --out", tmp_path, TINY)
     torch.testing.assert_close(weights(tmp_path), weights(finished), atol=1e-3, rtol=0)
     two, one = (
         json.loads((folder / "metrics.json").read_text()) for folder in (tmp_path, finished)

@@ -13,6 +13,8 @@ from rbcd_torch.deep_particle.networks.weighted import _quantiles
 from rbcd_torch.deep_particle.simulations.flows import FLOWS
 from rbcd_torch.deep_particle.torus import PERIOD
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 @pytest.fixture(scope="module")
 def density():

@@ -154,12 +154,26 @@ def test_an_interrupt_ends_a_long_solve_and_the_loss_still_works(
 
 
 def test_two_processes_give_the_loss_and_gradients_of_the_joined_batch(python, tmp_path):
-    printed = python("-m", "tests.loss.two_ranks", tmp_path / "rendezvous", GLOO_SOCKET_IFNAME="lo")
+    printed = python(
+        "-m",
+        "tests.ranks",
+        "tests.loss.two_ranks",
+        2,
+        tmp_path / "rendezvous",
+        GLOO_SOCKET_IFNAME="lo",
+    )
     assert printed.count("agrees") == 2
 
 
 def test_three_ranks_join_uneven_shards_and_share_any_error(python, tmp_path):
-    printed = python("-m", "tests.loss.three_ranks", tmp_path / "meeting", GLOO_SOCKET_IFNAME="lo")
+    printed = python(
+        "-m",
+        "tests.ranks",
+        "tests.loss.three_ranks",
+        3,
+        tmp_path / "meeting",
+        GLOO_SOCKET_IFNAME="lo",
+    )
     assert printed.count("agrees") == 3
 
 

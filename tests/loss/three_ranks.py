@@ -1,6 +1,5 @@
 """Three gloo processes on loopback with uneven shards, for `test_training_stacks.py`."""
 
-import sys
 from unittest.mock import patch
 
 import numpy as np
@@ -82,7 +81,3 @@ def check(rank, rendezvous):
     torch.testing.assert_close(loss(*own), W2Loss()(x, y))
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.spawn(check, (sys.argv[1],), nprocs=RANKS)

@@ -1,7 +1,6 @@
 """Two gloo processes on loopback, for `test_training_stacks.py`."""
 
 import copy
-import sys
 
 import pytest
 import torch
@@ -76,7 +75,3 @@ def check(rank, rendezvous):
     )
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.spawn(check, (sys.argv[1],), nprocs=2)

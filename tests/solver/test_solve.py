@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from benchmarks import stress
 from rbcd_torch import solve, solve_sample
 
 from ..certificate import cost_matrix, verify
@@ -130,9 +131,8 @@ def test_a_slice_of_the_stress_run_passes_as_shipped_and_with_bounds_checks(pyth
 
 
 @pytest.mark.parametrize("seed", [9401, 12877])
-def test_stress_seeds_with_a_tiled_coarse_level_and_an_outlier_on_a_line(python, seed):
-    flags = "--seed", seed, "--problems", 1, "--kernels", "shipped", "--hang-seconds", 0
-    assert " 0 failures" in python("-m", "benchmarks.stress", *flags)
+def test_stress_seeds_with_a_tiled_coarse_level_and_an_outlier_on_a_line(seed):
+    stress.check(seed, large=False)
 
 
 def test_a_sample_of_the_published_dotmark_costs_is_reproduced(data, python):

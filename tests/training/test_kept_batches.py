@@ -126,7 +126,9 @@ def test_lightning_trains_warm_and_logs_the_metric(rng):
 
 
 def test_two_ranks_get_their_own_data_and_noise_and_one_metric(python, tmp_path):
-    printed = python("-m", "tests.training.two_ranks", tmp_path, GLOO_SOCKET_IFNAME="lo")
+    printed = python(
+        "-m", "tests.ranks", "tests.training.two_ranks", 2, tmp_path, GLOO_SOCKET_IFNAME="lo"
+    )
     assert printed.count("agrees") == 2
 
 

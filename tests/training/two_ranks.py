@@ -3,9 +3,7 @@
 import copy
 import itertools
 import os
-import sys
 import warnings
-from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
@@ -228,7 +226,3 @@ def check(rank, folder):
     check_fabric(rank)
     print(f"rank {rank} agrees")
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.spawn(check, (Path(sys.argv[1]),), nprocs=2)

@@ -82,7 +82,7 @@ class KernelCache(caching.NullCache):
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         python = sys.version_info[:2], getattr(sys, "abiflags", "")
-        compiler = numba.__version__, numba.config.BOUNDSCHECK
+        compiler = numba.__version__, bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)
         build = _digest(str(signature), codegen.magic_tuple(), python, compiler, HAS_AVX512)
         return f"{_RELEASE}.{self._name}.{build}.nbc"
 

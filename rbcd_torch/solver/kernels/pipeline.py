@@ -3,10 +3,10 @@
 - An element of an array is addressed in a few instructions, where Numba emits dozens to handle
   slices and negative indices. **So no kernel may use a negative index.** With bounds checks,
   one raises `IndexError`.
-- A part of a kernel is neither optimised nor turned into machine code until it is linked into one.
-  A kernel that another one calls is compiled as such a part.
-- An argument that is never assigned to gets no copy on the stack, which for a tuple of arrays
-  would be loaded whole at each use. A variable is cleared only if it may hold a reference.
+- A part of a kernel is neither optimised nor turned into machine code until it is linked into one,
+  and then only once. Only a step is inlined. A kernel that another calls is compiled as a part.
+- An argument that is never assigned to, and each of its fields, is *borrowed*: it gets no copy on
+  the stack, and no count of references. A variable is cleared only if it may hold a reference.
 - The types of each operator's operands, and those of global functions, are resolved once.
 - The passes for closures, array expressions and other things that no kernel has are left out.
 

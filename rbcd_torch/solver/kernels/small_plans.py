@@ -101,7 +101,7 @@ def _first_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -
 
 
 @step
-def read_plan(tree: Tree, supply: Ints, demand: Ints, a: Floats, b: Floats, out: Plan) -> int:
+def _read_plan(tree: Tree, supply: Ints, demand: Ints, a: Floats, b: Floats, out: Plan) -> int:
     """List the tree's arcs, without those whose flow only makes up for the rounding to units.
 
     Each flow is turned into mass at the rate of its lighter end, which so ships its exact mass.
@@ -124,7 +124,7 @@ def read_plan(tree: Tree, supply: Ints, demand: Ints, a: Floats, b: Floats, out:
     return count
 
 
-@allocating_routine
+@allocating_kernel
 def best_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -> Tree:
     """Pivot to the best plan between these masses. The tree's order and potentials are stale."""
     tree = _first_tree(matrix, units, start, is_warm)
@@ -133,12 +133,6 @@ def best_tree(matrix: Floats, units: Ints, start: DenseStart, is_warm: bool) -> 
     for node in range(len(units)):
         start.parent[node] = tree.parent[node]
     return tree
-
-
-@allocating_kernel
-def solve_level(matrix: Floats, units: Ints, start: DenseStart) -> Tree:
-    """Give the `best_tree` of a coarse level. Only Python calls this, so others link less code."""
-    return best_tree(matrix, units, start, False)
 
 
 @allocating_routine
@@ -150,4 +144,4 @@ def plan_by_simplex(
     _round_to_units(a, _TOTAL_UNITS / total, units[: len(a)])
     _round_to_units(b, _TOTAL_UNITS / total, units[len(a) :])
     tree = best_tree(matrix, units, start, is_warm)
-    return read_plan(tree, units[: len(a)], units[len(a) :], a, b, out)
+    return _read_plan(tree, units[: len(a)], units[len(a) :], a, b, out)

@@ -22,7 +22,7 @@ from ..kernels.basis_tree import tree_arcs
 from ..kernels.groups import form_groups, partners
 from ..kernels.lanes import LANES
 from ..kernels.plans import Plan, refine_plan
-from ..kernels.small_plans import DenseStart, solve_level
+from ..kernels.small_plans import DenseStart, best_tree
 from ..request import DEFAULTS
 from .greedy import sinkhorn_start
 
@@ -100,7 +100,7 @@ def _solve_densely(costs: Costs, units: Ints, budget: Budget) -> tuple[Plan, Flo
         matrix[:, :m] = table.matrix[:, :m]
     start = DenseStart(np.empty(n + m, np.uint32), np.zeros(width))
     start.v[m:] = -np.inf  # No row then chooses the padding.
-    plan, _, _ = tree_arcs(solve_level(matrix, units, start), 1)
+    plan, _, _ = tree_arcs(best_tree(matrix, units, start, False), 1)
     v = start.v[:m] * table.unit + table.offset
     col = start.parent[:n] - np.uint32(n)
     return plan, costs.pairs(ids(n), col) - v.take(col)
