@@ -23,7 +23,7 @@ def pytest_collection_finish():
 
 @pytest.fixture
 def one_thread():
-    """A long training shares the cores with the other test process, where threads only cost time."""
+    """A long training shares the cores with the other test process, so threads only cost time."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     yield
