@@ -1,6 +1,5 @@
 """What each special route gains: the time without it over the time with it. It must reach 1.5."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -132,7 +131,7 @@ def whole(_: Path | None) -> Rows:
     for name in ("2-D, n = 1024", "2-D, 600 to 450", "Weighted, 2-D, n = 1024, warm"):
         batch = threads.WORK[name]()
         works[f"A batch of 16: {name}"] = partial(lambda w: threads.train(w).sum().item(), batch)
-    off = patch.object(route, "indexed_beyond", lambda *_: (math.inf, math.inf))
+    off = patch.object(route, "indexed_beyond", lambda *_: route.IndexedBeyond())
     return _compare("The indexed kernel", off, works)
 
 

@@ -272,8 +272,9 @@ def penalties(seed: int, C: Any, a: Any) -> dict[str, Any]:
     return {"a": a, "unbalanced" if seed % 4 < 2 else "unmatched": tuple(sides)}
 
 
-def _index_any_size(beyond: Callable[..., tuple[float, float]], *given: Any) -> tuple[float, float]:
-    return (0, 0) if beyond(*given)[0] < math.inf else beyond(*given)
+def _index_any_size(beyond: Callable[..., Any], *given: Any) -> Any:
+    limits = beyond(*given)
+    return limits._replace(weighted=0, assignment=0) if limits.weighted < math.inf else limits
 
 
 def check(seed: int, large: bool) -> None:

@@ -74,6 +74,14 @@ def _few_dimensions() -> None:
         solve_sample(*_clouds(300, 299, 1), p=p, period=None if p == 2 else 1, max_iter=_BY_DRIVER)
     x, y = _clouds(9, 8, 2)
     solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
+    x, y = _clouds(2600, 2600, 2)
+    uneven = np.geomspace(1, 1e-40, 2600)
+    WassersteinLoss()(
+        x, y, uneven, uneven
+    )  # Faint points are dropped, and light columns are priced.
+    loss = WassersteinLoss(max_iter=_BY_DRIVER)
+    for tilt in (1.01, 1.02):  # A warm start meets new weights.
+        loss(x, y, np.linspace(1, tilt, 2600))
     _last_steps_of_large_problems()
 
 
@@ -112,7 +120,7 @@ def _ways_to_price(dtype: type) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
 def _matrices() -> None:
     rng = np.random.default_rng(0)
     for dtype in (np.float32, np.float64):
-        for shape in ((3, 3), (600, 640), (300, 300)):
+        for shape in ((3, 3), (640, 600), (300, 300)):
             linear_sum_assignment(rng.random(shape).astype(dtype))
     x, y = _clouds(1400, 1400, 1)
     solve(np.square(x - y.T))

@@ -231,7 +231,7 @@ def _solve(batch: Batch, options: Options) -> Solution:
         options.init._warm, DenseStart | IndexedStart
     ):
         without_init = dataclasses.replace(options, init=None)
-        if without_init.is_plain:  # Otherwise the driver starts from the plan and the duals.
+        if without_init.is_plain:  # Otherwise the driver reads `init` itself.
             starts[0] = options.init._warm
             options = without_init
     request = Request(options, duals=True, keeps_starts=True, history=True)
@@ -280,7 +280,7 @@ def _small_result(batch: Batch, solved: BatchResult, options: Options, began: fl
     priced_by = "matrix" if isinstance(batch.source, MatrixSource) else "rows"
     if isinstance(batch.source, PointSource) and solved.kernel_starts[0] == SORTED:
         priced_by = "circle" if batch.source.ground.is_periodic else "line"
-    if isinstance(solved.warm_starts.get(0), IndexedStart):
+    if isinstance(solved.warm_starts.get(0), IndexedStart):  # Only `indexed/` leaves this.
         priced_by = "index"
     way = route_text.describe_kernel_solve(solved.kernel_starts[0], priced_by, options.method)
     return Result(plan, cost, gap, duals[:n], duals[n:], outcome, way)

@@ -113,10 +113,9 @@ def solve_batch(
         unproved = new_starts.get(k)
         result = _solve_one(batch, k, request, own_budget, for_driver(unproved or starts.get(k)))
         if result and result.started_warm and isinstance(unproved, IndexedStart):
-            route_name = route_text.describe_kernel_solve(
-                unproved.origin, "index", request.options.method
-            )
-            result = result._replace(started_warm=unproved.origin == RESUMED, route=route_name)
+            way = route_text.describe_kernel_solve(unproved.origin, "index", request.options.method)
+            way += ", then proved by the driver"
+            result = result._replace(started_warm=unproved.origin == RESUMED, route=way)
         if tick:
             tick(1)
         return result

@@ -53,11 +53,12 @@ def solve_in_kernel(
     is_line = shipment.is_balanced and isinstance(source, PointSource) and source.is_line
     ground = source.ground if isinstance(source, PointSource) else None
     shares_bins = _is_w1_on_shared_bins(source, spans, a, b)  # The driver cancels their mass.
+    # `indexed/` scales the weights to the total 1.
     may_index = shipment.is_balanced and shipment.mass == 1 and not shares_bins
     indexed = route.indexed_beyond(axes, ground if may_index else None)
     limits = route.small_limits(axes, ground, shipment.is_kl, indexed)
     has_small = is_line or _may_hold_small_problems(spans, weights, limits)
-    if not has_small and spans.most_pairs <= indexed[0]:
+    if not has_small and spans.most_pairs <= indexed.weighted:
         return [], {}
     feed = source.feed(spans)
     rhos = shipment.penalties if shipment.is_kl else None
@@ -91,12 +92,12 @@ def solve_in_kernel(
         estimate = route.line_seconds if is_line else _small_seconds(axes, shipment.is_kl)
         arcs = budget.map(call_kernel, spans.calls(estimate, budget.threads))
     new_starts = _split_starts(spans, joined, out) if keeps_starts else {}
-    if ground is None or spans.most_pairs <= indexed[0]:
+    if ground is None or spans.most_pairs <= indexed.weighted:
         return arcs, new_starts
     x, y, table, _ = feed(0, spans.size)
     problems = Problems(x, y, a, b, table, 0, spans.size)
     more_arcs, more_starts = solve_by_index(
-        problems, ground, indexed[0], request.plans, starts, out, budget, tick
+        problems, ground, indexed, request, starts, out, budget, tick
     )
     return arcs + more_arcs, new_starts | more_starts
 

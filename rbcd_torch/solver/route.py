@@ -160,22 +160,28 @@ def shares_problems(n: int, m: int) -> bool:
     return max(n, m) >= 200
 
 
-def indexed_beyond(d: int, ground: GroundCost | None) -> tuple[float, float]:
-    """Give the pairs beyond which `indexed/` beats a whole matrix: weighted, and in an assignment.
+class IndexedBeyond(NamedTuple):
+    """`indexed/` takes the problems with more pairs than this. A whole matrix is faster below."""
 
-    Each ground cost compiles that kernel anew, so it takes only the Euclidean one.
-    """
-    if not isinstance(ground, Euclidean) or d == 1:
-        return math.inf, math.inf
+    weighted: float = math.inf
+    assignment: float = math.inf
+
+    def pairs(self, is_assignment: bool) -> float:
+        return self.assignment if is_assignment else self.weighted
+
+
+def indexed_beyond(d: int, ground: GroundCost | None) -> IndexedBeyond:
+    """Each ground cost would compile that kernel anew, so it takes only the Euclidean one."""
+    if type(ground) is not Euclidean or d == 1:
+        return IndexedBeyond()
     with_index = _indexed_pairs(d, ground)
     if ground.is_squared() and d == 2:
-        return with_index, 384 * 384
-    return 450 * 450 if d <= 3 else with_index, max(with_index, SMALL_PAIRS)
+        return IndexedBeyond(with_index, 384 * 384)
+    weighted = 450 * 450 if d <= 3 else with_index
+    return IndexedBeyond(weighted, max(with_index, SMALL_PAIRS))
 
 
-def small_limits(
-    d: int, ground: GroundCost | None, is_kl: bool, indexed: tuple[float, float]
-) -> Limits:
+def small_limits(d: int, ground: GroundCost | None, is_kl: bool, indexed: IndexedBeyond) -> Limits:
     """Give the limits of the small-problem kernel, below `indexed_beyond` where that applies.
 
     Given costs have no ground cost. It gives the points without weight their duals from a matrix,
@@ -185,8 +191,8 @@ def small_limits(
     has_index = ground is not None and _is_indexed(SMALL_PAIRS, 1, d, ground)
     assignment = SMALL_PAIRS if has_index else SMALL_UNINDEXED_PAIRS
     return Limits(
-        live=int(min(SMALL_KL_PAIRS if is_kl else SMALL_PAIRS, without_filter, indexed[0])),
-        assignment=int(min(assignment, without_filter, indexed[1])),
+        live=int(min(SMALL_KL_PAIRS if is_kl else SMALL_PAIRS, without_filter, indexed.weighted)),
+        assignment=int(min(assignment, without_filter, indexed.assignment)),
         padded=min(1 << 21, 8 * without_filter),
         cold=COLD_PAIRS,
         cold_assignment=DENSE_SIZE**2,

@@ -129,3 +129,29 @@ def test_bad_input_in_a_batch_is_named(rng, name, value, message):
     given[name][1, 7] = value
     with pytest.raises(ValueError, match=f"{message}.*problem 1"):
         W2Loss()(**given)
+
+
+def test_a_faint_point_that_is_far_away_counts_and_one_at_nan_is_named(rng):
+    x, y = torch.randn(2, 600, 2, dtype=torch.float64)
+    a = torch.ones(600, dtype=torch.float64)
+    a[0] = 1e-30
+    x[0, 0] = 1e20
+    assert W2Loss(squared=True)(x, y, a).item() == pytest.approx(1e10 / 599, rel=1e-6)
+    x[0, 0] = torch.nan
+    with pytest.raises(ValueError, match="x must be finite"):
+        W2Loss()(x, y, a)
+
+
+def test_a_start_from_far_larger_costs_is_dropped(rng, no_driver):
+    x, y = rng.normal(size=(2, 500, 2))
+    a, b = rng.dirichlet(np.full(500, 5), 2)
+    found = solve_sample(1e6 * x, 1e6 * y, a, b)
+    for _ in range(2):
+        found = solve_sample(x, y, a, b, init=found)
+        verify(found, cost_matrix(x, y), a, b)
+    assert found.route.startswith("start: warm")
+
+
+def test_another_metric_does_not_compile_this_kernel(rng):
+    x, y = rng.normal(size=(2, 800, 3))
+    assert "in one kernel" not in solve_sample(x, y[1:], metric="angular").route

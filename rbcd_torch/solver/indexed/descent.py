@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from ..._common.arrays import Floats, Ints
-from ..._common.budget import SLICE
 from ..kernels.basis_tree import Arcs, Tree, columns_of_rows, read_duals
 from ..kernels.eager import empty_thread, pivot_eagerly
 from ..kernels.jit import allocating_routine
@@ -13,6 +12,9 @@ from ..kernels.pools import ALL_ARCS, merge, transposed_arcs, violated_arcs
 from ..kernels.simplex import pivot
 from ..route import EAGER_BLOCK, MOST_PASSES, WIDTH, light_mass, pivot_block, prices_columns
 from .costs import Indexed, ask, best_arcs, scan, with_points
+
+#: The most steps of pivoting on one pool. They take a fraction of a second.
+_STEPS = 1 << 24
 
 
 class Masses(NamedTuple):
@@ -36,8 +38,8 @@ def pivot_on_pool(tree: Tree, pool: Arcs, masses: Masses, weighted: bool | None)
     thread = empty_thread(tree)
     nodes = len(tree.order)
     if weighted is not None and not masses.is_assignment:
-        return pivot(tree, thread.depth[:nodes], pool, 0, pivot_block(nodes), 0, 4 * SLICE)[0] < 0
-    return pivot_eagerly(tree, thread, pool, 0, EAGER_BLOCK, 2 * SLICE) < 0
+        return pivot(tree, thread.depth[:nodes], pool, 0, pivot_block(nodes), 0, 2 * _STEPS)[0] < 0
+    return pivot_eagerly(tree, thread, pool, 0, EAGER_BLOCK, _STEPS) < 0
 
 
 @allocating_routine

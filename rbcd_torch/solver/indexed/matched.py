@@ -61,7 +61,7 @@ def match_by_levels(costs: Indexed) -> tuple[Matching, Arcs]:
         coarse, pool = match_by_levels(with_points(costs, coarse_x, group_means(groups, costs.y)))
         split_pairs(coarse.col, col)
         u = row_duals(coarse, pool, False)
-        for k in range(n // 2):
+        for k in range(n // 2):  # Each coarse row's search starts at a half of its coarse column.
             coarse.col[k] *= 2
         v = row_minima(with_points(costs, costs.y, coarse_x), u, coarse.col)
     row_of_col = np.empty(n, np.uint32)

@@ -23,7 +23,9 @@ class Side(NamedTuple):
     weights: Floats
     #: The points with weight. There are none if a weight is bad.
     live: Ids
-    #: The weight of the points that were too faint to count, over the largest weight.
+    #: The same before the points that are too faint to count were dropped.
+    live_or_faint: Ids
+    #: The weight of the faint points, over the largest weight.
     faint_share: float
     #: The place of its first dual among those of the batch.
     first_dual: int
@@ -40,14 +42,16 @@ def read_side(
 ) -> Side:
     """Read the first n points. Empty `weights` are uniform."""
     if weighted is None or len(weights) == 0:
-        return Side(points[:n], filled(n, 1.0), all_ids(n), 0.0, first_dual)
+        live = all_ids(n)
+        return Side(points[:n], filled(n, 1.0), live, live, 0.0, first_dual)
     weights = weights[:n]
-    live, evenness = list_live(weights)
+    live_or_faint, evenness = list_live(weights)
+    live = live_or_faint
     faint_share = 0.0
     if len(live) and evenness < FAINT and not keeps_faint:
         weights, faint_share = drop_faint(weights)
         live, _ = list_live(weights)
-    return Side(points[:n], weights, live, faint_share, first_dual)
+    return Side(points[:n], weights, live, live_or_faint, faint_share, first_dual)
 
 
 @allocating_routine

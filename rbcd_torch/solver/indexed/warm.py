@@ -72,6 +72,8 @@ def resume(
     tree = empty_tree(n, m)
     copy_with_costs(old.tree, children, arcs_of(costs, plan.row, plan.col).cost, tree)
     pool = arcs_of(costs, old.pool_row, old.pool_col)
+    if read_duals(tree)[2] and not read_duals(old.tree)[2]:  # Far smaller costs inflate the duals.
+        return False, tree, pool
     improving = count_improving(tree, pool)
     if restarts(n, len(pool.row), improving, not masses.is_assignment):
         return False, tree, pool

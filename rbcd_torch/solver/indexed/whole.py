@@ -93,7 +93,8 @@ def solve_indexed(
     swapped = len(cols.live) > len(rows.live)
     if swapped:
         rows, cols = cols, rows
-    ceiling = largest_cost(take(rows.points, rows.live), take(cols.points, cols.live), ground.p)
+    x = take(rows.points, rows.live_or_faint)
+    ceiling = largest_cost(x, take(cols.points, cols.live_or_faint), ground.p)
     if len(cols.live) == 0 or math.isnan(ceiling):
         return -1, old
 

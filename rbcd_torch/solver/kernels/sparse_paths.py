@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common.arrays import Floats, Ids, Ints
 from .basis_tree import Arcs
-from .jit import kernel, shared, signed, step, unsigned
+from .jit import kernel, signed, step, unsigned
 from .lanes import prefetch
 
 #: This stands for the partner of a point that has none.
@@ -33,10 +33,8 @@ class Search(NamedTuple):
     items: Ids
 
 
-@shared
 def empty_search(n: int, arcs: int) -> Search:
-    distance = np.empty(n)
-    distance[:] = np.inf
+    distance = np.full(n, np.inf)
     via = np.empty(n + 1, np.uint32)
     touched = np.empty(n + 1, np.uint32)
     return Search(distance, via, touched, np.empty(arcs + 2), np.empty(arcs + 2, np.uint32))

@@ -77,7 +77,7 @@ def for_driver(start: object) -> Warm | None:
     total = total_mass(len(start.rows), len(start.cols))
     unknown_weights = np.empty(0)
     return Warm(
-        shape=(*start.shape, False, True),
+        shape=(*start.shape, False, True),  # See `_shape`: no dummy points, and all mass moves.
         a=unknown_weights,
         b=unknown_weights,
         layout=Layout(rows, cols, total, start.swapped, clustered=True),
