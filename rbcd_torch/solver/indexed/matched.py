@@ -28,6 +28,8 @@ def _bid_in_phases(pool: Arcs, v: Floats) -> Auction:
     """Raise epsilon until a phase ends within a few bids for each row, and then lower it."""
     n = len(v)
     auction = Auction(v, all_ids(n), all_ids(n), all_ids(n))
+    if n == 1:  # With no second choice, its bid would be the largest, and inflate the duals.
+        return auction
     offsets = row_offsets(pool, n)
     epsilon = spread = typical_spread(pool, offsets, v, 0)
     is_rising = True
