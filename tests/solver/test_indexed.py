@@ -155,11 +155,3 @@ def test_a_start_from_far_larger_costs_is_dropped(rng, no_driver):
 def test_another_metric_does_not_compile_this_kernel(rng):
     x, y = rng.normal(size=(2, 800, 3))
     assert "in one kernel" not in solve_sample(x, y[1:], metric="angular").route
-
-
-def test_one_point_a_side_amid_much_padding_has_tight_duals(rng):
-    x, y = rng.normal(size=(2, 1500, 2))
-    mask = np.eye(1, 1500)[0]
-    found = solve_sample(x, y, mask, mask)
-    assert "pricing: index" in found.route
-    assert found.gap <= 1e-12 * found.value

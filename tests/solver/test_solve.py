@@ -130,8 +130,8 @@ def test_a_slice_of_the_stress_run_passes_as_shipped_and_with_bounds_checks(pyth
         assert f"{kernels} kernels: {count:,} problems, 0 failures" in printed
 
 
-@pytest.mark.parametrize("seed", [9401, 12877])
-def test_stress_seeds_with_a_tiled_coarse_level_and_an_outlier_on_a_line(seed):
+@pytest.mark.parametrize("seed", [8516, 9401, 12877])
+def test_stress_seeds_with_one_point_a_tiled_coarse_level_and_an_outlier_on_a_line(seed):
     stress.check(seed, large=False)
 
 
