@@ -76,9 +76,8 @@ def _few_dimensions() -> None:
     solve_sample(x, y, np.append(1, np.full(8, 1e-30)), init="product")
     x, y = _clouds(2600, 2600, 2)
     uneven = np.geomspace(1, 1e-40, 2600)
-    WassersteinLoss()(
-        x, y, uneven, uneven
-    )  # Faint points are dropped, and light columns are priced.
+    # Faint points are dropped, and light columns are priced.
+    WassersteinLoss()(x, y, uneven, uneven)
     loss = WassersteinLoss(max_iter=_BY_DRIVER)
     for tilt in (1.01, 1.02):  # A warm start meets new weights.
         loss(x, y, np.linspace(1, tilt, 2600))

@@ -106,7 +106,7 @@ def solve_batch(
             plan, arc_problem = _join_arcs(arcs)
             return BatchResult(
                 spans, costs, gaps, 1.0, plan, arc_problem, duals, _NO_INTS, _NO_INTS,
-                kernel_starts, {}, new_starts if request.keeps_starts else {},
+                kernel_starts, {}, new_starts,
             )  # fmt: skip
 
     def solve(k: int, own_budget: Budget) -> Result | None:
